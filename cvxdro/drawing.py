@@ -1,0 +1,137 @@
+"""Every picture. Functions take plain arrays and return the matplotlib axes they drew on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxdro.inputs import Array
+
+BAND, WORST, INK = "tab:blue", "tab:red", "0.15"
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib, which the extra cvxdro[plot] installs: pip install ".[plot]" '
+            "in the checkout."
+        ) from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _literal(text: object) -> str:
+    """The user's text, safe from being read as mathematics or as a hidden label."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def band(
+    ax: Any,
+    line: Array,
+    lower: Array,
+    upper: Array,
+    samples: Array | None,
+    truth: Array | None,
+    label: str,
+) -> Any:
+    ax = _axes(ax)
+    # The upper density may be infinite at the mode, so its top is cut off by the axes.
+    finite = upper[np.isfinite(upper)]
+    top = finite.max() if finite.size else 0.0
+    if 0 < finite.size < upper.size:
+        top = min(top, max(2.5 * lower.max(), 1.5 * np.percentile(finite, 75)))
+    top = 1.1 * max(top, lower.max(), 0.0 if truth is None else np.max(truth)) or 3 / np.ptp(line)
+    shown = np.minimum(upper, 50 * top)
+    ax.fill_between(line, lower, shown, color=BAND, alpha=0.25, lw=0, label="confidence band")
+    ax.plot(line, lower, line, shown, color=BAND, lw=0.8)
+    if truth is not None:
+        ax.plot(line, truth, color=INK, ls="--", label="true density")
+    if samples is not None:
+        rug = samples[:: max(1, len(samples) // 1000)]
+        ax.plot(rug, np.full(len(rug), -0.02 * top), "|", color=INK, alpha=0.4, label="samples")
+    ax.set_ylim(-0.045 * top, top)
+    return _finish(ax, label, "density")
+
+
+def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: Array | None) -> Any:
+    ax = _axes(ax)
+    image = ax.pcolormesh(mesh[..., 0], mesh[..., 1], upper, cmap="Blues", shading="nearest")
+    ax.figure.colorbar(image, ax=ax, label="upper density")
+    ax.fill([], [], color=BAND, label="upper density")
+    if samples is not None:
+        few = samples[:: max(1, len(samples) // 1000)]
+        ax.plot(few[:, 0], few[:, 1], ".", color="tab:orange", ms=3, label="samples")
+    if truth is not None:
+        ax.contour(
+            mesh[..., 0], mesh[..., 1], truth, 5, colors=INK, linestyles="--", linewidths=0.8
+        )
+        ax.plot([], [], color=INK, ls="--", label="true density")
+    return _finish(ax, "column 0", "column 1")
+
+
+def worst_density(ax: Any, points: Array, density: Array) -> Any:
+    ax = _axes(ax)
+    ax.plot(points, density, color=WORST, drawstyle="steps-mid", label="worst case")
+    return _finish(ax, "outcome", "density")
+
+
+def masses(ax: Any, points: Array, probabilities: Array) -> Any:
+    ax = _axes(ax)
+    held = probabilities > 1e-6 * probabilities.max()
+    points, probabilities = points[held], probabilities[held]
+    if points.ndim == 1:
+        ax.vlines(points, 0, probabilities, color=WORST, label="worst case")
+        return _finish(ax, "outcome", "probability")
+    sizes, label = 30 * probabilities / probabilities.max(), "worst case (area is probability)"
+    ax.scatter(points[:, 0], points[:, 1], sizes, color=WORST, alpha=0.4, lw=0, label=label)
+    return _finish(ax, "column 0", "column 1")
+
+
+def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
+    """For each method, seconds and gaps. A gap of zero is drawn on the floor of the axes."""
+    ax = _axes(ax)
+    gaps = np.concatenate([gap for _, gap in runs.values()])
+    positive = gaps[(gaps > 0) & np.isfinite(gaps)]
+    floor = max(positive.min() / 3, positive.max() * 1e-10) if positive.size else 1e-12
+    for name, (seconds, gap) in runs.items():
+        ax.plot(seconds, np.maximum(gap, floor), "o-", ms=4, label=_literal(name))
+    ax.axhline(floor, color=INK, lw=0.6, ls=":", label="no gap left")
+    ax.set_yscale("log")
+    ax.set_xlim(left=0)
+    return _finish(ax, "seconds", "gap to the best worst-case cost")
+
+
+def tuning(
+    ax: Any,
+    name: str,
+    lines: Mapping[str, tuple[Sequence[Any], Sequence[float]]],
+    best: tuple[Any, float],
+) -> Any:
+    ax = _axes(ax)
+    for label, (values, scores) in lines.items():
+        ax.plot(values, scores, "o-", ms=4, label=_literal(label))
+    ax.plot(*best, "*", color=INK, ms=14, label="chosen")
+    return _finish(ax, name, "held-out score")
+
+
+def trial_summary(ax: Any, curves: Mapping[str, Array]) -> Any:
+    """For each model, four rows: sample sizes, means, 20th and 80th percentiles."""
+    ax = _axes(ax)
+    for name, (sizes, mean, low, high) in curves.items():
+        (line,) = ax.plot(sizes, mean, "o-", ms=4, label=_literal(name))
+        ax.fill_between(sizes, low, high, color=line.get_color(), alpha=0.15, lw=0)
+    ticks = np.unique(np.concatenate([curve[0] for curve in curves.values()]))
+    ax.set_xscale("log")
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xticks([], minor=True)
+    return _finish(ax, "samples", "test cost (mean; 20th to 80th percentile)")

@@ -1,0 +1,36 @@
+"""The errors and warnings that cvxdro raises."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class DataError(ValueError):
+    """The samples, or an argument that describes them, cannot be used."""
+
+
+class EmptyAmbiguityError(DataError):
+    """No distribution fits the data and the stated assumptions."""
+
+
+class ModelError(ValueError):
+    """The model is malformed, or the chosen method cannot solve it."""
+
+
+class CvxdroWarning(UserWarning):
+    """The result stands, but is slow to get, uninformative or less accurate than asked."""
+
+
+def warn(message: str) -> None:
+    """Warn from the caller's own line, however deep in the package the cause is."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cvxdro", "cvxpy"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CvxdroWarning, stacklevel=level)
+
+
+def shorten(value: object, width: int = 120) -> str:
+    """One line of text for a message, whatever the size of the value."""
+    text = " ".join(str(value).split())
+    return text if len(text) <= width else f"{text[: width - 25]} ... {text[-20:]}"

@@ -1,0 +1,17 @@
+"""Progress bars."""
+
+import sys
+from typing import Any
+
+
+def progress_bar(total: int | None, description: str, progress: bool | None) -> Any:
+    """By default the bar shows on a terminal or in a notebook, once the work has taken a second."""
+    wanted = progress
+    if progress is None:
+        wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if wanted:
+        from tqdm.auto import tqdm  # in a notebook, importing this may print a warning
+    else:
+        from tqdm import tqdm
+    delay = 1.0 if progress is None else 0.0
+    return tqdm(total=total, desc=description, disable=not wanted, delay=delay, leave=False)
