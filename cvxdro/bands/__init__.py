@@ -1,0 +1,1 @@
+"""Samples in, a lower and an upper density out."""

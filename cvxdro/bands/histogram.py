@@ -1,0 +1,100 @@
+"""Bands around a histogram and around its frequency polygon."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro.bands.base import Band, warn_uninformative
+from cvxdro.inputs import (
+    Array,
+    Support,
+    as_alpha,
+    as_count,
+    as_positive,
+    as_scalar_samples,
+    as_support,
+)
+
+MAX_BINS = 100_000
+
+
+class HistogramBand(Band):
+    """The histogram plus and minus delta, for a Lipschitz density in one dimension.
+
+    With K bins on [a, b], delta = C (b - a) / K + K / (b - a) sqrt(ln(2 K / alpha) / (2 N)).
+
+    Parameters
+    ----------
+    samples : array of shape (N,)
+    support : (low, high)
+    lipschitz : float
+        C, a bound on the density's slope. The guarantee rests on it.
+    bins : int, optional
+        By default, the number that makes delta least. It never depends on the samples' values.
+    alpha : float
+        The band holds with probability at least 1 - alpha.
+
+    Examples
+    --------
+    >>> samples = np.random.default_rng(0).beta(2, 2, 5000)
+    >>> HistogramBand(samples, support=(0, 1), lipschitz=6).bins
+    15
+    """
+
+    guarantee = "finite-sample"
+
+    def __init__(
+        self,
+        samples: ArrayLike,
+        *,
+        support: Support,
+        lipschitz: float,
+        bins: int | None = None,
+        alpha: float = 0.1,
+    ) -> None:
+        self.samples = samples = as_scalar_samples(samples, type(self).__name__)
+        self.support = low, high = as_support(support, samples)
+        self.alpha = as_alpha(alpha)
+        self.lipschitz = as_positive(lipschitz, "lipschitz", allow_zero=True)
+        self.assumptions = f"the density's slope is at most {self.lipschitz:g} on the support"
+        if bins is None:
+            counts = np.arange(1, min(len(samples), MAX_BINS) + 1)
+        else:
+            counts = np.array([as_count(bins, "bins", 1, MAX_BINS)])
+        widths = (high - low) / counts
+        noise = np.sqrt(np.log(2 * counts / self.alpha) / (2 * len(samples))) / widths
+        deltas = self.lipschitz * widths + noise
+        self.bins, self.delta = int(counts[np.argmin(deltas)]), float(deltas.min())
+        tally = np.bincount(self._bin_of(samples), minlength=self.bins)
+        self._heights = tally * self.bins / (len(samples) * (high - low))
+        if self.delta >= self._heights.max():
+            remedy = "Gather more samples, or use ShapeRestrictedBand if the density has one mode."
+            warn_uninformative(f"{self.delta:.3g}", f"{self._heights.max():.3g}", remedy)
+
+    def _position(self, points: Array) -> Array:
+        low, high = self.support
+        return (points - low) / (high - low) * self.bins
+
+    def _bin_of(self, points: Array) -> Array:
+        # The nudge keeps a rounded value on a bin's edge in the same bin whatever the units.
+        return np.minimum((self._position(points) + 1e-9).astype(int), self.bins - 1)
+
+    def _estimate(self, points: Array) -> Array:
+        return self._heights[self._bin_of(points)]
+
+    def _bounds(self, points: Array) -> tuple[Array, Array]:
+        estimate = self._estimate(points)
+        return np.maximum(estimate - self.delta, 0.0), estimate + self.delta
+
+    def _details(self) -> list[str]:
+        return [f"bins={self.bins}", f"delta={self.delta:.3g}"]
+
+
+class FrequencyPolygonBand(HistogramBand):
+    """The frequency polygon plus and minus the histogram's delta.
+
+    The polygon joins the histogram's heights at the bins' centres and is flat in the two outer
+    half bins. The parameters are those of `HistogramBand`.
+    """
+
+    def _estimate(self, points: Array) -> Array:
+        return np.interp(self._position(points), np.arange(self.bins) + 0.5, self._heights)

@@ -1,0 +1,103 @@
+"""Unimodal step densities on [0, 1] that meet bounds on the masses of intervals."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxdro.inputs import Array
+from cvxdro.polytope import MassPolytope
+
+SAME_EDGE = 1e-12
+
+
+@dataclass(frozen=True)
+class StepDensities:
+    """The step densities below `cap` whose mode lies in `modes`.
+
+    The cells are cut at the intervals' ends, at both ends of `modes` and at `extra_cuts`.
+    A unimodal density's cell averages rise up to some edge in `modes` and fall after it,
+    wherever in a cell its mode lies. So the union over those edges, the *splits*, covers
+    every mode in the range.
+    """
+
+    intervals: Array
+    bounds: Array
+    modes: tuple[float, float]
+    cap: float
+    extra_cuts: tuple[float, ...] = ()
+
+    @cached_property
+    def edges(self) -> Array:
+        cuts = np.unique(np.r_[0.0, self.intervals.ravel(), self.modes, self.extra_cuts, 1.0])
+        return cuts[np.r_[True, np.diff(cuts) > SAME_EDGE]]
+
+    @cached_property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    def edge_index(self, cuts: Array | tuple[float, ...]) -> Array:
+        return np.searchsorted(self.edges, cuts, side="right") - 1
+
+    def subdivided(self, counts: Array) -> Array:
+        """The edges, with each cell cut into its count of equal parts."""
+        cells = zip(self.edges, self.edges[1:], counts)
+        return np.concatenate([*(np.linspace(*cell, endpoint=False) for cell in cells), [1.0]])
+
+    @cached_property
+    def spans(self) -> tuple[Array, Array]:
+        """The intervals as pairs of edges, with their bounds.
+
+        A sample exactly on an end of the support makes an interval of no width. Leaving it out
+        only widens the band.
+        """
+        spans = self.edge_index(self.intervals)
+        wide = spans[:, 0] < spans[:, 1]
+        return spans[wide], self.bounds[wide]
+
+    @cached_property
+    def polytope(self) -> MassPolytope:
+        return MassPolytope(len(self.widths), *self.spans, widths=self.widths, cap=self.cap)
+
+    @cached_property
+    def splits(self) -> list[int]:
+        """The edges at which some density that fits has its mode."""
+        first, last = self.edge_index(self.modes)
+        return self.polytope.feasible(range(first, last + 1))
+
+    @cached_property
+    def covering_splits(self) -> list[int]:
+        """Enough of the splits to hold every density: a peak cell belongs to both its edges."""
+        splits = set(self.splits)
+        return [s for s in self.splits if s % 2 == 0 or not {s - 1, s + 1} <= splits]
+
+    @cached_property
+    def mode_range(self) -> tuple[float, float]:
+        """The least and the greatest mode that fits, rounded outwards."""
+        first, last = self.edge_index(self.modes)
+        low, high = self.splits[0], self.splits[-1]
+        return (
+            self._last_mode(self.edges[low], self.edges[max(low - 1, first)]),
+            self._last_mode(self.edges[high], self.edges[min(high + 1, last)]),
+        )
+
+    def _last_mode(self, fits: float, fails: float) -> float:
+        """Within one cell, the modes that fit reach inwards from its edges, so bisect."""
+        for _ in range(12 if fits != fails else 0):
+            middle = (fits + fails) / 2
+            if replace(self, modes=(middle, middle), extra_cuts=()).splits:
+                fits = middle
+            else:
+                fails = middle
+        return float(fails)
+
+    def least_cap(self) -> float:
+        """The lowest cap under which something fits, rounded up. Something must fit with none."""
+        fails, fits = max(self.cap, 0.5), 1 / self.widths.min()
+        while fits > 1.001 * fails:
+            middle = np.sqrt(fails * fits)
+            if replace(self, cap=middle).splits:
+                fits = middle
+            else:
+                fails = middle
+        return float(fits)
