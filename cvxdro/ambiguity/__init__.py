@@ -1,0 +1,1 @@
+"""A band or samples in; points, and the probabilities allowed on them, out."""

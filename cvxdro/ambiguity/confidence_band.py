@@ -1,0 +1,256 @@
+"""All the densities inside a band."""
+
+from collections.abc import Collection
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro import inputs
+from cvxdro.ambiguity import points as schemes
+from cvxdro.ambiguity.base import (
+    Distribution,
+    Majorant,
+    Minibatches,
+    PointAmbiguity,
+    Step,
+    fill_from_dearest,
+    frozen,
+)
+from cvxdro.bands.base import Band
+from cvxdro.bands.kde import KDEBand
+from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
+from cvxdro.inputs import Array
+
+MASS_TOLERANCE = 1e-6
+
+
+class ConfidenceBandAmbiguity(PointAmbiguity):
+    """The densities between a band's two functions, represented on fixed points.
+
+    The points stand in for an integral, and the guarantee does not cover their error.
+    `Result.on_fresh_points` measures it.
+
+    Parameters
+    ----------
+    band : ShapeRestrictedBand, KDEBand, HistogramBand, FrequencyPolygonBand or FunctionBand
+    points : {"auto", "grid", "uniform", "sobol", "importance"}
+        "auto" is a grid in one dimension and Sobol points in more. With a `KDEBand` it turns to
+        importance points where those would miss the density.
+    n_points : int, optional
+        By default 1,000 in one dimension, more if the samples fill little of the support, and
+        4,096 or four for each sample in more dimensions.
+    seed : int
+
+    Attributes
+    ----------
+    points : array of shape (S,) or (S, m)
+    lower_mass, upper_mass : arrays of shape (S,)
+        The least and the most probability on each point.
+
+    Examples
+    --------
+    >>> from cvxdro import FunctionBand
+    >>> band = FunctionBand(lambda t: 0.5, lambda t: 1.5, support=(0, 1))
+    >>> ConfidenceBandAmbiguity(band, n_points=2).upper_mass
+    array([0.75, 0.75])
+    """
+
+    def __init__(
+        self, band: Band, *, points: str = "auto", n_points: int | None = None, seed: int = 0
+    ) -> None:
+        if not isinstance(band, Band):
+            raise DataError(
+                f"band must be a band such as ShapeRestrictedBand(samples, support=...), "
+                f"got {shorten(repr(band), 60)}."
+            )
+        self.band, self.support = band, band.support
+        self.guarantee, self.alpha, self.assumptions = band.guarantee, band.alpha, band.assumptions
+        self._asked = inputs.as_choice(points, "points", ["auto", *schemes.SCHEMES])
+        self._seed = inputs.as_seed(seed)
+        size = self._default_size
+        if n_points is not None:
+            limit = inputs.MAX_POINT_ENTRIES // schemes.dimension(band)
+            size = inputs.as_count(n_points, "n_points", 1, limit)
+        self.scheme, quadrature = self._quadrature(points, size)
+        self.points = frozen(quadrature.points)
+        self.lower_mass, self.upper_mass = map(frozen, self._checked_masses(quadrature))
+
+    @cached_property
+    def _default_size(self) -> int:
+        samples = self.band.samples
+        if self.shape:
+            return 4096 if samples is None else min(max(4096, 4 * len(samples)), 131_072)
+        return int(np.clip(np.ceil(round(0.05 / self._filled_share, 6)), 1, 20)) * 1000
+
+    @cached_property
+    def _filled_share(self) -> float:
+        """How much of a one-dimensional support the bulk of the samples spans."""
+        if self.band.samples is None:
+            return 1.0
+        spread = np.ptp(np.percentile(self.band.samples, [25, 75])) or self.band.samples.std()
+        return float(spread / (self.support[1] - self.support[0]))
+
+    def _quadrature(self, scheme: str, size: int) -> tuple[str, schemes.Quadrature]:
+        if scheme != "auto":
+            # A stream of its own: the samples may well come from default_rng(seed) themselves.
+            rng = np.random.default_rng([self._seed, 2])
+            return scheme, schemes.SCHEMES[scheme](self.band, rng, size)
+        if not isinstance(self.band, KDEBand):
+            return self._quadrature("sobol" if self.shape else "grid", size)
+        if schemes.dimension(self.band) <= 2:
+            scheme, even = self._quadrature("sobol" if self.shape else "grid", size)
+            if self._misses(even) < 0.005 and even.lower.sum() <= 1 <= even.upper.sum():
+                return scheme, even
+        return self._quadrature("importance", size)
+
+    def _misses(self, quadrature: schemes.Quadrature) -> float:
+        """The relative error with which the points integrate a kernel estimate."""
+        if not isinstance(self.band, KDEBand) or quadrature.estimate_mass is None:
+            return 0.0
+        return abs(quadrature.estimate_mass / self.band.mass_inside - 1)
+
+    def _checked_masses(self, quadrature: schemes.Quadrature) -> tuple[Array, Array]:
+        lower, upper = quadrature.lower, np.minimum(quadrature.upper, 1.0)
+        least, most, size = lower.sum(), upper.sum(), len(lower)
+        empty = least > 1 + MASS_TOLERANCE or most < 1 - MASS_TOLERANCE
+        if self._misses(quadrature) > (0.005 if empty else 0.25):
+            raise EmptyAmbiguityError(
+                f"These {size:,} {self.scheme} points miss the density: it sits in a small part of "
+                f"the support, and they give the estimate a mass of "
+                f'{quadrature.estimate_mass:.3g}. Use points="importance".'
+            )
+        if empty:
+            raise EmptyAmbiguityError(
+                f"No probabilities on these {size:,} points sum to 1: the lower masses add up to "
+                f"{least:.7g} and the upper ones to {most:.7g}, and 1 must lie between. "
+                + self._remedy_for_empty(most)
+            )
+        if not self.shape and self.scheme != "importance" and self._too_coarse(size):
+            warn(
+                f"The middle half of the samples spans {self._filled_share * size:.1f} of the "
+                f"{size:,} points, too few to trust the result. Narrow the support or raise n_points."
+            )
+        return lower / max(least, 1.0), upper / min(most, 1.0)
+
+    def _too_coarse(self, size: int) -> bool:
+        return size >= 1000 and self._filled_share * size < 10
+
+    def _remedy_for_empty(self, most: float) -> str:
+        if isinstance(self.band, KDEBand) and most < 1:
+            needed = self.band.delta + (1 - most) * np.exp(-self.band.log_volume)
+            return (
+                f"The support cuts off {1 - self.band.mass_inside:.1%} of the kernels' mass: widen "
+                f"it, lower the bandwidth, or raise delta to about {1.05 * needed:.3g}."
+            )
+        return 'Widen the band, or use more points, or points="grid".'
+
+    def worst_case(self, costs: Array) -> Array:
+        return self.lower_mass + fill_from_dearest(costs, self._room, self._free_mass)
+
+    def multiplier(self, costs: Array) -> float:
+        raised = fill_from_dearest(costs, self._room, self._free_mass) > 0
+        return float(costs[raised].min() if raised.any() else costs.max())
+
+    @cached_property
+    def _free_mass(self) -> float:
+        return max(1.0 - float(self.lower_mass.sum()), 0.0)
+
+    @cached_property
+    def _room(self) -> Array:
+        return np.clip(self.upper_mass - self.lower_mass, 0.0, self._free_mass)
+
+    def majorant(self, cases: Collection[int]) -> Majorant:
+        """lambda + sum a (f - lambda) + sum (b - a) (f - lambda)+, with few variables.
+
+        Where a = 0 only the positive part counts, so one variable does for both sums.
+        """
+        size, held = len(self.points), np.flatnonzero(self.lower_mass > 0)
+        ceiling, multiplier = cp.Variable(size), cp.Variable()
+        if self._free_mass < 1e-9:
+            # One distribution is left. Its multiplier has no effect, and would drift.
+            return Majorant(ceiling, self.lower_mass @ ceiling, [])
+        value = self._free_mass * multiplier + self.lower_mass @ ceiling
+        loose = np.flatnonzero(self.lower_mass == 0)
+        constraints = []
+        if loose.size:
+            excess = sp.eye_array(size, format="csr")[loose] @ ceiling - multiplier
+            value, constraints = value + self._room[loose] @ excess, [excess >= 0]
+        if held.size:
+            excess = cp.Variable(held.size)
+            value += self._room[held] @ excess
+            chosen = sp.eye_array(size, format="csr")[held] @ ceiling
+            constraints += [excess >= 0, excess >= chosen - multiplier]
+        return Majorant(ceiling, value, constraints, multiplier)
+
+    def distribution(self, probabilities: Array) -> Distribution:
+        if self.shape or self.scheme != "grid":
+            return Distribution(self.points, probabilities)
+        width = (self.support[1] - self.support[0]) / len(self.points)
+        return Distribution(self.points, probabilities, probabilities / width, self.band)
+
+    @property
+    def minibatches(self) -> Minibatches:
+        draw = schemes.importance if self.scheme == "importance" else schemes.uniform
+
+        def batches(
+            rng: np.random.Generator, count: int, size: int, stratify: bool
+        ) -> tuple[Array, Array, Array]:
+            points, lower, upper, _ = draw(self.band, rng, size, count, stratify)
+            # u may be infinite. No stretch of 1/256 of the support needs more than all the mass.
+            return points, lower, np.minimum(upper, lower + max(1.0, 256 / size))
+
+        return batches
+
+    def _rebuilt(self, scheme: str, size: int, seed: int) -> "ConfidenceBandAmbiguity":
+        return ConfidenceBandAmbiguity(self.band, points=scheme, n_points=size, seed=seed)
+
+    @cached_property
+    def _refined(self) -> "ConfidenceBandAmbiguity":
+        size = max(len(self.points), (8 if self.shape else 20) * self._default_size)
+        return self._rebuilt("auto", size, self._seed + 1)
+
+    def refined(self) -> "ConfidenceBandAmbiguity":
+        return self._refined
+
+    def accurate(self) -> "ConfidenceBandAmbiguity":
+        sound = self._asked in ("auto", "importance") or (self._asked == "grid" and not self.shape)
+        if sound and len(self.points) >= self._default_size:
+            return self
+        return self._rebuilt("auto", self._default_size, self._seed)
+
+    def redrawn(self, seed: int) -> "ConfidenceBandAmbiguity":
+        scheme = "importance" if self.scheme == "importance" else "sobol"
+        return self._rebuilt(scheme, max(len(self.points), self._default_size), self._seed + seed)
+
+    def derivation(self) -> list[Step]:
+        size = len(self.points)
+        return [
+            Step(
+                "The worst case over the densities in the band",
+                "sup { ∫ f p  :  l ≤ p ≤ u,  ∫ p = 1 }",
+                r"\sup \Big\{ \int f\,p \;:\; l \le p \le u,\ \int p = 1 \Big\}",
+            ),
+            Step(
+                "Price ∫ p = 1 at λ; then p is u where f > λ, and l where f < λ",
+                "min over λ of  λ − ∫ l (f − λ)₋ + ∫ u (f − λ)₊",
+                r"\min_\lambda\ \lambda - \int l\,(f-\lambda)_- + \int u\,(f-\lambda)_+",
+            ),
+            Step(
+                "The same function in DCP form",
+                "min over λ of  λ + ∫ l (f − λ) + ∫ (u − l)(f − λ)₊",
+                r"\min_\lambda\ \lambda + \int l\,(f-\lambda) + \int (u-l)\,(f-\lambda)_+",
+            ),
+            Step(
+                f"On {size:,} {self.scheme} points, with masses from a (sum "
+                f"{self.lower_mass.sum():.3g}) to b (sum {self.upper_mass.sum():.3g})",
+                "min over λ of  λ + Σ a_s (f_s − λ) + Σ (b_s − a_s)(f_s − λ)₊",
+                rf"\min_\lambda\ \lambda + \sum_{{s=1}}^{{{size}}} a_s (f_s-\lambda)"
+                r" + (b_s-a_s)\,(f_s-\lambda)_+",
+            ),
+        ]
+
+    def __repr__(self) -> str:
+        name = type(self.band).__name__
+        return f"ConfidenceBandAmbiguity({name}, {len(self.points)} {self.scheme} points)"

@@ -1,0 +1,109 @@
+"""Quadrature points for a band, with the least and the most probability that each can carry."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from cvxdro.bands.base import Band
+from cvxdro.bands.kde import KDEBand
+from cvxdro.errors import DataError
+from cvxdro.inputs import Array, within
+
+KERNEL_SHARE = 0.8
+
+
+class Quadrature(NamedTuple):
+    points: Array
+    lower: Array
+    upper: Array
+    estimate_mass: float | None = None  # what the points make of a kernel estimate's mass
+
+
+def _from_unit_cube(band: Band, unit: Array) -> Quadrature:
+    """Equal weights. `unit` has the shape (..., S, m), and each group of S is one quadrature."""
+    low, high = band.support
+    points = (low + unit * (high - low)).reshape(-1, *band.shape)
+    log_weight = band.log_volume - np.log(unit.shape[-2])
+    if not isinstance(band, KDEBand):
+        return Quadrature(points, *band.masses(points, log_weight))
+    log_estimate = band.log_estimate(points)
+    seen = np.exp(np.minimum(log_estimate + log_weight, 100.0)).sum()
+    return Quadrature(points, *band.masses_around(log_estimate, log_weight), seen)
+
+
+def dimension(band: Band) -> int:
+    return band.shape[0] if band.shape else 1
+
+
+def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
+    m = dimension(band)
+    if m == 1 and not isinstance(band, KDEBand):
+        edges = np.linspace(*band.support, size + 1)
+        return Quadrature((edges[:-1] + edges[1:]) / 2, *band.cell_masses(edges))
+    side = int(size ** (1 / m) + 1e-9)
+    if side < 2 and m > 1:
+        raise DataError(
+            f'points="grid" needs n_points >= {2**m:,} in {m} dimensions, got {size:,}. '
+            'Use points="importance" with a KDEBand, or points="sobol".'
+        )
+    axes = np.meshgrid(*[(np.arange(side) + 0.5) / side] * m, indexing="ij")
+    return _from_unit_cube(band, np.stack(axes, axis=-1).reshape(-1, m))
+
+
+def sobol(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        return _from_unit_cube(band, stats.qmc.Sobol(dimension(band), seed=rng).random(size))
+
+
+def uniform(
+    band: Band, rng: np.random.Generator, size: int, batches: int = 1, stratify: bool = False
+) -> Quadrature:
+    """With `stratify`, each batch has one draw in each of `size` slabs of the first axis."""
+    unit = rng.random((batches, size, dimension(band)))
+    if stratify:
+        unit[..., 0] = (unit[..., 0] + np.arange(size)) / size
+    return _from_unit_cube(band, unit)
+
+
+def importance(
+    band: Band, rng: np.random.Generator, size: int, batches: int = 1, stratify: bool = False
+) -> Quadrature:
+    """Draws from a mixture of the estimate and the uniform density, with weights 1 / (S q).
+
+    The weights of each batch are scaled to integrate the estimate exactly.
+    """
+    if not isinstance(band, KDEBand):
+        raise DataError(
+            f'points="importance" draws from the kernels of a KDEBand, and this is a '
+            f'{type(band).__name__}. Use points="auto".'
+        )
+    n, (low, high) = len(band.samples), band.support
+    from_kernels = max(1, int(KERNEL_SHARE * size))
+    if from_kernels >= n:
+        from_kernels -= from_kernels % n
+    elif size > n:
+        from_kernels = n
+    drawn = band.draw(rng, batches * from_kernels)
+    # A draw that leaves the support is drawn again, so q is the estimate cut off and rescaled.
+    while (outside := ~within(drawn, band.support)).any():
+        drawn[outside] = band.draw(rng, int(outside.sum()))
+    even = rng.uniform(low, high, (batches, size - from_kernels, *band.shape))
+    points = np.concatenate([drawn.reshape(batches, from_kernels, *band.shape), even], axis=1)
+    points = points.reshape(-1, *band.shape)
+
+    log_estimate = band.log_estimate(points).reshape(batches, size)
+    with np.errstate(divide="ignore"):
+        log_weight = -np.logaddexp(
+            np.log(from_kernels / band.mass_inside) + log_estimate,
+            np.log(size - from_kernels) - band.log_volume,
+        )
+    seen = np.exp(log_weight + log_estimate).sum(axis=1, keepdims=True)
+    log_weight += np.log(band.mass_inside / seen)
+    lower, upper = band.masses_around(log_estimate.ravel(), log_weight.ravel())
+    return Quadrature(points, lower, upper, band.mass_inside)
+
+
+SCHEMES = {"grid": grid, "uniform": uniform, "sobol": sobol, "importance": importance}

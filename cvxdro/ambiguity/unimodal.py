@@ -1,0 +1,101 @@
+"""The unimodal densities that meet a band's bounds on the masses of intervals."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxdro.ambiguity.base import Distribution, Step, frozen
+from cvxdro.ambiguity.polyhedral import MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.bands.shape_restricted import ShapeRestrictedBand
+from cvxdro.errors import DataError, shorten
+from cvxdro.inputs import Array, as_count
+
+DEFAULT_CELLS = 200
+
+
+class UnimodalAmbiguity(PolyhedralAmbiguity):
+    """The unimodal densities behind a `ShapeRestrictedBand`.
+
+    This is a subset of the band that holds the true density just as often, so its certificate is
+    lower and as safe. "saa" and "bundle" take it; "sgd" does not.
+
+    Parameters
+    ----------
+    band : ShapeRestrictedBand
+    n_points : int, optional
+        No cell is wider than the support over n_points, 200 by default. Cells are also cut at
+        the band's intervals, so there are somewhat more points than this.
+
+    Examples
+    --------
+    >>> samples = 250 * np.random.default_rng(0).beta(5, 2, 200)
+    >>> UnimodalAmbiguity(ShapeRestrictedBand(samples, support=(0, 250))).guarantee
+    'finite-sample'
+    """
+
+    def __init__(self, band: ShapeRestrictedBand, *, n_points: int | None = None) -> None:
+        if not isinstance(band, ShapeRestrictedBand):
+            raise DataError(
+                f"UnimodalAmbiguity takes a ShapeRestrictedBand, got {shorten(repr(band), 60)}. "
+                "For any other band use ConfidenceBandAmbiguity."
+            )
+        self.band, self.support = band, band.support
+        self.guarantee, self.alpha, self.assumptions = band.guarantee, band.alpha, band.assumptions
+        self._size = (
+            DEFAULT_CELLS if n_points is None else as_count(n_points, "n_points", 1, MAX_CELLS)
+        )
+
+        coarse = band.densities
+        # Samples that fill little of the support still get cells of their own size.
+        bulk = np.ptp(np.percentile(band.samples, [1, 99])) / (band.support[1] - band.support[0])
+        counts = np.ceil(self._size * coarse.widths - 1e-6)
+        within_bulk = np.minimum(
+            np.ceil(self._size / 4 * coarse.widths / (bulk or 1) - 1e-6), self._size / 20
+        )
+        counts = np.maximum(np.maximum(counts, within_bulk), 1).astype(int)
+        # No mode lies beyond the cells next to those that the coarse search found.
+        outermost = np.clip([coarse.splits[0] - 1, coarse.splits[-1] + 1], 0, len(coarse.widths))
+        low, high = np.clip(coarse.edges[outermost], *coarse.modes)
+        fine = replace(coarse, modes=(low, high), extra_cuts=tuple(coarse.subdivided(counts)))
+
+        self.polytope, self.all_cases = fine.polytope, fine.covering_splits
+        self.first_cases = {self.all_cases[0], self.all_cases[-1]}
+        self._widths = fine.widths * (band.support[1] - band.support[0])
+        self.points = frozen(band.from_unit(fine.edges[:-1] + fine.widths / 2))
+
+    def distribution(self, probabilities: Array) -> Distribution:
+        return Distribution(self.points, probabilities, probabilities / self._widths, self.band)
+
+    @cached_property
+    def _refined(self) -> "UnimodalAmbiguity":
+        return UnimodalAmbiguity(self.band, n_points=max(self._size, 4 * DEFAULT_CELLS))
+
+    def refined(self) -> "UnimodalAmbiguity":
+        return self._refined
+
+    def derivation(self) -> list[Step]:
+        return [
+            Step(
+                f"The worst case over unimodal densities, with {len(self.band.intervals)} bounds "
+                "on the masses of intervals",
+                "sup { ∫ f p  :  p unimodal,  c⁻_j ≤ P(I_j) ≤ c⁺_j,  ∫ p = 1 }",
+                r"\sup \Big\{ \int f\,p \;:\; p \text{ unimodal},\ c_j^- \le \int_{I_j} p \le c_j^+,"
+                r"\ \int p = 1 \Big\}",
+            ),
+            Step(
+                f"On {len(self.points):,} cells this is a linear program for each place k of the "
+                f"mode; {len(self.all_cases)} of them cover the modes that fit",
+                "max over k of  max { fᵀp  :  A_k p ≤ c,  Σ p = 1,  p ≥ 0 }",
+                r"\max_k\ \max \{ f^\top p : A_k p \le c,\ \mathbf{1}^\top p = 1,\ p \ge 0 \}",
+            ),
+            Step(
+                "Their duals, with λ_k the price of Σ p = 1, are in DCP form",
+                "min t  subject to  t ≥ λ_k + cᵀy_k,  f ≤ λ_k + A_kᵀ y_k,  y_k ≥ 0  for each k",
+                r"\min\ t \quad \text{s.t.} \quad t \ge \lambda_k + c^\top y_k,"
+                r"\ f \le \lambda_k + A_k^\top y_k,\ y_k \ge 0 \quad \forall k",
+            ),
+        ]
+
+    def __repr__(self) -> str:
+        return f"UnimodalAmbiguity({len(self.band.samples)} samples, {len(self.points)} cells)"

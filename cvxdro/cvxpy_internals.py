@@ -1,0 +1,95 @@
+"""Every use of CVXPY's private parts. A new CVXPY release can break this file alone."""
+
+import functools
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.atom import Atom
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+from cvxdro.inputs import Array
+
+__all__ = ["Atom", "Leaf", "dims_to_solver_cones"]
+
+# CVXPY's own solve, which `route_plain_solves` puts a switch in front of.
+_cvxpy_solve = cp.Problem._solve
+
+
+def route_plain_solves(claims: Callable[[cp.Problem], bool], solve: Callable[..., Any]) -> None:
+    """Send `problem.solve()` without a method to `solve`, for the problems that it `claims`.
+
+    A canonicaliser in CVXPY's table would also make such a call work, but it could not rescale
+    the program, check the answer or read the duals, so a bare call would be less right than
+    `method="saa"`. Other problems pass straight through.
+    """
+
+    @functools.wraps(_cvxpy_solve)
+    def switch(problem: cp.Problem, *args: Any, **options: Any) -> Any:
+        return (solve if claims(problem) else _cvxpy_solve)(problem, *args, **options)
+
+    cp.Problem._solve = switch
+
+
+class OpaqueAtom(Atom):
+    """A real scalar function of its arguments, with no monotonicity and no canonical form."""
+
+    def gradients(self, values: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    def _grad(self, values: Sequence[Any]) -> list[Any]:
+        return self.gradients(values)
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+
+def atom_gradients(atom: Atom, values: list[Array]) -> list[Any]:
+    """One Jacobian for each argument, inputs down the rows, both sides in Fortran order."""
+    return atom._grad(values)
+
+
+def atom_domain(atom: cp.Expression) -> list[cp.Constraint]:
+    """The atom's own domain, without its arguments'."""
+    return atom._domain() if isinstance(atom, Atom) else []
+
+
+def first_column(data: dict[str, Any], inverse: Sequence[Any], variable: cp.Variable) -> int:
+    """Where a variable starts in the conic program. One with a sign or bounds gets a new id."""
+    renamings = [step[0] for step in inverse if isinstance(step, tuple) and step]
+    for renamed in renamings:
+        variable = renamed.get(variable.id, variable) if isinstance(renamed, dict) else variable
+    return data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
+
+
+def unpack_clarabel(problem: cp.Problem, chain: Any, inverse: Any, **fields: Any) -> None:
+    problem.unpack_results(SimpleNamespace(**fields), chain, inverse)
+
+
+def solver_objective(problem: cp.Problem) -> float:
+    """The solver's own optimal value, as opposed to the objective at its solution."""
+    return float(problem.solution.opt_val)
+
+
+def store_outcome(problem: cp.Problem, status: str, value: float | None, stats: Any = None) -> None:
+    primal = {variable.id: variable.value for variable in problem.variables()}
+    problem._status, problem._value, problem._solver_stats = status, value, stats
+    problem._solution = Solution(status, value, primal, {}, {})
+
+
+def store_duals(constraint: cp.Constraint, values: Sequence[Any] | None) -> None:
+    for index, variable in enumerate(constraint.dual_variables):
+        variable.save_value(None if values is None else values[index])
+
+
+def read_duals(constraint: cp.Constraint) -> list[Any]:
+    return [variable.value for variable in constraint.dual_variables]
