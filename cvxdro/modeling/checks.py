@@ -1,0 +1,90 @@
+"""Check a cost and its constraints when a term is made, so that errors point at that line."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from cvxdro.ambiguity.base import PointAmbiguity
+from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.errors import ModelError, shorten
+from cvxdro.modeling import splitting, trees
+from cvxdro.modeling.convexity import dcp_error
+from cvxdro.modeling.leaves import RandomVariable, Recourse
+from cvxdro.modeling.lifting import Lifter
+from cvxdro.modeling.parts import Part
+from cvxdro.modeling.piecewise_part import PiecewisePart
+from cvxdro.modeling.point_part import PointPart
+
+
+def as_scalar_cost(cost: Any, function: str) -> cp.Expression:
+    if isinstance(cost, int | float):
+        cost = cp.Constant(cost)
+    if not isinstance(cost, cp.Expression):
+        raise ModelError(f"{function} takes a CVXPY expression, got {shorten(repr(cost), 60)}.")
+    if cost.size != 1:
+        raise ModelError(
+            f"{function} takes a scalar cost, but this one has shape {cost.shape}. Reduce it with "
+            "cp.sum, and mind that shapes (n, 1) and (n,) broadcast to (n, n)."
+        )
+    return cost
+
+
+def as_constraints(subject_to: Any) -> tuple[cp.Constraint, ...]:
+    constraints = tuple(subject_to) if isinstance(subject_to, Iterable) else (subject_to,)
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise ModelError(
+                f"subject_to takes CVXPY constraints, got {shorten(repr(constraint))}."
+            )
+    return constraints
+
+
+def checked_parts(
+    cost: cp.Expression,
+    constraints: Sequence[cp.Constraint],
+    sense: int,
+    level: float | None,
+    function: str,
+) -> list[Part]:
+    loss = cost if sense > 0 else -cost
+    randoms = trees.find(RandomVariable, cost, *constraints)
+    if not randoms and trees.find(Recourse, cost, *constraints):
+        raise ModelError(
+            f"{function} has a Recourse variable but no random variable for it to react to. "
+            "Pass the constraints that link them as subject_to=[...]."
+        )
+    if level is not None and len(randoms) > 1:
+        raise splitting.coupling_error(f"max_cvar({cost}, ...)", randoms)
+    if randoms:
+        shares = splitting.by_random_variable(loss, constraints)
+    else:
+        shares = [(RandomVariable(EmpiricalAmbiguity([0.0])), loss, list(constraints))]
+
+    parts: list[Part] = []
+    for random, share, held in shares:
+        on_points = isinstance(random.ambiguity, PointAmbiguity)
+        part = (PointPart if on_points else PiecewisePart)(random, share, held, level)
+        if not share.is_convex() and not _convex_at_points(part):
+            if loss.is_convex():
+                raise splitting.coupling_error(cost, randoms)
+            raise dcp_error(cost, sense > 0, f"The argument of {function}")
+        if all(parameter.value is not None for parameter in part.parameters):
+            part.check()
+        parts.append(part)
+    for constraint in constraints:
+        if not constraint.is_dcp():
+            raise cp.DCPError(
+                f"{shorten(constraint, 160)} in subject_to is not a convex constraint."
+            )
+    return parts
+
+
+def _convex_at_points(part: Part) -> bool:
+    """DCP cannot tell the sign of a factor such as 250 - xi, but its values at the points can."""
+    if not isinstance(part, PointPart) or part.parameters:
+        return False
+    try:
+        return Lifter(part.ambiguity.points, part.variables).expressions([part.cost])[0].is_convex()
+    except cp.DCPError:
+        return False

@@ -1,0 +1,144 @@
+"""A cost at outcomes of the user's choosing."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro.ambiguity.base import tail_weights
+from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.inputs import Array, as_floats, as_points
+from cvxdro.modeling import checks, second_stage, trees
+from cvxdro.modeling.evaluator import Evaluator
+from cvxdro.modeling.leaves import RandomVariable, Recourse
+from cvxdro.modeling.point_part import PointPart
+from cvxdro.modeling.terms import WorstCase
+
+Samples = ArrayLike | Mapping[RandomVariable, ArrayLike]
+
+
+def evaluate(
+    cost: cp.Expression, samples: Samples, *, subject_to: Iterable[cp.Constraint] | None = None
+) -> Array:
+    """The cost at each sample, at the variables' present values.
+
+    Parameters
+    ----------
+    cost : scalar expression, or a worst-case term
+        A term stands for its own cost and `subject_to`.
+    samples : array of shape (N,) or (N, m)
+        For several random variables, a dict from each to its samples.
+    subject_to : constraints, optional
+        With `Recourse` variables the second stage is solved at each sample, and the cost is inf
+        where it is infeasible. By default its constraints are those of the term that uses them.
+
+    Examples
+    --------
+    >>> from cvxdro import EmpiricalAmbiguity
+    >>> demand, order = RandomVariable(EmpiricalAmbiguity([1, 2, 6])), cp.Variable(value=3.0)
+    >>> evaluate(cp.abs(order - demand), [1, 7])
+    array([2., 4.])
+    """
+    sense, constraints = 1, None if subject_to is None else checks.as_constraints(subject_to)
+    if isinstance(cost, WorstCase):
+        if constraints is None:
+            parts = [part for part in cost.parts if isinstance(part, PointPart)]
+            constraints = tuple(c for part in parts for c in part.second_stage_constraints())
+        sense, cost = cost.sense, cost.cost
+    cost = checks.as_scalar_cost(cost, "evaluate")
+    if trees.find(WorstCase, cost):
+        raise ModelError(
+            "evaluate takes a cost or one worst-case term, not an expression of terms. "
+            "Evaluate each term and combine the arrays."
+        )
+    recourse = trees.find(Recourse, cost)
+    if not recourse:
+        constraints = ()
+    elif constraints is None:
+        sense, constraints = _known_second_stage(cost, recourse)
+
+    leaves = [
+        leaf for item in [cost, *constraints] for leaf in item.variables() + item.parameters()
+    ]
+    trees.require_values([leaf for leaf in leaves if not isinstance(leaf, Recourse)], "evaluate")
+    points, joint = _joined(trees.find(RandomVariable, cost, *constraints), samples)
+    cost, constraints = (
+        trees.substitute(cost, joint),
+        [trees.substitute(c, joint) for c in constraints],
+    )
+    if recourse:
+        return sense * second_stage.least_costs(sense * cost, constraints, points)
+    return Evaluator(cost, [], points).costs(np.zeros(0))
+
+
+def sample_value(term: WorstCase, samples: Samples) -> float:
+    """The term with its set replaced by the samples: their mean, or their CVaR."""
+    costs = evaluate(term, samples)
+    if term.level is None or np.isinf(costs).any():
+        return float(costs.mean())
+    return float(tail_weights(costs, np.full(len(costs), 1 / len(costs)), term.level) @ costs)
+
+
+def _known_second_stage(
+    cost: cp.Expression, recourse: Sequence[Recourse]
+) -> tuple[int, tuple[cp.Constraint, ...]]:
+    """The sense and the constraints of the terms that use this recourse, if they agree."""
+    stages = [stage for variable in recourse for stage in variable.second_stages]
+    senses = {s.sense for s in [s for s in stages if s.cost is cost] or stages}
+    constrained = [s for s in stages if s.constraints] or stages
+    constrained = [s for s in constrained if s.cost is cost] or constrained
+    if len(senses) != 1 or any(
+        not _alike(s.constraints, constrained[0].constraints) for s in constrained
+    ):
+        raise ModelError(
+            f"It is unclear which second stage {shorten(cost, 60)} belongs to. Pass the term, as in "
+            "evaluate(max_expectation(cost, subject_to=[...]), samples)."
+        )
+    return senses.pop(), constrained[0].constraints
+
+
+def _alike(first: Sequence[cp.Constraint], second: Sequence[cp.Constraint]) -> bool:
+    def numbers(constraints: Sequence[cp.Constraint]) -> Array:
+        return trees.pack([constant for c in constraints for constant in c.constants()])
+
+    same_text = [str(c) for c in first] == [str(c) for c in second]
+    return same_text and np.array_equal(numbers(first), numbers(second))
+
+
+def _joined(
+    randoms: Sequence[RandomVariable], samples: Samples
+) -> tuple[Array, dict[int, cp.Expression]]:
+    """The samples as the points of one variable, and what to put in place of several."""
+    if not isinstance(samples, Mapping):
+        if len(randoms) > 1:
+            raise ModelError(
+                "This cost has several random variables. Pass a dict from each to its samples."
+            )
+        if not randoms:
+            return _checked(np.atleast_1d(as_floats(samples, "samples"))), {}
+        return _checked(as_points(samples, randoms[0].shape, "samples")), {}
+    given = {id(key): value for key, value in samples.items()}
+    for random in randoms:
+        if id(random) not in given:
+            raise DataError(f"samples has no entry for the random variable {shorten(random)}.")
+    if len(randoms) < 2:
+        return _joined(randoms, given[id(randoms[0])] if randoms else next(iter(given.values())))
+    tables = [as_points(given[id(random)], random.shape, "samples") for random in randoms]
+    if len({len(table) for table in tables}) > 1:
+        raise DataError(
+            f"samples must have one length for all variables, got {[*map(len, tables)]}."
+        )
+    joint = RandomVariable(EmpiricalAmbiguity(np.column_stack(tables)))
+    ends = np.cumsum([random.size for random in randoms])
+    return np.column_stack(tables), {
+        id(random): joint[end - random.size : end] if random.shape else joint[end - 1]
+        for random, end in zip(randoms, ends)
+    }
+
+
+def _checked(points: Array) -> Array:
+    if not len(points):
+        raise DataError("samples is empty. Pass at least one outcome.")
+    return points

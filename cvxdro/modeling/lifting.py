@@ -1,0 +1,84 @@
+"""Costs and constraints at all points, as CVXPY expressions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from cvxdro.errors import shorten, warn
+from cvxdro.inputs import Array
+from cvxdro.modeling import trees
+from cvxdro.modeling.leaves import Recourse
+from cvxdro.modeling.program import Program
+from cvxdro.modeling.rules.base import Operand
+
+RELATIONS: dict[type, Callable[[cp.Expression], cp.Constraint]] = {
+    Inequality: lambda expression: expression <= 0,
+    NonPos: lambda expression: expression <= 0,
+    NonNeg: lambda expression: expression >= 0,
+    Equality: lambda expression: expression == 0,
+    Zero: lambda expression: expression == 0,
+}
+
+
+class Lifter:
+    """Lifts expressions to one set of points, with one copy of each `Recourse` at each point.
+
+    `variables` stay variables and the rest are fixed at their values. `reference` is as in
+    `Program.lift`.
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        variables: Sequence[cp.Variable],
+        reference: Callable[[], Array | None] = lambda: None,
+    ) -> None:
+        self.points, self._variables, self._reference = points, variables, reference
+        self._recourse: list[Recourse] = []
+        self._stacked: dict[int, cp.Variable] = {}
+        self._bounds: list[cp.Constraint] = []
+
+    def expressions(self, roots: Sequence[cp.Expression]) -> list[cp.Expression]:
+        for recourse in trees.find(Recourse, *roots):
+            if id(recourse) not in self._stacked:
+                flags = ("nonneg", "nonpos", "integer", "boolean")
+                attributes = {flag: recourse.attributes[flag] for flag in flags}
+                self._recourse.append(recourse)
+                self._stacked[id(recourse)] = cp.Variable(
+                    recourse.size * len(self.points), **attributes
+                )
+                if recourse.attributes["bounds"] is not None:
+                    self._bounds += [c for bound in recourse.domain for c in self.constraint(bound)]
+        return Program(roots, self._variables).lift(self.points, self._stacked, self._reference)
+
+    def constraint(self, constraint: cp.Constraint) -> list[cp.Constraint]:
+        if type(constraint) in RELATIONS:
+            return [RELATIONS[type(constraint)](self.expressions([constraint.expr])[0])]
+        warn(
+            f"The constraint {shorten(constraint, 80)} is built one point at a time, which is slow. "
+            "Inequalities such as cp.norm(x) <= t are vectorised."
+        )
+        count, data = len(self.points), constraint.get_data()[:-1]  # the last item is its id
+        operands = [Operand(count, varying=lifted) for lifted in self.expressions(constraint.args)]
+        return [
+            type(constraint)(
+                *[o.at(s, arg.shape) for o, arg in zip(operands, constraint.args)], *data
+            )
+            for s in range(count)
+        ]
+
+    def recourse_bounds(self) -> list[cp.Constraint]:
+        """The `bounds` of every `Recourse` lifted so far."""
+        return self._bounds
+
+    def store_recourse_values(self) -> None:
+        for recourse in self._recourse:
+            recourse.values = self.unstack(self._stacked[id(recourse)].value, recourse.shape)
+
+    def unstack(self, vector: Any, shape: tuple[int, ...]) -> Array | None:
+        if vector is None:
+            return None
+        return np.reshape(vector, (-1, len(self.points))).T.reshape(len(self.points), *shape)

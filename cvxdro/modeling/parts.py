@@ -1,0 +1,102 @@
+"""The worst case of a cost in one random variable: its value, and its convex reformulation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant
+from cvxdro.inputs import Array
+from cvxdro.modeling import trees
+from cvxdro.modeling.leaves import RandomVariable, Recourse
+from cvxdro.modeling.lifting import Lifter
+
+
+class Epigraph(NamedTuple):
+    """The worst case is the least `value` under `constraints`."""
+
+    value: cp.Expression
+    constraints: list[cp.Constraint]
+    links: list[cp.Constraint]  # cost <= ceiling; their duals are the worst-case probabilities
+    pieces: list[cp.Expression]  # their maximum is the cost at each point
+    threshold: cp.Variable | None  # CVaR's value at risk
+    multiplier: cp.Expression | None
+
+
+@dataclass
+class Memory:
+    """What a solve learned, which holds while the variables and parameters keep these values."""
+
+    at: Array
+    multiplier: float | None = None
+    costs: Array | None = None
+    probabilities: Any = None  # an array, or a function that makes it
+    tolerance: float = 0.0
+    shared_constraints: list[cp.Constraint] = field(default_factory=list)
+
+
+class Part(ABC):
+    """A cost in one random variable, under the mean or, given a `level`, under CVaR."""
+
+    def __init__(
+        self,
+        random: RandomVariable,
+        cost: cp.Expression,
+        constraints: Sequence[cp.Constraint],
+        level: float | None,
+    ) -> None:
+        self.random, self.cost, self.constraints, self.level = (
+            random,
+            cost,
+            list(constraints),
+            level,
+        )
+        everything = dict.fromkeys(v for item in [cost, *constraints] for v in item.variables())
+        self.recourse = trees.find(Recourse, cost, *constraints)
+        self.variables = [v for v in everything if not isinstance(v, Recourse)]
+        self.parameters = trees.find(cp.Parameter, cost, *constraints)
+        self.memory: Memory | None = None
+
+    def remember(self, **learned: Any) -> None:
+        self.memory = Memory(trees.pack([*self.variables, *self.parameters]), **learned)
+
+    def recall(self) -> Memory | None:
+        leaves = [*self.variables, *self.parameters]
+        if self.memory is None or any(leaf.value is None for leaf in leaves):
+            return None
+        return self.memory if np.array_equal(self.memory.at, trees.pack(leaves)) else None
+
+    @property
+    @abstractmethod
+    def points(self) -> Array:
+        """Where the finite program evaluates the cost."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Refuse a cost that the set cannot take, at the parameters' present values."""
+
+    @abstractmethod
+    def worst_value(self, ambiguity: Ambiguity | None = None) -> float:
+        """At the variables' present values, over the variable's own set or a stand-in."""
+
+    @abstractmethod
+    def distribution(self) -> Distribution: ...
+
+    @abstractmethod
+    def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph: ...
+
+    def _epigraph(
+        self, dual: Majorant, pieces: list[cp.Expression], gains: Sequence[Any] | None = None
+    ) -> Epigraph:
+        """CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece."""
+        raised = pieces if gains is None else [piece + gain for piece, gain in zip(pieces, gains)]
+        if self.level is None:
+            value, threshold, links = dual.value, None, [p <= dual.ceiling for p in raised]
+        else:
+            threshold = cp.Variable()
+            value = threshold + dual.value / (1 - self.level)
+            links = [piece - threshold <= dual.ceiling for piece in raised] + [dual.ceiling >= 0]
+        return Epigraph(value, dual.constraints + links, links, pieces, threshold, dual.multiplier)

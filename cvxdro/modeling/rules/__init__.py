@@ -1,0 +1,54 @@
+"""One rule for each kind of atom. To speed an atom up, give it an entry in RULES."""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+
+from cvxdro.cvxpy_internals import Atom
+from cvxdro.modeling import trees
+from cvxdro.modeling.leaves import RandomVariable
+from cvxdro.modeling.rules import elementwise, linear, products, reductions
+from cvxdro.modeling.rules.base import IsFixed, Rule
+from cvxdro.modeling.rules.per_point import Opaque, PerPoint
+
+REARRANGEMENTS = (
+    "broadcast_to", "concatenate", "conj", "diag_mat", "diag_vec", "hermitian_wrap", "hstack",
+    "index", "nsd_wrap", "promote", "psd_wrap", "real", "reshape", "skew_symmetric_wrap",
+    "special_index", "symmetric_wrap", "transpose", "upper_tri", "vstack",
+)  # fmt: skip
+
+# These are neither convex nor concave, so they only ever apply to data and need no slope.
+DATA_ONLY = (
+    "asinh", "atanh", "ceil", "cos", "floor", "normcdf", "sign", "sin", "sinh", "tan", "tanh",
+)  # fmt: skip
+
+RULES: dict[str, Callable[[cp.Expression, IsFixed], Rule | None]] = {
+    **dict.fromkeys(REARRANGEMENTS, linear.rearrangement),
+    **dict.fromkeys(("cumsum", "imag", "trace"), linear.probed),
+    "sum": linear.summation,
+    "addexpression": linear.Add,
+    "negexpression": linear.Negate,
+    "multiply": products.Multiply,
+    "divexpression": products.Divide,
+    "mulexpression": products.matrix_product,
+    "kron": products.Kronecker,
+    **dict.fromkeys(("conv", "convolve"), products.Convolution),
+    **dict.fromkeys((*elementwise.SLOPES, *DATA_ONLY), elementwise.Elementwise),
+    **dict.fromkeys(("maximum", "minimum"), elementwise.Extremum),
+    "power": elementwise.Power,
+    "huber": elementwise.Huber,
+    "applied": elementwise.UserFunction,
+    **dict.fromkeys(reductions.FORMULAS, reductions.Reduction),
+    "quad_over_lin": reductions.SquaresOverLinear,
+    "quadform": reductions.quadratic_form,
+}
+
+
+def rule_for(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
+    hides_something = any(
+        part.variables() or trees.find(RandomVariable, part) for part in trees.hidden(atom)
+    )
+    if hides_something or not isinstance(atom, Atom):
+        return Opaque(atom)
+    make = RULES.get(trees.kind(atom))
+    return (make and make(atom, is_fixed)) or PerPoint(atom)

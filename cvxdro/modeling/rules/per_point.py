@@ -1,0 +1,115 @@
+"""The slow path: any atom without a rule, one point at a time."""
+
+from collections.abc import Iterator, Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import conic
+from cvxdro.cvxpy_internals import atom_gradients
+from cvxdro.errors import ModelError, shorten
+from cvxdro.inputs import Array
+from cvxdro.modeling import trees
+from cvxdro.modeling.leaves import RandomVariable, Recourse
+from cvxdro.modeling.rules.base import Operand, Rule
+
+
+class PerPoint(Rule):
+    """Uses the atom's own value, gradient and constructor."""
+
+    vectorised = False
+
+    def _points(self, args: Sequence[Array], count: int = 1) -> Iterator[list[Array]]:
+        for point in range(max(count, *map(len, args))):
+            yield [
+                np.array(arg[point % len(arg)].reshape(template.shape))
+                for arg, template in zip(args, self.inputs)
+            ]
+
+    def value(self, *args: Array) -> Array:
+        return np.array([trees.dense(self._value_at(row)).ravel() for row in self._points(args)])
+
+    def _value_at(self, values: list[Array]) -> Array:
+        return self.atom.numeric(values)
+
+    def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
+        slopes = np.zeros((len(weights), self.inputs[index].size))
+        for point, values in enumerate(self._points(args, len(weights))):
+            if weights[point].any():
+                row = weights[point].reshape(self.atom.shape)
+                slopes[point] = self._slope_at(index, row, values).ravel()
+        return slopes
+
+    def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
+        try:
+            jacobian = atom_gradients(self.atom, values)[index]
+        except (NotImplementedError, IndexError, TypeError):
+            jacobian = None
+        if jacobian is not None:
+            shape = self.inputs[index].shape
+            jacobian = trees.dense(jacobian).reshape(self.inputs[index].size, -1)
+            return (jacobian @ weights.ravel(order="F")).reshape(shape, order="F")
+        probes = [
+            cp.Constant(value) if template.is_constant() else cp.Variable(template.shape)
+            for value, template in zip(values, self.inputs)
+        ]
+        return _slope_from_duals(self.atom.copy(probes), weights, probes, values, index)
+
+    def lift(self, *operands: Operand) -> cp.Expression:
+        results = [
+            self._lift_at([o.at(point, t.shape) for o, t in zip(operands, self.inputs)])
+            for point in range(operands[0].n_points)
+        ]
+        rows = cp.vstack([cp.reshape(result, (1, result.size), order="C") for result in results])
+        return cp.reshape(rows, (rows.size,), order="F")
+
+    def _lift_at(self, args: list[cp.Expression]) -> cp.Expression:
+        return self.atom.copy(args)
+
+
+class Opaque(PerPoint):
+    """An expression that keeps part of itself outside its arguments, such as `perspective`.
+
+    Its inputs are its leaves, and it is rebuilt whole for each outcome.
+    """
+
+    def __init__(self, atom: cp.Expression) -> None:
+        if trees.find(Recourse, atom):
+            raise ModelError(f"{shorten(atom)} cannot hold a Recourse variable. Use subject_to.")
+        self._random = trees.find(RandomVariable, atom)
+        self._variables = atom.variables()
+        super().__init__(atom, [*self._random, *self._variables])
+
+    def _lift_at(self, args: list[cp.Expression]) -> cp.Expression:
+        return trees.substitute(self.atom, {id(leaf): a for leaf, a in zip(self._random, args)})
+
+    def _at(self, values: list[Array]) -> cp.Expression:
+        return self._lift_at([cp.Constant(value) for value in values])
+
+    def _value_at(self, values: list[Array]) -> Array:
+        with trees.restoring(self._variables):
+            for variable, value in zip(self._variables, values[len(self._random) :]):
+                variable.save_value(value)
+            return self._at(values).value
+
+    def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
+        with trees.restoring(self._variables):
+            return _slope_from_duals(self._at(values), weights, self.inputs, values, index)
+
+
+def _slope_from_duals(
+    function: cp.Expression,
+    weights: Array,
+    leaves: Sequence[cp.Expression],
+    values: Sequence[Array],
+    index: int,
+) -> Array:
+    """Where CVXPY has no gradient, the price of holding an input fixed is a subgradient."""
+    total = cp.sum(cp.multiply(weights, function))
+    sign = 1.0 if total.is_convex() else -1.0
+    held = {k: leaf == values[k] for k, leaf in enumerate(leaves) if not leaf.is_constant()}
+    problem = cp.Problem(cp.Minimize(sign * total), list(held.values()))
+    conic.solve(problem)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return np.full(leaves[index].shape, np.nan)
+    return -sign * np.asarray(held[index].dual_value)

@@ -1,0 +1,82 @@
+"""The best recourse at each outcome, once the first stage is fixed."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Inequality
+
+from cvxdro import conic
+from cvxdro.inputs import Array
+from cvxdro.modeling import trees
+from cvxdro.modeling.leaves import Recourse
+from cvxdro.modeling.lifting import Lifter
+
+POINTS_PER_SOLVE = 5000
+
+
+def least_costs(cost: cp.Expression, constraints: Sequence[cp.Constraint], points: Array) -> Array:
+    """The optimal cost at each point: inf where no recourse is feasible, -inf if unbounded."""
+    distinct, back = np.unique(points, axis=0, return_inverse=True)
+    chunks = np.array_split(distinct, -(-len(distinct) // POINTS_PER_SOLVE))
+    return np.concatenate([_least_costs(cost, constraints, c) for c in chunks])[back.ravel()]
+
+
+def _least_costs(cost: cp.Expression, constraints: Sequence[cp.Constraint], points: Array) -> Array:
+    for slack in (0.0, 1e-7):
+        lifter = Lifter(points, [], lambda: np.zeros(0))
+        (costs,) = lifter.expressions([cost])
+        status = _minimise(cp.sum(costs), _lifted(lifter, constraints, slack))
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return np.asarray(costs.value, dtype=float)
+    if len(points) > 1:
+        # One bad outcome sinks the joint problem; halving finds it.
+        halves = np.array_split(points, 2)
+        return np.concatenate([_least_costs(cost, constraints, half) for half in halves])
+    return np.array([-np.inf if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE) else np.inf])
+
+
+def polish(
+    lifter: Lifter,
+    costs: Sequence[cp.Expression],
+    constraints: Sequence[cp.Constraint],
+    now: Sequence[Array],
+) -> list[Array] | None:
+    """Lower a solved policy's costs wherever that raises none of them.
+
+    A solver leaves the recourse arbitrary at points that the worst case gives no weight.
+    """
+    lifted = lifter.expressions(costs)
+    sizes = [float(np.abs(values).max()) or 1.0 for values in now]
+    rows = _lifted(lifter, constraints, 0.0)
+    if len(costs) > 1:
+        rows += [new <= old + 1e-8 * size for new, old, size in zip(lifted, now, sizes)]
+    status = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
+    if status != cp.OPTIMAL:
+        return None
+    lifter.store_recourse_values()
+    return [np.asarray(new.value, dtype=float) for new in lifted]
+
+
+def _lifted(
+    lifter: Lifter, constraints: Sequence[cp.Constraint], slack: float
+) -> list[cp.Constraint]:
+    """With `slack`, inequalities forgive the error in a first stage that lies on their edge."""
+    rows = []
+    for constraint in constraints:
+        if trees.find(Recourse, constraint):
+            if slack and isinstance(constraint, Inequality):
+                size = max(np.abs(trees.pack(_first_stage(constraint))), default=0.0)
+                constraint = constraint.expr <= slack * size
+            rows += lifter.constraint(constraint)
+    return rows + lifter.recourse_bounds()
+
+
+def _first_stage(constraint: cp.Constraint) -> list[cp.Variable]:
+    return [variable for variable in constraint.variables() if not isinstance(variable, Recourse)]
+
+
+def _minimise(objective: cp.Expression, constraints: list[cp.Constraint]) -> str:
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    conic.solve_with(problem, **({"mip_rel_gap": 0.0} if problem.is_mixed_integer() else {}))
+    return problem.status

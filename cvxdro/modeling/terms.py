@@ -1,0 +1,176 @@
+"""Worst-case terms: CVXPY expressions that stand for a supremum over distributions."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro.ambiguity.base import Distribution
+from cvxdro.cvxpy_internals import OpaqueAtom
+from cvxdro.errors import ModelError, shorten
+from cvxdro.inputs import as_fraction
+from cvxdro.modeling import checks, trees
+from cvxdro.modeling.leaves import RandomVariable, Recourse, SecondStage
+from cvxdro.modeling.parts import Part
+from cvxdro.modeling.point_part import PointPart
+
+
+class WorstCase(OpaqueAtom):
+    """The worst mean or CVaR of a cost. Its arguments are the cost's variables and parameters.
+
+    Attributes
+    ----------
+    value : float or None
+        The worst case at the variables' present values.
+    distribution : Distribution
+        The distribution that attains it. After a solve it is the saddle-point one: the decision
+        is also the best reply to it.
+    """
+
+    def __init__(
+        self,
+        function: str,
+        cost: Any,
+        subject_to: Any,
+        *,
+        sense: int = 1,
+        level: float | None = None,
+    ) -> None:
+        self.function, self.sense, self.level = function, sense, level
+        self.cost = checks.as_scalar_cost(cost, function)
+        self.subject_to = checks.as_constraints(subject_to)
+        if trees.find(WorstCase, self.cost, *self.subject_to):
+            raise ModelError(
+                f"{function} cannot hold another worst-case term. Add or compare the terms outside."
+            )
+        self.parts: list[Part] = checks.checked_parts(
+            self.cost, self.subject_to, sense, level, function
+        )
+        leaves = dict.fromkeys(
+            v for part in self.parts for v in [*part.variables, *part.parameters]
+        )
+        super().__init__(*(leaves or [cp.Constant(0.0)]))
+        for recourse in trees.find(Recourse, self.cost, *self.subject_to):
+            recourse.second_stages.append(SecondStage(self.cost, self.subject_to, sense))
+
+    @property
+    def distribution(self) -> Distribution:
+        if len(self.parts) > 1:
+            raise ModelError(
+                "This term has several random variables, each with its own worst case. "
+                "Use term.distribution_of(variable)."
+            )
+        return self.distribution_of(self.parts[0].random)
+
+    def distribution_of(self, random: RandomVariable) -> Distribution:
+        """The worst case of one of several random variables."""
+        trees.require_values(self.args, "The worst-case distribution")
+        for part in self.parts:
+            if part.random is random:
+                return part.distribution()
+        raise ModelError(f"{shorten(random)} is not a random variable of {shorten(self)}.")
+
+    def _assign(self, values: Sequence[Any]) -> None:
+        for leaf, value in zip(self.args, values):
+            leaf.save_value(value)
+
+    def numeric(self, values: Sequence[Any]) -> float:
+        with trees.restoring(self.args):
+            self._assign(values)
+            return np.float64(self.sense * sum(part.worst_value() for part in self.parts))
+
+    def gradients(self, values: Sequence[Any]) -> list[Any]:
+        totals = {id(leaf): np.zeros(leaf.shape) for leaf in self.args}
+        with trees.restoring(self.args):
+            self._assign(values)
+            for part in self.parts:
+                gradient = part.gradient() if isinstance(part, PointPart) else None
+                if gradient is None:
+                    return [None] * len(self.args)
+                ends = np.cumsum([variable.size for variable in part.variables])
+                for variable, entries in zip(part.variables, np.split(gradient, ends)):
+                    totals[id(variable)] += self.sense * entries.reshape(variable.shape)
+        return [sp.csc_array(totals[id(leaf)].reshape(-1, 1, order="F")) for leaf in self.args]
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.cost.is_nonneg(), self.cost.is_nonpos()
+
+    def is_constant(self) -> bool:
+        return super().is_constant() and not any(part.recourse for part in self.parts)
+
+    def is_atom_convex(self) -> bool:
+        return self.sense > 0
+
+    def is_atom_concave(self) -> bool:
+        return self.sense < 0
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> "WorstCase":
+        if args is not None and any(new is not old for new, old in zip(args, self.args)):
+            self.graph_implementation()
+        return self
+
+    def get_data(self) -> list[Any]:
+        return [self.id]
+
+    def graph_implementation(self, *args: Any) -> NoReturn:
+        raise ModelError(
+            f"CVXPY's reductions cannot rewrite {shorten(self)}. Use it directly in the objective "
+            "or the constraints, and call problem.solve()."
+        )
+
+    def name(self) -> str:
+        fields = [self.cost.name()]
+        if self.level is not None:
+            fields.append(f"level={self.level:g}")
+        if self.subject_to:
+            fields.append(f"subject_to=[{', '.join(map(str, self.subject_to))}]")
+        return f"{self.function}({', '.join(fields)})"
+
+    def __repr__(self) -> str:
+        return shorten(self.name(), 160)
+
+
+def max_expectation(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
+    """The highest expected cost over the ambiguity set: sup_p E_p cost. It is convex.
+
+    Parameters
+    ----------
+    cost : scalar expression
+        Convex in the variables, and of any shape in the random variable. A sum of parts in
+        several random variables is split, each part taking its own worst case.
+    subject_to : constraints
+        They hold for every outcome, and are enforced at the set's points.
+
+    Examples
+    --------
+    >>> from cvxdro import ConfidenceBandAmbiguity, FunctionBand
+    >>> band = FunctionBand(lambda t: 0.5, lambda t: 1.5, support=(0, 1))
+    >>> print(round(max_expectation(RandomVariable(ConfidenceBandAmbiguity(band))).value, 6))
+    0.625
+    """
+    return WorstCase("max_expectation", cost, subject_to)
+
+
+def min_expectation(profit: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
+    """The lowest expected profit: -max_expectation(-profit). It is concave, as `profit` must be."""
+    return WorstCase("min_expectation", profit, subject_to, sense=-1)
+
+
+def max_cvar(
+    loss: cp.Expression, level: float, *, subject_to: Iterable[cp.Constraint] = ()
+) -> WorstCase:
+    """The highest CVaR: min over beta of beta + max_expectation((loss - beta)+) / (1 - level).
+
+    At level=0.95 that is the mean of the worst 5% of outcomes. `max_cvar(excess, level) <= 0`
+    makes `excess <= 0` hold with probability at least `level` under every distribution in the set.
+
+    Examples
+    --------
+    >>> from cvxdro import EmpiricalAmbiguity
+    >>> print(max_cvar(RandomVariable(EmpiricalAmbiguity([1, 2, 3, 4])), 0.5).value)
+    3.5
+    """
+    level = as_fraction(level, "level", "For the worst 5% write level=0.95.", allow_zero=True)
+    return WorstCase("max_cvar", loss, subject_to, level=level)

@@ -1,0 +1,119 @@
+"""Walk and rewrite CVXPY expression trees."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro.errors import ModelError, shorten
+from cvxdro.inputs import Array
+
+T = TypeVar("T")
+
+# Expressions that these atoms keep outside their args.
+HIDDEN = {"perspective": ("f", "f_recession"), "huber": ("M",), "power": ("p",)}
+
+
+def kind(node: object) -> str:
+    """The atom's name, the same in every supported CVXPY."""
+    return type(node).__name__.lower().removesuffix("approx")
+
+
+def hidden(node: object) -> list[cp.Expression]:
+    found = (getattr(node, name, None) for name in HIDDEN.get(kind(node), ()))
+    return [item for item in found if isinstance(item, cp.Expression)]
+
+
+def children(node: Any) -> list[Any]:
+    return node if isinstance(node, list) else [*node.args, *hidden(node)]
+
+
+def walk(roots: Iterable[Any]) -> Iterator[Any]:
+    """Every node once, parents first and left to right."""
+    stack, seen = list(roots)[::-1], set()
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            stack.extend(children(node)[::-1])
+
+
+def find(wanted: type[T], *roots: Any) -> list[T]:
+    # ABCMeta's isinstance is slow, and every problem solved in the process passes through here.
+    return [node for node in walk(roots) if wanted in type(node).__mro__]
+
+
+def substitute(root: Any, replacements: Mapping[int, cp.Expression]) -> Any:
+    """A copy of the tree with nodes replaced, by id(). Untouched branches are shared."""
+    done: dict[int, Any] = dict(replacements)
+
+    def rewrite(node: Any) -> Any:
+        if id(node) not in done:
+            old = children(node)
+            new = [rewrite(child) for child in old]
+            done[id(node)] = node if all(a is b for a, b in zip(old, new)) else _rebuilt(node, new)
+        return done[id(node)]
+
+    return rewrite(root)
+
+
+def _rebuilt(node: Any, new: list[Any]) -> Any:
+    if isinstance(node, list | cp.Problem):
+        raise ModelError(
+            "Random variables and worst cases cannot stand inside partial_optimize. "
+            "Use Recourse variables with subject_to."
+        )
+    args, extras = new[: len(node.args)], new[len(node.args) :]
+    if kind(node) == "perspective":
+        return cp.perspective(extras[0], args[0], *extras[1:])
+    if kind(node) == "huber":
+        return cp.huber(args[0], extras[0])
+    return node.copy(args)
+
+
+def dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+
+
+def flat(expression: cp.Expression) -> cp.Expression:
+    """The entries in C order, the order of every flat vector in this package."""
+    if expression.ndim == 1:
+        return expression
+    return cp.reshape(expression, (expression.size,), order="C")
+
+
+def require_values(leaves: Iterable[cp.Expression], purpose: str) -> None:
+    for leaf in leaves:
+        if leaf.value is None:
+            remedy = "Solve the problem first, or set" if isinstance(leaf, cp.Variable) else "Set"
+            raise ModelError(
+                f"{purpose} needs a value for every variable and parameter, and "
+                f"{shorten(leaf.name())} has no value. {remedy} its .value."
+            )
+
+
+def pack(variables: Sequence[cp.Variable]) -> Array:
+    return np.concatenate([np.zeros(0), *(dense(v.value).ravel() for v in variables)])
+
+
+def unpack(variables: Sequence[cp.Variable], vector: Array | None) -> None:
+    start = 0
+    for variable in variables:
+        entries = None if vector is None else vector[start : start + variable.size]
+        variable.save_value(None if entries is None else entries.reshape(variable.shape).copy())
+        start += variable.size
+
+
+@contextmanager
+def restoring(leaves: Sequence[cp.Expression]) -> Iterator[None]:
+    """Put the leaves' values back afterwards."""
+    saved = [leaf.value for leaf in leaves]
+    try:
+        yield
+    finally:
+        for leaf, value in zip(leaves, saved):
+            leaf.save_value(value)
