@@ -1,0 +1,1 @@
+"""The methods that solve a model, and the tools that compare and explain them."""

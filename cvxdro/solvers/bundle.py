@@ -1,0 +1,87 @@
+"""The bundle method: the problem that "saa" solves, by sorting instead of a large conic program."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.errors import warn
+from cvxdro.inputs import Array, as_count, as_positive
+from cvxdro.modeling.parts import Part
+from cvxdro.progress import progress_bar
+from cvxdro.solvers.level_method import LevelMethod, first_trial
+from cvxdro.solvers.model import Model
+from cvxdro.solvers.oracle import Oracle
+from cvxdro.solvers.region import first_stage_constraints, interior_point
+from cvxdro.solvers.result import Outcome, Recorder
+
+
+def check(model: Model) -> None:
+    model.require_subgradients("bundle")
+
+
+def solve(
+    model: Model,
+    recorder: Recorder,
+    *,
+    tol: float = 1e-6,
+    max_iters: int = 1000,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Outcome:
+    """Stop once the gap is `tol` of the value, or after `max_iters` steps or `time_limit` seconds."""
+    tol, max_iters = as_positive(tol, "tol"), as_count(max_iters, "max_iters")
+    deadline = (
+        np.inf if time_limit is None else as_positive(time_limit, "time_limit", allow_zero=True)
+    )
+    constraints = first_stage_constraints(model)
+    start = interior_point(model.variables, constraints)
+    if start is None:
+        return Outcome(cp.INFEASIBLE)
+    oracle = Oracle(model)
+    method = LevelMethod(oracle, constraints, first_trial(oracle, start))
+    with progress_bar(None, "bundle", progress) as bar:
+        for iteration in range(max_iters + 1):
+            method.raise_lower_bound()
+            recorder.record(iteration, method.upper, method.lower)
+            if method.verdict:
+                return Outcome(method.verdict)
+            converged = method.gap <= method.best.tolerance(tol)
+            if (
+                converged
+                or iteration == max_iters
+                or recorder.seconds >= deadline
+                or not method.step()
+            ):
+                break
+            bar.update()
+
+    oracle.settle(method.best.x)
+    _remember_saddle_point(method)
+    if not converged:
+        state = f"a gap of {method.gap:.3g}" if method.upper < np.inf else "its constraints unmet"
+        warn(
+            f'method="bundle" stopped after {iteration} iterations with {state}. Raise max_iters, '
+            'time_limit or tol, or use method="saa".'
+        )
+    return Outcome(cp.OPTIMAL if converged else cp.USER_LIMIT, method.best.loss, method.gap)
+
+
+def _remember_saddle_point(method: LevelMethod) -> None:
+    """The lower bound's prices mix the cuts' distributions. The mixing waits until it is asked for."""
+    terms = method.oracle.model.terms
+    if not terms:
+        return
+    for term, prices in zip(terms, method.cut_prices.reshape(-1, len(terms)).T):
+        used = np.flatnonzero(prices > 1e-7 * prices.max(initial=0.0))
+        mix = [(prices[k] / prices[used].sum(), method.trials[k].x) for k in used]
+        for part in term.parts:
+            saddle = partial(_mixture, method.oracle, part, mix) if mix else None
+            part.remember(
+                probabilities=saddle, tolerance=min(10 * method.gap, method.best.tolerance(1e-4))
+            )
+
+
+def _mixture(oracle: Oracle, part: Part, mix: list[tuple[float, Array]]) -> Array:
+    found = ((share, oracle.worst(part, x)) for share, x in mix)
+    return np.sum([share * worst[1] for share, worst in found if worst], axis=0)

@@ -1,0 +1,178 @@
+"""The level method of Lemaréchal, Nemirovskii and Nesterov, on the cuts of an oracle.
+
+Each term lies above its cuts, so the least loss under them is a lower bound. The next point is the
+one nearest the best so far at which the cuts promise a set part of the gap. Everything that is not
+a worst case stays in the master problems exactly as the user wrote it.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.errors import ModelError
+from cvxdro.inputs import Array
+from cvxdro.solvers.oracle import Oracle, Trial
+from cvxdro.solvers.region import Answer, Region
+
+DEPTH = 0.5
+FEASIBLE = 1e-8
+# A descent this many times the starting loss, with no bound in sight, counts as unbounded.
+ENDLESS = 1e13
+
+
+def first_trial(oracle: Oracle, start: Array) -> Trial:
+    trial = oracle(start)
+    if trial is None:
+        raise ModelError(
+            "The cost is not finite at the centre of the feasible set, so there is nowhere to start. "
+            'Tighten the bounds on the variables, or use method="saa".'
+        )
+    return trial
+
+
+class LevelMethod:
+    """The master's variables are x, one for each term, the loss, and a margin for each constraint."""
+
+    def __init__(self, oracle: Oracle, constraints: list[cp.Constraint], start: Trial) -> None:
+        self.oracle, self.trials, self.best = oracle, [], start
+        self.lower, self.verdict, self.cut_prices = -np.inf, None, np.zeros(0)
+        height, margins = cp.Variable(), [cp.Variable() for _ in oracle.excesses]
+        bounded = [excess + margin <= 0 for excess, margin in zip(oracle.excesses, margins)]
+        self._region = Region(
+            [*oracle.model.variables, *oracle.stand_ins, height, *margins],
+            [*constraints, oracle.loss <= height, *bounded],
+        )
+        self._n = len(start.x)
+        self._height = self._n + len(start.terms)
+        self._unit_rows = np.eye(1 + len(margins), len(self._region.columns), self._height)
+        self._rows, self._limits = np.zeros((0, len(self._region.columns))), np.zeros(0)
+        self._reach, self._deepest, self._start = start.unit, start, start
+        self._squares = np.zeros(self._n)
+        self._add(start)
+
+    @property
+    def upper(self) -> float:
+        return self.best.loss if self.best.violation <= FEASIBLE else np.inf
+
+    @property
+    def gap(self) -> float:
+        return max(self.upper - self.lower, 0.0)
+
+    def _add(self, trial: Trial) -> None:
+        count = len(trial.terms)
+        rows = np.hstack([trial.slopes, -np.eye(count, self._rows.shape[1] - self._n)])
+        self._rows = np.vstack([self._rows, rows])
+        self._limits = np.concatenate([self._limits, trial.slopes @ trial.x - trial.terms])
+        self.trials.append(trial)
+        self._deepest = min(self._deepest, trial, key=lambda t: t.violation)
+        self.best = min(self.best, trial, key=lambda t: (max(t.violation, FEASIBLE), t.loss))
+
+    def _sensitivity(self) -> Array:
+        """For each entry of x, the change in a term, in its own unit, for a step of 1."""
+        recent = self.trials[-2 * self._n - 5 :]
+        slopes = np.array([trial.slopes for trial in recent]) / self.best.term_units[:, None]
+        direct = np.array([trial.loss_slope for trial in recent]) / self.best.unit
+        # A median, because one far trial may have slopes that dwarf the rest.
+        sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0.0), np.abs(direct))
+        typical = np.median(sizes, axis=0)
+        return np.where(typical > 1e-6 * sizes[-1], typical, 0.0) + (
+            typical <= 1e-6 * sizes[-1]
+        ) * sizes.max(axis=0)
+
+    def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
+        best, sensitivity = self.best, self._sensitivities
+        zoom = max(depth / best.unit, 1e-5)
+        unfelt = np.maximum(np.abs(best.x), 1.0)
+        steps = np.divide(zoom, sensitivity, out=unfelt, where=sensitivity > 0)
+        scale = np.concatenate([steps, zoom * np.r_[best.term_units, best.unit, best.excess_units]])
+        centre = np.concatenate([best.x, best.terms, [best.loss], np.zeros(len(best.excess))])
+        rows, limits = (
+            [self._rows, -self._unit_rows[1:]],
+            [self._limits, -margin * best.excess_units],
+        )
+        if level is not None:
+            rows.append(self._unit_rows[:1])
+            limits.append(np.array([level]))
+        cuts = {"rows": np.vstack(rows), "limits": np.concatenate(limits)}
+        if not nearest:
+            return self._region.minimise(centre, scale, linear=self._unit_rows[0], **cuts)
+        squares = np.zeros(len(centre))
+        squares[: self._n] = np.where(sensitivity > 0, 1.0, 1e-6)
+        return self._region.minimise(centre, scale, squares=squares, **cuts)
+
+    def raise_lower_bound(self) -> None:
+        self._sensitivities = self._sensitivity()
+        depth = min(self._reach, self.gap) if self.upper < np.inf else self._infeasibility()
+        self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
+        bound = answer.point[self._height]
+        if answer.status == "PrimalInfeasible" and self.upper == np.inf:
+            self.verdict = cp.INFEASIBLE
+        elif answer.status == "Solved" and self.lower < bound <= self.upper + self.best.tolerance(
+            1e-6
+        ):
+            self.lower, self.cut_prices = bound, answer.prices[: len(self._limits)]
+        elif self.lower == -np.inf:
+            size = max(abs(self._start.loss), self._start.unit)
+            if self._start.loss - self.upper > ENDLESS * size:
+                self.verdict = cp.UNBOUNDED
+
+    def _infeasibility(self) -> float:
+        return self.best.violation * self.best.unit
+
+    def step(self) -> bool:
+        """Try one more point. False if the masters can offer none."""
+        before = self.best
+        depth = min(self._reach, DEPTH * self.gap)
+        if self.upper < np.inf:
+            attempts = [(depth, 0.0, self.upper - depth)]
+        else:
+            # Aim inside the constraints: cuts alone would only ever close in from outside.
+            attempts = [
+                (self._infeasibility(), share * before.violation, None)
+                for share in (0.3, 0.01, 0.0)
+            ]
+        answers = (self._master(*attempt, nearest=True) for attempt in attempts)
+        answer = next((a for a in answers if a.status in ("Solved", "AlmostSolved")), self._lowest)
+        if answer.status not in ("Solved", "AlmostSolved"):
+            self._reach /= 10
+            return self._reach > 1e-12 * before.unit
+        trial = self._try(answer.point[: self._n])
+        if trial is None:
+            return False
+        if trial.violation > FEASIBLE and self._deepest.violation < 0:
+            self._pull_inside(trial, depth)
+        if before.loss - self.upper >= 0.3 * depth:
+            self._reach = max(self._reach, 4 * depth)
+        return True
+
+    def _try(self, x: Array) -> Trial | None:
+        """Back off towards the best point until the model is finite and of a sane size."""
+        for _ in range(60):
+            trial = self.oracle(x)
+            rise = (
+                None
+                if trial is None
+                else np.max((trial.terms - self.best.terms) / self.best.term_units, initial=0)
+            )
+            if (
+                trial is not None
+                and rise is not None
+                and rise < 1e6 * max(1, self._reach / self.best.unit)
+            ):
+                self._add(trial)
+                return trial
+            x = (x + self.best.x) / 2
+        return None
+
+    def _pull_inside(self, trial: Trial, depth: float) -> None:
+        """By convexity, some blend with a strictly feasible point is feasible."""
+        options = []
+        for inside in (self._deepest, self.best):
+            over = trial.excess > 0
+            if np.all(inside.excess[over] < 0):
+                share = np.max(trial.excess[over] / (trial.excess - inside.excess)[over])
+                blend = trial.x + share * (inside.x - trial.x)
+                options.append((trial.loss + share * (inside.loss - trial.loss), blend))
+        if options:
+            promised, blend = min(options, key=lambda option: option[0])
+            if promised < self.upper - 0.1 * depth:
+                self._try(blend)

@@ -1,0 +1,103 @@
+"""What a solve returns."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.errors import ModelError
+from cvxdro.inputs import Array, as_count, as_seed
+from cvxdro.modeling import trees
+from cvxdro.solvers.model import Model
+from cvxdro.tables import Table
+
+
+class Outcome(NamedTuple):
+    """A method's answer for the model's loss. The method has set the variables."""
+
+    status: str
+    loss: float | None = None
+    gap: float | None = None
+    stats: Any = None
+
+
+class Recorder:
+    """Keeps the clock and the history, in the objective's own sign."""
+
+    def __init__(self) -> None:
+        self.history, self.sense, self._start = Table(), 1, time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def record(self, iteration: int, loss: float, lower: float = -np.inf) -> None:
+        row = {"value": float(self.sense * loss), "bound": float(self.sense * lower)}
+        self.history.append({"iteration": iteration, "seconds": self.seconds, **row})
+
+
+class Estimate(NamedTuple):
+    value: float
+    standard_error: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `solve`.
+
+    Attributes
+    ----------
+    method, status : str
+        The status is CVXPY's. "user_limit" is a run that stopped before it converged.
+    value : float
+        The objective at the decision, with each worst case evaluated afresh.
+    gap : float or None
+        For "bundle" and "sgd": how far `value` can be from the optimum on the same points.
+    seconds : float
+    history : Table
+        Rows of iteration, seconds, value, and the best bound on the optimum so far.
+    decision : dict
+        Each variable's value, or nothing if the model is infeasible or unbounded.
+    """
+
+    method: str
+    status: str
+    value: float
+    gap: float | None
+    seconds: float
+    history: Table
+    decision: dict[cp.Variable, Array]
+    _model: Model = field(compare=False)
+    _parameters: Array = field(compare=False)
+
+    def on_fresh_points(self, *, repeats: int = 8, seed: int = 0) -> Estimate:
+        """The decision's worst case on new points: the mean of `repeats` draws, and its error.
+
+        If it is several standard errors from `value`, the points are too few. Only
+        `ConfidenceBandAmbiguity` draws points; any other set keeps its own.
+        """
+        repeats, first = as_count(repeats, "repeats", 2), as_seed(seed) * repeats + 2
+        if not self.decision and self._model.variables:
+            raise ModelError(f"There is no decision to score: the model is {self.status}.")
+        parameters = self._model.problem.parameters()
+        with trees.restoring([*self.decision, *parameters]):
+            trees.unpack(parameters, self._parameters)
+            for variable, value in self.decision.items():
+                variable.save_value(value)
+            values = [
+                self._model.objective_over(lambda ambiguity, k=k: ambiguity.redrawn(k))  # type: ignore[misc]
+                for k in range(first, first + repeats)
+            ]
+        with np.errstate(invalid="ignore"):
+            return Estimate(
+                float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(repeats))
+            )
+
+    def __repr__(self) -> str:
+        gap = "" if self.gap is None else f", gap={self.gap:.2g}"
+        return (
+            f"Result(method={self.method!r}, status={self.status!r}, value={self.value:.6g}{gap}, "
+            f"seconds={self.seconds:.3g})"
+        )

@@ -1,0 +1,123 @@
+"""The sample-average method: hand the finite program to a conic solver, and check its answer."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import conic, cvxpy_internals
+from cvxdro.errors import warn
+from cvxdro.inputs import Array
+from cvxdro.modeling import trees
+from cvxdro.modeling.parts import Part
+from cvxdro.modeling.point_part import PointPart
+from cvxdro.solvers.finite_program import FiniteProgram
+from cvxdro.solvers.model import Model
+from cvxdro.solvers.result import Outcome, Recorder
+
+RETRY_ABOVE, INACCURATE_ABOVE = 1e-5, 1e-3
+
+
+def check(model: Model) -> None:
+    """It takes every model."""
+
+
+def solve(
+    model: Model,
+    recorder: Recorder,
+    *,
+    solver: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Outcome:
+    """`solver` and the other options go to CVXPY. There is no progress to show."""
+    if options.pop("enforce_dpp", False) and not model.problem.is_dpp():
+        raise cp.DPPError("The problem is not DPP, and enforce_dpp is set.")
+    # The finite program is built for the parameters' present values and solved once.
+    options["ignore_dpp"] = True
+    cases = {part: set(getattr(part.random.ambiguity, "first_cases", ())) for part in model.parts}
+    reference: Array | None = np.zeros(sum(variable.size for variable in model.variables))
+    for retries_left in (2, 1, 0):
+        try:
+            program = _solve_all_cases(model, cases, reference, solver, options)
+        except cp.SolverError:
+            if reference is None or not retries_left:
+                raise
+            reference = None
+            continue
+        status, may_retry = program.problem.status, retries_left and program.used_reference
+        if status not in cp.settings.SOLUTION_PRESENT:
+            if may_retry and reference is not None:
+                reference = None
+                continue
+            program.hand_back_duals()
+            return Outcome(status, stats=program.problem.solver_stats)
+        program.hand_back_solution()
+        loss, error = _checked_loss(model, program)
+        if not may_retry or (error <= RETRY_ABOVE and status == cp.OPTIMAL):
+            break
+        reference = trees.pack(model.variables)
+
+    program.hand_back_duals()
+    if status == cp.OPTIMAL and not error <= INACCURATE_ABOVE:
+        status = cp.OPTIMAL_INACCURATE
+        warn(
+            f"The solver's answer and the exact worst case at its decision differ by {error:.1e} of "
+            'their size. Rescale the data, tighten the solver\'s tolerances, or try method="bundle".'
+        )
+    recorder.record(1, loss)
+    return Outcome(status, loss, stats=program.problem.solver_stats)
+
+
+def _solve_all_cases(
+    model: Model,
+    cases: dict[Part, set[int]],
+    reference: Array | None,
+    solver: Any,
+    options: dict[str, Any],
+) -> FiniteProgram:
+    """Add the cases of a union, such as modes, only as a solution shows that they matter."""
+    while True:
+        program = FiniteProgram(model, cases, reference)
+        conic.solve_with(program.problem, solver, **options)
+        count = sum(map(len, cases.values()))
+        for part in model.parts:
+            if isinstance(part, PointPart) and len(part.ambiguity.all_cases) > len(cases[part]):
+                cases[part] |= _missing_cases(part, program)
+        if sum(map(len, cases.values())) == count:
+            return program
+
+
+def _missing_cases(part: PointPart, program: FiniteProgram) -> set[int]:
+    status, epigraph = program.problem.status, program.epigraphs[part]
+    if status not in cp.settings.SOLUTION_PRESENT:
+        return set(part.ambiguity.all_cases) if "unbounded" in status else set()
+    costs = program.solved_costs(part) if part.recourse else part.costs(part.points)
+    if not np.isfinite(costs).all():
+        return set(part.ambiguity.all_cases)
+    threshold, share = 0.0, 1 - (part.level or 0.0)
+    if epigraph.threshold is not None:
+        threshold = float(epigraph.threshold.value)
+        costs = np.maximum(costs - threshold, 0.0)
+    worst = threshold + part.ambiguity.worst_case(costs) @ costs / share
+    if worst <= epigraph.value.value + 1e-8 * np.ptp(costs):
+        return set()
+    return part.ambiguity.dearest_cases(costs)
+
+
+def _checked_loss(model: Model, program: FiniteProgram) -> tuple[float, float]:
+    """The exact loss at the solution, and its relative distance from what the solver claims."""
+    exact = [cp.Constant(term.sense * term.value) for term in model.terms]
+    loss = trees.dense(model.with_terms(model.loss, exact).value).item()
+    pairs = [(loss, abs(loss - cvxpy_internals.solver_objective(program.problem)))]
+    for constraint in model.robust_constraints:
+        pairs.append((0.0, np.max(model.with_terms(constraint, exact).violation())))
+    if all(error <= RETRY_ABOVE * abs(size) for size, error in pairs) and np.isfinite(loss):
+        return loss, 0.0
+    # A value near zero is judged against the size of the costs that it averages.
+    with np.errstate(all="ignore"):
+        sizes = [
+            np.abs(piece.value).mean() for e in program.epigraphs.values() for piece in e.pieces
+        ]
+        floor = max([*sizes, 1e-4 * np.abs(trees.pack(model.variables)).max(initial=0.0)]) or 1.0
+        return loss, float(np.max([error / max(abs(size), floor) for size, error in pairs]))
