@@ -1,0 +1,63 @@
+"""Distributionally robust optimization in CVXPY, with confidence bands on the density.
+
+Importing the package registers the methods "saa", "sgd" and "bundle" with `cvxpy.Problem.solve`.
+"""
+
+from cvxdro.ambiguity.confidence_band import ConfidenceBandAmbiguity
+from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.ambiguity.kolmogorov_smirnov import KolmogorovSmirnovAmbiguity
+from cvxdro.ambiguity.unimodal import UnimodalAmbiguity
+from cvxdro.ambiguity.wasserstein import WassersteinAmbiguity
+from cvxdro.bands.function import FunctionBand
+from cvxdro.bands.histogram import FrequencyPolygonBand, HistogramBand
+from cvxdro.bands.kde import KDEBand
+from cvxdro.bands.rank_intervals import classic_group_size
+from cvxdro.bands.shape_restricted import ShapeRestrictedBand
+from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
+from cvxdro.experiments.trials import Trials, run_trials
+from cvxdro.experiments.tuning import Tuning, tune
+from cvxdro.modeling.evaluation import evaluate
+from cvxdro.modeling.leaves import RandomVariable, Recourse
+from cvxdro.modeling.terms import max_cvar, max_expectation, min_expectation
+from cvxdro.solvers.comparison import Comparison, compare
+from cvxdro.solvers.dispatch import register as _register
+from cvxdro.solvers.dispatch import solve
+from cvxdro.solvers.explanation import explain
+from cvxdro.solvers.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "ConfidenceBandAmbiguity",
+    "CvxdroWarning",
+    "DataError",
+    "EmpiricalAmbiguity",
+    "EmptyAmbiguityError",
+    "FrequencyPolygonBand",
+    "FunctionBand",
+    "HistogramBand",
+    "KDEBand",
+    "KolmogorovSmirnovAmbiguity",
+    "ModelError",
+    "RandomVariable",
+    "Recourse",
+    "Result",
+    "ShapeRestrictedBand",
+    "Trials",
+    "Tuning",
+    "UnimodalAmbiguity",
+    "WassersteinAmbiguity",
+    "classic_group_size",
+    "compare",
+    "evaluate",
+    "explain",
+    "max_cvar",
+    "max_expectation",
+    "min_expectation",
+    "run_trials",
+    "solve",
+    "tune",
+]
+
+_register()

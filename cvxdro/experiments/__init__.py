@@ -1,0 +1,1 @@
+"""Tuning on held-out data, and repeated trials."""

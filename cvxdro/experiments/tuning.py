@@ -1,0 +1,199 @@
+"""Choose a model's parameters on held-out samples."""
+
+import html
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro import drawing, inputs
+from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten, warn
+from cvxdro.experiments.parallel import run_jobs
+from cvxdro.experiments.scoring import describe, held_out_objective, require_problem
+from cvxdro.inputs import Array
+from cvxdro.solvers.dispatch import method_named, solve
+from cvxdro.tables import Table
+
+Score = Callable[[cp.Problem, Any], float]
+COLUMNS = ("score", "status", "error")
+CAVEAT = (
+    "A tuned alpha or delta no longer carries the 1 - alpha guarantee: the value is no certificate."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tuning:
+    """The outcome of `tune`.
+
+    Attributes
+    ----------
+    best_params : dict
+    problem : cvxpy.Problem
+        The model at `best_params`, refitted on all samples and solved.
+    table : Table
+        One row for each candidate: its parameters, `score`, `status` and `error`.
+    guarantee : "none"
+        Parameters chosen on the samples void the 1 - alpha guarantee.
+    """
+
+    best_params: dict[str, Any]
+    problem: cp.Problem
+    table: Table
+    _best_score: float
+    guarantee: str = "none"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the score against the first parameter, a line for each setting of the others."""
+        first, *others = self.best_params
+        numeric = all(isinstance(row[first], int | float | np.number) for row in self.table)
+        place: Callable[[Any], Any] = float if numeric else str
+        lines: dict[str, tuple[list[Any], list[float]]] = {}
+        for row in sorted(self.table, key=lambda row: row[first] if numeric else 0):
+            label = ", ".join(f"{name}={row[name]}" for name in others) or "candidates"
+            values, scores = lines.setdefault(label, ([], []))
+            values.append(place(row[first]))
+            scores.append(row["score"])
+        return drawing.tuning(ax, first, lines, (place(self.best_params[first]), self._best_score))
+
+    def __repr__(self) -> str:
+        return f"{self.table!r}\nChosen: {self.best_params}\n{CAVEAT}"
+
+    def _repr_html_(self) -> str:
+        chosen = html.escape(str(self.best_params))
+        return f"{self.table._repr_html_()}<pre>Chosen: {chosen}</pre><p>{CAVEAT}</p>"
+
+
+def tune(
+    model: Callable[..., cp.Problem],
+    samples: ArrayLike,
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    holdout: float = 0.3,
+    folds: int | None = None,
+    score: Score | None = None,
+    n_jobs: int = 1,
+    seed: int = 0,
+    method: str = "saa",
+    progress: bool | None = None,
+) -> Tuning:
+    """Try every combination in `grid`, and refit the best on all samples.
+
+    The result has no 1 - alpha guarantee. A candidate that fails, for example because its set is
+    empty, is recorded and skipped. Ctrl-C chooses among the candidates that finished.
+
+    Parameters
+    ----------
+    model : callable
+        `model(samples, **params)` returns a `cvxpy.Problem`.
+    grid : dict
+        The values to try for each parameter.
+    holdout : float
+        The share of the samples, chosen at random, on which to score.
+    folds : int, optional
+        Use k-fold cross-validation instead.
+    score : callable, optional
+        `score(solved_problem, held_out_samples)`; lower is better. By default, the objective with
+        each worst case replaced by the held-out mean or CVaR, and better as the objective is.
+    n_jobs : int
+        Workers for joblib. The numbers do not depend on it.
+    """
+    method_named(method)
+    candidates, clean = _candidates(grid), inputs.as_samples(samples, must_vary=False)
+    splits = [
+        (_rows(samples, clean, fit), _rows(samples, clean, held))
+        for fit, held in _splits(len(clean), holdout, folds, inputs.as_seed(seed))
+    ]
+    jobs = [(model, params, splits, score, method) for params in candidates]
+    results = run_jobs(_try, jobs, n_jobs=n_jobs, description="tune", progress=progress)
+    unfinished = (np.nan, {"score": np.nan, "status": "interrupted", "error": None})
+    ranks, rows = zip(*[result or unfinished for result in results])
+    table = Table(params | row for params, row in zip(candidates, rows))
+    usable = [k for k in np.argsort(ranks, kind="stable") if not np.isnan(ranks[k])]
+    if None in results:
+        if not usable:
+            raise KeyboardInterrupt
+        warn(f"Interrupted: {results.count(None)} of the {len(jobs)} candidates were not tried.")
+
+    # A set that fits some of the samples may still be empty on all of them.
+    for index in usable:
+        try:
+            problem = require_problem(
+                model(_rows(samples, clean, np.arange(len(clean))), **candidates[index])
+            )
+        except EmptyAmbiguityError as error:
+            table[index].update(status="empty", error=f"On all samples, {describe(error)}")
+            continue
+        solve(problem, method, progress=False)
+        problem.tuned_on_samples = True
+        return Tuning(candidates[index], problem, table, table[index]["score"])
+    first = table[0]["error"] or table[0]["status"]
+    if all(row["status"] == "empty" for row in table):
+        raise EmptyAmbiguityError(
+            f"All {len(table)} candidates have an empty set. The first: {first}"
+        )
+    raise ModelError(f"None of the {len(table)} candidates gave a decision. The first: {first}")
+
+
+def _try(
+    model: Callable[..., cp.Problem],
+    params: dict[str, Any],
+    splits: list[tuple[Any, Any]],
+    score: Score | None,
+    method: str,
+) -> tuple[float, dict[str, Any]]:
+    """The candidate's rank, lower being better, and its row."""
+    scores, status = [], cp.OPTIMAL
+    try:
+        for fit, held in splits:
+            problem = require_problem(model(_copy(fit), **params))
+            result = solve(problem, method, progress=False)
+            if result.status not in cp.settings.SOLUTION_PRESENT:
+                return np.nan, {"score": np.nan, "status": result.status, "error": None}
+            status = status if result.status == cp.OPTIMAL else result.status
+            scores.append((score or held_out_objective)(problem, _copy(held)))
+    except (DataError, cp.SolverError) as error:
+        status = "empty" if isinstance(error, EmptyAmbiguityError) else "failed"
+        return np.nan, {"score": np.nan, "status": status, "error": describe(error)}
+    mean = float(np.mean(scores))
+    maximised = score is None and isinstance(problem.objective, cp.Maximize)
+    return -mean if maximised else mean, {"score": mean, "status": status, "error": None}
+
+
+def _candidates(grid: Any) -> list[dict[str, Any]]:
+    listed = isinstance(grid, Mapping) and all(
+        isinstance(values, Iterable) and not isinstance(values, str) for values in grid.values()
+    )
+    found = (
+        [dict(zip(grid, values)) for values in itertools.product(*grid.values())] if listed else []
+    )
+    if not found or not grid or not set(grid).isdisjoint(COLUMNS):
+        raise DataError(
+            f"grid must map each parameter to a list of values, as in {{'alpha': [0.1, 0.2]}}, and "
+            f"none may be named {', '.join(COLUMNS)}; got {shorten(grid)}."
+        )
+    return found
+
+
+def _splits(n: int, holdout: float, folds: int | None, seed: int) -> list[tuple[Array, Array]]:
+    order = np.random.default_rng(seed).permutation(n)
+    if folds is not None:
+        held = np.array_split(order, inputs.as_count(folds, "folds", 2, n))
+    else:
+        share = inputs.as_fraction(holdout, "holdout", "To hold out 30% write holdout=0.3.")
+        held = [order[: int(np.clip(round(share * n), 1, n - 1))]]
+    return [(np.setdiff1d(order, rows), np.sort(rows)) for rows in held]
+
+
+def _rows(samples: Any, clean: Array, rows: Array) -> Any:
+    """A data frame stays one, so that the model can use its column names."""
+    if hasattr(samples, "columns"):
+        return getattr(samples, "iloc", samples)[rows]
+    return clean[rows]
+
+
+def _copy(samples: Any) -> Any:
+    return samples.clone() if hasattr(samples, "clone") else samples.copy()
