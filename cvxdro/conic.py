@@ -16,6 +16,7 @@ from cvxdro import cvxpy_internals, scaling
 from cvxdro.inputs import Array
 
 ACCURACY = 1e-6
+FAR = 100.0
 SOLVED = ("Solved", "AlmostSolved")
 FINAL = ("Solved", "PrimalInfeasible", "DualInfeasible", "MaxIterations", "MaxTime")
 
@@ -42,12 +43,18 @@ def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None
     quadratic = sp.csc_array(data.get("P", (len(costs), len(costs))))
     cones, bounded = scaling.cone_of_row(data["dims"]), np.isfinite(limits)
 
+    inequalities = np.zeros(len(limits), dtype=bool)
+    inequalities[data["dims"].zero :][: data["dims"].nonneg] = True
+
     def attempt(columns: Array, centre: Array, *, rescale: bool = True) -> _Attempt:
         rows, slack, weight = np.ones(len(limits)), limits - matrix @ centre, 1.0
         if rescale:
             rows = scaling.row_scales(scaling.scaled(matrix, None, columns), cones)
             size = scaling.typical(rows * slack)
             rows, columns = rows / size, columns * size
+            # A far-off bound would loosen the solver's tolerances, which follow the largest limit.
+            far = np.flatnonzero(bounded & inequalities & (rows * slack > FAR))
+            rows[far] = FAR / slack[far]
         gradient = columns * (costs + quadratic @ centre)
         hessian = scaling.scaled(quadratic, columns, columns)
         if rescale:

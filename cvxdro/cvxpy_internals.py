@@ -58,6 +58,13 @@ def atom_gradients(atom: Atom, values: list[Array]) -> list[Any]:
     return atom._grad(values)
 
 
+def kept_apart(atom: cp.Expression) -> cp.Expression:
+    """CVXPY merges atoms with equal arguments and data, and `perspective` has its function in neither."""
+    if isinstance(atom, cp.perspective):
+        atom.get_data = functools.partial(list, [atom.id])
+    return atom
+
+
 def atom_domain(atom: cp.Expression) -> list[cp.Constraint]:
     """The atom's own domain, without its arguments'."""
     return atom._domain() if isinstance(atom, Atom) else []

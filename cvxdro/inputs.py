@@ -18,13 +18,15 @@ MAX_SAMPLE_ENTRIES = 20_000_000
 MAX_POINT_ENTRIES = 50_000_000
 
 
-def as_floats(values: ArrayLike, name: str, *, allow_infinite: bool = False) -> Array:
+def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
     """A private float copy of `values`, with every entry a real number."""
     if np.ma.is_masked(values):
         masked = np.ma.getmaskarray(values)
         raise _bad_entries(name, values, masked, "masked", "masked", "Drop or fill them.")
     try:
-        raw = np.asarray(values)
+        raw = (
+            np.asarray(values.rows(), dtype=object) if _hides_dates(values) else np.asarray(values)
+        )
     except (ValueError, TypeError) as error:
         raise DataError(
             f"{name} must be a table of numbers with rows of one length, got {shorten(values)}."
@@ -44,6 +46,11 @@ def as_floats(values: ArrayLike, name: str, *, allow_infinite: bool = False) -> 
         remedy = "Drop those rows, for example with .dropna()." if array.size > 2 else ""
         raise _bad_entries(name, values, bad, "NaN or infinite", str(array[bad][0]), remedy)
     return array
+
+
+def _hides_dates(values: Any) -> bool:
+    """A polars frame turns dates into numbers on its way to NumPy."""
+    return hasattr(values, "rows") and any(dtype.is_temporal() for dtype in values.dtypes)
 
 
 def _is_real(value: object) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from cvxdro.ambiguity.base import Distribution, Step, frozen
 from cvxdro.ambiguity.polyhedral import MAX_CELLS, PolyhedralAmbiguity
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
+from cvxdro.bands.step_densities import subdivided
 from cvxdro.errors import DataError, shorten
 from cvxdro.inputs import Array, as_count
 
@@ -57,7 +58,9 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
         # No mode lies beyond the cells next to those that the coarse search found.
         outermost = np.clip([coarse.splits[0] - 1, coarse.splits[-1] + 1], 0, len(coarse.widths))
         low, high = np.clip(coarse.edges[outermost], *coarse.modes)
-        fine = replace(coarse, modes=(low, high), extra_cuts=tuple(coarse.subdivided(counts)))
+        fine = replace(
+            coarse, modes=(low, high), extra_cuts=tuple(subdivided(coarse.edges, counts))
+        )
 
         self.polytope, self.all_cases = fine.polytope, fine.covering_splits
         self.first_cases = {self.all_cases[0], self.all_cases[-1]}

@@ -41,6 +41,7 @@ def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[A
 
     With `exact=False`, one program stands for all the modes and leaves the heights between the
     first and the last free. That can only widen the band, and is the same for a known mode.
+    The lower density at a known mode is then the upper one: a table takes its neighbours' anyway.
     """
     nearest = densities.edges[densities.edge_index(points + SAME_EDGE)]
     points = np.where(np.abs(points - nearest) <= SAME_EDGE, nearest, points)
@@ -60,7 +61,7 @@ def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[A
     np.minimum.at(lower, programs.point[least], heights[least])
     np.maximum.at(upper, programs.point[~least], heights[~least])
     upper[_may_be_mode(densities, points)] = densities.cap
-    if np.isinf(lower).any():
+    if exact and np.isinf(lower).any():
         lower[np.isinf(lower)] = _least_peak(densities)
     return np.clip(lower, 0.0, upper), np.minimum(upper, densities.cap)
 

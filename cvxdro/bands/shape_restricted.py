@@ -12,12 +12,12 @@ from cvxdro.bands import rounding
 from cvxdro.bands.base import Band
 from cvxdro.bands.envelope import envelope
 from cvxdro.bands.rank_intervals import classic_family, multiscale_family
-from cvxdro.bands.step_densities import StepDensities
+from cvxdro.bands.step_densities import StepDensities, subdivided
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support
 
 MAX_EXACT_POINTS = 100_000
-TABLE_CELLS = 128
+TABLE_CELLS = 200
 
 
 class ShapeRestrictedBand(Band):
@@ -148,10 +148,10 @@ class ShapeRestrictedBand(Band):
     @cached_property
     def _table(self) -> tuple[Array, Array, Array]:
         """Nodes on [0, 1], and the band between them, rounded outwards."""
-        # The band bends most where the intervals are short, so those get more than their share.
-        counts = np.ceil(TABLE_CELLS * self.densities.widths - 1e-6).astype(int) + 1
-        nodes = np.union1d(self.densities.subdivided(counts), self.densities.mode_range)
-        lower, upper = envelope(self.densities, nodes, exact=False)
+        densities = self.densities
+        counts = np.ceil(TABLE_CELLS * densities.widths - 1e-6).astype(int)
+        nodes = np.union1d(subdivided(densities.edges, np.maximum(counts, 2)), densities.mode_range)
+        lower, upper = envelope(densities, nodes, exact=False)
         return nodes, np.minimum(lower[:-1], lower[1:]), np.maximum(upper[:-1], upper[1:])
 
     def masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:

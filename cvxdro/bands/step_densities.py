@@ -11,6 +11,12 @@ from cvxdro.polytope import MassPolytope
 SAME_EDGE = 1e-12
 
 
+def subdivided(edges: Array, counts: Array) -> Array:
+    """The edges, with each cell cut into its count of equal parts."""
+    cells = zip(edges, edges[1:], counts)
+    return np.concatenate([*(np.linspace(*cell, endpoint=False) for cell in cells), edges[-1:]])
+
+
 @dataclass(frozen=True)
 class StepDensities:
     """The step densities below `cap` whose mode lies in `modes`.
@@ -39,20 +45,15 @@ class StepDensities:
     def edge_index(self, cuts: Array | tuple[float, ...]) -> Array:
         return np.searchsorted(self.edges, cuts, side="right") - 1
 
-    def subdivided(self, counts: Array) -> Array:
-        """The edges, with each cell cut into its count of equal parts."""
-        cells = zip(self.edges, self.edges[1:], counts)
-        return np.concatenate([*(np.linspace(*cell, endpoint=False) for cell in cells), [1.0]])
-
     @cached_property
     def spans(self) -> tuple[Array, Array]:
         """The intervals as pairs of edges, with their bounds.
 
-        A sample exactly on an end of the support makes an interval of no width. Leaving it out
-        only widens the band.
+        A sample exactly on an end of the support makes an interval of no width, or of all of it.
+        Leaving those out only widens the band.
         """
         spans = self.edge_index(self.intervals)
-        wide = spans[:, 0] < spans[:, 1]
+        wide = np.isin(spans[:, 1] - spans[:, 0], [0, len(self.widths)], invert=True)
         return spans[wide], self.bounds[wide]
 
     @cached_property

@@ -49,17 +49,20 @@ def checked_parts(
 ) -> list[Part]:
     loss = cost if sense > 0 else -cost
     randoms = trees.find(RandomVariable, cost, *constraints)
-    if not randoms and trees.find(Recourse, cost, *constraints):
-        raise ModelError(
-            f"{function} has a Recourse variable but no random variable for it to react to. "
-            "Pass the constraints that link them as subject_to=[...]."
-        )
+    if not randoms and (recourse := trees.find(Recourse, cost, *constraints)):
+        elsewhere = [
+            [s.cost, *s.constraints] for variable in recourse for s in variable.second_stages
+        ]
+        randoms = trees.find(RandomVariable, *elsewhere)
+        if len(randoms) != 1:
+            raise ModelError(
+                f"{function} has a Recourse variable but no one random variable for it to react "
+                "to. Pass the constraints that link them as subject_to=[...]."
+            )
     if level is not None and len(randoms) > 1:
         raise splitting.coupling_error(f"max_cvar({cost}, ...)", randoms)
-    if randoms:
-        shares = splitting.by_random_variable(loss, constraints)
-    else:
-        shares = [(RandomVariable(EmpiricalAmbiguity([0.0])), loss, list(constraints))]
+    randoms = randoms or [RandomVariable(EmpiricalAmbiguity([0.0]))]
+    shares = splitting.by_random_variable(loss, constraints, randoms)
 
     parts: list[Part] = []
     for random, share, held in shares:

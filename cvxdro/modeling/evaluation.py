@@ -57,7 +57,10 @@ def evaluate(
     if not recourse:
         constraints = ()
     elif constraints is None:
-        sense, constraints = _known_second_stage(cost, recourse)
+        sense, constraints = (
+            second_stage.declared_sense(cost),
+            second_stage.declared_constraints(cost),
+        )
 
     leaves = [
         leaf for item in [cost, *constraints] for leaf in item.variables() + item.parameters()
@@ -79,32 +82,6 @@ def sample_value(term: WorstCase, samples: Samples) -> float:
     if term.level is None or np.isinf(costs).any():
         return float(costs.mean())
     return float(tail_weights(costs, np.full(len(costs), 1 / len(costs)), term.level) @ costs)
-
-
-def _known_second_stage(
-    cost: cp.Expression, recourse: Sequence[Recourse]
-) -> tuple[int, tuple[cp.Constraint, ...]]:
-    """The sense and the constraints of the terms that use this recourse, if they agree."""
-    stages = [stage for variable in recourse for stage in variable.second_stages]
-    senses = {s.sense for s in [s for s in stages if s.cost is cost] or stages}
-    constrained = [s for s in stages if s.constraints] or stages
-    constrained = [s for s in constrained if s.cost is cost] or constrained
-    if len(senses) != 1 or any(
-        not _alike(s.constraints, constrained[0].constraints) for s in constrained
-    ):
-        raise ModelError(
-            f"It is unclear which second stage {shorten(cost, 60)} belongs to. Pass the term, as in "
-            "evaluate(max_expectation(cost, subject_to=[...]), samples)."
-        )
-    return senses.pop(), constrained[0].constraints
-
-
-def _alike(first: Sequence[cp.Constraint], second: Sequence[cp.Constraint]) -> bool:
-    def numbers(constraints: Sequence[cp.Constraint]) -> Array:
-        return trees.pack([constant for c in constraints for constant in c.constants()])
-
-    same_text = [str(c) for c in first] == [str(c) for c in second]
-    return same_text and np.array_equal(numbers(first), numbers(second))
 
 
 def _joined(

@@ -102,7 +102,8 @@ def _scaled(
     factor = factor if isinstance(factor, cp.Expression) else cp.Constant(factor)
     if not (factor.is_nonneg() or factor.is_nonpos() or _is_affine(argument)):
         raise refusal(
-            f"the sign of the factor {shorten(factor, 40)} in {shorten(whole)} is unknown"
+            f"the sign of the factor {shorten(factor, 40)} in {shorten(whole)} is unknown "
+            "(declare its variables nonneg=True)"
         )
     return [factor * p for p in _pieces(argument, index, sense if factor.is_nonneg() else -sense)]
 

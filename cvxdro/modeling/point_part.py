@@ -35,7 +35,12 @@ class PointPart(Part):
         Program([self.cost], self.variables).bind(points)
 
     def second_stage_constraints(self) -> list[cp.Constraint]:
-        return self.constraints + (self.memory.shared_constraints if self.memory else [])
+        """Its own, and those that other terms put on the same recourse."""
+        if self.memory:
+            return self.constraints + self.memory.shared_constraints
+        if self.recourse and not self.constraints:
+            return list(second_stage.declared_constraints(self.cost))
+        return self.constraints
 
     def costs(self, points: Array) -> Array:
         """The cost at each point, at the variables' present values."""

@@ -7,12 +7,52 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxdro import conic
+from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 from cvxdro.modeling import trees
-from cvxdro.modeling.leaves import Recourse
+from cvxdro.modeling.leaves import Recourse, SecondStage
 from cvxdro.modeling.lifting import Lifter
 
 POINTS_PER_SOLVE = 5000
+
+
+def declared_constraints(cost: cp.Expression) -> tuple[cp.Constraint, ...]:
+    """The `subject_to` of the terms that use this cost's recourse, if they agree."""
+    stages = _closest(cost, [stage for stage in _stages(cost) if stage.constraints])
+    if not _stages(cost) or any(not _alike(s.constraints, stages[0].constraints) for s in stages):
+        raise _unclear(cost)
+    return stages[0].constraints if stages else ()
+
+
+def declared_sense(cost: cp.Expression) -> int:
+    """1 if those terms treat it as a cost, and -1 if as a profit."""
+    senses = {stage.sense for stage in _closest(cost, _stages(cost))}
+    if len(senses) != 1:
+        raise _unclear(cost)
+    return senses.pop()
+
+
+def _stages(cost: cp.Expression) -> list[SecondStage]:
+    return [stage for recourse in trees.find(Recourse, cost) for stage in recourse.second_stages]
+
+
+def _closest(cost: cp.Expression, stages: list[SecondStage]) -> list[SecondStage]:
+    return [stage for stage in stages if stage.cost is cost] or stages
+
+
+def _alike(first: Sequence[cp.Constraint], second: Sequence[cp.Constraint]) -> bool:
+    def numbers(constraints: Sequence[cp.Constraint]) -> Array:
+        return trees.pack([constant for c in constraints for constant in c.constants()])
+
+    same_text = [str(c) for c in first] == [str(c) for c in second]
+    return same_text and np.array_equal(numbers(first), numbers(second))
+
+
+def _unclear(cost: cp.Expression) -> ModelError:
+    return ModelError(
+        f"It is unclear which second stage {shorten(cost, 60)} belongs to. Pass the term with its "
+        "constraints, as in max_expectation(cost, subject_to=[...])."
+    )
 
 
 def least_costs(cost: cp.Expression, constraints: Sequence[cp.Constraint], points: Array) -> Array:

@@ -59,10 +59,9 @@ class Inseparable(Exception):
 
 
 def by_random_variable(
-    cost: cp.Expression, constraints: Sequence[cp.Constraint]
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], randoms: Sequence[RandomVariable]
 ) -> list[tuple[RandomVariable, cp.Expression, list[cp.Constraint]]]:
     """Each random variable with its share of the cost and of the constraints."""
-    randoms = trees.find(RandomVariable, cost, *constraints)
     if len(randoms) == 1:
         return [(randoms[0], cost, list(constraints))]
 

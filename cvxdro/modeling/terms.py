@@ -1,6 +1,7 @@
 """Worst-case terms: CVXPY expressions that stand for a supremum over distributions."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -45,15 +46,23 @@ class WorstCase(OpaqueAtom):
             raise ModelError(
                 f"{function} cannot hold another worst-case term. Add or compare the terms outside."
             )
-        self.parts: list[Part] = checks.checked_parts(
-            self.cost, self.subject_to, sense, level, function
-        )
-        leaves = dict.fromkeys(
-            v for part in self.parts for v in [*part.variables, *part.parameters]
-        )
+        items = [self.cost, *self.subject_to]
+        self._recourse = trees.find(Recourse, *items)
+        variables = [v for item in items for v in item.variables() if not isinstance(v, Recourse)]
+        leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *items)])
         super().__init__(*(leaves or [cp.Constant(0.0)]))
-        for recourse in trees.find(Recourse, self.cost, *self.subject_to):
+        # A recourse may get its random variable from a term that is not written yet.
+        if not self._recourse or trees.find(RandomVariable, *items):
+            _ = self.parts
+        for recourse in self._recourse:
             recourse.second_stages.append(SecondStage(self.cost, self.subject_to, sense))
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """One for each random variable."""
+        return checks.checked_parts(
+            self.cost, self.subject_to, self.sense, self.level, self.function
+        )
 
     @property
     def distribution(self) -> Distribution:
@@ -98,7 +107,7 @@ class WorstCase(OpaqueAtom):
         return self.cost.is_nonneg(), self.cost.is_nonpos()
 
     def is_constant(self) -> bool:
-        return super().is_constant() and not any(part.recourse for part in self.parts)
+        return super().is_constant() and not self._recourse
 
     def is_atom_convex(self) -> bool:
         return self.sense > 0

@@ -34,7 +34,8 @@ def solve(
     deadline = (
         np.inf if time_limit is None else as_positive(time_limit, "time_limit", allow_zero=True)
     )
-    constraints = first_stage_constraints(model)
+    plain, at_points = first_stage_constraints(model)
+    constraints = plain + at_points
     start = interior_point(model.variables, constraints)
     if start is None:
         return Outcome(cp.INFEASIBLE)

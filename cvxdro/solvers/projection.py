@@ -32,9 +32,17 @@ class Simplex(NamedTuple):
 
 
 class Projection:
-    """Closed forms for boxes and simplices; the compiled constraints go to Clarabel otherwise."""
+    """Closed forms for boxes and simplices; the compiled constraints go to Clarabel otherwise.
 
-    def __init__(self, variables: Sequence[cp.Variable], constraints: list[cp.Constraint]) -> None:
+    `relaxed` is a subset of the constraints that is cheaper to project on, and usually enough.
+    """
+
+    def __init__(
+        self,
+        variables: Sequence[cp.Variable],
+        constraints: list[cp.Constraint],
+        relaxed: list[cp.Constraint] | None = None,
+    ) -> None:
         self._region = region = Region(variables, constraints)
         n, dims = len(region.columns), region.dims
         self._low, self._high = np.full(n, -np.inf), np.full(n, np.inf)
@@ -43,6 +51,7 @@ class Projection:
         self._rows = region.matrix[:, region.columns].tocsr()
         self._rows.eliminate_zeros()
         self.closed_form = self._linear and self._read_rows(region.limits, dims.zero)
+        self._relaxed = None if relaxed is None else Projection(variables, relaxed)
 
     def _read_rows(self, limits: Array, n_equalities: int) -> bool:
         rows = self._rows
@@ -69,6 +78,12 @@ class Projection:
             self._simplices.append(Simplex(entries, weights, low, total, bool(equality[row])))
         return True
 
+    def _contains(self, point: Array) -> bool:
+        limits, equalities = self._region.limits, self._region.dims.zero
+        excess = self._rows @ point - limits
+        excess[:equalities] = np.abs(excess[:equalities])
+        return bool(np.all(excess <= 1e-12 * np.abs(limits)))
+
     def __call__(self, point: Array, steps: Array, scale: Array) -> Array | None:
         """`scale` is the size of a typical move. None if the solver fails."""
         if self.closed_form:
@@ -78,9 +93,10 @@ class Projection:
                     point[simplex.entries], steps[simplex.entries]
                 )
             return nearest
-        region = self._region
-        if self._linear and not region.dims.zero and np.all(self._rows @ point <= region.limits):
-            return point
+        if self._linear:
+            candidate = self._relaxed(point, steps, scale) if self._relaxed else point
+            if candidate is not None and self._contains(candidate):
+                return candidate
         squares = scale**2 / steps
-        answer = region.minimise(point, scale, squares=squares / squares.max())
+        answer = self._region.minimise(point, scale, squares=squares / squares.max())
         return answer.point if answer.status == "Solved" else None

@@ -65,14 +65,16 @@ def solve(
     make_rule = _step_rule(step, distance, gradient_bound)
     rng = np.random.default_rng([inputs.as_seed(seed), 3])
 
-    constraints = first_stage_constraints(model)
+    plain, at_points = first_stage_constraints(model)
+    constraints = plain + at_points
     start = interior_point(model.variables, constraints)
     if start is None:
         return Outcome(cp.INFEASIBLE)
     oracle = Oracle(model, lambda ambiguity: ambiguity.accurate())
     trial = first_trial(oracle, start)
     objective = StochasticObjective(oracle, rng, batch_size, stratify=step == "adaptive")
-    rule = make_rule(objective, oracle, Projection(model.variables, constraints), trial)
+    project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
+    rule = make_rule(objective, oracle, project, trial)
 
     done, length, lower, cuts = 0, float(FIRST_ROUND), -np.inf, None
     recorder.record(0, trial.loss)

@@ -38,7 +38,12 @@ class Adaptive(StepRule):
 
     A restart sets each radius to about the distance that its entry has just moved. The radii so
     grow while the optimum is far and shrink near it, whatever the units or the origin.
+
+    The part of the subgradient that the constraints absorb is left out of AdaGrad's sums. On a
+    simplex it dwarfs the rest, and would make the steps along the simplex far too short.
     """
+
+    _normal: Array | float = 0.0
 
     def run(self, steps: int) -> Trial:
         n, start = self.objective.n, self.trial
@@ -70,19 +75,24 @@ class Adaptive(StepRule):
         return self.trial
 
     def _average(self, z: Array, radius: Array, squares: Array, steps: int) -> Array | None:
-        n, total, origin = self.objective.n, np.zeros(len(z)), z
+        n, origin = self.objective.n, z
+        total, normal, blocked = np.zeros(len(z)), self._normal, np.zeros(len(z))
+        squares += (0.03 * normal) ** 2
         with np.errstate(all="ignore"):
             for k in range(1, steps + 1):
                 gradient = self.objective.gradient(z)
-                squares += gradient * gradient
+                squares += (gradient - normal) ** 2
                 sizes = radius / np.sqrt(squares)
                 z = z - sizes * gradient
                 # A sum is the cheapest test for a NaN, which marks a step out of the domain.
                 nearest = self.project(z[:n], sizes[:n], self.radius) if z.sum() < np.inf else None
                 if nearest is None:
                     return None
+                if 2 * k > steps and k % 2:
+                    blocked[:n] += (nearest - z[:n]) / sizes[:n]
                 z[:n] = nearest
                 total += k * (z - origin)
+        self._normal = blocked / max(1, steps // 4)
         return origin + total / (steps * (steps + 1) / 2)
 
 
@@ -99,12 +109,28 @@ class Published(StepRule):
         gradient_bound: float | None,
     ) -> None:
         super().__init__(objective, oracle, project, start)
-        # Left out, D is what it takes to remove the whole loss at the starting slopes.
-        size = max(abs(start.loss), start.unit)
-        guess = np.hypot(size, size / (np.linalg.norm(self.slopes[: objective.n]) or np.inf))
-        bound = gradient_bound or float(np.linalg.norm(self.slopes)) or 1.0
-        self._first_step = np.sqrt(2) * (distance or guess / np.sqrt(2)) / bound
+        if distance is None:
+            # As far as it takes to remove the whole loss, in lambda and at the starting slopes.
+            size = max(abs(start.loss), start.unit)
+            reach = size / (np.linalg.norm(self.slopes[: objective.n]) or np.inf)
+            distance = float(np.hypot(size, reach) / np.sqrt(2))
+        self._first_step = np.sqrt(2) * distance / (gradient_bound or self._steepest(distance))
         self._k, self._weight, self._total = 0, 0.0, np.zeros(objective.n)
+
+    def _steepest(self, distance: float) -> float:
+        """The longest subgradient seen at the start and a `distance` away, up and down the slope."""
+        lengths = [np.linalg.norm(self.slopes)]
+        with np.errstate(all="ignore"):
+            direction = np.sign(self.objective.gradient(self.z)) * distance / np.sqrt(len(self.z))
+            for z in (self._feasible(self.z + sign * direction, distance) for sign in (1, -1)):
+                lengths.append(np.nan if z is None else np.linalg.norm(self.objective.gradient(z)))
+        return float(max(filter(np.isfinite, lengths))) or 1.0
+
+    def _feasible(self, z: Array, size: float) -> Array | None:
+        n = self.objective.n
+        sizes = np.full(n, size)
+        nearest = self.project(z[:n], sizes, sizes) if np.isfinite(z).all() else None
+        return None if nearest is None else np.concatenate([nearest, z[n:]])
 
     def run(self, steps: int) -> Trial:
         n = self.objective.n
@@ -114,10 +140,7 @@ class Published(StepRule):
                 size = self._first_step / np.sqrt(self._k)
                 self._weight += size
                 self._total += size * self.z[:n]
-                z = self.z - size * self.objective.gradient(self.z)
-                sizes = np.full(n, size)
-                nearest = self.project(z[:n], sizes, sizes) if np.isfinite(z).all() else None
-                if nearest is not None:
-                    self.z = np.concatenate([nearest, z[n:]])
+                z = self._feasible(self.z - size * self.objective.gradient(self.z), size)
+                self.z = self.z if z is None else z
         self.trial = self.oracle(self._total / self._weight) or self.trial
         return self.trial

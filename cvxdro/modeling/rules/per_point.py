@@ -1,12 +1,13 @@
 """The slow path: any atom without a rule, one point at a time."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro import conic
-from cvxdro.cvxpy_internals import atom_gradients
+from cvxdro.cvxpy_internals import atom_gradients, kept_apart
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 from cvxdro.modeling import trees
@@ -41,14 +42,12 @@ class PerPoint(Rule):
         return slopes
 
     def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
-        try:
-            jacobian = atom_gradients(self.atom, values)[index]
-        except (NotImplementedError, IndexError, TypeError):
-            jacobian = None
-        if jacobian is not None:
-            shape = self.inputs[index].shape
-            jacobian = trees.dense(jacobian).reshape(self.inputs[index].size, -1)
-            return (jacobian @ weights.ravel(order="F")).reshape(shape, order="F")
+        # Some of CVXPY's gradients are missing, and some fail or have the wrong shape with an axis.
+        with suppress(NotImplementedError, IndexError, TypeError, ValueError):
+            jacobian, template = atom_gradients(self.atom, values)[index], self.inputs[index]
+            if jacobian is not None:
+                jacobian = trees.dense(jacobian).reshape(template.size, self.atom.size)
+                return (jacobian @ weights.ravel(order="F")).reshape(template.shape, order="F")
         probes = [
             cp.Constant(value) if template.is_constant() else cp.Variable(template.shape)
             for value, template in zip(values, self.inputs)
@@ -78,10 +77,13 @@ class Opaque(PerPoint):
             raise ModelError(f"{shorten(atom)} cannot hold a Recourse variable. Use subject_to.")
         self._random = trees.find(RandomVariable, atom)
         self._variables = atom.variables()
+        hiding = trees.find(cp.Parameter, *trees.hidden(atom))
+        self._parameters = {id(parameter): cp.Constant(parameter.value) for parameter in hiding}
         super().__init__(atom, [*self._random, *self._variables])
 
     def _lift_at(self, args: list[cp.Expression]) -> cp.Expression:
-        return trees.substitute(self.atom, {id(leaf): a for leaf, a in zip(self._random, args)})
+        outcomes = {id(leaf): arg for leaf, arg in zip(self._random, args)}
+        return kept_apart(trees.substitute(self.atom, outcomes | self._parameters))
 
     def _at(self, values: list[Array]) -> cp.Expression:
         return self._lift_at([cp.Constant(value) for value in values])

@@ -1,0 +1,69 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import cvxdro as dro
+from tests.support import newsvendor
+
+SAMPLES = 250 * np.random.default_rng(0).beta(5, 2, 60)
+
+
+def fixed_order(samples, order):
+    xi, x = dro.RandomVariable(dro.EmpiricalAmbiguity(samples)), cp.Variable()
+    return cp.Problem(cp.Maximize(dro.min_expectation(-cp.abs(x - xi))), [x == order])
+
+
+def capped(samples, cap):
+    band = dro.ShapeRestrictedBand(samples, support=(0, 250), max_density=cap, group_size=10)
+    return newsvendor(dro.ConfidenceBandAmbiguity(band, n_points=50))[0]
+
+
+def test_folds_score_every_sample_once():
+    tuning = dro.tune(fixed_order, SAMPLES, {"order": [50, 180, 240]}, folds=4)
+    expected = [-np.abs(order - SAMPLES).mean() for order in (50, 180, 240)]
+    np.testing.assert_allclose(tuning.table["score"], expected, rtol=1e-6)
+    assert tuning.best_params == {"order": 180}
+    assert tuning.problem.value == pytest.approx(expected[1])
+
+
+def test_holdout_is_unseen_and_frames_stay_frames():
+    seen = []
+
+    def model(frame, order):
+        seen.append(set(frame["demand"]))
+        return fixed_order(frame, order)
+
+    def score(problem, held):
+        assert len(held) == 18 and seen[-1].isdisjoint(held["demand"])
+        return problem.variables()[0].value
+
+    tuning = dro.tune(model, pd.DataFrame({"demand": SAMPLES}), {"order": [9, 3]}, score=score)
+    assert tuning.best_params == {"order": 3} and [len(rows) for rows in seen] == [42, 42, 60]
+
+
+def test_empty_candidates_are_skipped_and_the_guarantee_is_gone():
+    tuning = dro.tune(capped, SAMPLES, {"cap": [0.001, 0.05]})
+    assert (
+        list(tuning.table["status"]) == ["empty", "optimal"]
+        and "max_density" in tuning.table[0]["error"]
+    )
+    assert tuning.guarantee == "none" and "no longer carries" in str(tuning)
+    assert "tuned" in str(dro.explain(tuning.problem))
+    with pytest.raises(dro.EmptyAmbiguityError, match="All 2 candidates"):
+        dro.tune(capped, SAMPLES, {"cap": [0.001, 0.002]})
+
+
+@pytest.mark.parametrize(
+    "change", [{"grid": {}}, {"grid": {"order": 3}}, {"holdout": 30}, {"folds": 1}, {"n_jobs": 0}]
+)
+def test_bad_arguments(change):
+    with pytest.raises(dro.DataError, match=next(iter(change))):
+        dro.tune(fixed_order, SAMPLES, **{"grid": {"order": [1]}} | change)
+
+
+def test_workers_do_not_change_the_numbers():
+    serial, parallel = (
+        dro.tune(capped, SAMPLES, {"cap": [0.02, 0.05, 0.1]}, n_jobs=n) for n in (1, 2)
+    )
+    assert serial.table == parallel.table
