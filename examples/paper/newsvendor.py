@@ -1,0 +1,78 @@
+"""The paper's newsvendor study, with the multiscale band, the unimodal set and the empirical decision."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+from matplotlib import pyplot
+
+import cvxdro as dro
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import studies
+
+
+def classic_band(samples, c, alpha, *, mode):
+    size = dro.classic_group_size(len(samples), c)
+    band = dro.ShapeRestrictedBand(
+        samples, support=studies.SUPPORT, mode=mode, alpha=alpha, group_size=size
+    )
+    return studies.newsvendor(dro.ConfidenceBandAmbiguity(band, n_points=250))
+
+
+def kolmogorov_smirnov(samples, alpha):
+    return studies.newsvendor(
+        dro.KolmogorovSmirnovAmbiguity(samples, support=studies.SUPPORT, alpha=alpha, n_points=2)
+    )
+
+
+def multiscale(make_set, mode, samples):
+    band = dro.ShapeRestrictedBand(samples, support=studies.SUPPORT, mode=mode)
+    return studies.newsvendor(make_set(band, n_points=250))
+
+
+def models(mode, factors, alphas):
+    return {
+        "classic band, tuned": partial(
+            dro.tune,
+            partial(classic_band, mode=mode),
+            grid={"c": factors, "alpha": alphas},
+            progress=False,
+        ),
+        "Kolmogorov-Smirnov, tuned": partial(
+            dro.tune, kolmogorov_smirnov, grid={"alpha": alphas}, progress=False
+        ),
+        "multiscale band": partial(multiscale, dro.ConfidenceBandAmbiguity, mode),
+        "unimodal set": partial(multiscale, dro.UnimodalAmbiguity, mode),
+        "empirical": lambda samples: studies.newsvendor(dro.EmpiricalAmbiguity(samples)),
+    }
+
+
+def main():
+    arguments = studies.command_line(__doc__)
+    if arguments.full:
+        sizes, trials, grid = (
+            [10, 20, 40, 80],
+            100,
+            ([0.5, 0.75, 1, 1.25, 1.5], [0.25, 0.2, 0.15, 0.05]),
+        )
+    else:
+        sizes, trials, grid = [10, 80], 2, ([0.5, 1], [0.25, 0.05])
+    figure, axes = pyplot.subplots(1, 3, figsize=(13, 4.2), layout="constrained")
+    for ax, (name, (demand, mode)) in zip(axes, studies.DEMANDS.items()):
+        result = dro.run_trials(
+            models(mode, *grid),
+            lambda rng, n, demand=demand: demand.rvs(n, random_state=rng),
+            sizes,
+            arguments.trials or trials,
+            n_jobs=arguments.jobs,
+        )
+        optimum = studies.newsvendor_cost(demand.ppf(0.95), studies.quantiles(demand)).value.mean()
+        print(f"\n{name} demand; the true optimum is {optimum:.1f}\n{result}", flush=True)
+        ax.axhline(optimum, color="0.3", ls=":", label="true optimum")
+        result.plot(ax).set_title(name)
+    studies.save(figure, arguments, "newsvendor.png")
+
+
+if __name__ == "__main__":
+    main()
