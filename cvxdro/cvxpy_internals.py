@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
+from types import MethodType, SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -15,23 +15,31 @@ from cvxdro.inputs import Array
 
 __all__ = ["Atom", "Leaf", "dims_to_solver_cones"]
 
-# CVXPY's own solve, which `route_plain_solves` puts a switch in front of.
-_cvxpy_solve = cp.Problem._solve
 
+class DefaultMethod:
+    """Stands in for `Problem.solve`, and gives the problems that it `claims` a default `method`.
 
-def route_plain_solves(claims: Callable[[cp.Problem], bool], solve: Callable[..., Any]) -> None:
-    """Send `problem.solve()` without a method to `solve`, for the problems that it `claims`.
-
-    A canonicaliser in CVXPY's table would also make such a call work, but it could not rescale
-    the program, check the answer or read the duals, so a bare call would be less right than
-    `method="saa"`. Other problems pass straight through.
+    A canonicaliser in CVXPY's table would also make a bare `solve()` work, but it could not rescale
+    the program, check the answer or read the duals, so that call would be less right than
+    `method="saa"`. Any other problem gets CVXPY's own bound method, with nothing in between.
     """
 
-    @functools.wraps(_cvxpy_solve)
-    def switch(problem: cp.Problem, *args: Any, **options: Any) -> Any:
-        return (solve if claims(problem) else _cvxpy_solve)(problem, *args, **options)
+    def __init__(self, claims: Callable[[cp.Problem], bool], method: str) -> None:
+        self._claims, self._method, self._solve = claims, method, cp.Problem.solve
+        functools.update_wrapper(self, self._solve, updated=())
 
-    cp.Problem._solve = switch
+    def __get__(self, problem: cp.Problem | None, owner: type | None = None) -> Callable[..., Any]:
+        if problem is not None and not self._claims(problem):
+            return self._solve.__get__(problem, owner)
+        return self if problem is None else MethodType(self, problem)
+
+    def __call__(self, problem: cp.Problem, *args: Any, **options: Any) -> Any:
+        if options.get("method") is None and self._claims(problem):
+            options["method"] = self._method
+        return self._solve(problem, *args, **options)
+
+    def install(self) -> None:
+        cp.Problem.solve = self
 
 
 class OpaqueAtom(Atom):

@@ -1,7 +1,6 @@
 """Probabilities on a line of cells, under bounds on the mass of runs of cells."""
 
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 
 import cvxpy as cp
 import highspy
@@ -49,7 +48,6 @@ class MassPolytope:
         cap: float = np.inf,
     ) -> None:
         self.n_cells = n_cells
-        self.widths = widths
         knots = np.union1d(spans.ravel(), [0, n_cells])
         stretch = np.searchsorted(knots, np.arange(n_cells), side="right") - 1
         totals = sp.csr_array((np.ones(n_cells), (stretch, np.arange(n_cells))))
@@ -69,34 +67,40 @@ class MassPolytope:
             blocks.append([slope_matrix(widths), None])
         self.matrix = sp.csr_array(sp.block_array(blocks))
 
-    @cached_property
-    def _slope_rows(self) -> Array:
-        return np.arange(self.matrix.shape[0] - len(self._low))
+    def _slope_bounds(self, split: int) -> tuple[Array, Array]:
+        rows = np.arange(self.matrix.shape[0] - len(self._low))
+        return np.where(rows < split - 1, 0.0, -np.inf), np.where(rows >= split, 0.0, np.inf)
 
     def row_bounds(self, split: int) -> tuple[Array, Array]:
-        low = np.where(self._slope_rows < split - 1, 0.0, -np.inf)
-        high = np.where(self._slope_rows >= split, 0.0, np.inf)
-        return np.r_[self._low, low], np.r_[self._high, high]
+        low, high = self._slope_bounds(split)
+        return np.concatenate([self._low, low]), np.concatenate([self._high, high])
 
-    def feasible(self, splits: Iterable[int]) -> list[int]:
-        return [split for split, _ in self.maximisers(np.zeros(self.n_cells), splits)]
+    def fits(self, splits: Sequence[int]) -> Iterator[bool]:
+        """For each split in turn, whether any masses fit."""
+        return (highs is not None for highs in self._sweep(np.zeros(self.n_cells), splits))
 
-    def maximisers(self, costs: Array, splits: Iterable[int]) -> Iterator[tuple[int, Array]]:
-        """For each split that something fits, the masses with the highest expected cost.
+    def maximise(self, costs: Array, splits: Sequence[int]) -> tuple[int, Array]:
+        """The split and the masses with the highest expected cost. Some split must fit."""
+        least, best = np.inf, None
+        scaled = (costs - costs.min()) / (np.ptp(costs) or 1.0)
+        for split, highs in zip(splits, self._sweep(scaled, splits)):
+            if highs is not None and highs.getObjectiveValue() < least:
+                least, best = highs.getObjectiveValue(), (split, highs.getSolution())
+        if best is None:
+            raise cp.SolverError("HiGHS found no masses within bounds that it had accepted before.")
+        return best[0], np.maximum(best[1].col_value[: self.n_cells], 0.0)
 
-        Neighbouring splits differ in a few rows, so the simplex method starts warm.
-        """
-        highs = self._model((costs - costs.min()) / (np.ptp(costs) or 1.0))
-        low, high = np.full((2, self.matrix.shape[0]), [[-np.inf], [np.inf]])
+    def _sweep(self, costs: Array, splits: Sequence[int]) -> Iterator[highspy.Highs | None]:
+        """Neighbouring splits differ in a few rows, so the simplex method starts warm."""
+        highs, previous = self._model(costs, splits[0]), splits[0]
         for split in splits:
-            new_low, new_high = self.row_bounds(split)
-            for row in np.flatnonzero((new_low != low) | (new_high != high)):
-                highs.changeRowBounds(int(row), new_low[row], new_high[row])
-            low, high = new_low, new_high
-            if _solved(highs):
-                yield split, np.maximum(highs.getSolution().col_value[: self.n_cells], 0.0)
+            low, high = self._slope_bounds(split)
+            for row in range(max(min(split, previous) - 1, 0), min(max(split, previous), len(low))):
+                highs.changeRowBounds(len(self._low) + row, low[row], high[row])
+            previous = split
+            yield highs if _solved(highs) else None
 
-    def _model(self, costs: Array) -> highspy.Highs:
+    def _model(self, costs: Array, split: int) -> highspy.Highs:
         n_rows, n_columns = self.matrix.shape
         highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
@@ -106,8 +110,8 @@ class MassPolytope:
         highs.setOptionValue("small_matrix_value", 1e-12)
         highs.addVars(n_columns, np.zeros(n_columns), np.ones(n_columns))
         highs.changeColsCost(self.n_cells, np.arange(self.n_cells, dtype=np.int32), -costs)
-        free, rows = np.full(n_rows, np.inf), self.matrix
-        highs.addRows(n_rows, -free, free, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        (low, high), rows = self.row_bounds(split), self.matrix
+        highs.addRows(n_rows, low, high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
         return highs
 
     def dual(self, ceiling: cp.Expression, split: int) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -127,11 +131,11 @@ class MassPolytope:
 
 def _solved(highs: highspy.Highs) -> bool:
     """True at an optimum, False if infeasible. Anything else would drop a mode in silence."""
-    for solver in ("simplex", "simplex", "ipm"):
-        highs.setOptionValue("solver", solver)
+    for solver in ("simplex", "ipm", None):
         highs.run()
         status = highs.getModelStatus()
         if status in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible):
             return status == highspy.HighsModelStatus.kOptimal
         highs.clearSolver()
+        highs.setOptionValue("solver", solver or "simplex")
     raise cp.SolverError(f"HiGHS ended with {status.name} on the bounds of the interval masses.")

@@ -198,8 +198,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             rng: np.random.Generator, count: int, size: int, stratify: bool
         ) -> tuple[Array, Array, Array]:
             points, lower, upper, _ = draw(self.band, rng, size, count, stratify)
-            # u may be infinite. No stretch of 1/256 of the support needs more than all the mass.
-            return points, lower, np.minimum(upper, lower + max(1.0, 256 / size))
+            # u may be infinite. As on the default grid, 1/1000 of the support holds at most 1.
+            return points, lower, np.minimum(upper, lower + max(1.0, 1000 / size))
 
         return batches
 

@@ -24,9 +24,7 @@ class PolyhedralAmbiguity(PointAmbiguity):
         # A solver asks for the case and then for the value, at the same costs.
         latest = self._latest
         if latest is None or not np.array_equal(latest[0], costs):
-            found = self.polytope.maximisers(costs, self.all_cases)
-            centred = costs - costs.mean()
-            latest = self._latest = costs.copy(), max(found, key=lambda pair: centred @ pair[1])
+            latest = self._latest = costs.copy(), self.polytope.maximise(costs, self.all_cases)
         return latest[1]
 
     def worst_case(self, costs: Array) -> Array:

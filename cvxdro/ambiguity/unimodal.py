@@ -1,6 +1,5 @@
 """The unimodal densities that meet a band's bounds on the masses of intervals."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from cvxdro.ambiguity.base import Distribution, Step, frozen
 from cvxdro.ambiguity.polyhedral import MAX_CELLS, PolyhedralAmbiguity
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
-from cvxdro.bands.step_densities import subdivided
 from cvxdro.errors import DataError, shorten
 from cvxdro.inputs import Array, as_count
 
@@ -55,15 +53,10 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
             np.ceil(self._size / 4 * coarse.widths / (bulk or 1) - 1e-6), self._size / 20
         )
         counts = np.maximum(np.maximum(counts, within_bulk), 1).astype(int)
-        # No mode lies beyond the cells next to those that the coarse search found.
-        outermost = np.clip([coarse.splits[0] - 1, coarse.splits[-1] + 1], 0, len(coarse.widths))
-        low, high = np.clip(coarse.edges[outermost], *coarse.modes)
-        fine = replace(
-            coarse, modes=(low, high), extra_cuts=tuple(subdivided(coarse.edges, counts))
-        )
-
-        self.polytope, self.all_cases = fine.polytope, fine.covering_splits
-        self.first_cases = {self.all_cases[0], self.all_cases[-1]}
+        fine, self.all_cases = coarse.refined(counts)
+        self.polytope = fine.polytope
+        middle = coarse.edges[coarse.splits[len(coarse.splits) // 2]]
+        self.first_cases = {int(fine.edge_index(middle))}
         self._widths = fine.widths * (band.support[1] - band.support[0])
         self.points = frozen(band.from_unit(fine.edges[:-1] + fine.widths / 2))
 

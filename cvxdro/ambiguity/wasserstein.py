@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import conic, inputs
-from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, Step
+from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, Step, tail_weights
 from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support
 
@@ -53,44 +53,44 @@ class WassersteinAmbiguity(Ambiguity):
         self.support = inputs.as_support(box, self.samples, allow_infinite=True)
         self._table = self.samples.reshape(len(self.samples), -1)
         self._bounded = bool(np.isfinite(self.support).any())
+        # Where each coordinate moves on its own, all samples share the walls' multipliers.
+        self._shared = self.norm == 1 or not self.shape or not self._bounded
         # How far each sample can move up and down.
         self._rooms = self.support[1] - self._table, self._table - self.support[0]
 
     def majorant(self, slopes: Sequence[Any]) -> tuple[Majorant, list[Any]]:
         """The dual for affine pieces with these slopes, and what moving adds to each piece.
 
-        The caller requires piece + gain <= ceiling at every sample.
+        The caller requires piece + gain <= ceiling at every sample. Without walls a gain is None.
         """
         n, m = self._table.shape
         ceiling, price = cp.Variable(n), cp.Variable()
-        dual_norm, constraints, gains = DUAL_NORMS[self.norm], [price >= 0], []
-        # In the 1-norm each coordinate moves on its own, so all samples share their multipliers.
-        rows = 1 if self.norm == 1 or m == 1 or not self._bounded else n
+        dual_norm, constraints, gains = DUAL_NORMS[self.norm], [], []
+        walls = [(sign, room, np.isfinite(room[0])) for sign, room in zip((1, -1), self._rooms)]
         for slope in slopes:
-            rest = np.ones((rows, 1)) @ cp.reshape(slope, (1, m), order="F")
-            gain: Any = 0.0
-            for sign, room in zip((1, -1), self._rooms):
-                sides = np.flatnonzero(np.isfinite(room[0]))
-                if sides.size:
-                    pressure = cp.Variable((rows, sides.size), nonneg=True)
-                    rest = rest - sign * pressure @ np.eye(m)[sides]
-                    if rows == 1:
-                        gain = gain + room[:, sides] @ pressure[0]
-                    else:
-                        gain = gain + cp.sum(cp.multiply(room[:, sides], pressure), axis=1)
-            if dual_norm == np.inf or m == 1:
-                constraints += [rest <= price, -rest <= price]
-            else:
-                constraints.append(cp.norm(rest, dual_norm, axis=1) <= price)
+            rest = slope if self._shared else np.ones((n, 1)) @ cp.reshape(slope, (1, m), order="F")
+            gain: Any = None
+            for sign, room, closed in (wall for wall in walls if wall[2].any()):
+                shape = (closed.sum(),) if self._shared else (n, closed.sum())
+                pressure = cp.Variable(shape, nonneg=True)
+                rest = rest + pressure @ (-sign * np.eye(m)[closed])
+                if self._shared:
+                    added = room[:, closed] @ pressure
+                else:
+                    added = cp.sum(cp.multiply(room[:, closed], pressure), axis=1)
+                gain = added if gain is None else gain + added
             gains.append(gain)
-        value = self.radius * price + cp.sum(ceiling) / n
+            if dual_norm == np.inf or m == 1:
+                constraints += [rest <= price, rest >= -price]
+            else:
+                constraints.append(cp.norm(rest, dual_norm, axis=rest.ndim - 1) <= price)
+        value = self.radius * price + np.full(n, 1 / n) @ ceiling
         return Majorant(ceiling, value, constraints, price), gains
 
     def worst_value(self, slopes: Array, values: Array, level: float | None) -> float:
         """The worst mean, or CVaR at `level`, of the maximum of pieces with `values` (K, N)."""
-        if not self._bounded and level is None:
-            steepest = np.linalg.norm(slopes, DUAL_NORMS[self.norm], axis=1).max()
-            return float(values.max(axis=0).mean() + self.radius * steepest)
+        if self._shared:
+            return self._least_over_prices(slopes, values, level or 0.0)
         offset = values.max(axis=0).mean()
         dual, gains = self.majorant(list(slopes))
         threshold = 0.0 if level is None else cp.Variable()
@@ -99,6 +99,29 @@ class WassersteinAmbiguity(Ambiguity):
             rows.append(dual.ceiling >= 0)
         objective = threshold + dual.value / (1 - (level or 0.0))
         return offset + conic.optimum(cp.Problem(cp.Minimize(objective), dual.constraints + rows))
+
+    def _least_over_prices(self, slopes: Array, values: Array, level: float) -> float:
+        """At a given price, a coordinate goes to its wall if its slope is above the price."""
+        pulls, rooms = np.hstack([slopes, -slopes]), np.hstack(self._rooms)
+        closed, n = np.isfinite(rooms[0]), len(rooms)
+        steepest = np.linalg.norm(slopes, DUAL_NORMS[self.norm], axis=1).max()
+        least = pulls[:, ~closed].max(initial=0.0) if self._bounded else steepest
+        pulls, rooms = pulls[:, closed], rooms[:, closed].T
+
+        def dual(price: float) -> tuple[float, float]:
+            """Its value and its slope."""
+            raised = values + np.maximum(pulls - price, 0.0) @ rooms
+            active = raised.argmax(axis=0), np.arange(n)
+            weights = tail_weights(raised[active], np.full(n, 1 / n), level)
+            budget, moved = self.radius / (1 - level), ((pulls > price) @ rooms)[active]
+            return budget * price + weights @ raised[active], budget - weights @ moved
+
+        if dual(least)[1] >= 0:
+            return float(dual(least)[0])
+        for _ in range(52):
+            middle = (least + steepest) / 2
+            least, steepest = (middle, steepest) if dual(middle)[1] < 0 else (least, middle)
+        return float(dual(steepest)[0])
 
     def worst_distribution(self, slopes: Array, values: Array, level: float | None) -> Distribution:
         """Split each sample among the pieces, and move each share to where its piece is dearest."""

@@ -17,8 +17,14 @@ from cvxdro.bands.step_densities import SAME_EDGE, StepDensities
 from cvxdro.inputs import Array
 from cvxdro.polytope import differences, neighbours, slope_matrix
 
-ROWS_PER_STACK = 12_000
-CLARABEL_OPTIONS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
+ROWS_PER_STACK = 6000
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
+# Quickest first. The simplex method copes where the polytope has almost no interior.
+SOLVERS = (
+    (cp.CLARABEL, TIGHT | {"iterative_refinement_enable": False}),
+    (cp.CLARABEL, TIGHT),
+    (cp.HIGHS, {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}),
+)
 
 
 class Programs(NamedTuple):
@@ -195,12 +201,11 @@ class _Stacker:
         unknowns = cp.Variable(matrix.shape[1])
         costs = np.r_[np.zeros(matrix.shape[1] - count), objective]
         problem = cp.Problem(cp.Minimize(costs @ unknowns), [matrix @ unknowns <= limits])
-        # The simplex method copes where the bounds leave the polytope almost no interior.
-        for solver, options in ((cp.CLARABEL, CLARABEL_OPTIONS), (cp.HIGHS, {})):
+        for solver, options in SOLVERS:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", UserWarning)
-                    problem.solve(solver=solver, **options)
+                    problem.solve(solver=solver, warm_start=False, **options)
             except cp.SolverError:
                 continue
             if problem.status == cp.OPTIMAL:

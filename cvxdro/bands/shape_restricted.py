@@ -17,7 +17,7 @@ from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support
 
 MAX_EXACT_POINTS = 100_000
-TABLE_CELLS = 200
+TABLE_CELLS = 256
 
 
 class ShapeRestrictedBand(Band):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress, takewhile
 
 import numpy as np
 
@@ -64,13 +65,25 @@ class StepDensities:
     def splits(self) -> list[int]:
         """The edges at which some density that fits has its mode."""
         first, last = self.edge_index(self.modes)
-        return self.polytope.feasible(range(first, last + 1))
+        candidates = range(first, last + 1)
+        return list(compress(candidates, self.polytope.fits(candidates)))
 
-    @cached_property
-    def covering_splits(self) -> list[int]:
-        """Enough of the splits to hold every density: a peak cell belongs to both its edges."""
-        splits = set(self.splits)
-        return [s for s in self.splits if s % 2 == 0 or not {s - 1, s + 1} <= splits]
+    def refined(self, counts: Array) -> tuple["StepDensities", list[int]]:
+        """The same densities on cells cut into `counts` parts, and splits that cover them.
+
+        The first and the last split fit. Every second one is enough between them, since a peak
+        cell belongs to both its edges.
+        """
+        fine = replace(self, extra_cuts=tuple(subdivided(self.edges, counts)))
+        stated = fine.edge_index(self.modes)
+        ends = []
+        for side, step in ((0, -1), (-1, 1)):
+            # Past the outermost coarse split, the modes that fit are one unbroken run.
+            start = int(fine.edge_index(self.edges[self.splits[side]]))
+            beyond = range(start + step, stated[side] + step, step)
+            run = len(list(takewhile(bool, fine.polytope.fits(beyond)))) if beyond else 0
+            ends.append(start + step * run)
+        return fine, [*range(ends[0], ends[1], 2), ends[1]]
 
     @cached_property
     def mode_range(self) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -89,10 +90,10 @@ class Part(ABC):
     def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph: ...
 
     def _epigraph(
-        self, dual: Majorant, pieces: list[cp.Expression], gains: Sequence[Any] | None = None
+        self, dual: Majorant, pieces: list[cp.Expression], gains: Sequence[Any] = ()
     ) -> Epigraph:
         """CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece."""
-        raised = pieces if gains is None else [piece + gain for piece, gain in zip(pieces, gains)]
+        raised = [p if gain is None else p + gain for p, gain in zip_longest(pieces, gains)]
         if self.level is None:
             value, threshold, links = dual.value, None, [p <= dual.ceiling for p in raised]
         else:

@@ -1,6 +1,8 @@
 """Split a cost into parts that hold one random variable each."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import cvxpy as cp
@@ -34,6 +36,8 @@ def additive_parts(
         raise Inseparable(expression)
     split = {k: additive_parts(expression.args[k], owners, is_whole) for k in linear}
     keys = dict.fromkeys(key for parts in split.values() for key in parts)
+    if trees.kind(expression) == "addexpression" and len({a.shape for a in expression.args}) == 1:
+        return {key: reduce(add, [p[key] for p in split.values() if key in p]) for key in keys}
     return {
         key: expression.copy(
             [

@@ -96,4 +96,4 @@ def _solve_for_value(method: str, problem: cp.Problem, *args: Any, **options: An
 def register() -> None:
     for name in METHODS:
         cp.Problem.register_solve(name, partial(_solve_for_value, name))
-    cvxpy_internals.route_plain_solves(involves_cvxdro, partial(_solve_for_value, "saa"))
+    cvxpy_internals.DefaultMethod(involves_cvxdro, "saa").install()

@@ -82,7 +82,7 @@ def _solve_all_cases(
         conic.solve_with(program.problem, solver, **options)
         count = sum(map(len, cases.values()))
         for part in model.parts:
-            if isinstance(part, PointPart) and len(part.ambiguity.all_cases) > len(cases[part]):
+            if isinstance(part, PointPart) and not cases[part].issuperset(part.ambiguity.all_cases):
                 cases[part] |= _missing_cases(part, program)
         if sum(map(len, cases.values())) == count:
             return program

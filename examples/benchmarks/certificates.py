@@ -1,0 +1,39 @@
+"""Mean newsvendor certificates at alpha = 0.1 with a known mode: how tight each set is."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import cvxdro as dro
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import studies
+
+
+def model(make_set, classic, mode, samples):
+    size = dro.classic_group_size(len(samples)) if classic else None
+    band = dro.ShapeRestrictedBand(samples, support=studies.SUPPORT, mode=mode, group_size=size)
+    return studies.newsvendor(make_set(band))
+
+
+def main():
+    arguments = studies.command_line(__doc__)
+    for name, (demand, mode) in studies.DEMANDS.items():
+        models = {
+            "classic band": partial(model, dro.ConfidenceBandAmbiguity, True, mode),
+            "multiscale band": partial(model, dro.ConfidenceBandAmbiguity, False, mode),
+            "unimodal set": partial(model, dro.UnimodalAmbiguity, False, mode),
+        }
+        result = dro.run_trials(
+            models,
+            lambda rng, n, demand=demand: demand.rvs(n, random_state=rng),
+            [80, 1000],
+            arguments.trials or (50 if arguments.full else 1),
+            test_size=10_000,
+            n_jobs=arguments.jobs,
+        )
+        print(f"\n{name}\n{result}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
