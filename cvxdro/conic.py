@@ -17,8 +17,9 @@ from cvxdro.inputs import Array
 
 ACCURACY = 1e-6
 FAR = 100.0
+OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
 SOLVED = ("Solved", "AlmostSolved")
-FINAL = ("Solved", "PrimalInfeasible", "DualInfeasible", "MaxIterations", "MaxTime")
+FINAL = ("PrimalInfeasible", "DualInfeasible", "MaxIterations", "MaxTime")
 
 
 class _Attempt(NamedTuple):
@@ -30,11 +31,18 @@ class _Attempt(NamedTuple):
     seconds: float
     iterations: int
 
+    @property
+    def settled(self) -> bool:
+        if self.status == "Solved":
+            return self.error <= ACCURACY * abs(self.objective)
+        return self.status in FINAL
+
 
 def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None:
     """As `problem.solve(solver=cp.CLARABEL, ...)`."""
     compiling = {key: options.pop(key) for key in ("canon_backend", "ignore_dpp") if key in options}
     options.pop("warm_start", None)
+    options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
     if not problem.variables():
         problem.solve()
         return
@@ -68,19 +76,27 @@ def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None
             primal = np.abs(z * (matrix @ step + s - slack))[bounded].sum()
             dual = np.abs(step * (quadratic @ x + costs + matrix.T @ z)).sum()
             error = abs(s[bounded] @ z[bounded]) + primal + dual
+            error = error if costs.any() or quadratic.nnz else 0.0
             objective = costs @ x + x @ (quadratic @ x) / 2
         return _Attempt(str(raw.status), x, z, objective, error, raw.solve_time, raw.iterations)
 
     augmented = sp.hstack([matrix, sp.csc_array(np.where(bounded, limits, 0.0)[:, None])])
-    scales = scaling.column_scales(augmented, cones, {})
-    columns, origin = scales[:-1] / scales[-1], np.zeros(len(costs))
-    best = attempt(columns, origin)
-    if best.status not in FINAL:
-        best = _better(best, attempt(np.ones(len(costs)), origin))
-    if best.status not in FINAL:
-        best = _better(best, attempt(np.ones(len(costs)), origin, rescale=False))
-    if best.status in SOLVED and best.error > ACCURACY * abs(best.objective):
-        best = _better(best, attempt(columns, best.x))
+    origin, best = np.zeros(len(costs)), None
+    # Tiny entries are usually data that fade out, but may be a constraint in other units.
+    for negligible in (scaling.NEGLIGIBLE, 1e-14, None):
+        scales = np.ones(len(costs) + 1)
+        if negligible:
+            scales = scaling.column_scales(augmented, cones, {}, negligible)
+        columns = scales[:-1] / scales[-1]
+        latest = attempt(columns, origin, rescale=bool(negligible))
+        if latest.status in SOLVED and not latest.settled:
+            latest = _better(latest, attempt(columns, latest.x))
+        best = latest if best is None else _better(best, latest)
+        # An optimum near zero is judged against the terms that cancel in it.
+        near_zero = best.status == "Solved" and best.error <= 1e-9 * np.abs(costs * best.x).sum()
+        if best.settled or near_zero:
+            break
+    assert best is not None
     cvxpy_internals.unpack_clarabel(
         problem,
         chain,

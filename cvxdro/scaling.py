@@ -26,14 +26,16 @@ def typical(values: Array) -> float:
     return float(np.partition(sizes, rank)[rank]) if sizes.size else 1.0
 
 
-def column_scales(matrix: sp.sparray, cones: Array, pinned: dict[int, float]) -> Array:
+def column_scales(
+    matrix: sp.sparray, cones: Array, pinned: dict[int, float], negligible: float = NEGLIGIBLE
+) -> Array:
     """Scales that bring the entries closest to 1 in logarithm (Curtis and Reid, 1972)."""
     logs = abs(sp.csc_array(matrix))
     logs.eliminate_zeros()
     # A column of data may fade to nothing, and its faint end must not pull the scale along.
     for column in np.flatnonzero(np.diff(logs.indptr) >= 10):
         entries = logs.data[logs.indptr[column] : logs.indptr[column + 1]]
-        np.maximum(entries, NEGLIGIBLE * typical(entries), out=entries)
+        np.maximum(entries, negligible * typical(entries), out=entries)
     n_cones, n_columns = int(cones.max(initial=-1)) + 1, logs.shape[1]
     owner, counts = cones[logs.indices], np.diff(logs.indptr)
     pattern = sp.csc_array((np.ones(logs.nnz), owner, logs.indptr), shape=(n_cones, n_columns))

@@ -61,12 +61,18 @@ class Majorant(NamedTuple):
 
 
 class Ambiguity(ABC):
-    """A set of distributions for one random variable."""
+    """A set of distributions for one random variable.
+
+    A set may be a union of *cases*, such as one for each mode. A solver may then start from
+    the `first_cases` and add the `dearest_cases` until no new one turns up.
+    """
 
     support: Support
     guarantee = "none"
     alpha: float | None = None
     assumptions = ""
+    first_cases: Collection[int] = ()
+    all_cases: Collection[int] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,15 +96,9 @@ class Ambiguity(ABC):
 
 
 class PointAmbiguity(Ambiguity):
-    """A set of probability vectors on fixed points.
-
-    A set may be a union of *cases*, such as one for each mode. A solver may then start from
-    the `first_cases` and add the `dearest_cases` until no new one turns up.
-    """
+    """A set of probability vectors on fixed points."""
 
     points: Array
-    first_cases: Collection[int] = ()
-    all_cases: Collection[int] = ()
 
     @abstractmethod
     def worst_case(self, costs: Array) -> Array:

@@ -206,7 +206,7 @@ class _Stacker:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", UserWarning)
                     problem.solve(solver=solver, warm_start=False, **options)
-            except cp.SolverError:
+            except (cp.SolverError, ValueError):  # the latter for a status that CVXPY lacks
                 continue
             if problem.status == cp.OPTIMAL:
                 return unknowns.value[-count:]

@@ -10,6 +10,7 @@ from cvxdro.inputs import Array
 from cvxdro.polytope import MassPolytope
 
 SAME_EDGE = 1e-12
+NARROWEST_CELL = 1e-8
 
 
 def subdivided(edges: Array, counts: Array) -> Array:
@@ -36,7 +37,8 @@ class StepDensities:
 
     @cached_property
     def edges(self) -> Array:
-        cuts = np.unique(np.r_[0.0, self.intervals.ravel(), self.modes, self.extra_cuts, 1.0])
+        ends = self.intervals[self._resolved].ravel()
+        cuts = np.unique(np.r_[0.0, ends, self.modes, self.extra_cuts, 1.0])
         return cuts[np.r_[True, np.diff(cuts) > SAME_EDGE]]
 
     @cached_property
@@ -47,15 +49,22 @@ class StepDensities:
         return np.searchsorted(self.edges, cuts, side="right") - 1
 
     @cached_property
-    def spans(self) -> tuple[Array, Array]:
-        """The intervals as pairs of edges, with their bounds.
+    def _resolved(self) -> Array:
+        """Which intervals end where the solvers can tell them from their neighbours.
 
-        A sample exactly on an end of the support makes an interval of no width, or of all of it.
-        Leaving those out only widens the band.
+        That leaves out a sample on an end of the support, and samples a rounding error apart.
+        Leaving an interval out only widens the band.
         """
-        spans = self.edge_index(self.intervals)
-        wide = np.isin(spans[:, 1] - spans[:, 0], [0, len(self.widths)], invert=True)
-        return spans[wide], self.bounds[wide]
+        kept = [0.0]
+        for cut in np.unique(self.intervals):
+            if kept[-1] + NARROWEST_CELL < cut < 1 - NARROWEST_CELL:
+                kept.append(cut)
+        return np.isin(self.intervals, kept).all(axis=1) & (np.diff(self.intervals).ravel() > 0)
+
+    @cached_property
+    def spans(self) -> tuple[Array, Array]:
+        """The intervals as pairs of edges, with their bounds."""
+        return self.edge_index(self.intervals[self._resolved]), self.bounds[self._resolved]
 
     @cached_property
     def polytope(self) -> MassPolytope:

@@ -69,7 +69,7 @@ def evaluate(
     points, joint = _joined(trees.find(RandomVariable, cost, *constraints), samples)
     cost, constraints = (
         trees.substitute(cost, joint),
-        [trees.substitute(c, joint) for c in constraints],
+        tuple(trees.substitute(c, joint) for c in constraints),
     )
     if recourse:
         return sense * second_stage.least_costs(sense * cost, constraints, points)

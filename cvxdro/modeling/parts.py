@@ -55,6 +55,7 @@ class Part(ABC):
             list(constraints),
             level,
         )
+        self.ambiguity = random.ambiguity
         everything = dict.fromkeys(v for item in [cost, *constraints] for v in item.variables())
         self.recourse = trees.find(Recourse, cost, *constraints)
         self.variables = [v for v in everything if not isinstance(v, Recourse)]

@@ -18,11 +18,8 @@ from cvxdro.modeling.program import Program
 
 
 class PiecewisePart(Part):
+    ambiguity: WassersteinAmbiguity
     _found: tuple[Array, list[cp.Expression], list[cp.Expression]] | None = None
-
-    @property
-    def ambiguity(self) -> WassersteinAmbiguity:
-        return self.random.ambiguity
 
     @property
     def points(self) -> Array:

@@ -12,27 +12,39 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 from cvxdro.modeling import second_stage, trees
 from cvxdro.modeling.evaluator import Evaluator
+from cvxdro.modeling.leaves import RandomVariable
 from cvxdro.modeling.lifting import Lifter
 from cvxdro.modeling.parts import Epigraph, Part
 from cvxdro.modeling.program import Program
 
 
 class PointPart(Part):
-    @property
-    def ambiguity(self) -> PointAmbiguity:
-        return self.random.ambiguity
+    ambiguity: PointAmbiguity
 
     @property
     def points(self) -> Array:
         return self.ambiguity.points
 
     def check(self) -> None:
-        """Refuse a cost that is not finite at the points, or at the ends that they stop short of."""
+        """Refuse a cost that is not finite at the points, or at the support's ends."""
         points = self.ambiguity.points
         points = points[:: max(1, len(points) // 2000)]
         if not isinstance(self.ambiguity, EmpiricalAmbiguity):
             points = np.concatenate([points, np.array(self.ambiguity.support)])
+            self._refuse_poles(points)
         Program([self.cost], self.variables).bind(points)
+
+    def _refuse_poles(self, points: Array) -> None:
+        """A divisor that changes sign is zero somewhere between the points."""
+        for node in trees.walk([self.cost]):
+            if trees.kind(node) == "divexpression" and trees.find(RandomVariable, node.args[1]):
+                program = Program(node.args[1:], self.variables)
+                divisor = program.bind(points)[program.roots[0]]
+                if divisor is not None and np.any(divisor.min(axis=0) * divisor.max(axis=0) < 0):
+                    raise ModelError(
+                        f"{shorten(node)} is NaN or infinite where its divisor crosses zero, "
+                        "inside the support. Narrow the support, or clip the divisor."
+                    )
 
     def second_stage_constraints(self) -> list[cp.Constraint]:
         """Its own, and those that other terms put on the same recourse."""

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -185,13 +185,13 @@ class Program:
                 return Operand(count, data=bound[k], magnitude=size)
             if node.rule is None and node.random:
                 return Operand(count, varying=recourse[id(node.expression)], magnitude=size)
-            if (
-                node.rule is None
-                or not node.random
-                and trees.kind(node.expression) != "broadcast_to"
-            ):
-                return Operand(count, shared=trees.flat(node.expression), magnitude=size)
             args = [operands[j] for j in node.inputs]
+            if node.rule is None or not node.random:
+                shared = _lift_shared(node, args, rewritten.isdisjoint(node.inputs))
+                if shared is not None:
+                    rewritten.add(k)
+                shared = trees.flat(node.expression) if shared is None else shared
+                return Operand(count, shared=shared, magnitude=size)
             result = node.rule.lift(*args)
             if result is None:
                 _report_slow(node.expression)
@@ -201,6 +201,7 @@ class Program:
             return Operand(count, varying=result, magnitude=size)
 
         operands: list[Operand] = []
+        rewritten: set[int] = set()
         for k in range(len(self.nodes)):
             operands.append(lifted(k))
         return [operands[k].stacked() for k in self.roots]
@@ -219,6 +220,15 @@ class Program:
                 return self.forward(few, x)
             except (ValueError, AssertionError, np.linalg.LinAlgError):
                 return []  # x lies outside some atom's domain
+
+
+def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp.Expression | None:
+    """What is the same at all points stays as written (None), unless a rule improves on it."""
+    # broadcast_to would send CVXPY to its slower backend.
+    improved = node.rule and (node.rule.rescales or trees.kind(node.expression) == "broadcast_to")
+    if node.rule is None or not node.rule.vectorised or (inputs_as_written and not improved):
+        return None
+    return node.rule.lift(*[replace(arg, n_points=1) for arg in args])
 
 
 def _fixed(expression: cp.Expression, count: int) -> Operand:

@@ -9,11 +9,11 @@ from cvxdro.errors import warn
 from cvxdro.inputs import Array, as_count, as_positive
 from cvxdro.modeling.parts import Part
 from cvxdro.progress import progress_bar
-from cvxdro.solvers.level_method import LevelMethod, first_trial
+from cvxdro.solvers.level_method import LevelMethod
 from cvxdro.solvers.model import Model
 from cvxdro.solvers.oracle import Oracle
-from cvxdro.solvers.region import first_stage_constraints, interior_point
 from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.solvers.start import first_stage_constraints, first_trial
 
 
 def check(model: Model) -> None:
@@ -36,11 +36,11 @@ def solve(
     )
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
-    start = interior_point(model.variables, constraints)
+    oracle = Oracle(model)
+    start = first_trial(oracle, constraints)
     if start is None:
         return Outcome(cp.INFEASIBLE)
-    oracle = Oracle(model)
-    method = LevelMethod(oracle, constraints, first_trial(oracle, start))
+    method = LevelMethod(oracle, constraints, start)
     with progress_bar(None, "bundle", progress) as bar:
         for iteration in range(max_iters + 1):
             method.raise_lower_bound()

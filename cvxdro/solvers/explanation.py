@@ -73,19 +73,21 @@ def explain(problem: cp.Problem) -> Explanation:
     ]
     for term in model.all_terms:
         sections += [_section(term, part) for part in term.parts]
-    cases = {part: getattr(part.random.ambiguity, "all_cases", ()) for part in model.parts}
+    cases = {part: part.ambiguity.all_cases for part in model.parts}
     finite = FiniteProgram(model, cases, None).problem
     own, added = (
         sum(v.size for v in variables) for variables in (model.variables, finite.variables())
     )
     rows = sum(constraint.size for constraint in finite.constraints)
-    size = f"{added:,} variables ({own:,} of them yours) and {rows:,} constraints, before CVXPY's own rewriting."
+    size = (
+        f"{added:,} variables ({own:,} of them yours) and {rows:,} constraints, as CVXPY gets it."
+    )
     sections.append(Section("The finite program", [], [], [size]))
     return Explanation([*sections, Section("The guarantee", [], [], _guarantee(model))])
 
 
 def _section(term: WorstCase, part: Part) -> Section:
-    ambiguity = part.random.ambiguity
+    ambiguity = part.ambiguity
     code = [
         f"cost: {shorten(part.cost, 300)}",
         f"ξ:    {shorten(part.random.name())} in {ambiguity!r}",
@@ -115,9 +117,7 @@ def _multiplier(part: Part) -> float | None:
 
 def _guarantee(model: Model) -> list[str]:
     parts = [part for term in model.all_terms for part in term.parts]
-    sets: list[Ambiguity] = list(
-        {id(p.random.ambiguity): p.random.ambiguity for p in parts}.values()
-    )
+    sets: list[Ambiguity] = list({id(p.ambiguity): p.ambiguity for p in parts}.values())
     if not sets:
         return ["None: the model has no worst-case term."]
     if getattr(model.problem, "tuned_on_samples", False):
@@ -141,7 +141,8 @@ def _guarantee(model: Model) -> list[str]:
     )
     assumed = dict.fromkeys(ambiguity.assumptions for ambiguity in sets if ambiguity.assumptions)
     return [
-        f"{kind} {confidence:.6g} over the samples, each term bounds its true value from the safe side.",
+        f"{kind} {confidence:.6g} over the samples, each term bounds its true value from the "
+        "safe side.",
         "It assumes that "
         + "; ".join(["the samples are independent", "the support holds every outcome", *assumed])
         + ".",

@@ -8,8 +8,8 @@ a worst case stays in the master problems exactly as the user wrote it.
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.errors import ModelError
 from cvxdro.inputs import Array
+from cvxdro.modeling.lifting import Lifter
 from cvxdro.solvers.oracle import Oracle, Trial
 from cvxdro.solvers.region import Answer, Region
 
@@ -19,35 +19,45 @@ FEASIBLE = 1e-8
 ENDLESS = 1e13
 
 
-def first_trial(oracle: Oracle, start: Array) -> Trial:
-    trial = oracle(start)
-    if trial is None:
-        raise ModelError(
-            "The cost is not finite at the centre of the feasible set, so there is nowhere to start. "
-            'Tighten the bounds on the variables, or use method="saa".'
-        )
-    return trial
-
-
 class LevelMethod:
-    """The master's variables are x, one for each term, the loss, and a margin for each constraint."""
+    """The master's variables are x, the terms, the loss, and a margin for each constraint."""
 
     def __init__(self, oracle: Oracle, constraints: list[cp.Constraint], start: Trial) -> None:
-        self.oracle, self.trials, self.best = oracle, [], start
+        self.oracle, self.best = oracle, start
+        self.trials: list[Trial] = []
         self.lower, self.verdict, self.cut_prices = -np.inf, None, np.zeros(0)
-        height, margins = cp.Variable(), [cp.Variable() for _ in oracle.excesses]
-        bounded = [excess + margin <= 0 for excess, margin in zip(oracle.excesses, margins)]
-        self._region = Region(
-            [*oracle.model.variables, *oracle.stand_ins, height, *margins],
-            [*constraints, oracle.loss <= height, *bounded],
-        )
-        self._n = len(start.x)
+        self._constraints, self._n = constraints, len(start.x)
         self._height = self._n + len(start.terms)
-        self._unit_rows = np.eye(1 + len(margins), len(self._region.columns), self._height)
-        self._rows, self._limits = np.zeros((0, len(self._region.columns))), np.zeros(0)
+        width = self._height + 1 + len(start.excess)
+        self._unit_rows = np.eye(1 + len(start.excess), width, self._height)
+        self._rows, self._limits = np.zeros((0, width)), np.zeros(0)
         self._reach, self._deepest, self._start = start.unit, start, start
-        self._squares = np.zeros(self._n)
         self._add(start)
+        self._sensitivities = self._sensitivity()
+        self._compile()
+
+    def _reference(self) -> Array:
+        """A point of the size that the search is at: the best x, plus a natural step."""
+        felt = self._sensitivities
+        step = np.divide(1, felt, out=np.zeros(self._n), where=felt > 0)
+        return np.concatenate([self.best.x + step, self.best.terms])
+
+    def _compile(self) -> None:
+        """If the loss has squares, they are scaled for a reference of the size `_compiled_at`."""
+        oracle = self.oracle
+        inputs = [*oracle.model.variables, *oracle.stand_ins]
+        self._compiled_at: float | None = None
+
+        def reference() -> Array:
+            self._compiled_at = float(np.linalg.norm(self._reference()))
+            return self._reference()
+
+        lifter = Lifter(np.zeros(1), inputs, reference)
+        loss, *excesses = lifter.expressions([oracle.loss, *oracle.excesses])
+        height, margins = cp.Variable(), [cp.Variable() for _ in excesses]
+        bounded = [excess + margin <= 0 for excess, margin in zip(excesses, margins)]
+        rows = [*self._constraints, loss <= height, *bounded]
+        self._region = Region([*inputs, height, *margins], rows)
 
     @property
     def upper(self) -> float:
@@ -74,9 +84,7 @@ class LevelMethod:
         # A median, because one far trial may have slopes that dwarf the rest.
         sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0.0), np.abs(direct))
         typical = np.median(sizes, axis=0)
-        return np.where(typical > 1e-6 * sizes[-1], typical, 0.0) + (
-            typical <= 1e-6 * sizes[-1]
-        ) * sizes.max(axis=0)
+        return np.where(typical > 1e-6 * sizes[-1], typical, sizes.max(axis=0))
 
     def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
         best, sensitivity = self.best, self._sensitivities
@@ -101,6 +109,10 @@ class LevelMethod:
 
     def raise_lower_bound(self) -> None:
         self._sensitivities = self._sensitivity()
+        if self._compiled_at is not None:
+            scale = np.linalg.norm(self._reference())
+            if not scale / 3 <= self._compiled_at <= 3 * scale:
+                self._compile()
         depth = min(self._reach, self.gap) if self.upper < np.inf else self._infeasibility()
         self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
         bound = answer.point[self._height]
@@ -122,6 +134,7 @@ class LevelMethod:
         """Try one more point. False if the masters can offer none."""
         before = self.best
         depth = min(self._reach, DEPTH * self.gap)
+        attempts: list[tuple[float, float, float | None]]
         if self.upper < np.inf:
             attempts = [(depth, 0.0, self.upper - depth)]
         else:

@@ -23,11 +23,10 @@ class StochasticObjective:
         self._oracle, self._size = oracle, size
         self.n = sum(variable.size for variable in model.variables)
         self._parts = []
-        for index, term in enumerate(model.terms):
-            for part in term.parts:
-                program = Program([part.cost], model.variables)
-                batches = _batches(program, part.random.ambiguity.minibatches, rng, size, stratify)
-                self._parts.append((index, part, program, batches))
+        for index, part in model.point_parts():
+            program = Program([part.cost], model.variables)
+            batches = _batches(program, part.ambiguity.minibatches, rng, size, stratify)
+            self._parts.append((index, part, program, batches))
         self._affine = oracle.loss.is_affine()
         # Where the terms enter the loss linearly, their weights need no estimate of their values.
         self._tracks = not self._affine and not _separable(oracle)

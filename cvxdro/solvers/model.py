@@ -11,6 +11,7 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.modeling import trees
 from cvxdro.modeling.convexity import dcp_error
 from cvxdro.modeling.leaves import RandomVariable, Recourse, outside_expectation
+from cvxdro.modeling.point_part import PointPart
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -63,10 +64,13 @@ class Model:
     def objective_over(self, choose: Callable[[Ambiguity], Ambiguity]) -> float:
         """The objective at the variables' present values, with each set swapped for another."""
         return self.objective_with(
-            lambda term: (
-                term.sense * sum(p.worst_value(choose(p.random.ambiguity)) for p in term.parts)
-            )
+            lambda term: term.sense * sum(p.worst_value(choose(p.ambiguity)) for p in term.parts)
         )
+
+    def point_parts(self) -> list[tuple[int, PointPart]]:
+        """The parts whose sets have points, each with the index of its term."""
+        pairs = ((index, part) for index, term in enumerate(self.terms) for part in term.parts)
+        return [(index, part) for index, part in pairs if isinstance(part, PointPart)]
 
     def require_subgradients(self, method: str) -> None:
         """Refuse what neither "sgd" nor "bundle" can take."""
@@ -77,8 +81,8 @@ class Model:
         for part in self.parts:
             if part.recourse:
                 refuse(method, "Recourse variables", '"saa"')
-            if not hasattr(part.random.ambiguity, "points"):
-                refuse(method, type(part.random.ambiguity).__name__, '"saa"')
+            if not isinstance(part, PointPart):
+                refuse(method, type(part.ambiguity).__name__, '"saa"')
 
     def infinite_value(self, status: str) -> float:
         return self.sense * (np.inf if status.startswith("infeasible") else -np.inf)

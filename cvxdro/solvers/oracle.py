@@ -55,7 +55,8 @@ class Oracle:
 
     def __init__(self, model: Model, choose: Callable[[Any], Any] = lambda own: own) -> None:
         self.model = model
-        self.sets = {part: choose(part.random.ambiguity) for part in model.parts}
+        self._parts = model.point_parts()
+        self.sets = {part: choose(part.ambiguity) for _, part in self._parts}
         self.evaluators = {
             part: Evaluator(part.cost, model.variables, ambiguity.points)
             for part, ambiguity in self.sets.items()
@@ -70,7 +71,7 @@ class Oracle:
         self.outer = Outer(self.loss, inputs)
         self._excesses = [Outer(cp.max(excess), inputs) for excess in self.excesses]
 
-    def worst(self, part: Any, x: Array) -> tuple[Array, Array, Array] | None:
+    def worst(self, part: Any, x: Array) -> tuple[Array, ...] | None:
         """The costs, the worst-case probabilities and the weights of the value, if finite."""
         costs = self.evaluators[part].costs(x)
         return (costs, *part.worst(costs, self.sets[part])) if np.isfinite(costs).all() else None
@@ -80,16 +81,19 @@ class Oracle:
         count = len(self.model.terms)
         (terms, units), slopes = np.zeros((2, count)), np.zeros((count, len(x)))
         with np.errstate(all="ignore"):
-            for index, term in enumerate(self.model.terms):
-                for part in term.parts:
-                    if (found := self.worst(part, x)) is None:
-                        return None
-                    costs, probabilities, weights = found
-                    terms[index] += weights @ costs
-                    slopes[index] += self.evaluators[part].gradient(x, weights)
-                    units[index] += probabilities @ np.abs(costs - probabilities @ costs)
-            for index in np.flatnonzero(units <= 1e-12 * np.abs(terms)):
-                units[index] = abs(terms[index]) or np.abs(slopes[index]).sum() or 1.0
+            for index, part in self._parts:
+                if (found := self.worst(part, x)) is None:
+                    return None
+                costs, probabilities, weights = found
+                terms[index] += weights @ costs
+                slopes[index] += self.evaluators[part].gradient(x, weights)
+                # The worst case may sit on points of equal cost, so the plain spread counts too.
+                plain = costs[:: 1 + len(costs) // 1000].std()
+                units[index] += max(
+                    probabilities @ np.abs(costs - probabilities @ costs), 0.03 * plain
+                )
+            for flat in np.flatnonzero(units <= 1e-12 * np.abs(terms)):
+                units[flat] = abs(terms[flat]) or np.abs(slopes[flat]).sum() or 1.0
             loss, unit, loss_slope = _measured(self.outer, x, terms, units)
             measured = [_measured(excess, x, terms, units)[:2] for excess in self._excesses]
         excess, excess_units = np.array(measured).reshape(-1, 2).T
@@ -105,5 +109,5 @@ class Oracle:
 
 def _measured(outer: Outer, x: Array, terms: Array, units: Array) -> tuple[float, float, Array]:
     value, direct, through = outer(x, terms)
-    unit = np.abs(through) @ units or abs(value) or np.abs(direct).sum() or 1.0
-    return value, float(unit), direct
+    unit = float(np.abs(through) @ units) or abs(value) or float(np.abs(direct).sum()) or 1.0
+    return value, unit, direct

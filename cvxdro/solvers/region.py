@@ -7,51 +7,11 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Inequality
 
-from cvxdro import conic, cvxpy_internals, scaling
+from cvxdro import cvxpy_internals, scaling
 from cvxdro.inputs import Array
-from cvxdro.modeling import trees
-from cvxdro.modeling.leaves import RandomVariable
-from cvxdro.modeling.lifting import Lifter
-from cvxdro.modeling.terms import WorstCase
-from cvxdro.solvers.model import Model
 
 STRUCTURED = ("symmetric", "PSD", "NSD", "diag", "sparsity")
-
-
-def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
-    """All that restricts the variables other than worst cases, the costs' domains included.
-
-    The second list holds those with a row for each point.
-    """
-    plain = model.plain_constraints + _domains([model.loss, *model.robust_constraints])
-    at_points = []
-    for part in model.parts:
-        lifter = Lifter(part.points, model.variables)
-        for constraint in part.constraints + _domains([part.cost]):
-            if trees.find(RandomVariable, constraint):
-                at_points += lifter.constraint(constraint)
-            else:
-                plain.append(constraint)
-    return plain, at_points
-
-
-def _domains(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
-    found = [c for node in trees.walk(roots) for c in cvxpy_internals.atom_domain(node)]
-    found = [c for c in found if not (isinstance(c, Inequality) and c.expr.is_nonpos())]
-    return [c for c in found if c.variables() and c.is_dcp() and not trees.find(WorstCase, c)]
-
-
-def interior_point(
-    variables: Sequence[cp.Variable], constraints: list[cp.Constraint]
-) -> Array | None:
-    """A point well inside the constraints, or None if there is none."""
-    problem = cp.Problem(cp.Minimize(0 * sum(cp.sum(v) for v in variables)), constraints)
-    conic.solve(problem, ignore_dpp=True)
-    for constraint in constraints:
-        cvxpy_internals.store_duals(constraint, None)
-    return trees.pack(variables) if problem.status in cp.settings.SOLUTION_PRESENT else None
 
 
 class Answer(NamedTuple):

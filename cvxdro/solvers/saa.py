@@ -35,7 +35,7 @@ def solve(
         raise cp.DPPError("The problem is not DPP, and enforce_dpp is set.")
     # The finite program is built for the parameters' present values and solved once.
     options["ignore_dpp"] = True
-    cases = {part: set(getattr(part.random.ambiguity, "first_cases", ())) for part in model.parts}
+    cases = {part: set(part.ambiguity.first_cases) for part in model.parts}
     reference: Array | None = np.zeros(sum(variable.size for variable in model.variables))
     for retries_left in (2, 1, 0):
         try:
@@ -62,8 +62,9 @@ def solve(
     if status == cp.OPTIMAL and not error <= INACCURATE_ABOVE:
         status = cp.OPTIMAL_INACCURATE
         warn(
-            f"The solver's answer and the exact worst case at its decision differ by {error:.1e} of "
-            'their size. Rescale the data, tighten the solver\'s tolerances, or try method="bundle".'
+            f"The solver's answer and the exact worst case at its decision differ by {error:.1e} "
+            "of their size. Rescale the data, tighten the solver's tolerances, or try "
+            'method="bundle".'
         )
     recorder.record(1, loss)
     return Outcome(status, loss, stats=program.problem.solver_stats)

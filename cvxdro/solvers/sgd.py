@@ -8,13 +8,13 @@ import numpy as np
 from cvxdro import inputs
 from cvxdro.errors import DataError, warn
 from cvxdro.progress import progress_bar
-from cvxdro.solvers.level_method import LevelMethod, first_trial
+from cvxdro.solvers.level_method import LevelMethod
 from cvxdro.solvers.minibatch import StochasticObjective
 from cvxdro.solvers.model import Model, refuse
 from cvxdro.solvers.oracle import Oracle, Trial
 from cvxdro.solvers.projection import Projection
-from cvxdro.solvers.region import first_stage_constraints, interior_point
 from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.solvers.start import first_stage_constraints, first_trial
 from cvxdro.solvers.step_rules import Adaptive, Published, StepRule
 
 FIRST_ROUND, LONGEST_ROUND, GROWTH = 30, 2000, 1.25
@@ -25,9 +25,9 @@ def check(model: Model) -> None:
     model.require_subgradients("sgd")
     if model.robust_constraints:
         refuse("sgd", "a worst case in its constraints", '"saa" or "bundle"')
-    for part in model.parts:
-        if getattr(part.random.ambiguity, "minibatches", None) is None:
-            refuse("sgd", type(part.random.ambiguity).__name__, '"saa" or "bundle"')
+    for _, part in model.point_parts():
+        if part.ambiguity.minibatches is None:
+            refuse("sgd", type(part.ambiguity).__name__, '"saa" or "bundle"')
 
 
 def solve(
@@ -67,11 +67,10 @@ def solve(
 
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
-    start = interior_point(model.variables, constraints)
-    if start is None:
-        return Outcome(cp.INFEASIBLE)
     oracle = Oracle(model, lambda ambiguity: ambiguity.accurate())
-    trial = first_trial(oracle, start)
+    trial = first_trial(oracle, constraints)
+    if trial is None:
+        return Outcome(cp.INFEASIBLE)
     objective = StochasticObjective(oracle, rng, batch_size, stratify=step == "adaptive")
     project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
     rule = make_rule(objective, oracle, project, trial)

@@ -3,6 +3,8 @@
 Each runs a number of steps and returns the exact `Trial` at the decision that it would report.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cvxdro.inputs import Array
@@ -118,8 +120,8 @@ class Published(StepRule):
         self._k, self._weight, self._total = 0, 0.0, np.zeros(objective.n)
 
     def _steepest(self, distance: float) -> float:
-        """The longest subgradient seen at the start and a `distance` away, up and down the slope."""
-        lengths = [np.linalg.norm(self.slopes)]
+        """The longest subgradient seen at the start, and a `distance` up and down the slope."""
+        lengths: list[Any] = [np.linalg.norm(self.slopes)]
         with np.errstate(all="ignore"):
             direction = np.sign(self.objective.gradient(self.z)) * distance / np.sqrt(len(self.z))
             for z in (self._feasible(self.z + sign * direction, distance) for sign in (1, -1)):

@@ -130,3 +130,12 @@ def test_a_ball_picks_wrongly_where_a_density_band_does_not():
         spike = cp.pos(dro.RandomVariable(ambiguity) - 1 + d) / d**2
         cp.Problem(cp.Minimize(dro.max_expectation(x * spike + (1 - x) * 2)), [x <= 1]).solve()
         assert x.value == pytest.approx(choice, abs=1e-6)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e9, 0), (1, 1e6)])
+@pytest.mark.parametrize("walls", [True, False])
+def test_wasserstein_in_any_units(scale, shift, walls):
+    samples, support = np.arange(1, 30), (shift, 50 * scale + shift) if walls else None
+    ball = dro.WassersteinAmbiguity(scale * samples + shift, radius=scale, support=support)
+    expected = newsvendor_cost(28, samples).mean() + 19
+    assert newsvendor(ball)[0].solve() / scale == pytest.approx(expected, rel=1e-6)

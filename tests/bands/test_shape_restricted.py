@@ -185,3 +185,10 @@ def test_follows_the_units(seed, exponent, shift):
     )
     actual = np.array(moved.bounds((points + shift) * scale)) * scale
     np.testing.assert_allclose(actual, plain.bounds(points), atol=1e-6)
+
+
+def test_samples_a_rounding_error_apart():
+    rng = np.random.default_rng(9)
+    samples = np.round(rng.normal(50, 5, 300)) + 1e-9 * rng.random(300)
+    lower, upper = dro.ShapeRestrictedBand(samples, support=(0, 100)).bounds([30, 50, 70])
+    assert lower[1] > 0.02 and upper[[0, 2]].max() < 0.02

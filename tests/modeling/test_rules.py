@@ -179,8 +179,9 @@ def usable(build):
     x = cp.Variable(SIZE, value=np.ones(SIZE))
     try:
         cost = build(cp.Constant(np.linspace(0.6, 1.4, SIZE)), x)
-        _ = cost.value
-        cp.Problem(cp.Minimize(cost), [x == 1]).solve(cp.CLARABEL)
+        problem = cp.Problem(cp.Minimize(cost), [x == 1])
+        problem.solve(cp.CLARABEL)
+        assert problem.solution.opt_val == pytest.approx(problem.value, rel=1e-4, abs=1e-4)
     except (AssertionError, TypeError, ValueError, NotImplementedError) as error:
         pytest.skip(f"CVXPY {cp.__version__}: {error}")
     return build
@@ -214,7 +215,7 @@ PRODUCTS = [
     lambda xi, x: cp.quad_form(x, cp.psd_wrap(cp.diag(xi))),
     lambda xi, x: cp.dotsort(x, xi),
     lambda xi, x: (
-        cp.sum(cp.ceil(3 * xi) + cp.floor(3 * xi) + cp.sign(xi - 1) - cp.square(xi)) * x[0]
+        cp.sum(cp.ceil(3 * xi) + cp.floor(3 * xi) + cp.sign(xi[0] - 1) - cp.square(xi)) * x[0]
         + cp.prod(xi)
     ),
     lambda xi, x: cp.sum(

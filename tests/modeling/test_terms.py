@@ -169,7 +169,13 @@ def test_random_variable_outside_an_expectation(method):
 
 
 @pytest.mark.parametrize(
-    "function", [lambda xi: cp.log(xi - 0.5), cp.inv_pos, lambda xi: cp.exp(1000 * xi)]
+    "function",
+    [
+        lambda xi: cp.log(xi - 0.5),
+        cp.inv_pos,
+        lambda xi: 1 / (xi - 0.4321),
+        lambda xi: cp.exp(1000 * xi),
+    ],
 )
 def test_cost_must_be_finite_on_the_support(function):
     with pytest.raises(dro.ModelError, match="NaN or infinite"):

@@ -191,3 +191,30 @@ def test_unknown_methods_and_options():
         dro.solve(problem, "newton")
     with pytest.raises(TypeError, match="no option 'iterations'.*max_iters"):
         problem.solve(method="sgd", iterations=5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("inside", [True, False])
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+def test_a_square_of_the_decision_in_any_units(method, inside, unit):
+    x = cp.Variable()
+    error, penalty = cp.abs(x - flat_variable(support=(0, unit))), cp.square(x) / unit
+    loss = dro.max_expectation(error + penalty) if inside else dro.max_expectation(error) + penalty
+    problem = cp.Problem(cp.Minimize(loss))
+    assert problem.solve(method=method) / unit == pytest.approx(0.4625, rel=1e-3)
+    assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_cost_that_overflows_in_the_middle_of_its_box(method):
+    x = cp.Variable(bounds=[0, 1e4])
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.exp(x - flat_variable(1, 1)) - 2 * x)))
+    assert problem.solve(method=method) == pytest.approx(
+        2 - 2 * np.log(2 / (1 - 1 / np.e)), rel=2e-3
+    )
+
+
+def test_an_optimum_on_the_edge_of_the_domain():
+    xi, x = flat_variable(1, 1), cp.Variable()
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.power(x - xi, 1.5))))
+    assert assert_bundle_agrees(problem) == pytest.approx(np.mean((np.arange(1000) / 1000) ** 1.5))

@@ -60,6 +60,7 @@ class Rule(ABC):
     """How to evaluate, differentiate and rewrite one atom at all points."""
 
     vectorised = True
+    rescales = False  # whether `lift` brings its argument near 1
 
     def __init__(self, atom: cp.Expression, inputs: Sequence[cp.Expression] | None = None) -> None:
         self.atom = atom

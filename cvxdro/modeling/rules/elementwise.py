@@ -29,6 +29,8 @@ SLOPES: dict[str, Sequence[Callable[..., Any]]] = {
     "xexp": [lambda atom, value, x: (1 + x) * np.exp(x)],
 }
 
+CLOSED_AT_ZERO = ("power", "entr", "kl_div", "rel_entr")
+
 
 def _exponent(atom: cp.Expression) -> float:
     return float(atom.p.value)
@@ -41,7 +43,13 @@ class Elementwise(Rule):
         super().__init__(atom, broadcast_args(atom))
 
     def value(self, *args: Array) -> Array:
-        return np.asarray(self.atom.numeric(list(args)), dtype=float).reshape(-1, self.atom.size)
+        value = np.asarray(self.atom.numeric(list(args)), dtype=float)
+        if kind(self.atom) in CLOSED_AT_ZERO and not np.isfinite(value).all():
+            # A solver's answer may lie a rounding error outside the domain.
+            slack = 1e-7 * np.abs(args[0]).max() + 1e-9
+            first = np.where(args[0] > -slack, np.maximum(args[0], 0.0), args[0])
+            value = np.asarray(self.atom.numeric([first, *args[1:]]), dtype=float)
+        return value.reshape(-1, self.atom.size)
 
     def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
         return weights * SLOPES[kind(self.atom)][index](self.atom, value, *args)
@@ -53,6 +61,8 @@ class Elementwise(Rule):
 class Power(Elementwise):
     """A power's cone holds the constant 1, so its argument is brought near 1 first."""
 
+    rescales = True
+
     def lift(self, *operands: Operand) -> cp.Expression:
         size, exponent = operands[0].magnitude(), _exponent(self.atom)
         argument = operands[0].stacked() / size
@@ -62,6 +72,8 @@ class Power(Elementwise):
 
 
 class Huber(Elementwise):
+    rescales = True
+
     def lift(self, *operands: Operand) -> cp.Expression:
         threshold = float(self.atom.M.value)
         size = min(operands[0].magnitude(), threshold) or 1.0

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import conic
-from cvxdro.cvxpy_internals import atom_gradients, kept_apart
-from cvxdro.errors import ModelError, shorten
+from cvxdro.cvxpy_internals import Atom, atom_gradients, kept_apart
+from cvxdro.errors import ModelError
 from cvxdro.inputs import Array
 from cvxdro.modeling import trees
 from cvxdro.modeling.leaves import RandomVariable, Recourse
@@ -73,9 +73,12 @@ class Opaque(PerPoint):
     """
 
     def __init__(self, atom: cp.Expression) -> None:
-        if trees.find(Recourse, atom):
-            raise ModelError(f"{shorten(atom)} cannot hold a Recourse variable. Use subject_to.")
         self._random = trees.find(RandomVariable, atom)
+        if trees.find(Recourse, atom) or (self._random and not isinstance(atom, Atom)):
+            raise ModelError(
+                f"{type(atom).__name__} cannot hold what depends on the outcome here. "
+                "Use Recourse variables, and put the constraints in subject_to."
+            )
         self._variables = atom.variables()
         hiding = trees.find(cp.Parameter, *trees.hidden(atom))
         self._parameters = {id(parameter): cp.Constant(parameter.value) for parameter in hiding}

@@ -23,7 +23,7 @@ class Product(Rule):
     """result[k] is the sum of left[i] right[j] over the rule's `terms` (k, i, j)."""
 
     @cached_property
-    def terms(self) -> tuple[Array, Array, Array]:
+    def terms(self) -> tuple[Array, ...]:
         return tuple(np.ravel(index) for index in np.broadcast_arrays(*self._indices()))
 
     def _indices(self) -> Sequence[Array]:

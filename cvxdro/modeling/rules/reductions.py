@@ -116,6 +116,8 @@ class Reduction(Grouped):
 
 
 class SquaresOverLinear(Grouped):
+    rescales = True
+
     def value(self, *args: Array) -> Array:
         return np.square(self._grouped(args[0])).sum(axis=-1) / np.where(
             args[1] > 0, args[1], np.nan
@@ -136,6 +138,8 @@ class SquaresOverLinear(Grouped):
 
 class QuadraticForm(Rule):
     """x' P x for a fixed semidefinite P."""
+
+    rescales = True
 
     def __init__(self, atom: cp.Expression) -> None:
         super().__init__(atom, atom.args[:1])
