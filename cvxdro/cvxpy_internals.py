@@ -67,7 +67,7 @@ def atom_gradients(atom: Atom, values: list[Array]) -> list[Any]:
 
 
 def kept_apart(atom: cp.Expression) -> cp.Expression:
-    """CVXPY merges atoms with equal arguments and data, and `perspective` has its function in neither."""
+    """CVXPY merges atoms with equal arguments and data; a perspective's function is in neither."""
     if isinstance(atom, cp.perspective):
         atom.get_data = functools.partial(list, [atom.id])
     return atom

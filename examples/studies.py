@@ -1,4 +1,4 @@
-"""The data and the models of the paper's studies, shared by examples/paper and examples/benchmarks."""
+"""The data and the models of the paper's studies, which the other examples share."""
 
 import argparse
 from pathlib import Path

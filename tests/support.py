@@ -6,7 +6,8 @@ from scipy import optimize, stats
 
 import cvxdro as dro
 
-REFERENCE = [22, 41, 53, 60, 68, 75, 81, 88, 93, 97, 102, 108, 113, 121, 128, 136, 147, 159, 176, 208]  # fmt: skip
+REFERENCE = [22, 41, 53, 60, 68, 75, 81, 88, 93, 97]
+REFERENCE += [102, 108, 113, 121, 128, 136, 147, 159, 176, 208]
 DEMANDS = {
     "normal": (stats.truncnorm(-2, 3, loc=100, scale=50), 100),
     "beta": (stats.beta(5, 2, scale=250), 200),

@@ -130,7 +130,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         if not self.shape and self.scheme != "importance" and self._too_coarse(size):
             warn(
                 f"The middle half of the samples spans {self._filled_share * size:.1f} of the "
-                f"{size:,} points, too few to trust the result. Narrow the support or raise n_points."
+                f"{size:,} points, too few to trust the result. Narrow the support or "
+                "raise n_points."
             )
         return lower / max(least, 1.0), upper / min(most, 1.0)
 

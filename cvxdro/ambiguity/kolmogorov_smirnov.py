@@ -84,7 +84,8 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
             Step(
                 "Its dual, with λ the price of Σ p = 1, is in DCP form",
                 "min λ + cᵀy  subject to  f ≤ λ + Aᵀy,  y ≥ 0",
-                r"\min\ \lambda + c^\top y \quad \text{s.t.} \quad f \le \lambda + A^\top y,\ y \ge 0",
+                r"\min\ \lambda + c^\top y \quad \text{s.t.} \quad f \le \lambda + A^\top y,"
+                r"\ y \ge 0",
             ),
         ]
 

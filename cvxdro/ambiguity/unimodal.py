@@ -76,8 +76,8 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
                 f"The worst case over unimodal densities, with {len(self.band.intervals)} bounds "
                 "on the masses of intervals",
                 "sup { ∫ f p  :  p unimodal,  c⁻_j ≤ P(I_j) ≤ c⁺_j,  ∫ p = 1 }",
-                r"\sup \Big\{ \int f\,p \;:\; p \text{ unimodal},\ c_j^- \le \int_{I_j} p \le c_j^+,"
-                r"\ \int p = 1 \Big\}",
+                r"\sup \Big\{ \int f\,p \;:\; p \text{ unimodal},"
+                r"\ c_j^- \le \int_{I_j} p \le c_j^+,\ \int p = 1 \Big\}",
             ),
             Step(
                 f"On {len(self.points):,} cells this is a linear program for each place k of the "

@@ -166,7 +166,8 @@ class WassersteinAmbiguity(Ambiguity):
                 f"The worst case within distance r = {self.radius:g} of the "
                 f"{len(self.samples):,} samples, in the {self.norm:g}-norm",
                 "sup { E f  :  W₁(P, P_N) ≤ r },   f = max_k a_kᵀξ + b_k",
-                r"\sup \{ \mathrm{E}\,f : W_1(P, P_N) \le r \}, \quad f = \max_k\ a_k^\top \xi + b_k",
+                r"\sup \{ \mathrm{E}\,f : W_1(P, P_N) \le r \},"
+                r" \quad f = \max_k\ a_k^\top \xi + b_k",
             ),
             Step(
                 "Price the distance at λ; then each sample moves on its own",

@@ -175,7 +175,8 @@ class ShapeRestrictedBand(Band):
         if uncapped.splits:
             return (
                 f"{verdict} max_density={stated.cap / self._length:g}. The least cap that fits is "
-                f"{1.001 * stated.least_cap() / self._length:.4g}: raise max_density or leave it out."
+                f"{1.001 * stated.least_cap() / self._length:.4g}: raise max_density or "
+                "leave it out."
             )
         for anywhere in (replace(stated, modes=(0.0, 1.0)), replace(uncapped, modes=(0.0, 1.0))):
             if anywhere.splits:
@@ -216,6 +217,7 @@ def _checked_modes(mode: Any, support: Support) -> tuple[float, float]:
         raise DataError(f"mode must be a number, a pair (low, high) or None; got {shorten(mode)}.")
     if ends[0] < support[0] or ends[-1] > support[1]:
         raise DataError(
-            f"mode={shorten(mode)} lies outside support={support}. Move it inside, or pass mode=None."
+            f"mode={shorten(mode)} lies outside support={support}. "
+            "Move it inside, or pass mode=None."
         )
     return float(ends[0]), float(ends[-1])

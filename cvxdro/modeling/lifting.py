@@ -58,7 +58,7 @@ class Lifter:
         if type(constraint) in RELATIONS:
             return [RELATIONS[type(constraint)](self.expressions([constraint.expr])[0])]
         warn(
-            f"The constraint {shorten(constraint, 80)} is built one point at a time, which is slow. "
+            f"The constraint {shorten(constraint, 80)} is slowly built one point at a time. "
             "Inequalities such as cp.norm(x) <= t are vectorised."
         )
         count, data = len(self.points), constraint.get_data()[:-1]  # the last item is its id

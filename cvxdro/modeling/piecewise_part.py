@@ -29,7 +29,7 @@ class PiecewisePart(Part):
         if self.recourse or self.constraints:
             raise ModelError(
                 "WassersteinAmbiguity has no fixed points at which to choose a Recourse or enforce "
-                "subject_to. Use ConfidenceBandAmbiguity, or write the second stage with cp.maximum."
+                "subject_to. Use ConfidenceBandAmbiguity, or write it with cp.maximum."
             )
         self.pieces()
 

@@ -119,8 +119,8 @@ class Program:
         bad = np.flatnonzero(~np.isfinite(value).all(axis=1))
         where = f" at {bad.size} outcome(s), the first being {shorten(points[bad[0]])}"
         raise ModelError(
-            f"{shorten(node.expression)} is NaN or infinite{where if node.random else ''}. The cost "
-            "must be finite on the whole support: narrow the support, or clip with cp.maximum."
+            f"{shorten(node.expression)} is NaN or infinite{where if node.random else ''}. The "
+            "cost must be finite on the whole support: narrow the support, or clip with cp.maximum."
         )
 
     def rows(self, bound: Values, rows: slice) -> Values:

@@ -29,7 +29,7 @@ def solve(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Outcome:
-    """Stop once the gap is `tol` of the value, or after `max_iters` steps or `time_limit` seconds."""
+    """Stop at a gap of `tol` of the value, after `max_iters` steps or `time_limit` seconds."""
     tol, max_iters = as_positive(tol, "tol"), as_count(max_iters, "max_iters")
     deadline = (
         np.inf if time_limit is None else as_positive(time_limit, "time_limit", allow_zero=True)
@@ -69,7 +69,7 @@ def solve(
 
 
 def _remember_saddle_point(method: LevelMethod) -> None:
-    """The lower bound's prices mix the cuts' distributions. The mixing waits until it is asked for."""
+    """The lower bound's prices mix the cuts' distributions. The mixing waits until needed."""
     terms = method.oracle.model.terms
     if not terms:
         return

@@ -72,7 +72,10 @@ class Region:
         rows: Array | None = None,
         limits: Array | None = None,
     ) -> Answer:
-        """Minimise linear @ u + squares @ u^2 / 2 over u = (z - centre) / scale, with rows @ z <= limits."""
+        """Minimise linear @ u + squares @ u^2 / 2, with u = (z - centre) / scale.
+
+        `rows @ z <= limits` are constraints for this call alone.
+        """
         n, scales, origin = len(self._anchor), self._column_scales(scale), self._anchor.copy()
         origin[self.columns] = centre
         slack = self.limits - self.matrix @ origin

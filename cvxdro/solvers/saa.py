@@ -1,5 +1,6 @@
 """The sample-average method: hand the finite program to a conic solver, and check its answer."""
 
+import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -66,6 +67,8 @@ def solve(
             "of their size. Rescale the data, tighten the solver's tolerances, or try "
             'method="bundle".'
         )
+    elif status != cp.OPTIMAL:
+        warn(f'The solver ended as "{status}". Try another solver, or method="bundle".')
     recorder.record(1, loss)
     return Outcome(status, loss, stats=program.problem.solver_stats)
 
@@ -80,7 +83,10 @@ def _solve_all_cases(
     """Add the cases of a union, such as modes, only as a solution shows that they matter."""
     while True:
         program = FiniteProgram(model, cases, reference)
-        conic.solve_with(program.problem, solver, **options)
+        with warnings.catch_warnings():
+            # This attempt may not be the last, and `solve` warns about the one that is.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            conic.solve_with(program.problem, solver, **options)
         count = sum(map(len, cases.values()))
         for part in model.parts:
             if isinstance(part, PointPart) and not cases[part].issuperset(part.ambiguity.all_cases):

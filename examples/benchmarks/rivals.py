@@ -47,8 +47,9 @@ def main():
 
         rival, value, seconds = rivals[name], ours(), min(timeit.repeat(ours, number=1, repeat=5))
         print(
-            f"{name} {rival['version']}: {rival['value']:.6f} in {rival['seconds']:.3g} s; ours with "
-            f"support={support}: {value:.6f} in {seconds:.3g} s, {rival['seconds'] / seconds:.0f} times faster"
+            f"{name} {rival['version']}: {rival['value']:.6f} in {rival['seconds']:.3g} s; "
+            f"ours with support={support}: {value:.6f} in {seconds:.3g} s, "
+            f"{rival['seconds'] / seconds:.0f} times faster"
         )
         if support or name == "rsome":
             np.testing.assert_allclose(value, rival["value"], atol=1e-4)

@@ -87,7 +87,7 @@ def newsvendor_point_by_point(ambiguity):
 
 
 def sgd_by_hand(ambiguity, costs_and_slope, project, z, radius, steps):
-    """AdaGrad on z = (x, lambda), on the same kind of minibatches, drawn 64 at a time as ours are."""
+    """AdaGrad on z = (x, lambda), on our minibatches, drawn 64 at a time as ours are."""
     rng, squares, total = np.random.default_rng(0), np.full(len(z), 1e-12), np.zeros(len(z))
     for k in range(steps):
         if k % 64 == 0:
@@ -284,8 +284,8 @@ def main():
             first, second, peak = pool.submit(measured, function).result()
         missed = peak > 1024 or (target and first / second > target)
         print(
-            f"{title:54}{first:10.3g}{second:11.3g}{first / second:8.3g}{target or '':>8}{peak:10.0f}"
-            + ("  MISSED" if missed else ""),
+            f"{title:54}{first:10.3g}{second:11.3g}{first / second:8.3g}"
+            f"{target or '':>8}{peak:10.0f}" + ("  MISSED" if missed else ""),
             flush=True,
         )
 

@@ -1,4 +1,4 @@
-"""The paper's newsvendor study, with the multiscale band, the unimodal set and the empirical decision."""
+"""The paper's newsvendor study, with our two sets and the empirical decision added."""
 
 import sys
 from functools import partial

@@ -1,0 +1,41 @@
+"""The manual's code runs, its links lead somewhere, and the layers import one way."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import cvxdro as dro
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["bands", "ambiguity", "modeling", "solvers", "experiments"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        exec(compile(block, page.name, "exec"), namespace)
+    pyplot.close("all")
+    links = re.findall(r"\]\((?!https?:|#)([\w./-]+)(?:#[\w-]+)?\)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in dro.__all__ if f"`{name}" not in text] == []
+
+
+def test_layers_import_only_from_those_before_them():
+    for path in (ROOT / "cvxdro").rglob("*.py"):
+        layer = path.relative_to(ROOT / "cvxdro").parts[0]
+        if layer != "__init__.py":
+            allowed = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
+            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            used = {name.split(".")[1] for name in modules if name.startswith("cvxdro.")}
+            assert used & set(LAYERS) <= set(allowed), path
