@@ -84,7 +84,26 @@ class LevelMethod:
         # A median, because one far trial may have slopes that dwarf the rest.
         sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0.0), np.abs(direct))
         typical = np.median(sizes, axis=0)
-        return np.where(typical > 1e-6 * sizes[-1], typical, sizes.max(axis=0))
+        return self._with_curvature(
+            np.where(typical > 1e-6 * sizes[-1], typical, sizes.max(axis=0))
+        )
+
+    def _with_curvature(self, sensitivity: Array) -> Array:
+        """At the bottom of a smooth part of the loss the slope is nil, yet a long step is felt."""
+        best = self.best
+        unfelt = np.maximum(np.abs(best.x), 1.0)
+        steps = np.divide(1, sensitivity, out=unfelt, where=sensitivity > 0)
+        for _ in range(30):
+            with np.errstate(all="ignore"):
+                slope = self.oracle.outer(best.x + steps, best.terms)[1]
+                bend = np.nan_to_num(np.abs(slope - best.loss_slope) * steps / best.unit)
+            # One long step steepens the entries coupled to it, so the worst are shortened first.
+            steep = bend > max(10, bend.max() / 10)
+            if not steep.any():
+                break
+            steps[steep] /= np.minimum(np.sqrt(bend[steep]), 100)
+            sensitivity = np.where(steep, 1 / steps, sensitivity)
+        return sensitivity
 
     def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
         best, sensitivity = self.best, self._sensitivities

@@ -62,26 +62,86 @@ def cube(v):
 
 # Each recipe takes v, a positive vector that is affine in x and depends on the outcome.
 RECIPES = {
-    **{name: [on(name)] for name in (
-        "conj", "deep_flatten", "entr", "exp", "harmonic_mean", "imag", "inv_pos", "inv_prod", "log", "log1p", "log_normcdf",
-        "loggamma", "logistic", "real", "sqrt", "square", "sum_squares", "norm2", "std", "var",
-    )},
+    **{
+        name: [on(name)]
+        for name in (
+            "conj",
+            "deep_flatten",
+            "entr",
+            "exp",
+            "harmonic_mean",
+            "imag",
+            "inv_pos",
+            "inv_prod",
+            "log",
+            "log1p",
+            "log_normcdf",
+            "loggamma",
+            "logistic",
+            "real",
+            "sqrt",
+            "square",
+            "sum_squares",
+            "norm2",
+            "std",
+            "var",
+        )
+    },
     **{name: [on(name, lambda v: v - 1.5)] for name in ("abs", "neg", "pos")},
     "xexp": [on("xexp", cp.abs)],
-    **{name: [on(name, definite)] for name in (
-        "lambda_max", "lambda_min", "log_det", "tr_inv", "von_neumann_entr", "psd_wrap", "symmetric_wrap", "hermitian_wrap",
-    )},
+    **{
+        name: [on(name, definite)]
+        for name in (
+            "lambda_max",
+            "lambda_min",
+            "log_det",
+            "tr_inv",
+            "von_neumann_entr",
+            "psd_wrap",
+            "symmetric_wrap",
+            "hermitian_wrap",
+        )
+    },
     **{name: [on(name, wide)] for name in ("normNuc", "sigma_max", "transpose", "mixed_norm")},
     **{name: [on(name, matrix)] for name in ("trace", "upper_tri", "skew_symmetric_wrap")},
-    **{name: along_axes(name) for name in ("sum", "max", "min", "mean", "ptp", "norm1", "norm_inf", "log_sum_exp", "geo_mean")},
+    **{
+        name: along_axes(name)
+        for name in (
+            "sum",
+            "max",
+            "min",
+            "mean",
+            "ptp",
+            "norm1",
+            "norm_inf",
+            "log_sum_exp",
+            "geo_mean",
+        )
+    },
     **{name: along_axes(name, 2) for name in ("sum_largest", "sum_smallest", "norm")},
-    **{name: [on(name), on(name, wide, axis=1), on(name, wide, axis=0)] for name in ("cumsum", "cummax", "diff")},
+    **{
+        name: [on(name), on(name, wide, axis=1), on(name, wide, axis=0)]
+        for name in ("cumsum", "cummax", "diff")
+    },
     **{name: [on(name, definite, 1)] for name in ("lambda_sum_largest", "lambda_sum_smallest")},
-    **{name: [lambda v, n=name: getattr(cp, n)(v[:2], v[2:]), on(name, same, 2.0)] for name in ("kl_div", "rel_entr", "maximum", "minimum")},
-    **{name: [lambda v, n=name: getattr(cp, n)(A[0], v)] for name in ("conv", "convolve", "vdot", "scalar_product", "outer", "multiply")},
-    **{name: [lambda v, n=name: getattr(cp, n)([v, np.ones(SIZE), cp.square(v)])] for name in ("hstack", "vstack", "concatenate", "stack")},
+    **{
+        name: [lambda v, n=name: getattr(cp, n)(v[:2], v[2:]), on(name, same, 2.0)]
+        for name in ("kl_div", "rel_entr", "maximum", "minimum")
+    },
+    **{
+        name: [lambda v, n=name: getattr(cp, n)(A[0], v)]
+        for name in ("conv", "convolve", "vdot", "scalar_product", "outer", "multiply")
+    },
+    **{
+        name: [lambda v, n=name: getattr(cp, n)([v, np.ones(SIZE), cp.square(v)])]
+        for name in ("hstack", "vstack", "concatenate", "stack")
+    },
     "bmat": [lambda v: cp.bmat([[matrix(v), np.eye(2)], [wide(v)[:, :2], -matrix(v)]])],
-    "broadcast_to": [on("broadcast_to", same, (3, SIZE)), lambda v: wide(v) + v[:3], lambda v: cp.maximum(wide(v), v[:3])],
+    "broadcast_to": [
+        on("broadcast_to", same, (3, SIZE)),
+        lambda v: wide(v) + v[:3],
+        lambda v: cp.maximum(wide(v), v[:3]),
+    ],
     "cvar": [on("cvar", same, 0.6)],
     "diag": [on("diag"), on("diag", matrix), on("diag", same, 1)],
     "dotsort": [on("dotsort", same, np.array([3.0, 1.0]))],
@@ -89,10 +149,18 @@ RECIPES = {
     "huber": [on("huber", lambda v: v - 1.5, 0.3)],
     "kron": [lambda v: cp.kron(A, wide(v)), lambda v: cp.kron(wide(v), A)],
     "matmul": [
-        lambda v: A @ v, lambda v: v @ A.T, lambda v: wide(v) @ A, lambda v: A[:, :2] @ wide(v),
-        lambda v: sp.csr_array(A) @ v, lambda v: np.abs(A) @ cp.square(v), lambda v: cube(v) @ A[:2],
+        lambda v: A @ v,
+        lambda v: v @ A.T,
+        lambda v: wide(v) @ A,
+        lambda v: A[:, :2] @ wide(v),
+        lambda v: sp.csr_array(A) @ v,
+        lambda v: np.abs(A) @ cp.square(v),
+        lambda v: cube(v) @ A[:2],
     ],
-    "matrix_frac": [on("matrix_frac", same, PSD + np.eye(SIZE)), lambda v: cp.matrix_frac(v[:2], definite(v))],
+    "matrix_frac": [
+        on("matrix_frac", same, PSD + np.eye(SIZE)),
+        lambda v: cp.matrix_frac(v[:2], definite(v)),
+    ],
     "moveaxis": [on("moveaxis", cube, [0], [2])],
     "partial_trace": [lambda v: cp.partial_trace(cp.outer(v, A[0]), (2, 2), 1)],
     "partial_transpose": [lambda v: cp.partial_transpose(cp.outer(v, A[0]), (2, 2), 1)],
@@ -111,12 +179,31 @@ RECIPES = {
     "tv": [on("tv"), on("tv", wide)],
     "vec": [on("vec", wide, order="F")],
     "vec_to_upper_tri": [on("vec_to_upper_tri", lambda v: v[:3])],
-    "index": [lambda v: v[::-2], lambda v: v[[3, 0, 0]], lambda v: wide(v)[1, 1:], lambda v: wide(v)[np.eye(2, 3) > 0], lambda v: v / A[0, 1]],
-}  # fmt: skip
+    "index": [
+        lambda v: v[::-2],
+        lambda v: v[[3, 0, 0]],
+        lambda v: wide(v)[1, 1:],
+        lambda v: wide(v)[np.eye(2, 3) > 0],
+        lambda v: v / A[0, 1],
+    ],
+}
 NOT_DCP = {
-    "ceil", "condition_number", "cumprod", "diff_pos", "dist_ratio", "eye_minus_inv", "floor", "gen_lambda_max", "gmatmul",
-    "length", "one_minus_pos", "pf_eigenvalue", "prod", "resolvent", "sign",
-}  # fmt: skip
+    "ceil",
+    "condition_number",
+    "cumprod",
+    "diff_pos",
+    "dist_ratio",
+    "eye_minus_inv",
+    "floor",
+    "gen_lambda_max",
+    "gmatmul",
+    "length",
+    "one_minus_pos",
+    "pf_eigenvalue",
+    "prod",
+    "resolvent",
+    "sign",
+}
 CASES = [
     pytest.param(recipe, id=f"{name}-{k}")
     for name, recipes in RECIPES.items()
@@ -161,8 +248,12 @@ def check_against_a_loop(build, n_points=SIZE, solve=True):
     if solve:
         box, pull = [x >= 0.5, x <= 1.5], cp.sum_squares(x - here)
         optimum = cp.Problem(cp.Minimize(sum(loop) / n_points + pull), box).solve(cp.CLARABEL)
-        ours = cp.Problem(cp.Minimize(dro.max_expectation(cost) + pull), box).solve()
+        problem = cp.Problem(cp.Minimize(dro.max_expectation(cost) + pull), box)
+        ours = problem.solve()
         assert ours == pytest.approx(optimum, rel=1e-4, abs=1e-5)
+        result = dro.solve(problem, "bundle", tol=1e-4)
+        assert result.status == "optimal"
+        assert abs(result.value - ours) <= result.gap + 1e-5 * max(abs(ours), 1)
 
 
 def test_the_recipes_cover_every_public_atom():
@@ -256,12 +347,25 @@ def test_the_slow_path_says_so_once():
 
 def grown(children):
     """Trees of functions (xi, x) -> vector."""
-    unary = st.sampled_from([
-        lambda v: v[::-1], lambda v: v[[1, 1, 3, 0]], lambda v: 2 * v, lambda v: -v, lambda v: PSD / 5 @ v, lambda v: np.abs(PSD) / 5 @ v,
-        cp.abs, cp.pos, cp.huber, cp.logistic, cp.cumsum, lambda v: cp.square(v / 3), lambda v: cp.vec(matrix(v).T, order="C"),
-        lambda v: cp.hstack([cp.max(v), cp.norm(v), cp.log_sum_exp(v), cp.sum_largest(v, 2)]),
-        lambda v: cp.hstack([cp.max(matrix(v), axis=0), cp.sum(matrix(v), axis=1)]),
-    ])  # fmt: skip
+    unary = st.sampled_from(
+        [
+            lambda v: v[::-1],
+            lambda v: v[[1, 1, 3, 0]],
+            lambda v: 2 * v,
+            lambda v: -v,
+            lambda v: PSD / 5 @ v,
+            lambda v: np.abs(PSD) / 5 @ v,
+            cp.abs,
+            cp.pos,
+            cp.huber,
+            cp.logistic,
+            cp.cumsum,
+            lambda v: cp.square(v / 3),
+            lambda v: cp.vec(matrix(v).T, order="C"),
+            lambda v: cp.hstack([cp.max(v), cp.norm(v), cp.log_sum_exp(v), cp.sum_largest(v, 2)]),
+            lambda v: cp.hstack([cp.max(matrix(v), axis=0), cp.sum(matrix(v), axis=1)]),
+        ]
+    )
     binary = st.sampled_from(
         [
             cp.maximum,
