@@ -54,7 +54,7 @@ def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None
     inequalities = np.zeros(len(limits), dtype=bool)
     inequalities[data["dims"].zero :][: data["dims"].nonneg] = True
 
-    def attempt(columns: Array, centre: Array, *, rescale: bool = True) -> _Attempt:
+    def attempt(columns: Array, centre: Array, *, rescale: bool = True, **quick: Any) -> _Attempt:
         rows, slack, weight = np.ones(len(limits)), limits - matrix @ centre, 1.0
         if rescale:
             rows = scaling.row_scales(scaling.scaled(matrix, None, columns), cones)
@@ -69,7 +69,7 @@ def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None
             weight = 1 / (np.abs(np.r_[gradient, hessian.data]).max() or 1.0)
         changed = {"A": scaling.scaled(matrix, rows, columns), "b": rows * slack}
         changed |= {"c": weight * gradient, "P": weight * hessian}
-        raw = chain.solve_via_data(problem, data | changed, False, verbose, dict(options))
+        raw = chain.solve_via_data(problem, data | changed, False, verbose, quick | options)
         x, z, s = centre + columns * raw.x, rows * raw.z / weight, np.array(raw.s) / rows
         with np.errstate(all="ignore"):
             step = x - centre
@@ -81,6 +81,7 @@ def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None
         return _Attempt(str(raw.status), x, z, objective, error, raw.solve_time, raw.iterations)
 
     augmented = sp.hstack([matrix, sp.csc_array(np.where(bounded, limits, 0.0)[:, None])])
+    linear = data["dims"].zero + data["dims"].nonneg == len(limits) and not quadratic.nnz
     origin, best = np.zeros(len(costs)), None
     # Tiny entries are usually data that fade out, but may be a constraint in other units.
     for negligible in (scaling.NEGLIGIBLE, 1e-14, None):
@@ -88,6 +89,12 @@ def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None
         if negligible:
             scales = scaling.column_scales(augmented, cones, {}, negligible)
         columns = scales[:-1] / scales[-1]
+        if best is None and linear:
+            # A well-scaled LP seldom needs its Newton steps refined, and that is 40% of the time.
+            unrefined = attempt(columns, origin, iterative_refinement_enable=False)
+            if unrefined.status == "Solved" and unrefined.settled:
+                best = unrefined
+                break
         latest = attempt(columns, origin, rescale=bool(negligible))
         if latest.status in SOLVED and not latest.settled:
             latest = _better(latest, attempt(columns, latest.x))

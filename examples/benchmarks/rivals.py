@@ -45,7 +45,9 @@ def main():
                 dro.WassersteinAmbiguity(returns, radius=RADIUS, support=support)
             ).solve()
 
-        rival, value, seconds = rivals[name], ours(), min(timeit.repeat(ours, number=1, repeat=5))
+        # Batches last about as long as a rival's one run, so both sides meet the same noise.
+        seconds = min(timeit.repeat(ours, "import gc; gc.enable()", number=50, repeat=3)) / 50
+        rival, value = rivals[name], ours()
         print(
             f"{name} {rival['version']}: {rival['value']:.6f} in {rival['seconds']:.3g} s; "
             f"ours with support={support}: {value:.6f} in {seconds:.3g} s, "

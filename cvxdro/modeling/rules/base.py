@@ -83,6 +83,13 @@ def broadcast_args(atom: cp.Expression) -> list[cp.Expression]:
     return [a if a.size == atom.size else cp.broadcast_to(a, atom.shape) for a in atom.args]
 
 
+def times(factor: float, expression: cp.Expression) -> cp.Expression:
+    """The product, folded into a leading constant matrix: CVXPY's time grows with each node."""
+    if type(expression) is cp.MulExpression and isinstance(expression.args[0], cp.Constant):
+        return (factor * expression.args[0].value) @ expression.args[1]
+    return -expression if factor == -1 else factor * expression
+
+
 def positions(expression: cp.Expression) -> Array:
     return np.arange(expression.size).reshape(expression.shape)
 

@@ -17,6 +17,7 @@ from cvxdro.modeling.rules.base import (
     positions,
     reduction_groups,
     selection,
+    times,
 )
 from cvxdro.modeling.trees import dense
 
@@ -85,7 +86,7 @@ class Negate(Rule):
         return -weights
 
     def lift(self, *operands: Operand) -> cp.Expression:
-        return -operands[0].stacked()
+        return times(-1, operands[0].stacked())
 
 
 def rearrangement(atom: cp.Expression, is_fixed: IsFixed) -> Rule:

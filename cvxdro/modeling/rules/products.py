@@ -15,6 +15,7 @@ from cvxdro.modeling.rules.base import (
     broadcast_args,
     positions,
     selection,
+    times,
 )
 from cvxdro.modeling.rules.linear import Linear
 
@@ -46,7 +47,7 @@ class Product(Rule):
         if known.data is None:
             raise cp.DCPError("A product of two expressions with variables is not convex.")
         if known.data.shape == (1, 1) and other.varying is not None:
-            return known.data.item() * other.varying
+            return times(known.data.item(), other.varying)
         n, width = known.n_points, self.inputs[1 - side].size
         factors = known.table()[:, self.terms[1 + side]].T
         rows = self.terms[0][:, None] * n + np.arange(n)
