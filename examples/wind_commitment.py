@@ -39,7 +39,8 @@ early = weather["date"].dt.year < 2015
 # One day's wind is much like the last, and the guarantee needs independent samples.
 past, held_out = weather["wind"][early].iloc[::3], weather["wind"][~early]
 
-band = dro.ShapeRestrictedBand(past, support=(0, 12), alpha=0.1)
+# The cap assumes that no range of 0.1 m/s holds more than one day in twenty.
+band = dro.ShapeRestrictedBand(past, support=(0, 12), alpha=0.1, max_density=0.5)
 print(band, "\nThe mode lies between {:.1f} and {:.1f} m/s.\n".format(*band.mode_range))
 
 model = commit_under(dro.ConfidenceBandAmbiguity(band))
@@ -49,4 +50,5 @@ report("Confidence band", *model)
 model = commit_under(dro.UnimodalAmbiguity(band))
 model[0].solve()
 report("Unimodal set   ", *model)
-print("A certificate is a 90% lower bound on expected revenue, if every third day is independent.")
+print("A certificate is a 90% lower bound on expected revenue, if every third day is independent")
+print("and the wind's density has one peak, below the cap.")

@@ -17,7 +17,7 @@ LAYERS = ["bands", "ambiguity", "modeling", "solvers", "experiments"]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         exec(compile(block, page.name, "exec"), namespace)
     pyplot.close("all")

@@ -10,8 +10,12 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import studies
 
 
-def model(make_set, classic, mode, samples):
-    size = dro.classic_group_size(len(samples)) if classic else None
+def kolmogorov_smirnov(samples):
+    return studies.newsvendor(dro.KolmogorovSmirnovAmbiguity(samples, support=studies.SUPPORT))
+
+
+def model(make_set, c, mode, samples):
+    size = dro.classic_group_size(len(samples), c) if c else None
     band = dro.ShapeRestrictedBand(samples, support=studies.SUPPORT, mode=mode, group_size=size)
     return studies.newsvendor(make_set(band))
 
@@ -20,9 +24,11 @@ def main():
     arguments = studies.command_line(__doc__)
     for name, (demand, mode) in studies.DEMANDS.items():
         models = {
-            "classic band": partial(model, dro.ConfidenceBandAmbiguity, True, mode),
-            "multiscale band": partial(model, dro.ConfidenceBandAmbiguity, False, mode),
-            "unimodal set": partial(model, dro.UnimodalAmbiguity, False, mode),
+            "classic band, c = 1": partial(model, dro.ConfidenceBandAmbiguity, 1, mode),
+            "classic band, c = 0.5": partial(model, dro.ConfidenceBandAmbiguity, 0.5, mode),
+            "Kolmogorov-Smirnov": kolmogorov_smirnov,
+            "multiscale band": partial(model, dro.ConfidenceBandAmbiguity, None, mode),
+            "unimodal set": partial(model, dro.UnimodalAmbiguity, None, mode),
         }
         result = dro.run_trials(
             models,
