@@ -86,6 +86,13 @@ def first_column(data: dict[str, Any], inverse: Sequence[Any], variable: cp.Vari
     return data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
 
 
+def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
+    """A deep copy gets a new id but keeps the old one in this cache, which aborts the compiler."""
+    for variable in variables:
+        for name in [name for name in vars(variable) if name.endswith("_canonical_form")]:
+            delattr(variable, name)
+
+
 def unpack_clarabel(problem: cp.Problem, chain: Any, inverse: Any, **fields: Any) -> None:
     problem.unpack_results(SimpleNamespace(**fields), chain, inverse)
 

@@ -53,6 +53,7 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     if not model.variables and chosen is not saa:
         chosen, options = saa, {}  # nothing to decide
     recorder.sense = model.sense
+    cvxpy_internals.forget_canonical_forms(model.variables)
     before = [variable.value for variable in model.variables]
     for constraint in problem.constraints:
         cvxpy_internals.store_duals(constraint, None)

@@ -71,7 +71,7 @@ def solve(
     trial = first_trial(oracle, constraints)
     if trial is None:
         return Outcome(cp.INFEASIBLE)
-    objective = StochasticObjective(oracle, rng, batch_size, stratify=step == "adaptive")
+    objective = StochasticObjective(oracle, rng, batch_size, adaptive=step == "adaptive")
     project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
     rule = make_rule(objective, oracle, project, trial)
 

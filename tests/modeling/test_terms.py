@@ -210,3 +210,10 @@ def test_problems_can_be_copied(clone):
     problem = newsvendor(dro.UnimodalAmbiguity(reference_band(), n_points=30))[0]
     assert clone(problem).solve() == pytest.approx(problem.solve(method="bundle"), rel=1e-5)
     assert clone(problem).solve() == pytest.approx(problem.value, rel=1e-5)
+
+
+def test_a_solved_problem_in_a_free_variable_can_be_deep_copied():
+    outcome = dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 6]))
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(cp.Variable() - outcome))))
+    assert problem.solve() == pytest.approx(5 / 3)
+    assert copy.deepcopy(problem).solve() == pytest.approx(5 / 3)

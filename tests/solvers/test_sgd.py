@@ -40,6 +40,23 @@ def test_is_not_tied_to_coarse_points():
     assert problem.solve() != pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.parametrize("level", [0, 0.8])
+@pytest.mark.parametrize("mode", [30, None])
+@pytest.mark.parametrize(
+    "cost",
+    [lambda x, xi: 2 * x - 5 * cp.minimum(x, xi), lambda x, xi: x + 4 * cp.pos(xi - x)],
+    ids=["profit", "shortage"],
+)
+def test_costs_that_are_flat_in_the_outcome(cost, mode, level):
+    samples = np.random.default_rng(3).gamma(4, 10, 150)
+    band = dro.ShapeRestrictedBand(samples, support=(0, 250), mode=mode)
+    loss = cost(cp.Variable(), dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)))
+    term = dro.max_cvar(loss, level) if level else dro.max_expectation(loss)
+    problem = cp.Problem(cp.Minimize(term))
+    result = dro.solve(problem, "sgd", tol=0, max_iters=2000)
+    assert result.value == pytest.approx(problem.solve(), rel=0.005)
+
+
 @pytest.mark.parametrize("constants", [{}, {"distance": 0.5, "gradient_bound": 10}])
 def test_published_step(constants):
     problem = newsvendor(flat_set())[0]
