@@ -65,7 +65,7 @@ class WassersteinAmbiguity(Ambiguity):
         """
         n, m = self._table.shape
         ceiling, price = cp.Variable(n), cp.Variable()
-        dual_norm, constraints, gains = DUAL_NORMS[self.norm], [], []
+        dual_norm, rests, gains = DUAL_NORMS[self.norm], [], []
         walls = [(sign, room, np.isfinite(room[0])) for sign, room in zip((1, -1), self._rooms)]
         for slope in slopes:
             rest = slope if self._shared else np.ones((n, 1)) @ cp.reshape(slope, (1, m), order="F")
@@ -80,10 +80,12 @@ class WassersteinAmbiguity(Ambiguity):
                     added = cp.sum(cp.multiply(room[:, closed], pressure), axis=1)
                 gain = added if gain is None else gain + added
             gains.append(gain)
-            if dual_norm == np.inf or m == 1:
-                constraints += [rest <= price, rest >= -price]
-            else:
-                constraints.append(cp.norm(rest, dual_norm, axis=rest.ndim - 1) <= price)
+            rests.append(rest)
+        if dual_norm == np.inf or m == 1:
+            entries = cp.hstack(rests)
+            constraints = [entries <= price, -entries <= price]
+        else:
+            constraints = [cp.norm(rest, dual_norm, axis=rest.ndim - 1) <= price for rest in rests]
         value = self.radius * price + np.full(n, 1 / n) @ ceiling
         return Majorant(ceiling, value, constraints, price), gains
 
