@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro.inputs import Array
+from cvxdro.modeling.trees import kind
 
 IsFixed = Callable[[cp.Expression], bool]
 
@@ -85,7 +86,7 @@ def broadcast_args(atom: cp.Expression) -> list[cp.Expression]:
 
 def times(factor: float, expression: cp.Expression) -> cp.Expression:
     """The product, folded into a leading constant matrix: CVXPY's time grows with each node."""
-    if type(expression) is cp.MulExpression and isinstance(expression.args[0], cp.Constant):
+    if kind(expression) == "mulexpression" and isinstance(expression.args[0], cp.Constant):
         return (factor * expression.args[0].value) @ expression.args[1]
     return -expression if factor == -1 else factor * expression
 
