@@ -58,7 +58,7 @@ def main():
         )
     else:
         sizes, trials, grid = [10, 80], 2, ([0.5, 1], [0.25, 0.05])
-    figure, axes = pyplot.subplots(1, 3, figsize=(13, 4.2), layout="constrained")
+    figure, axes = pyplot.subplots(1, 3, figsize=(13, 4.6), layout="constrained")
     for ax, (name, (demand, mode)) in zip(axes, studies.DEMANDS.items()):
         result = dro.run_trials(
             models(mode, *grid),
@@ -71,6 +71,8 @@ def main():
         print(f"\n{name} demand; the true optimum is {optimum:.1f}\n{result}", flush=True)
         ax.axhline(optimum, color="0.3", ls=":", label="true optimum")
         result.plot(ax).set_title(name)
+        ax.get_legend().remove()
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     studies.save(figure, arguments, "newsvendor.png")
 
 
