@@ -13,6 +13,8 @@ from cvxdro.modeling.evaluator import Evaluator
 from cvxdro.modeling.program import Program
 from cvxdro.solvers.model import Model
 
+PRECISION = 1e-8  # the share of a loss below which its constant part hides any gap
+
 
 class Trial(NamedTuple):
     """The model at one x. Arrays have one entry, or one row, for each term or robust constraint."""
@@ -26,6 +28,7 @@ class Trial(NamedTuple):
     loss_slope: Array  # of the loss in x, the terms held fixed
     excess: Array  # positive where a constraint is violated
     excess_units: Array
+    flat: bool  # no cost varies with the outcome here, so the units are mere sizes
 
     @property
     def violation(self) -> float:
@@ -34,7 +37,8 @@ class Trial(NamedTuple):
     def tolerance(self, tol: float) -> float:
         """`tol` of the loss, unless the loss is near zero or is mostly a constant."""
         size = abs(self.loss)
-        return tol * float(np.clip(size, 0.01 * self.unit, max(10 * self.unit, 0.01 * size)))
+        most = (1e-3 if self.flat else 10) * self.unit
+        return max(tol * min(max(size, 0.01 * self.unit), most), min(tol, PRECISION) * size)
 
 
 class Outer:
@@ -92,7 +96,8 @@ class Oracle:
                 units[index] += max(
                     probabilities @ np.abs(costs - probabilities @ costs), 0.03 * plain
                 )
-            for flat in np.flatnonzero(units <= 1e-12 * np.abs(terms)):
+            flats = units <= 1e-12 * np.abs(terms)
+            for flat in np.flatnonzero(flats):
                 units[flat] = abs(terms[flat]) or np.abs(slopes[flat]).sum() or 1.0
             loss, unit, loss_slope = _measured(self.outer, x, terms, units)
             measured = [_measured(excess, x, terms, units)[:2] for excess in self._excesses]
@@ -101,7 +106,8 @@ class Oracle:
             np.concatenate([[loss, unit], slopes.ravel(), loss_slope, excess])
         ).all():
             return None
-        return Trial(x, loss, terms, slopes, units, unit, loss_slope, excess, excess_units)
+        flat = bool(count and flats.all())
+        return Trial(x, loss, terms, slopes, units, unit, loss_slope, excess, excess_units, flat)
 
     def settle(self, x: Array) -> None:
         trees.unpack(self.model.variables, x)

@@ -57,6 +57,15 @@ def test_costs_that_are_flat_in_the_outcome(cost, mode, level):
     assert result.value == pytest.approx(problem.solve(), rel=0.005)
 
 
+@pytest.mark.parametrize("level", [0, 0.5])
+def test_a_large_constant_in_the_loss_does_not_stop_it_early(level):
+    x, xi = cp.Variable(), dro.RandomVariable(dro.EmpiricalAmbiguity(1e6 + np.arange(10)))
+    problem = cp.Problem(cp.Minimize(dro.max_cvar(2 * x - 5 * cp.minimum(x, xi), level)))
+    # The best order is the 0.6 (1 - level) quantile.
+    best = 2 * 5 - 5 * 3.5 if level == 0 else 2 * 2 - 5 * 1.4
+    assert problem.solve(method="sgd") + 3e6 == pytest.approx(best, abs=0.1)
+
+
 @pytest.mark.parametrize("constants", [{}, {"distance": 0.5, "gradient_bound": 10}])
 def test_published_step(constants):
     problem = newsvendor(flat_set())[0]
