@@ -97,8 +97,8 @@ class Oracle:
                     probabilities @ np.abs(costs - probabilities @ costs), 0.03 * plain
                 )
             flats = units <= 1e-12 * np.abs(terms)
-            for flat in np.flatnonzero(flats):
-                units[flat] = abs(terms[flat]) or np.abs(slopes[flat]).sum() or 1.0
+            for index in np.flatnonzero(flats).tolist():
+                units[index] = abs(terms[index]) or np.abs(slopes[index]).sum() or 1.0
             loss, unit, loss_slope = _measured(self.outer, x, terms, units)
             measured = [_measured(excess, x, terms, units)[:2] for excess in self._excesses]
         excess, excess_units = np.array(measured).reshape(-1, 2).T
