@@ -131,11 +131,12 @@ class MassPolytope:
 
 def _solved(highs: highspy.Highs) -> bool:
     """True at an optimum, False if infeasible. Anything else would drop a mode in silence."""
-    for solver in ("simplex", "ipm", None):
+    for fallback in (None, "simplex", "ipm"):
+        if fallback:
+            highs.clearSolver()
+            highs.setOptionValue("solver", fallback)
         highs.run()
         status = highs.getModelStatus()
         if status in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible):
             return status == highspy.HighsModelStatus.kOptimal
-        highs.clearSolver()
-        highs.setOptionValue("solver", solver or "simplex")
     raise cp.SolverError(f"HiGHS ended with {status.name} on the bounds of the interval masses.")

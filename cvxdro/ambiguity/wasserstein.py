@@ -118,8 +118,9 @@ class WassersteinAmbiguity(Ambiguity):
             budget, moved = self.radius / (1 - level), ((pulls > price) @ rooms)[active]
             return budget * price + weights @ raised[active], budget - weights @ moved
 
-        if dual(least)[1] >= 0:
-            return float(dual(least)[0])
+        value, slope = dual(least)
+        if slope >= 0:
+            return float(value)
         for _ in range(52):
             middle = (least + steepest) / 2
             least, steepest = (middle, steepest) if dual(middle)[1] < 0 else (least, middle)

@@ -49,8 +49,9 @@ class LevelMethod:
         self._compiled_at: float | None = None
 
         def reference() -> Array:
-            self._compiled_at = float(np.linalg.norm(self._reference()))
-            return self._reference()
+            point = self._reference()
+            self._compiled_at = float(np.linalg.norm(point))
+            return point
 
         lifter = Lifter(np.zeros(1), inputs, reference)
         loss, *excesses = lifter.expressions([oracle.loss, *oracle.excesses])
@@ -88,11 +89,14 @@ class LevelMethod:
             np.where(typical > 1e-6 * sizes[-1], typical, sizes.max(axis=0))
         )
 
+    def _steps(self, change: float, sensitivity: Array) -> Array:
+        """The step in each entry that makes this change; its own size for one that is not felt."""
+        unfelt = np.maximum(np.abs(self.best.x), 1.0)
+        return np.divide(change, sensitivity, out=unfelt, where=sensitivity > 0)
+
     def _with_curvature(self, sensitivity: Array) -> Array:
         """At the bottom of a smooth part of the loss the slope is nil, yet a long step is felt."""
-        best = self.best
-        unfelt = np.maximum(np.abs(best.x), 1.0)
-        steps = np.divide(1, sensitivity, out=unfelt, where=sensitivity > 0)
+        best, steps = self.best, self._steps(1, sensitivity)
         for _ in range(30):
             with np.errstate(all="ignore"):
                 slope = self.oracle.outer(best.x + steps, best.terms)[1]
@@ -108,8 +112,7 @@ class LevelMethod:
     def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
         best, sensitivity = self.best, self._sensitivities
         zoom = max(depth / best.unit, 1e-5)
-        unfelt = np.maximum(np.abs(best.x), 1.0)
-        steps = np.divide(zoom, sensitivity, out=unfelt, where=sensitivity > 0)
+        steps = self._steps(zoom, sensitivity)
         scale = np.concatenate([steps, zoom * np.r_[best.term_units, best.unit, best.excess_units]])
         centre = np.concatenate([best.x, best.terms, [best.loss], np.zeros(len(best.excess))])
         rows, limits = (

@@ -8,7 +8,7 @@ import numpy as np
 from cvxdro.inputs import Array
 from cvxdro.modeling.point_part import PointPart
 from cvxdro.modeling.program import Program, Values
-from cvxdro.solvers.oracle import Oracle
+from cvxdro.solvers.oracle import Oracle, mean_deviation
 
 POINTS_PER_DRAW = 8192
 NEAR = 0.1  # of the costs' spread
@@ -61,7 +61,7 @@ class StochasticObjective:
         """How the best lambda and beta move with x: as the costs near them do."""
         ambiguity, slopes = self._oracle.sets[part], np.zeros((2, self.n))
         worst = part.worst(costs, ambiguity)[0]
-        width = NEAR * worst @ np.abs(costs - worst @ costs) + 1e-12 * np.abs(costs).max()
+        width = NEAR * mean_deviation(costs, worst) + 1e-12 * np.abs(costs).max()
 
         def slope_at(level: float) -> Array:
             near = getattr(ambiguity, "upper_mass", worst) * (np.abs(costs - level) <= width)

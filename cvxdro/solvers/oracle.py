@@ -93,9 +93,7 @@ class Oracle:
                 slopes[index] += self.evaluators[part].gradient(x, weights)
                 # The worst case may sit on points of equal cost, so the plain spread counts too.
                 plain = costs[:: 1 + len(costs) // 1000].std()
-                units[index] += max(
-                    probabilities @ np.abs(costs - probabilities @ costs), 0.03 * plain
-                )
+                units[index] += max(mean_deviation(costs, probabilities), 0.03 * plain)
             flats = units <= 1e-12 * np.abs(terms)
             for index in np.flatnonzero(flats).tolist():
                 units[index] = abs(terms[index]) or np.abs(slopes[index]).sum() or 1.0
@@ -111,6 +109,10 @@ class Oracle:
 
     def settle(self, x: Array) -> None:
         trees.unpack(self.model.variables, x)
+
+
+def mean_deviation(costs: Array, probabilities: Array) -> float:
+    return float(probabilities @ np.abs(costs - probabilities @ costs))
 
 
 def _measured(outer: Outer, x: Array, terms: Array, units: Array) -> tuple[float, float, Array]:

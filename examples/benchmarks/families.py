@@ -56,41 +56,40 @@ def least(function, name):
     ).fun
 
 
-def excesses(family, distribution, mode, seed, n):
-    """For each cost, the certificate less the true optimum; NaN if the set is empty."""
+def true_optima(distribution):
+    outcomes = studies.quantiles(distribution, 2000) / 250
+    return [least(lambda x, f=f: f(x, outcomes).mean(), name) for name, f in COSTS.items()]
+
+
+def certificates(family, distribution, mode, seed, n):
+    """One for each cost; NaN if the set is empty."""
     ends = np.r_[0, np.sort(distribution.rvs(n, random_state=seed)) / 250, 1]
     cuts = tuple(np.linspace(0, 1, 61))
     densities = StepDensities(ends[family.ranks], family.bounds, (mode / 250,) * 2, np.inf, cuts)
     if not densities.splits:
         return np.full(len(COSTS), np.nan)
-    centres, outcomes = (
-        densities.edges[:-1] + densities.widths / 2,
-        studies.quantiles(distribution, 2000) / 250,
-    )
+    centres = densities.edges[:-1] + densities.widths / 2
 
     def worst(costs):
         return densities.polytope.maximise(costs, densities.splits)[1] @ costs
 
-    return [
-        least(lambda x, f=f: worst(f(x, centres)), name)
-        - least(lambda x, f=f: f(x, outcomes).mean(), name)
-        for name, f in COSTS.items()
-    ]
+    return [least(lambda x, f=f: worst(f(x, centres)), name) for name, f in COSTS.items()]
 
 
-def measure(make, trials):
+def excesses(make, trials, optima):
     families = {n: calibrate(*make(n), n, 0.1, 0) for n in (30, 200, 1000)}
     return [
-        [excesses(family, *case, seed, n) for seed in range(trials)]
+        np.subtract([certificates(family, *case, seed, n) for seed in range(trials)], optimum)
         for n, family in families.items()
-        for case in DISTRIBUTIONS
+        for case, optimum in zip(DISTRIBUTIONS, optima)
     ]
 
 
 def main():
     arguments = studies.command_line(__doc__)
     trials = arguments.trials or (12 if arguments.full else 2)
-    calls = (joblib.delayed(measure)(make, trials) for make in FAMILIES.values())
+    optima = [true_optima(distribution) for distribution, _ in DISTRIBUTIONS]
+    calls = (joblib.delayed(excesses)(make, trials, optima) for make in FAMILIES.values())
     results = np.array(joblib.Parallel(arguments.jobs)(calls))
     # Only samples that every family accepts are compared.
     means = np.nanmean(results + 0 * results.sum(axis=0), axis=2)
