@@ -1,149 +1,91 @@
-"""Solve a CVXPY problem with Clarabel, to the same accuracy in any units.
+"""Solve a CVXPY problem in any units, and report only a status that has been checked."""
 
-Clarabel's tolerances are partly absolute and its own scaling ignores the right-hand side. With
-data near 1e9 it calls feasible problems infeasible, and with data far from zero the optimum is
-lost in cancellation. So the conic program is rescaled first, and solved again around the first
-answer if that one is not accurate.
-"""
-
+import time
+import warnings
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxdro import cvxpy_internals, scaling
-from cvxdro.inputs import Array
+from cvxdro import attempts, cvxpy_internals, highs
+from cvxdro.cones import ConeProgram
 
-ACCURACY = 1e-6
-FAR = 100.0
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
-SOLVED = ("Solved", "AlmostSolved")
-FINAL = ("PrimalInfeasible", "DualInfeasible", "MaxIterations", "MaxTime")
+TIME_LIMITS = {cp.SCS: "time_limit_secs"}
+OPTIMAL = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
-class _Attempt(NamedTuple):
-    status: str
-    x: Array
-    z: Array
-    objective: float
-    error: float  # in the objective's units: complementarity plus both weighted residuals
-    seconds: float
-    iterations: int
+class Accuracy(NamedTuple):
+    """In the objective's units: how far off the optimal value may be, and its natural size."""
 
-    @property
-    def settled(self) -> bool:
-        if self.status == "Solved":
-            return self.error <= ACCURACY * abs(self.objective)
-        return self.status in FINAL
+    error: float = 0.0
+    unit: float = 0.0
 
 
-def solve(problem: cp.Problem, *, verbose: bool = False, **options: Any) -> None:
-    """As `problem.solve(solver=cp.CLARABEL, ...)`."""
-    compiling = {key: options.pop(key) for key in ("canon_backend", "ignore_dpp") if key in options}
-    options.pop("warm_start", None)
+def solve(
+    problem: cp.Problem, solver: Any = None, *, deadline: float = np.inf, **options: Any
+) -> Accuracy:
+    """As `problem.solve(solver, ...)`. The default is Clarabel, and HiGHS for integers.
+
+    `deadline` is on the clock of `time.perf_counter`.
+    """
     options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
-    if not problem.variables():
-        problem.solve()
-        return
-    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=options, **compiling)
-    matrix, limits, costs = sp.csc_array(data["A"]), data["b"], data["c"]
-    quadratic = sp.csc_array(data.get("P", (len(costs), len(costs))))
-    cones, bounded = scaling.cone_of_row(data["dims"]), np.isfinite(limits)
-
-    inequalities = np.zeros(len(limits), dtype=bool)
-    inequalities[data["dims"].zero :][: data["dims"].nonneg] = True
-
-    def attempt(columns: Array, centre: Array, *, rescale: bool = True, **quick: Any) -> _Attempt:
-        rows, slack, weight = np.ones(len(limits)), limits - matrix @ centre, 1.0
-        if rescale:
-            rows = scaling.row_scales(scaling.scaled(matrix, None, columns), cones)
-            size = scaling.typical(rows * slack)
-            rows, columns = rows / size, columns * size
-            # A far-off bound would loosen the solver's tolerances, which follow the largest limit.
-            far = np.flatnonzero(bounded & inequalities & (rows * slack > FAR))
-            rows[far] = FAR / slack[far]
-        gradient = columns * (costs + quadratic @ centre)
-        hessian = scaling.scaled(quadratic, columns, columns)
-        if rescale:
-            weight = 1 / (np.abs(np.r_[gradient, hessian.data]).max() or 1.0)
-        changed = {"A": scaling.scaled(matrix, rows, columns), "b": rows * slack}
-        changed |= {"c": weight * gradient, "P": weight * hessian}
-        raw = chain.solve_via_data(problem, data | changed, False, verbose, quick | options)
-        x, z, s = centre + columns * raw.x, rows * raw.z / weight, np.array(raw.s) / rows
-        with np.errstate(all="ignore"):
-            step = x - centre
-            primal = np.abs(z * (matrix @ step + s - slack))[bounded].sum()
-            dual = np.abs(step * (quadratic @ x + costs + matrix.T @ z)).sum()
-            error = abs(s[bounded] @ z[bounded]) + primal + dual
-            error = error if costs.any() or quadratic.nnz else 0.0
-            objective = costs @ x + x @ (quadratic @ x) / 2
-        return _Attempt(str(raw.status), x, z, objective, error, raw.solve_time, raw.iterations)
-
-    augmented = sp.hstack([matrix, sp.csc_array(np.where(bounded, limits, 0.0)[:, None])])
-    linear = data["dims"].zero + data["dims"].nonneg == len(limits) and not quadratic.nnz
-    origin, best = np.zeros(len(costs)), None
-    # Tiny entries are usually data that fade out, but may be a constraint in other units.
-    for negligible in (scaling.NEGLIGIBLE, 1e-14, None):
-        scales = np.ones(len(costs) + 1)
-        if negligible:
-            scales = scaling.column_scales(augmented, cones, {}, negligible)
-        columns = scales[:-1] / scales[-1]
-        if best is None and linear:
-            # A well-scaled LP seldom needs its Newton steps refined, and that is 40% of the time.
-            unrefined = attempt(columns, origin, iterative_refinement_enable=False)
-            if unrefined.status == "Solved" and unrefined.settled:
-                best = unrefined
-                break
-        latest = attempt(columns, origin, rescale=bool(negligible))
-        if latest.status in SOLVED and not latest.settled:
-            latest = _better(latest, attempt(columns, latest.x))
-        best = latest if best is None else _better(best, latest)
-        # An optimum near zero is judged against the terms that cancel in it.
-        near_zero = best.status == "Solved" and best.error <= 1e-9 * np.abs(costs * best.x).sum()
-        if best.settled or near_zero:
-            break
-    assert best is not None
-    cvxpy_internals.unpack_clarabel(
-        problem,
-        chain,
-        inverse,
-        status=best.status,
-        x=best.x,
-        z=best.z,
-        obj_val=best.objective,
-        solve_time=best.seconds,
-        iterations=best.iterations,
-    )
+    name = solver.upper() if isinstance(solver, str) else solver
+    with warnings.catch_warnings():
+        # The caller reads the status, and warns about the solve that counts.
+        warnings.filterwarnings("ignore", r"\s*(Solution may be inacc|The problem is either inf)")
+        if not problem.variables():
+            problem.solve()
+            return Accuracy()
+        if name in (None, cp.CLARABEL, cp.HIGHS):
+            accuracy = _solve_scaled(problem, name, deadline, options)
+        else:
+            if deadline < np.inf:
+                left = max(deadline - time.perf_counter(), 1e-6)
+                options[TIME_LIMITS.get(name, "time_limit")] = left
+            problem.solve(solver=solver, **options)
+            accuracy = Accuracy()
+    if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
+        feasibility = cp.Problem(cp.Minimize(0 * problem.objective.expr), problem.constraints)
+        solve(feasibility, solver, deadline=deadline, **options)
+        status = cp.UNBOUNDED if feasibility.status in OPTIMAL else feasibility.status
+        status = cp.INFEASIBLE if status == cp.settings.INFEASIBLE_OR_UNBOUNDED else status
+        cvxpy_internals.store_outcome(problem, status, None, problem.solver_stats)
+    return accuracy
 
 
-def _better(first: _Attempt, second: _Attempt) -> _Attempt:
-    if first.status not in SOLVED:
-        return second if second.status in FINAL + SOLVED else first
-    if second.status in SOLVED and second.error < first.error:
-        return second._replace(status="Solved") if first.status == "Solved" else second
-    return second if second.status == "Solved" != first.status else first
+def _solve_scaled(
+    problem: cp.Problem, name: str | None, deadline: float, options: dict[str, Any]
+) -> Accuracy:
+    options = dict(options)
+    compiling = {key: options.pop(key) for key in ("canon_backend", "ignore_dpp") if key in options}
+    compiling["verbose"] = options.pop("verbose", False)
+    verbose = options.pop("solver_verbose", compiling["verbose"])
+    options.pop("warm_start", None)
+    if name != cp.HIGHS and not problem.is_mixed_integer():
+        compiled = cvxpy_internals.for_clarabel(problem, solver_opts=options, **compiling)
+        # FiniteSet shows its integers only now, and Clarabel would drop them without a word.
+        if not cvxpy_internals.has_integers(compiled):
+            program = ConeProgram.from_data(compiled.data, cvxpy_internals.offset(compiled))
+            best = attempts.best_attempt(program, options, verbose, deadline)
+            cvxpy_internals.unpack_clarabel(problem, compiled, best)
+            return Accuracy(best.error, best.unit)
+    if name == cp.CLARABEL:
+        raise cp.SolverError("Clarabel takes no integer variables. Leave out solver= to use HiGHS.")
+    try:
+        compiled = cvxpy_internals.Compiled(*problem.get_problem_data(cp.HIGHS, **compiling))
+    except cp.SolverError as error:
+        raise cp.SolverError(
+            "HiGHS takes piecewise linear models only, and a quadratic objective if there are no "
+            "integers. For any other with integers, install a mixed-integer conic solver and name "
+            "it, as in solver=cp.SCIP."
+        ) from error
+    return Accuracy(0.0, highs.solve(problem, compiled, options, verbose, deadline))
 
 
 def optimum(problem: cp.Problem) -> float:
     """The optimal value of a problem that is known to have one."""
-    solve(problem)
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+    solve(problem, ignore_dpp=True)
+    if problem.status not in OPTIMAL:
         raise cp.SolverError(f"Clarabel ended as {problem.status} on a worst-case subproblem.")
     return float(problem.value)
-
-
-def solve_with(problem: cp.Problem, solver: Any = None, **options: Any) -> None:
-    """Solve by `solver`, which is Clarabel by default and HiGHS for integers."""
-    if solver is None and problem.is_mixed_integer():
-        try:
-            problem.solve(solver=cp.HIGHS, **options)
-        except cp.SolverError as error:
-            raise cp.SolverError(
-                "HiGHS failed; it takes integer variables in piecewise linear models only. For any "
-                "other, install a mixed-integer conic solver and name it, as in solver=cp.SCIP."
-            ) from error
-    elif solver is None or str(solver).upper() == cp.CLARABEL:
-        solve(problem, **options)
-    else:
-        problem.solve(solver=solver, **options)

@@ -1,45 +1,94 @@
 """Every use of CVXPY's private parts. A new CVXPY release can break this file alone."""
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
-from types import MethodType, SimpleNamespace
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
 from cvxdro.inputs import Array
 
-__all__ = ["Atom", "Leaf", "dims_to_solver_cones"]
+__all__ = ["Atom", "Leaf", "SolverStats", "dims_to_solver_cones"]
+
+clarabel_settings = CLARABEL.parse_solver_opts
 
 
-class DefaultMethod:
-    """Stands in for `Problem.solve`, and gives the problems that it `claims` a default `method`.
+def set_default_method(claims: Callable[[cp.Problem], bool], method: Callable[..., Any]) -> None:
+    """Send the problems that it `claims` to `method` when `solve()` names none.
 
     A canonicaliser in CVXPY's table would also make a bare `solve()` work, but it could not rescale
-    the program, check the answer or read the duals, so that call would be less right than
-    `method="saa"`. Any other problem gets CVXPY's own bound method, with nothing in between.
+    the program, check the answer or read the duals. A problem never changes, so each is looked at
+    once, and `Problem.solve` itself stays CVXPY's own.
     """
+    plain = cp.Problem._solve
+    claimed: weakref.WeakKeyDictionary[cp.Problem, bool] = weakref.WeakKeyDictionary()
 
-    def __init__(self, claims: Callable[[cp.Problem], bool], method: str) -> None:
-        self._claims, self._method, self._solve = claims, method, cp.Problem.solve
-        functools.update_wrapper(self, self._solve, updated=())
+    @functools.wraps(plain)
+    def solve(problem: cp.Problem, *args: Any, **options: Any) -> Any:
+        if problem not in claimed:
+            claimed[problem] = claims(problem)
+        return (method if claimed[problem] else plain)(problem, *args, **options)
 
-    def __get__(self, problem: cp.Problem | None, owner: type | None = None) -> Callable[..., Any]:
-        if problem is not None and not self._claims(problem):
-            return self._solve.__get__(problem, owner)
-        return self if problem is None else MethodType(self, problem)
+    cp.Problem._solve = solve
 
-    def __call__(self, problem: cp.Problem, *args: Any, **options: Any) -> Any:
-        if options.get("method") is None and self._claims(problem):
-            options["method"] = self._method
-        return self._solve(problem, *args, **options)
 
-    def install(self) -> None:
-        cp.Problem.solve = self
+def next_id() -> int:
+    return ID_COUNTER.count
+
+
+def reserve_ids(count: int) -> None:
+    """CVXPY numbers its objects from 1 in each process, and takes equal numbers for one object."""
+    ID_COUNTER.count = max(ID_COUNTER.count, count)
+
+
+class KeepsIds:
+    """When it is loaded from a pickle, the ids of everything made before it are set aside."""
+
+    def __getstate__(self) -> tuple[dict[str, Any], int]:
+        return self.__dict__, next_id()
+
+    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
+        self.__dict__.update(state[0])
+        reserve_ids(state[1])
+
+
+class Compiled(NamedTuple):
+    data: dict[str, Any]
+    chain: Any
+    inverse: Any
+
+
+class _ThreeWayPowerCones(CLARABEL):
+    """Clarabel can panic on power cones of more entries, so CVXPY is told to split them."""
+
+    SUPPORTED_CONSTRAINTS = [c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c is not cp.PowConeND]
+
+    def name(self) -> str:
+        return "CLARABEL_WITH_THREE_WAY_POWER_CONES"
+
+
+def for_clarabel(problem: cp.Problem, **options: Any) -> Compiled:
+    options = {"solver_opts": {}} | options
+    compiled = Compiled(*problem.get_problem_data(cp.CLARABEL, **options))
+    if getattr(compiled.data["dims"], "pnd", None):
+        return Compiled(*problem.get_problem_data(_ThreeWayPowerCones(), **options))
+    return compiled
+
+
+def has_integers(compiled: Compiled) -> bool:
+    return bool(compiled.data[cp.settings.PARAM_PROB].is_mixed_integer())
+
+
+def offset(compiled: Compiled) -> float:
+    return float(compiled.inverse[-1][cp.settings.OFFSET])
 
 
 class OpaqueAtom(Atom):
@@ -78,12 +127,12 @@ def atom_domain(atom: cp.Expression) -> list[cp.Constraint]:
     return atom._domain() if isinstance(atom, Atom) else []
 
 
-def first_column(data: dict[str, Any], inverse: Sequence[Any], variable: cp.Variable) -> int:
+def first_column(compiled: Compiled, variable: cp.Variable) -> int:
     """Where a variable starts in the conic program. One with a sign or bounds gets a new id."""
-    renamings = [step[0] for step in inverse if isinstance(step, tuple) and step]
+    renamings = [step[0] for step in compiled.inverse if isinstance(step, tuple) and step]
     for renamed in renamings:
         variable = renamed.get(variable.id, variable) if isinstance(renamed, dict) else variable
-    return data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
+    return compiled.data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
 
 
 def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
@@ -93,8 +142,17 @@ def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
             delattr(variable, name)
 
 
-def unpack_clarabel(problem: cp.Problem, chain: Any, inverse: Any, **fields: Any) -> None:
-    problem.unpack_results(SimpleNamespace(**fields), chain, inverse)
+def unpack_clarabel(problem: cp.Problem, compiled: Compiled, found: Any) -> None:
+    fields = {"status": found.status, "x": found.x, "z": found.z, "obj_val": found.objective}
+    raw = SimpleNamespace(**fields, solve_time=found.seconds, iterations=found.iterations)
+    try:
+        problem.unpack_results(raw, compiled.chain, compiled.inverse)
+    except cp.SolverError:
+        raise cp.SolverError(
+            f"Clarabel ended as {found.status} under every scaling. Try another solver, or "
+            'method="bundle".'
+        ) from None
+    problem.solver_stats.solver_name = cp.CLARABEL
 
 
 def solver_objective(problem: cp.Problem) -> float:
@@ -115,3 +173,21 @@ def store_duals(constraint: cp.Constraint, values: Sequence[Any] | None) -> None
 
 def read_duals(constraint: cp.Constraint) -> list[Any]:
     return [variable.value for variable in constraint.dual_variables]
+
+
+def renewed(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
+    """The same kind of constraint on other arguments, with an id of its own."""
+    data = list(constraint.get_data())
+    return type(constraint)(*args, *(data[:-1] if data[-1] is constraint.id else data))
+
+
+def support_function_at(parent: Any, args: list[cp.Expression], *unused: Any, **options: Any) -> Any:
+    """A support function's atom that CVXPY's reductions can copy and tell from another."""
+    atom = parent(args[0])
+    atom.copy = functools.partial(support_function_at, parent)
+    atom.get_data = functools.partial(list, [atom.id])
+    return atom
+
+
+def copyable(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    return support_function_at(atom._parent, args)

@@ -118,9 +118,13 @@ def tuning(
     best: tuple[Any, float],
 ) -> Any:
     ax = _axes(ax)
+
+    def place(value: Any) -> Any:
+        return _literal(value) if isinstance(value, str) else value
+
     for label, (values, scores) in lines.items():
-        ax.plot(values, scores, "o-", ms=4, label=_literal(label))
-    ax.plot(*best, "*", color=INK, ms=14, label="chosen")
+        ax.plot([place(value) for value in values], scores, "o-", ms=4, label=_literal(label))
+    ax.plot(place(best[0]), best[1], "*", color=INK, ms=14, label="chosen")
     return _finish(ax, name, "held-out score")
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cvxdro import columns
+from cvxdro.columns import Columns
 from cvxdro.errors import DataError, shorten
 
 Array = NDArray[Any]
@@ -23,10 +25,9 @@ def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
     if np.ma.is_masked(values):
         masked = np.ma.getmaskarray(values)
         raise _bad_entries(name, values, masked, "masked", "masked", "Drop or fill them.")
+    values = columns.unnested(values)
     try:
-        raw = (
-            np.asarray(values.rows(), dtype=object) if _hides_dates(values) else np.asarray(values)
-        )
+        raw = _entries(values) if _hides_dates(values) else np.asarray(values)
     except (ValueError, TypeError) as error:
         raise DataError(
             f"{name} must be a table of numbers with rows of one length, got {shorten(values)}."
@@ -49,8 +50,15 @@ def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
 
 
 def _hides_dates(values: Any) -> bool:
-    """A polars frame turns dates into numbers on its way to NumPy."""
-    return hasattr(values, "rows") and any(dtype.is_temporal() for dtype in values.dtypes)
+    """polars turns dates into numbers on their way to NumPy, in nested columns too."""
+    if columns.library_of(values) != "polars":
+        return False
+    dtypes = values.dtypes if columns.is_frame(values) else [values.dtype]
+    return any(dtype.is_temporal() or dtype.is_nested() for dtype in dtypes)
+
+
+def _entries(values: Any) -> Array:
+    return np.asarray(values.rows() if columns.is_frame(values) else values.to_list(), dtype=object)
 
 
 def _is_real(value: object) -> bool:
@@ -65,8 +73,8 @@ def _bad_entries(
     index = np.argwhere(bad)[0]
     place = f"row {index[0]}"
     if len(index) > 1:
-        columns = getattr(values, "columns", None)
-        place += f", column {index[1] if columns is None else repr(columns[int(index[1])])}"
+        names = columns.names_of(values) if columns.is_frame(values) else None
+        place += f", column {index[1] if names is None else repr(names[index[1]])}"
     count = int(bad.sum())
     return DataError(
         f"{name} has {count} {kind} {'entry' if count == 1 else 'entries'}; "
@@ -94,12 +102,11 @@ def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True)
             f"samples has {len(array)} row(s) and needs at least {at_least}. "
             "Pass one row for each observation."
         )
-    constant = np.flatnonzero(np.ptp(array, axis=0) == 0)
-    if must_vary and constant.size:
-        what = "samples" if array.ndim == 1 else f"samples in column {constant[0]}"
+    if must_vary and not np.ptp(array, axis=0).any():
+        value = shorten(array[0].tolist()).removesuffix(".0")
         raise DataError(
-            f"All {len(array)} {what} equal {np.atleast_1d(array[0])[constant[0]]:g}, so they "
-            "have no density. Use that value as a constant in the cost."
+            f"All {len(array)} samples equal {value}, so they have no density. Use that value as "
+            "a constant in the cost, or use CDFBandAmbiguity."
         )
     array.flags.writeable = False
     return array
@@ -118,9 +125,9 @@ def as_scalar_samples(samples: ArrayLike, owner: str) -> Array:
     return array
 
 
-def as_points(points: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
-    """Outcomes of a variable of the given shape, one to a row."""
-    array = as_floats(points, name)
+def as_points(points: Any, shape: tuple[int, ...], name: str, names: Columns = None) -> Array:
+    """Outcomes of a variable of the given shape and column names, one to a row."""
+    array = as_floats(columns.selected(points, names, name), name)
     if array.shape == shape:
         return array[None]
     if shape == () and array.shape[1:] == (1,):
@@ -132,13 +139,18 @@ def as_points(points: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
 
 
 def as_support(
-    support: Any, samples: Array | None = None, *, allow_infinite: bool = False
+    support: Any,
+    samples: Array | None = None,
+    names: Columns = None,
+    *,
+    allow_infinite: bool = False,
 ) -> Support:
     """(low, high) as floats, or as one entry for each column. It must hold the samples."""
     try:
         low, high = support
     except (TypeError, ValueError):
         raise DataError(f"support must be a pair (low, high), got {shorten(support)}.") from None
+    low, high = (columns.selected(end, names, "support") for end in (low, high))
     low, high = (as_floats(end, "support", allow_infinite=allow_infinite) for end in (low, high))
     width = max(low.size, high.size) if samples is None else samples[0].size
     if any(end.ndim > 1 or end.size not in (1, width) for end in (low, high)):
@@ -147,7 +159,8 @@ def as_support(
             f"got shapes {low.shape} and {high.shape}."
         )
     low, high = (np.broadcast_to(end, (width,)) for end in (low, high))
-    if np.any(low >= high):
+    # One column among several may be a constant.
+    if np.any(low > high) or np.all(low == high):
         raise DataError(f"support must have low < high, got {shorten(support)}.")
     if samples is not None:
         outside = np.flatnonzero(~within(samples, (low, high)))

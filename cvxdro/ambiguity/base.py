@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxdro import drawing
 from cvxdro.bands.base import Band
+from cvxdro.columns import Columns
 from cvxdro.inputs import Array, Support
 
 SORT_ALL_BELOW = 8000
@@ -68,6 +69,8 @@ class Ambiguity(ABC):
     """
 
     support: Support
+    samples: Array | None = None
+    columns: Columns = None
     guarantee = "none"
     alpha: float | None = None
     assumptions = ""

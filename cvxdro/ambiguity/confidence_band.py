@@ -66,6 +66,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"got {shorten(repr(band), 60)}."
             )
         self.band, self.support = band, band.support
+        self.samples, self.columns = band.samples, band.columns
         self.guarantee, self.alpha, self.assumptions = band.guarantee, band.alpha, band.assumptions
         self._asked = inputs.as_choice(points, "points", ["auto", *schemes.SCHEMES])
         self._seed = inputs.as_seed(seed)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.base import Majorant, Minibatches, PointAmbiguity, Step, frozen
+from cvxdro.columns import names_of
 from cvxdro.inputs import Array, as_samples
 
 
@@ -21,6 +22,7 @@ class EmpiricalAmbiguity(PointAmbiguity):
 
     def __init__(self, samples: ArrayLike) -> None:
         self.points = as_samples(samples, at_least=1, must_vary=False)
+        self.samples, self.columns = self.points, names_of(samples)
         self.support = self.points.min(axis=0), self.points.max(axis=0)
         self.lower_mass = self.upper_mass = frozen(np.full(len(self.points), 1 / len(self.points)))
 

@@ -7,8 +7,9 @@ from scipy import stats
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Step, frozen
 from cvxdro.ambiguity.polyhedral import MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.columns import names_of
 from cvxdro.errors import DataError
-from cvxdro.inputs import Support
+from cvxdro.inputs import Array, Support
 from cvxdro.polytope import MassPolytope
 
 
@@ -38,11 +39,13 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
     """
 
     guarantee = "finite-sample"
+    samples: Array
 
     def __init__(
         self, samples: ArrayLike, *, support: Support, alpha: float = 0.1, n_points: int = 200
     ) -> None:
         self.samples = inputs.as_scalar_samples(samples, "KolmogorovSmirnovAmbiguity")
+        self.columns = names_of(samples)
         self.support = low, high = inputs.as_support(support, self.samples)
         self.alpha = inputs.as_alpha(alpha)
         n = len(self.samples)

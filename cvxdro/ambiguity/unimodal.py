@@ -40,6 +40,7 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
                 "For any other band use ConfidenceBandAmbiguity."
             )
         self.band, self.support = band, band.support
+        self.samples, self.columns = band.samples, band.columns
         self.guarantee, self.alpha, self.assumptions = band.guarantee, band.alpha, band.assumptions
         self._size = (
             DEFAULT_CELLS if n_points is None else as_count(n_points, "n_points", 1, MAX_CELLS)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cvxdro import conic, inputs
 from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, Step, tail_weights
+from cvxdro.columns import names_of
 from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support
 
@@ -41,16 +42,19 @@ class WassersteinAmbiguity(Ambiguity):
     WassersteinAmbiguity(3 samples, radius=0.5, norm=1)
     """
 
+    samples: Array
+
     def __init__(
         self, samples: ArrayLike, *, radius: float, norm: Any = 1, support: Support | None = None
     ) -> None:
         self.samples = inputs.as_samples(samples, at_least=1, must_vary=False)
+        self.columns = names_of(samples)
         self.radius = inputs.as_positive(radius, "radius", allow_zero=True)
         self.norm = np.inf if isinstance(norm, str) and norm == "inf" else norm
         if not np.isscalar(self.norm) or self.norm not in DUAL_NORMS:
             raise DataError(f"norm must be 1, 2 or np.inf, got {norm!r}.")
         box = (-np.inf, np.inf) if support is None else support
-        self.support = inputs.as_support(box, self.samples, allow_infinite=True)
+        self.support = inputs.as_support(box, self.samples, self.columns, allow_infinite=True)
         self._table = self.samples.reshape(len(self.samples), -1)
         self._bounded = bool(np.isfinite(self.support).any())
         # Where each coordinate moves on its own, all samples share the walls' multipliers.

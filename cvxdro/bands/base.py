@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import drawing
+from cvxdro.columns import Columns
 from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array, Support, as_count, as_points, within
 
@@ -26,6 +27,7 @@ class Band(ABC):
     guarantee: str
     alpha: float | None = None
     samples: Array | None = None
+    columns: Columns = None
     assumptions: str
 
     @property
@@ -34,11 +36,13 @@ class Band(ABC):
 
     @property
     def log_volume(self) -> float:
-        return float(np.sum(np.log(self.support[1] - self.support[0])))
+        """Of the columns that vary: a constant one has no density."""
+        widths = np.atleast_1d(self.support[1] - self.support[0])
+        return float(np.sum(np.log(widths[widths > 0])))
 
     def bounds(self, points: ArrayLike) -> tuple[Array, Array]:
         """The lower and upper density at each point. Both are 0 outside the support."""
-        points = as_points(points, self.shape, "points")
+        points = as_points(points, self.shape, "points", self.columns)
         lower, upper = np.zeros((2, len(points)))
         inside = within(points, self.support)
         if inside.any():
@@ -65,12 +69,12 @@ class Band(ABC):
         the most central sample. Two dimensions without an `axis` give a heat map.
         """
         low, high = (np.atleast_1d(end) for end in self.support)
-        if len(low) == 2 and axis is None:
+        if len(low) == 2 and axis is None and np.all(low < high):
             mesh = np.stack(np.meshgrid(*np.linspace(low, high, 120).T), axis=-1)
             upper = self.masses(mesh.reshape(-1, 2), 0.0)[1].reshape(120, 120)
             truth = None if density is None else density(mesh.reshape(-1, 2)).reshape(120, 120)
             return drawing.band_map(ax, mesh, upper, self.samples, truth)
-        axis = as_count(axis or 0, "axis", 0, len(low) - 1)
+        axis = as_count(np.argmax(low < high) if axis is None else axis, "axis", 0, len(low) - 1)
         line = np.linspace(low[axis], high[axis], 1200)
         points, samples, label = line, self.samples, "outcome"
         if self.shape:
@@ -85,7 +89,7 @@ class Band(ABC):
         low, high = self.support
         if self.samples is None:
             return (low + high) / 2
-        offsets = (self.samples - np.median(self.samples, axis=0)) / (high - low)
+        offsets = (self.samples - np.median(self.samples, axis=0)) / np.maximum(high - low, 1e-300)
         return self.samples[np.argmin(np.sum(offsets**2, axis=1))]
 
     def _details(self) -> list[str]:

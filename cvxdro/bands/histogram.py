@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro.bands.base import Band, warn_uninformative
+from cvxdro.columns import names_of
 from cvxdro.inputs import (
     Array,
     Support,
@@ -51,6 +52,7 @@ class HistogramBand(Band):
         bins: int | None = None,
         alpha: float = 0.1,
     ) -> None:
+        self.columns = names_of(samples)
         self.samples = samples = as_scalar_samples(samples, type(self).__name__)
         self.support = low, high = as_support(support, samples)
         self.alpha = as_alpha(alpha)

@@ -9,6 +9,7 @@ from cvxdro import inputs
 from cvxdro.bands import kde_width
 from cvxdro.bands.base import Band, warn_uninformative
 from cvxdro.bands.kernels import KERNELS, KernelSum
+from cvxdro.columns import names_of, selected
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
 
@@ -67,8 +68,10 @@ class KDEBand(Band):
         max_density: float | None = None,
         seed: int = 0,
     ) -> None:
-        self.samples = inputs.as_samples(samples)
-        table = _checked_table(self.samples)
+        self.samples, self.columns = inputs.as_samples(samples), names_of(samples)
+        # A constant column, such as cash, keeps its value. The density is over the others.
+        self._varying = np.atleast_1d(np.ptp(self.samples, axis=0) > 0)
+        table = _checked_table(self.samples, self._varying)
         n, m = table.shape
         self.kernel = inputs.as_choice(kernel, "kernel", KERNELS)
         self._kernel = KERNELS[kernel]
@@ -78,23 +81,28 @@ class KDEBand(Band):
             inputs.as_choice(delta, "delta, if not a number,", ("bootstrap", "theory"))
         smoothness = _checked_smoothness(delta, holder, max_density)
 
+        given = bandwidth is not None
         if bandwidth is None and smoothness:
             bandwidth = kde_width.theory_bandwidth(n, m, self.alpha, smoothness[0][1])
         elif bandwidth is None:
             bandwidth = kde_width.rule_of_thumb(table, self._kernel)
-        self.bandwidth = _checked_bandwidth(bandwidth, m)
+        self.bandwidth = _checked_bandwidth(
+            selected(bandwidth, self.columns, "bandwidth") if given else bandwidth, self._varying
+        )
         self._scale = np.broadcast_to(self.bandwidth, (m,))
         self._origin = table.mean(axis=0)
-        self._sum = KernelSum(self._kernel, self._standardise(table))
+        self._sum = KernelSum(self._kernel, self._standardise(self.samples))
         # Densities stay in logarithms: h^m leaves the range of a float in many dimensions.
         self._log_unit = self._kernel.log_peak(m) - np.log(n) - np.log(self._scale).sum()
 
         self.mass_inside = 1.0
-        if support is None:
-            reach = self._kernel.reach(m) * self._scale
-            self.support = inputs.as_support((table.min(axis=0) - reach, table.max(axis=0) + reach))
-        else:
-            self.support = inputs.as_support(support, self.samples)
+        reach = self._widened(self._kernel.reach(m) * self._scale[None])[0]
+        low, high = self.samples.min(axis=0) - reach, self.samples.max(axis=0) + reach
+        if support is not None:
+            stated = inputs.as_support(support, self.samples, self.columns)
+            low, high = np.where(self._varying, np.reshape(stated, (2, -1)), np.c_[low, high].T)
+        self.support = inputs.as_support((low, high))
+        if support is not None:
             self._measure_mass_inside(rng)
 
         probes = self._probes(rng)
@@ -108,6 +116,8 @@ class KDEBand(Band):
             self._set_delta(_log(inputs.as_positive(delta, "delta", allow_zero=True)), "none")
             self.delta = float(delta)
             self.assumptions = "the true density is within your delta of the estimate"
+        if not self._varying.all():
+            self.assumptions += "; a column that was constant stays so"
         log_peak = self._log_unit + _log(self._sum(probes).max())
         if self._log_delta >= log_peak:
             remedy = "Use more samples, a wider bandwidth, or a smaller delta of your own."
@@ -161,7 +171,13 @@ class KDEBand(Band):
         return self._standardise(points[inputs.within(points, self.support)])
 
     def _standardise(self, points: Array) -> Array:
-        return (points.reshape(len(points), -1) - self._origin) / self._scale
+        return (points.reshape(len(points), -1)[:, self._varying] - self._origin) / self._scale
+
+    def _widened(self, offsets: Array) -> Array:
+        """Offsets in the columns that vary, as rows of outcomes."""
+        rows = np.zeros((len(offsets), len(self._varying)))
+        rows[:, self._varying] = offsets
+        return rows.reshape(len(offsets), *self.samples.shape[1:])
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Points from the estimate, taking the kernels in turn so that each gets its share."""
@@ -169,7 +185,7 @@ class KDEBand(Band):
         turns = np.tile(np.arange(n), (-(-size // n), 1))
         owners = rng.permuted(turns, axis=1).ravel()[:size]
         offsets = self._kernel.draw(rng, size, m) * self._scale
-        return self.samples[owners] + offsets.reshape(size, *self.shape)
+        return self.samples[owners] + self._widened(offsets)
 
     def log_estimate(self, points: Array) -> Array:
         return self._log_unit + _log(self._sum(self._standardise(points)))
@@ -209,7 +225,7 @@ def _show(log_value: float) -> str:
     return f"{np.exp(log_value):.3g}"
 
 
-def _checked_table(samples: Array) -> Array:
+def _checked_table(samples: Array, varying: Array) -> Array:
     table = samples.reshape(len(samples), -1)
     if len(table) > MAX_SAMPLES or table.shape[1] > MAX_DIMENSION:
         raise DataError(
@@ -219,19 +235,20 @@ def _checked_table(samples: Array) -> Array:
     seen: dict[bytes, int] = {}
     for index, column in enumerate(table.T):
         twin = seen.setdefault(column.tobytes(), index)
-        if twin != index:
+        if twin != index and varying[index]:
             raise DataError(
                 f"Columns {twin} and {index} of samples are identical, so they have no joint "
                 "density. Drop one, and use the other twice in the cost."
             )
-    return table
+    return table[:, varying]
 
 
-def _checked_bandwidth(bandwidth: ArrayLike, m: int) -> Any:
-    widths = inputs.as_floats(bandwidth, "bandwidth")
+def _checked_bandwidth(bandwidth: ArrayLike, varying: Array) -> Any:
+    widths, m = inputs.as_floats(bandwidth, "bandwidth"), int(varying.sum())
+    widths = widths[varying] if widths.shape == varying.shape else widths
     if widths.shape not in ((), (m,)) or np.any(widths <= 0):
         raise DataError(
-            f"bandwidth must be a positive number, or {m} of them, one for each column; "
+            f"bandwidth must be a positive number, or {len(varying)} of them, one for each column; "
             f"got {shorten(bandwidth)}."
         )
     return widths.item() if widths.size == 1 else widths

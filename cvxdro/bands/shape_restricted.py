@@ -13,6 +13,7 @@ from cvxdro.bands.base import Band
 from cvxdro.bands.envelope import envelope
 from cvxdro.bands.rank_intervals import classic_family, multiscale_family
 from cvxdro.bands.step_densities import StepDensities, subdivided
+from cvxdro.columns import names_of
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support
 
@@ -81,6 +82,7 @@ class ShapeRestrictedBand(Band):
         resolution: float | None = None,
         seed: int = 0,
     ) -> None:
+        self.columns = names_of(samples)
         self.samples = ordered = inputs.as_scalar_samples(samples, "ShapeRestrictedBand")
         self.support = low, high = inputs.as_support(support, ordered)
         self.alpha = inputs.as_alpha(alpha)

@@ -5,13 +5,18 @@ from typing import Any, TypeVar
 
 import joblib
 
+from cvxdro import cvxpy_internals
 from cvxdro.errors import DataError
 from cvxdro.progress import progress_bar
 
 T = TypeVar("T")
 
 
-def _numbered(index: int, function: Callable[..., T], arguments: tuple[Any, ...]) -> tuple[int, T]:
+def _numbered(
+    index: int, function: Callable[..., T], arguments: tuple[Any, ...], ids: int
+) -> tuple[int, T]:
+    # A model may use variables from the parent, whose numbers the worker would give out again.
+    cvxpy_internals.reserve_ids(ids)
     return index, function(*arguments)
 
 
@@ -27,7 +32,8 @@ def run_jobs(
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
         raise DataError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
     results: list[T | None] = [None] * len(jobs)
-    calls = (joblib.delayed(_numbered)(index, function, job) for index, job in enumerate(jobs))
+    ids = cvxpy_internals.next_id()
+    calls = (joblib.delayed(_numbered)(index, function, job, ids) for index, job in enumerate(jobs))
     with progress_bar(len(jobs), description, progress) as bar:
         try:
             # A batch would hold its finished jobs back from a Ctrl-C.

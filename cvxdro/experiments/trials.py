@@ -1,5 +1,6 @@
 """Repeat an experiment on fresh samples."""
 
+import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from cvxdro import drawing, inputs
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import describe, held_out_objective, require_problem
+from cvxdro.experiments.scoring import describe, held_out_objective, require_problem, unscorable
 from cvxdro.experiments.tuning import Score, Tuning
 from cvxdro.solvers.dispatch import method_named, solve
 from cvxdro.tables import Table
@@ -157,14 +158,20 @@ def _trial(
     try:
         samples = sampler(np.random.default_rng([seed, trial, n]), n)
         start = time.perf_counter()
-        built = build(samples)
+        built = build(copy.deepcopy(samples))
         problem = built.problem if isinstance(built, Tuning) else require_problem(built)
         if not getattr(problem, "tuned_on_samples", False):
             solve(problem, method, progress=False)
         row["seconds"] = time.perf_counter() - start
-        if problem.status in cp.settings.SOLUTION_PRESENT:
+        if np.isfinite(problem.value):
             test = sampler(np.random.default_rng([seed, trial, 0]), test_size)
-            cost, value = float((score or held_out_objective)(problem, test)), float(problem.value)
+            if score is None:
+                cost, untouched = held_out_objective(problem, test, samples)
+                if not untouched:
+                    raise unscorable()
+            else:
+                cost = float(score(problem, test))
+            value = float(problem.value)
             held = cost >= value if isinstance(problem.objective, cp.Maximize) else cost <= value
             row |= {"test_cost": cost, "certificate": value, "held": held}
         row["status"] = problem.status

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro import drawing, inputs
+from cvxdro import columns, drawing, inputs
 from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten, warn
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import describe, held_out_objective, require_problem
+from cvxdro.experiments.scoring import describe, held_out_objective, require_problem, unscorable
 from cvxdro.inputs import Array
 from cvxdro.solvers.dispatch import method_named, solve
 from cvxdro.tables import Table
@@ -109,10 +109,17 @@ def tune(
     ]
     jobs = [(model, params, splits, score, method) for params in candidates]
     results = run_jobs(_try, jobs, n_jobs=n_jobs, description="tune", progress=progress)
-    unfinished = (np.nan, {"score": np.nan, "status": "interrupted", "error": None})
-    ranks, rows = zip(*[result or unfinished for result in results])
+    unfinished = (np.nan, {"score": np.nan, "status": "interrupted", "error": None}, True)
+    ranks, rows, untouched = zip(*[result or unfinished for result in results])
     table = Table(params | row for params, row in zip(candidates, rows))
     usable = [k for k in np.argsort(ranks, kind="stable") if not np.isnan(ranks[k])]
+    if usable and not any(untouched[k] for k in usable):
+        raise unscorable()
+    if not all(untouched):
+        warn(
+            "Some candidates change the rows before they build their set, and all are scored on "
+            "the rows as they came. If that change is one of units, pass score=."
+        )
     if None in results:
         if not usable:
             raise KeyboardInterrupt
@@ -144,23 +151,25 @@ def _try(
     splits: list[tuple[Any, Any]],
     score: Score | None,
     method: str,
-) -> tuple[float, dict[str, Any]]:
-    """The candidate's rank, lower being better, and its row."""
-    scores, status = [], cp.OPTIMAL
+) -> tuple[float, dict[str, Any], bool]:
+    """The candidate's rank, lower being better, its row, and whether it left the rows alone."""
+    scores, status, untouched = [], cp.OPTIMAL, True
     try:
         for fit, held in splits:
             problem = require_problem(model(_copy(fit), **params))
             result = solve(problem, method, progress=False)
-            if result.status not in cp.settings.SOLUTION_PRESENT:
-                return np.nan, {"score": np.nan, "status": result.status, "error": None}
+            if not np.isfinite(result.value):
+                return np.nan, {"score": np.nan, "status": result.status, "error": None}, True
             status = status if result.status == cp.OPTIMAL else result.status
-            scores.append((score or held_out_objective)(problem, _copy(held)))
+            if score is None:
+                value, untouched = held_out_objective(problem, held, fit)
+            scores.append(value if score is None else score(problem, _copy(held)))
     except (DataError, cp.SolverError) as error:
         status = "empty" if isinstance(error, EmptyAmbiguityError) else "failed"
-        return np.nan, {"score": np.nan, "status": status, "error": describe(error)}
+        return np.nan, {"score": np.nan, "status": status, "error": describe(error)}, True
     mean = float(np.mean(scores))
     maximised = score is None and isinstance(problem.objective, cp.Maximize)
-    return -mean if maximised else mean, {"score": mean, "status": status, "error": None}
+    return -mean if maximised else mean, {"score": mean, "status": status, "error": None}, untouched
 
 
 def _candidates(grid: Any) -> list[dict[str, Any]]:
@@ -190,10 +199,9 @@ def _splits(n: int, holdout: float, folds: int | None, seed: int) -> list[tuple[
 
 def _rows(samples: Any, clean: Array, rows: Array) -> Any:
     """A data frame stays one, so that the model can use its column names."""
-    if hasattr(samples, "columns"):
-        return getattr(samples, "iloc", samples)[rows]
-    return clean[rows]
+    samples = columns.unnested(samples)
+    return columns.rows_of(samples, rows) if columns.is_frame(samples) else clean[rows]
 
 
 def _copy(samples: Any) -> Any:
-    return samples.clone() if hasattr(samples, "clone") else samples.copy()
+    return samples.clone() if columns.library_of(samples) == "polars" else samples.copy()

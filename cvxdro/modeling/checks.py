@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.modeling import splitting, trees
 from cvxdro.modeling.convexity import dcp_error
 from cvxdro.modeling.leaves import RandomVariable, Recourse
@@ -40,6 +40,33 @@ def as_constraints(subject_to: Any) -> tuple[cp.Constraint, ...]:
     return constraints
 
 
+def check_leaves_and_shapes(items: Sequence[Any], function: str) -> None:
+    for node in trees.walk(items):
+        if isinstance(node, cp.Variable) and node.is_complex():
+            raise ModelError(
+                f"{function} cannot hold the complex variable {node.name()}. Use one real variable "
+                "for its real part and one for its imaginary part."
+            )
+        if _crosses_a_column_with_a_vector(node):
+            n = node.shape[0]
+            warn(
+                f"In {shorten(node, 80)}, shapes ({n}, 1) and ({n},) broadcast to ({n}, {n}). "
+                f"Flatten the column; or, if every pair is meant, reshape the other to (1, {n})."
+            )
+
+
+def _crosses_a_column_with_a_vector(node: Any) -> bool:
+    shape = getattr(node, "shape", ())
+    if len(shape) != 2 or not shape[0] == shape[1] > 1 or not isinstance(node, cp.Expression):
+        return False
+    shapes = set()
+    for arg in node.args:
+        while trees.kind(arg) in ("broadcast_to", "negexpression"):
+            arg = arg.args[0]
+        shapes.add(getattr(arg, "shape", None))
+    return {(shape[0], 1), (shape[0],)} <= shapes and trees.kind(node) != "mulexpression"
+
+
 def checked_parts(
     cost: cp.Expression,
     constraints: Sequence[cp.Constraint],
@@ -61,7 +88,9 @@ def checked_parts(
             )
     if level is not None and len(randoms) > 1:
         raise splitting.coupling_error(f"max_cvar({cost}, ...)", randoms)
-    randoms = randoms or [RandomVariable(EmpiricalAmbiguity([0.0]))]
+    if not randoms:
+        randoms = [RandomVariable(EmpiricalAmbiguity([0.0]))]
+        randoms[0].placeholder = True
     shares = splitting.by_random_variable(loss, constraints, randoms)
 
     parts: list[Part] = []

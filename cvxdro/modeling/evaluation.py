@@ -95,14 +95,14 @@ def _joined(
             )
         if not randoms:
             return _checked(np.atleast_1d(as_floats(samples, "samples"))), {}
-        return _checked(as_points(samples, randoms[0].shape, "samples")), {}
+        return _checked(_points_of(randoms[0], samples)), {}
     given = {id(key): value for key, value in samples.items()}
     for random in randoms:
         if id(random) not in given:
             raise DataError(f"samples has no entry for the random variable {shorten(random)}.")
     if len(randoms) < 2:
         return _joined(randoms, given[id(randoms[0])] if randoms else next(iter(given.values())))
-    tables = [as_points(given[id(random)], random.shape, "samples") for random in randoms]
+    tables = [_points_of(random, given[id(random)]) for random in randoms]
     if len({len(table) for table in tables}) > 1:
         raise DataError(
             f"samples must have one length for all variables, got {[*map(len, tables)]}."
@@ -113,6 +113,10 @@ def _joined(
         id(random): joint[end - random.size : end] if random.shape else joint[end - 1]
         for random, end in zip(randoms, ends)
     }
+
+
+def _points_of(random: RandomVariable, samples: ArrayLike) -> Array:
+    return as_points(samples, random.shape, "samples", random.ambiguity.columns)
 
 
 def _checked(points: Array) -> Array:

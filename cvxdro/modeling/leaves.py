@@ -1,5 +1,6 @@
 """The two leaves that cvxdro adds to CVXPY's expressions."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -7,16 +8,17 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxdro import columns
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.bands.base import Band
-from cvxdro.cvxpy_internals import Leaf, OpaqueAtom
+from cvxdro.cvxpy_internals import KeepsIds, Leaf, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
-from cvxdro.inputs import Array
+from cvxdro.inputs import Array, as_floats
 
 RECOURSE_ATTRIBUTES = ("nonneg", "nonpos", "integer", "boolean", "bounds")
 
 
-class RandomVariable(Leaf):
+class RandomVariable(KeepsIds, Leaf):
     """An uncertain outcome whose distribution lies in an ambiguity set.
 
     Write it wherever a constant could stand, inside `max_expectation`, `min_expectation` or
@@ -28,6 +30,9 @@ class RandomVariable(Leaf):
     >>> RandomVariable(EmpiricalAmbiguity([1, 2, 6]), name="demand")
     RandomVariable('demand', EmpiricalAmbiguity(3 samples))
     """
+
+    placeholder = False  # whether it stands in a term that has no random variable
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves operators to us
 
     def __init__(self, ambiguity: Ambiguity, name: str | None = None) -> None:
         if not isinstance(ambiguity, Ambiguity):
@@ -54,6 +59,36 @@ class RandomVariable(Leaf):
             raise ModelError(f"apply takes a function of the outcomes, got {shorten(function)}.")
         return Applied(self, function)
 
+    def aligned(self, other: Any) -> Any:
+        """A pandas operand as an array, its labels in the order of this variable's columns."""
+        if not columns.library_of(other):
+            return other
+        names = self.ambiguity.columns if self.shape else None
+        return as_floats(columns.selected(other, names, "The other operand"), "The other operand")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """`series @ variable` never asks us: pandas takes our entries and multiplies them itself.
+
+        Only its caller's frame shows the series' labels, and so the order of the entries.
+        """
+        caller, entries = sys._getframe(1), np.empty((), dtype=object)
+        left = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
+        if columns.library_of(left) != "pandas" or not self.shape:
+            entries[()] = self
+            return entries
+        if columns.is_frame(left):
+            raise ModelError(
+                "frame @ variable fails inside pandas. Write variable @ frame.T, which matches "
+                "the columns by name."
+            )
+        labels, entries = tuple(left.index), np.empty(self.size, dtype=object)
+        order = columns.positions_in(labels, self.ambiguity.columns, "The series")
+        if len(labels) != self.size:
+            raise ModelError(f"The series has {len(labels)} entries, and {self._name} {self.size}.")
+        for column, place in enumerate(order or range(self.size)):
+            entries[place] = self[column]
+        return entries
+
     def name(self) -> str:
         return self._name
 
@@ -76,6 +111,20 @@ class RandomVariable(Leaf):
 
     def __repr__(self) -> str:
         return f"RandomVariable({self._name!r}, {self.ambiguity!r})"
+
+
+def _by_name(operator: str) -> Callable[[RandomVariable, Any], Any]:
+    def apply(self: RandomVariable, other: Any) -> Any:
+        if operator == "__matmul__" and columns.is_frame(other):
+            by_row = columns.library_of(other) == "pandas"
+            other = self.aligned(other.T).T if by_row else other.to_numpy()
+        return getattr(Leaf, operator)(self, self.aligned(other))
+
+    return apply
+
+
+for _operator in "add radd sub rsub mul rmul truediv rtruediv matmul le ge eq".split():  # noqa: SIM905
+    setattr(RandomVariable, f"__{_operator}__", _by_name(f"__{_operator}__"))
 
 
 class Applied(OpaqueAtom):
@@ -119,7 +168,7 @@ class SecondStage(NamedTuple):
     sense: int
 
 
-class Recourse(cp.Variable):
+class Recourse(KeepsIds, cp.Variable):
     """A variable chosen after the outcome is known: one value for each of the set's points.
 
     Terms of one problem that use the same `Recourse` share those values. The attributes are
@@ -143,6 +192,11 @@ class Recourse(cp.Variable):
         self.values: Array | None = None
         # The terms that it has appeared in, for `evaluate` on a bare cost.
         self.second_stages: list[SecondStage] = []
+
+    @property
+    def bound_constraints(self) -> list[cp.Constraint]:
+        """Its `bounds`, which may hold parameters and the outcome."""
+        return [] if self.attributes["bounds"] is None else self.domain
 
     def __repr__(self) -> str:
         return f"Recourse({self.shape}, {self.name()})"

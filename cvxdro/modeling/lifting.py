@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
+from cvxdro.cvxpy_internals import renewed
 from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.modeling import trees
-from cvxdro.modeling.leaves import Recourse
+from cvxdro.modeling.leaves import RandomVariable, Recourse
 from cvxdro.modeling.program import Program
 from cvxdro.modeling.rules.base import Operand
 
@@ -50,23 +51,23 @@ class Lifter:
                 self._stacked[id(recourse)] = cp.Variable(
                     recourse.size * len(self.points), **attributes
                 )
-                if recourse.attributes["bounds"] is not None:
-                    self._bounds += [c for bound in recourse.domain for c in self.constraint(bound)]
+                for bound in recourse.bound_constraints:
+                    self._bounds += self.constraint(bound)
         return Program(roots, self._variables).lift(self.points, self._stacked, self._reference)
 
     def constraint(self, constraint: cp.Constraint) -> list[cp.Constraint]:
         if type(constraint) in RELATIONS:
             return [RELATIONS[type(constraint)](self.expressions([constraint.expr])[0])]
+        if self._variables and not trees.find((RandomVariable, Recourse), constraint):
+            return [constraint]
         warn(
             f"The constraint {shorten(constraint, 80)} is slowly built one point at a time. "
             "Inequalities such as cp.norm(x) <= t are vectorised."
         )
-        count, data = len(self.points), constraint.get_data()[:-1]  # the last item is its id
+        count = len(self.points)
         operands = [Operand(count, varying=lifted) for lifted in self.expressions(constraint.args)]
         return [
-            type(constraint)(
-                *[o.at(s, arg.shape) for o, arg in zip(operands, constraint.args)], *data
-            )
+            renewed(constraint, [o.at(s, arg.shape) for o, arg in zip(operands, constraint.args)])
             for s in range(count)
         ]
 

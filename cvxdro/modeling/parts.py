@@ -59,7 +59,8 @@ class Part(ABC):
         everything = dict.fromkeys(v for item in [cost, *constraints] for v in item.variables())
         self.recourse = trees.find(Recourse, cost, *constraints)
         self.variables = [v for v in everything if not isinstance(v, Recourse)]
-        self.parameters = trees.find(cp.Parameter, cost, *constraints)
+        bounds = [bound for recourse in self.recourse for bound in recourse.bound_constraints]
+        self.parameters = trees.find(cp.Parameter, cost, *constraints, *bounds)
         self.memory: Memory | None = None
 
     def remember(self, **learned: Any) -> None:

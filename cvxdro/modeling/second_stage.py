@@ -118,5 +118,5 @@ def _first_stage(constraint: cp.Constraint) -> list[cp.Variable]:
 
 def _minimise(objective: cp.Expression, constraints: list[cp.Constraint]) -> str:
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    conic.solve_with(problem, **({"mip_rel_gap": 0.0} if problem.is_mixed_integer() else {}))
+    conic.solve(problem, **({"mip_rel_gap": 0.0} if problem.is_mixed_integer() else {}))
     return problem.status

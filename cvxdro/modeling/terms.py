@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro.ambiguity.base import Distribution
-from cvxdro.cvxpy_internals import OpaqueAtom
+from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import as_fraction
 from cvxdro.modeling import checks, trees
@@ -18,7 +18,7 @@ from cvxdro.modeling.parts import Part
 from cvxdro.modeling.point_part import PointPart
 
 
-class WorstCase(OpaqueAtom):
+class WorstCase(KeepsIds, OpaqueAtom):
     """The worst mean or CVaR of a cost. Its arguments are the cost's variables and parameters.
 
     Attributes
@@ -48,6 +48,8 @@ class WorstCase(OpaqueAtom):
             )
         items = [self.cost, *self.subject_to]
         self._recourse = trees.find(Recourse, *items)
+        items += [bound for recourse in self._recourse for bound in recourse.bound_constraints]
+        checks.check_leaves_and_shapes(items, function)
         variables = [v for item in items for v in item.variables() if not isinstance(v, Recourse)]
         leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *items)])
         super().__init__(*(leaves or [cp.Constant(0.0)]))

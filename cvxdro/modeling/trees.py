@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro.cvxpy_internals import copyable
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 
@@ -42,9 +43,10 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             stack.extend(children(node)[::-1])
 
 
-def find(wanted: type[T], *roots: Any) -> list[T]:
+def find(wanted: type[T] | tuple[type[T], ...], *roots: Any) -> list[T]:
     # ABCMeta's isinstance is slow, and every problem solved in the process passes through here.
-    return [node for node in walk(roots) if wanted in type(node).__mro__]
+    kinds = set(wanted) if isinstance(wanted, tuple) else {wanted}
+    return [node for node in walk(roots) if not kinds.isdisjoint(type(node).__mro__)]
 
 
 def substitute(root: Any, replacements: Mapping[int, cp.Expression]) -> Any:
@@ -55,7 +57,8 @@ def substitute(root: Any, replacements: Mapping[int, cp.Expression]) -> Any:
         if id(node) not in done:
             old = children(node)
             new = [rewrite(child) for child in old]
-            done[id(node)] = node if all(a is b for a, b in zip(old, new)) else _rebuilt(node, new)
+            same = all(a is b for a, b in zip(old, new)) and kind(node) != "suppfuncatom"
+            done[id(node)] = node if same else _rebuilt(node, new)
         return done[id(node)]
 
     return rewrite(root)
@@ -70,13 +73,16 @@ def _rebuilt(node: Any, new: list[Any]) -> Any:
     args, extras = new[: len(node.args)], new[len(node.args) :]
     if kind(node) == "perspective":
         return cp.perspective(extras[0], args[0], *extras[1:])
+    if kind(node) == "suppfuncatom":
+        return copyable(node, args)
     if kind(node) == "huber":
         return cp.huber(args[0], extras[0])
     return node.copy(args)
 
 
 def dense(value: Any) -> Array:
-    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+    array = np.asarray(value.toarray() if sp.issparse(value) else value)
+    return array if array.dtype.kind == "c" else np.asarray(array, dtype=float)
 
 
 def flat(expression: cp.Expression) -> cp.Expression:

@@ -26,18 +26,15 @@ def solve(
     *,
     tol: float = 1e-6,
     max_iters: int = 1000,
-    time_limit: float | None = None,
+    warm_start: bool = False,
     progress: bool | None = None,
 ) -> Outcome:
-    """Stop at a gap of `tol` of the value, after `max_iters` steps or `time_limit` seconds."""
+    """Stop at a gap of `tol` of the value, or after `max_iters` steps."""
     tol, max_iters = as_positive(tol, "tol"), as_count(max_iters, "max_iters")
-    deadline = (
-        np.inf if time_limit is None else as_positive(time_limit, "time_limit", allow_zero=True)
-    )
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
     oracle = Oracle(model)
-    start = first_trial(oracle, constraints)
+    start = first_trial(oracle, constraints, warm_start)
     if start is None:
         return Outcome(cp.INFEASIBLE)
     method = LevelMethod(oracle, constraints, start)
@@ -47,13 +44,8 @@ def solve(
             recorder.record(iteration, method.upper, method.lower)
             if method.verdict:
                 return Outcome(method.verdict)
-            converged = method.gap <= method.best.tolerance(tol)
-            if (
-                converged
-                or iteration == max_iters
-                or recorder.seconds >= deadline
-                or not method.step()
-            ):
+            converged = method.gap <= method.tolerance(tol)
+            if converged or iteration == max_iters or recorder.out_of_time or not method.step():
                 break
             bar.update()
 
@@ -79,7 +71,7 @@ def _remember_saddle_point(method: LevelMethod) -> None:
         for part in term.parts:
             saddle = partial(_mixture, method.oracle, part, mix) if mix else None
             part.remember(
-                probabilities=saddle, tolerance=min(10 * method.gap, method.best.tolerance(1e-4))
+                probabilities=saddle, tolerance=min(10 * method.gap, 10 * method.tolerance(1e-5))
             )
 
 

@@ -34,9 +34,9 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     ----------
     method : {"saa", "sgd", "bundle"}
     **options
-        For "saa": `solver` and CVXPY's options. For "bundle": `tol`, `max_iters`, `time_limit`.
+        For "saa": `solver` and CVXPY's options. For "bundle": `tol` and `max_iters`.
         For "sgd": those, and `batch_size`, `seed`, `step`, `distance`, `gradient_bound`.
-        For all: `progress`.
+        For all: `time_limit`, `verbose`, `solver_verbose`, `warm_start` and `progress`.
 
     Examples
     --------
@@ -46,7 +46,11 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     >>> result.status, round(float(x.value), 4)
     ('optimal', 2.0)
     """
-    recorder, chosen = Recorder(), method_named(method)
+    chosen = method_named(method)
+    verbose = bool(options.get("verbose") or options.get("solver_verbose"))
+    recorder = Recorder(options.pop("time_limit", None), verbose)
+    if chosen is not saa:
+        options = {k: v for k, v in options.items() if k not in ("verbose", "solver_verbose")}
     _check_options(method, chosen.solve, options)
     model = Model(problem)
     chosen.check(model)
@@ -70,6 +74,8 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     if loss is None:
         trees.unpack(model.variables, None)
     value = model.infinite_value(status) if loss is None else float(model.sense * loss)
+    steps = recorder.history[-1]["iteration"] if recorder.history else 0
+    stats = stats or cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=steps)
     cvxpy_internals.store_outcome(problem, status, value, stats)
     decision = {} if loss is None else {v: trees.dense(v.value).copy() for v in model.variables}
     parameters = trees.pack(problem.parameters())
@@ -84,17 +90,17 @@ def _check_options(method: str, function: Callable[..., Any], options: dict[str,
     unknown = [name for name in options if name not in known]
     if unknown and not any(p.kind is p.VAR_KEYWORD for p in parameters):
         raise TypeError(
-            f'method="{method}" has no option {unknown[0]!r}. It takes {", ".join(known)}.'
+            f'method="{method}" has no option {unknown[0]!r}. It takes {", ".join(known)}, '
+            "time_limit, verbose and solver_verbose."
         )
 
 
 def _solve_for_value(method: str, problem: cp.Problem, *args: Any, **options: Any) -> float:
-    return solve(
-        problem, method, **dict(zip(("solver", "warm_start", "verbose"), args)), **options
-    ).value
+    named = dict(zip(("solver", "warm_start", "verbose"), args)) | options
+    return solve(problem, method, **{k: v for k, v in named.items() if v is not None}).value
 
 
 def register() -> None:
     for name in METHODS:
         cp.Problem.register_solve(name, partial(_solve_for_value, name))
-    cvxpy_internals.DefaultMethod(involves_cvxdro, "saa").install()
+    cvxpy_internals.set_default_method(involves_cvxdro, partial(_solve_for_value, "saa"))

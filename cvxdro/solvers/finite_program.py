@@ -45,8 +45,11 @@ class FiniteProgram:
         duals = [reduce(add, [self.epigraphs[p].value for p in term.parts]) for term in model.terms]
         self._constraints = [model.with_terms(c, duals) for c in model.constraints]
         added = [c for epigraph in self.epigraphs.values() for c in epigraph.constraints]
-        added += [c for _, lifted in self._second_stage.values() for c in lifted]
-        added += [c for lifter in self._lifters.values() for c in lifter.recourse_bounds()]
+        self.held_constraints = [c for _, lifted in self._second_stage.values() for c in lifted]
+        self.held_constraints += [
+            c for one in self._lifters.values() for c in one.recourse_bounds()
+        ]
+        added += self.held_constraints
         objective = cp.Minimize(model.with_terms(model.loss, duals))
         self.problem = cp.Problem(objective, self._constraints + added)
 
@@ -72,11 +75,13 @@ class FiniteProgram:
                 duals = self._lifters[random].unstack(lifted[0].dual_value, original.shape)
                 cvxpy_internals.store_duals(original, [duals])
 
-    def hand_back_solution(self) -> None:
+    def hand_back_solution(self, tolerance: float) -> None:
         """Tell each part its multiplier, its saddle-point distribution and its recourse."""
         for part, epigraph in self.epigraphs.items():
             multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
-            part.remember(multiplier=multiplier, probabilities=_probabilities(epigraph))
+            part.remember(
+                multiplier=multiplier, probabilities=_probabilities(epigraph), tolerance=tolerance
+            )
         for key, lifter in self._lifters.items():
             staged = [p for p in self.model.parts if p.recourse and id(p.random) == key]
             if staged:

@@ -5,10 +5,14 @@ one nearest the best so far at which the cuts promise a set part of the gap. Eve
 a worst case stays in the master problems exactly as the user wrote it.
 """
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 
+from cvxdro import conic, cvxpy_internals
 from cvxdro.inputs import Array
+from cvxdro.modeling import trees
 from cvxdro.modeling.lifting import Lifter
 from cvxdro.solvers.oracle import Oracle, Trial
 from cvxdro.solvers.region import Answer, Region
@@ -17,13 +21,22 @@ DEPTH = 0.5
 FEASIBLE = 1e-8
 # A descent this many times the starting loss, with no bound in sight, counts as unbounded.
 ENDLESS = 1e13
+MASTER_ERROR = 1e-7  # of the height on which a master problem is scaled
+ZERO = 1e-11  # of the starting loss's spread
 
 
 class LevelMethod:
     """The master's variables are x, the terms, the loss, and a margin for each constraint."""
 
-    def __init__(self, oracle: Oracle, constraints: list[cp.Constraint], start: Trial) -> None:
+    def __init__(
+        self,
+        oracle: Oracle,
+        constraints: list[cp.Constraint],
+        start: Trial,
+        first: Trial | None = None,
+    ) -> None:
         self.oracle, self.best = oracle, start
+        self._zero = ZERO * (first or start).unit
         self.trials: list[Trial] = []
         self.lower, self.verdict, self.cut_prices = -np.inf, None, np.zeros(0)
         self._constraints, self._n = constraints, len(start.x)
@@ -58,6 +71,7 @@ class LevelMethod:
         height, margins = cp.Variable(), [cp.Variable() for _ in excesses]
         bounded = [excess + margin <= 0 for excess, margin in zip(excesses, margins)]
         rows = [*self._constraints, loss <= height, *bounded]
+        self._master_model = inputs, height, margins, rows
         self._region = Region([*inputs, height, *margins], rows)
 
     @property
@@ -67,6 +81,14 @@ class LevelMethod:
     @property
     def gap(self) -> float:
         return max(self.upper - self.lower, 0.0)
+
+    def tolerance(self, tol: float, trial: Trial | None = None) -> float:
+        """The gap that is good enough for a trial, by default the best one."""
+        trial = trial or self.best
+        if max(abs(trial.loss), abs(self.lower)) <= self._zero:
+            return 2 * self._zero
+        # Far from the optimum, a trial's own spread may be any size.
+        return min(trial.tolerance(tol), 2 * self.best.tolerance(tol))
 
     def _add(self, trial: Trial) -> None:
         count = len(trial.terms)
@@ -109,9 +131,12 @@ class LevelMethod:
             sensitivity = np.where(steep, 1 / steps, sensitivity)
         return sensitivity
 
+    def _zoom(self, depth: float) -> float:
+        return max(depth / self.best.unit, 1e-5)
+
     def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
         best, sensitivity = self.best, self._sensitivities
-        zoom = max(depth / best.unit, 1e-5)
+        zoom = self._zoom(depth)
         steps = self._steps(zoom, sensitivity)
         scale = np.concatenate([steps, zoom * np.r_[best.term_units, best.unit, best.excess_units]])
         centre = np.concatenate([best.x, best.terms, [best.loss], np.zeros(len(best.excess))])
@@ -138,16 +163,31 @@ class LevelMethod:
         depth = min(self._reach, self.gap) if self.upper < np.inf else self._infeasibility()
         self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
         bound = answer.point[self._height]
+        # A bound found on a coarse scale must not pass for an exact one later.
+        bound -= MASTER_ERROR * max(self._zoom(depth) * self.best.unit, self.best.loss - bound)
         if answer.status == "PrimalInfeasible" and self.upper == np.inf:
-            self.verdict = cp.INFEASIBLE
-        elif answer.status == "Solved" and self.lower < bound <= self.upper + self.best.tolerance(
-            1e-6
-        ):
+            self._confirm(cp.INFEASIBLE)
+        elif answer.status == "Solved" and self.lower < bound <= self.upper + self.tolerance(1e-6):
             self.lower, self.cut_prices = bound, answer.prices[: len(self._limits)]
         elif self.lower == -np.inf:
             size = max(abs(self._start.loss), self._start.unit)
             if self._start.loss - self.upper > ENDLESS * size:
-                self.verdict = cp.UNBOUNDED
+                self._confirm(cp.UNBOUNDED)
+
+    def _confirm(self, claim: str) -> None:
+        """A master is scaled for the nearby points, and may not see a bound or a point far off."""
+        inputs, height, margins, constraints = self._master_model
+        entries = cp.hstack([trees.flat(variable) for variable in inputs])
+        cuts = (
+            [self._rows[:, : self._height] @ entries <= self._limits] if self._limits.size else []
+        )
+        problem = cp.Problem(cp.Minimize(height), constraints + cuts + [m >= 0 for m in margins])
+        with suppress(cp.SolverError), trees.restoring(inputs):
+            conic.solve(problem, ignore_dpp=True)
+        for constraint in constraints:
+            cvxpy_internals.store_duals(constraint, None)
+        if problem.status == claim:
+            self.verdict = claim
 
     def _infeasibility(self) -> float:
         return self.best.violation * self.best.unit

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import cvxpy as cp
 import numpy as np
 
+from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.errors import ModelError, shorten
 from cvxdro.modeling import trees
@@ -16,8 +17,7 @@ from cvxdro.modeling.terms import WorstCase
 
 
 def involves_cvxdro(problem: cp.Problem) -> bool:
-    ours = {WorstCase, RandomVariable, Recourse}
-    return any(not ours.isdisjoint(type(node).__mro__) for node in trees.walk([problem]))
+    return bool(trees.find((WorstCase, RandomVariable, Recourse), problem))
 
 
 class Model:
@@ -28,6 +28,7 @@ class Model:
             raise ModelError(f"Expected a cvxpy.Problem, got {shorten(repr(problem), 60)}.")
         for leaf in [*trees.find(RandomVariable, problem), *trees.find(Recourse, problem)]:
             raise outside_expectation(leaf)
+        _require_distinct_ids(problem)
         for parameter in problem.parameters():
             if parameter.value is None:
                 raise cp.error.ParameterError(f"The parameter {parameter.name()} has no value.")
@@ -74,7 +75,8 @@ class Model:
 
     def require_subgradients(self, method: str) -> None:
         """Refuse what neither "sgd" nor "bundle" can take."""
-        if self.problem.is_mixed_integer() or trees.find(cp.FiniteSet, self.problem):
+        held = [constraint for part in self.parts for constraint in part.constraints]
+        if self.problem.is_mixed_integer() or trees.find(cp.FiniteSet, self.problem, *held):
             refuse(method, "integer variables", '"saa"')
         if any(variable.is_complex() for variable in self.variables):
             refuse(method, "complex variables", '"saa"')
@@ -85,11 +87,24 @@ class Model:
                 refuse(method, type(part.ambiguity).__name__, '"saa"')
 
     def infinite_value(self, status: str) -> float:
-        return self.sense * (np.inf if status.startswith("infeasible") else -np.inf)
+        return self.sense * (-np.inf if status.startswith("unbounded") else np.inf)
 
 
 def refuse(method: str, feature: str, others: str) -> NoReturn:
     raise ModelError(f'method="{method}" cannot solve a model with {feature}. Use method={others}.')
+
+
+def _require_distinct_ids(problem: cp.Problem) -> None:
+    """A leaf loaded from another process may share its number with one made here."""
+    inside = [item for t in trees.find(WorstCase, problem) for item in (t.cost, *t.subject_to)]
+    owners: dict[int, cp.Expression] = {}
+    for leaf in trees.find((cp.Variable, cp.Parameter), problem, *inside):
+        if owners.setdefault(leaf.id, leaf) is not leaf:
+            raise ModelError(
+                f"CVXPY takes {owners[leaf.id].name()} and {leaf.name()} for one object, since "
+                "they were made in different processes. Load pickles before you make variables."
+            )
+    cvxpy_internals.reserve_ids(max(owners, default=0) + 1)
 
 
 def _require_dcp(problem: cp.Problem, sense: int) -> None:

@@ -37,6 +37,8 @@ class Trial(NamedTuple):
     def tolerance(self, tol: float) -> float:
         """`tol` of the loss, unless the loss is near zero or is mostly a constant."""
         size = abs(self.loss)
+        if self.flat and size == 0:
+            return 0.0  # nothing here has a size
         most = (1e-3 if self.flat else 10) * self.unit
         return max(tol * min(max(size, 0.01 * self.unit), most), min(tol, PRECISION) * size)
 

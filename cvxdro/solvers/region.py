@@ -9,7 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro import cvxpy_internals, scaling
+from cvxdro.attempts import run_clarabel
+from cvxdro.cones import ConeProgram
 from cvxdro.inputs import Array
+from cvxdro.scaling import Scales
 
 STRUCTURED = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
@@ -34,33 +37,47 @@ class Region:
         ]
         copies = [handle == v for handle, v in zip(handles, variables) if handle is not v]
         problem = cp.Problem(cp.Minimize(sum(cp.sum(h) for h in handles)), constraints + copies)
-        data, _, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
-        self.matrix, self.limits, self.dims = sp.csc_array(data["A"]), data["b"], data["dims"]
+        compiled = cvxpy_internals.for_clarabel(problem, ignore_dpp=True)
+        program = ConeProgram.from_data(compiled.data)
+        self.matrix, self.limits, self._cones = program.matrix, program.limits, program.cones
+        self.dims = program.cones.dims
         self.columns = np.concatenate(
             [
-                cvxpy_internals.first_column(data, inverse, h)
+                cvxpy_internals.first_column(compiled, h)
                 + np.arange(h.size).reshape(h.shape, order="F").ravel()
                 for h in handles
             ]
         )
-        self._cones = cvxpy_internals.dims_to_solver_cones(self.dims)
-        self._cone_of_row = scaling.cone_of_row(self.dims)
-        self._entries = self.matrix.tocoo()
+        self._solver_cones = cvxpy_internals.dims_to_solver_cones(self.dims)
         self._anchor = np.zeros(self.matrix.shape[1])
-        self._scales = np.full(self.matrix.shape[1], np.inf)
+        self._scales = Scales(np.full(self.matrix.shape[1], np.inf), np.ones(len(self.limits)))
+        self._constants = np.where(np.arange(len(self.limits)) < self._cones.n_flat, 0, self.limits)
+        self._sizes: Array | None = None
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
 
-    def _column_scales(self, scale: Array) -> Array:
+    def _scales_for(self, scale: Array, centre: Array) -> Scales:
         """The auxiliaries follow the variables' scale, whenever that has moved far."""
-        if len(scale) < len(self._scales):
-            drift = np.abs(np.log(self._scales[self.columns] / scale)).max()
+        if len(scale) < len(self._anchor) or self._cones.tilt.any():
+            drift = np.abs(np.log(self._scales.columns[self.columns] / scale)).max()
             if drift > 1.5:
                 pinned = dict(zip(self.columns, scale))
-                self._scales = scaling.column_scales(self.matrix, self._cone_of_row, pinned)
-        scales = self._scales.copy()
-        scales[self.columns] = scale
-        return scales
+                self._scales = scaling.balanced(self.matrix, self._cones, pinned)
+        columns = self._scales.columns.copy()
+        columns[self.columns] = scale
+        return Scales(columns, self._balance(centre))
+
+    def _balance(self, centre: Array) -> Array:
+        """Tilts that give the two sides of each rotated cone one size, at the variables' sizes."""
+        tilts, heads = np.ones(len(self.limits)), self._cones.heads
+        if heads.size:
+            sizes = np.maximum(np.abs(centre), self._scales.columns[self.columns])
+            if self._sizes is None or np.abs(np.log(self._sizes / sizes)).max() > 1.5:
+                whole = sp.hstack([self.matrix, sp.csc_array(self._constants[:, None])])
+                pinned = dict(zip(self.columns, sizes)) | {len(self._anchor): 1.0}
+                self._sizes, self._tilts = sizes, scaling.balanced(whole, self._cones, pinned).tilts
+            tilts = self._tilts
+        return tilts
 
     def minimise(
         self,
@@ -76,20 +93,16 @@ class Region:
 
         `rows @ z <= limits` are constraints for this call alone.
         """
-        n, scales, origin = len(self._anchor), self._column_scales(scale), self._anchor.copy()
-        origin[self.columns] = centre
+        n, both, origin = len(self._anchor), self._scales_for(scale, centre), self._anchor.copy()
+        origin[self.columns], scales = centre, both.columns
         slack = self.limits - self.matrix @ origin
-        own = scaling.scaled(self.matrix, None, scales)
         # Dividing a far-off row by its slack keeps it from loosening the solver's tolerances.
         factors = scaling.row_scales(
-            own, self._cone_of_row, np.where(np.isfinite(slack), np.abs(slack), 0)
+            self.matrix, self._cones, both, np.where(np.isfinite(slack), np.abs(slack), 0)
         )
-        row, column = self._entries.row, self._entries.col
-        entries, right, cones = (
-            self._entries.data * factors[row] * scales[column],
-            factors * slack,
-            self._cones,
-        )
+        own = self._cones.rotated(scaling.scaled(self.matrix, factors, scales))
+        entries, row, column = own.data, own.indices, np.repeat(np.arange(n), np.diff(own.indptr))
+        right, cones = self._cones.rotated(factors * slack), self._solver_cones
         sizes = np.zeros(0)
         if rows is not None and limits is not None:
             extra, room = rows * scale, limits - rows @ centre
@@ -108,9 +121,7 @@ class Region:
         diagonal[self.columns] = 0.0 if squares is None else squares
         hessian = sp.csc_array((diagonal, np.arange(n), np.arange(n + 1)), shape=(n, n))
         matrix = sp.csc_array((entries, (row, column)), shape=(len(right), n))
-        solution = clarabel.DefaultSolver(
-            hessian, costs, matrix, right, cones, self._settings
-        ).solve()
+        solution = run_clarabel(hessian, costs, matrix, right, cones, self._settings)
         status, point = str(solution.status), origin + scales * solution.x
         if squares is not None and status == "Solved":
             self._anchor = point

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.errors import ModelError
-from cvxdro.inputs import Array, as_count, as_seed
+from cvxdro.inputs import Array, as_count, as_positive, as_seed
 from cvxdro.modeling import trees
 from cvxdro.solvers.model import Model
 from cvxdro.tables import Table
@@ -26,8 +26,15 @@ class Outcome(NamedTuple):
 class Recorder:
     """Keeps the clock and the history, in the objective's own sign."""
 
-    def __init__(self) -> None:
+    def __init__(self, time_limit: float | None = None, verbose: bool = False) -> None:
         self.history, self.sense, self._start = Table(), 1, time.perf_counter()
+        self.deadline, self._verbose = np.inf, verbose
+        if time_limit is not None:
+            self.deadline = self._start + as_positive(time_limit, "time_limit", allow_zero=True)
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.perf_counter() >= self.deadline
 
     @property
     def seconds(self) -> float:
@@ -36,6 +43,8 @@ class Recorder:
     def record(self, iteration: int, loss: float, lower: float = -np.inf) -> None:
         row = {"value": float(self.sense * loss), "bound": float(self.sense * lower)}
         self.history.append({"iteration": iteration, "seconds": self.seconds, **row})
+        if self._verbose:
+            print("  ".join(f"{key} {value:<12.7g}" for key, value in self.history[-1].items()))
 
 
 class Estimate(NamedTuple):

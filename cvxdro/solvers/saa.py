@@ -1,6 +1,5 @@
 """The sample-average method: hand the finite program to a conic solver, and check its answer."""
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +16,7 @@ from cvxdro.solvers.model import Model
 from cvxdro.solvers.result import Outcome, Recorder
 
 RETRY_ABOVE, INACCURATE_ABOVE = 1e-5, 1e-3
+ZERO = 1e-7  # of the objective's natural size
 
 
 def check(model: Model) -> None:
@@ -37,24 +37,33 @@ def solve(
     # The finite program is built for the parameters' present values and solved once.
     options["ignore_dpp"] = True
     cases = {part: set(part.ambiguity.first_cases) for part in model.parts}
+    options["deadline"] = recorder.deadline
     reference: Array | None = np.zeros(sum(variable.size for variable in model.variables))
     for retries_left in (2, 1, 0):
         try:
-            program = _solve_all_cases(model, cases, reference, solver, options)
+            program, accuracy = _solve_all_cases(model, cases, reference, solver, options)
         except cp.SolverError:
             if reference is None or not retries_left:
                 raise
             reference = None
             continue
         status, may_retry = program.problem.status, retries_left and program.used_reference
+        may_retry = may_retry and not recorder.out_of_time
+        if status == cp.USER_LIMIT and not _feasible(model, program):
+            warn(
+                "The solver reached its limit before it found a feasible decision. Raise the limit."
+            )
+            return Outcome(status, stats=program.problem.solver_stats)
         if status not in cp.settings.SOLUTION_PRESENT:
             if may_retry and reference is not None:
                 reference = None
                 continue
             program.hand_back_duals()
+            if status in cp.settings.INACCURATE:
+                warn(f'The solver ended as "{status}": its proof of that did not pass the check.')
             return Outcome(status, stats=program.problem.solver_stats)
-        program.hand_back_solution()
-        loss, error = _checked_loss(model, program)
+        program.hand_back_solution(ZERO * accuracy.unit)
+        loss, error = _checked_loss(model, program, accuracy)
         if not may_retry or (error <= RETRY_ABOVE and status == cp.OPTIMAL):
             break
         reference = trees.pack(model.variables)
@@ -79,20 +88,19 @@ def _solve_all_cases(
     reference: Array | None,
     solver: Any,
     options: dict[str, Any],
-) -> FiniteProgram:
+) -> tuple[FiniteProgram, conic.Accuracy]:
     """Add the cases of a union, such as modes, only as a solution shows that they matter."""
     while True:
         program = FiniteProgram(model, cases, reference)
-        with warnings.catch_warnings():
-            # This attempt may not be the last, and `solve` warns about the one that is.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            conic.solve_with(program.problem, solver, **options)
+        accuracy = conic.solve(program.problem, solver, **options)
+        if program.problem.status == cp.USER_LIMIT:
+            return program, accuracy
         count = sum(map(len, cases.values()))
         for part in model.parts:
             if isinstance(part, PointPart) and not cases[part].issuperset(part.ambiguity.all_cases):
                 cases[part] |= _missing_cases(part, program)
         if sum(map(len, cases.values())) == count:
-            return program
+            return program, accuracy
 
 
 def _missing_cases(part: PointPart, program: FiniteProgram) -> set[int]:
@@ -112,11 +120,34 @@ def _missing_cases(part: PointPart, program: FiniteProgram) -> set[int]:
     return part.ambiguity.dearest_cases(costs)
 
 
-def _checked_loss(model: Model, program: FiniteProgram) -> tuple[float, float]:
+def _feasible(model: Model, program: FiniteProgram) -> bool:
+    """Whether a solver that was stopped left a point that meets the constraints."""
+    if any(variable.value is None for variable in model.variables):
+        return False
+    for variable in program.problem.variables():
+        value = trees.dense(variable.value)
+        if np.abs(variable.project(value) - value).max() > 1e-6 * max(np.abs(value).max(), 1e-300):
+            return False
+    exact = [
+        cp.Constant(term.sense * term.value) for term in model.terms if model.robust_constraints
+    ]
+    rows = [model.with_terms(row, exact) for row in model.constraints] + program.held_constraints
+    for row in rows:
+        size = max(np.abs(trees.dense(arg.value)).max() for arg in row.args)
+        size = max(size, np.abs(trees.pack(row.variables())).max(initial=0.0))
+        if not np.max(row.violation()) <= 1e-6 * size:
+            return False
+    return True
+
+
+def _checked_loss(
+    model: Model, program: FiniteProgram, accuracy: conic.Accuracy
+) -> tuple[float, float]:
     """The exact loss at the solution, and its relative distance from what the solver claims."""
     exact = [cp.Constant(term.sense * term.value) for term in model.terms]
     loss = trees.dense(model.with_terms(model.loss, exact).value).item()
-    pairs = [(loss, abs(loss - cvxpy_internals.solver_objective(program.problem)))]
+    off = max(abs(loss - cvxpy_internals.solver_objective(program.problem)), accuracy.error)
+    pairs = [(loss, 0.0 if off <= ZERO * accuracy.unit else off)]
     for constraint in model.robust_constraints:
         pairs.append((0.0, np.max(model.with_terms(constraint, exact).violation())))
     if all(error <= RETRY_ABOVE * abs(size) for size, error in pairs) and np.isfinite(loss):

@@ -36,7 +36,7 @@ def solve(
     *,
     tol: float | None = None,
     max_iters: int = 20_000,
-    time_limit: float | None = None,
+    warm_start: bool = False,
     batch_size: int = 128,
     step: str = "adaptive",
     distance: float | None = None,
@@ -57,20 +57,16 @@ def solve(
     tol = inputs.as_positive(tol, "tol", allow_zero=True)
     max_iters = inputs.as_count(max_iters, "max_iters")
     batch_size = inputs.as_count(batch_size, "batch_size", 1, 1_000_000)
-    deadline = (
-        np.inf
-        if time_limit is None
-        else inputs.as_positive(time_limit, "time_limit", allow_zero=True)
-    )
     make_rule = _step_rule(step, distance, gradient_bound)
     rng = np.random.default_rng([inputs.as_seed(seed), 3])
 
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
     oracle = Oracle(model, lambda ambiguity: ambiguity.accurate())
-    trial = first_trial(oracle, constraints)
+    trial = first_trial(oracle, constraints, warm_start)
     if trial is None:
         return Outcome(cp.INFEASIBLE)
+    first = trial
     objective = StochasticObjective(oracle, rng, batch_size, adaptive=step == "adaptive")
     project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
     rule = make_rule(objective, oracle, project, trial)
@@ -83,21 +79,22 @@ def solve(
             trial, done = rule.run(steps), done + steps
             length = length if rule.searching else min(GROWTH * length, LONGEST_ROUND)
             bar.update(steps)
-            last = done == max_iters or recorder.seconds >= deadline
+            last = done == max_iters or recorder.out_of_time
             slow = 0 < before - trial.loss <= trial.tolerance(3 * tol) or done >= 500
             if tol and cuts is None and (slow or last):
-                cuts = LevelMethod(oracle, constraints, trial)
-                _bound_from_below(cuts, trial, tol, lambda: recorder.seconds >= deadline)
+                cuts = LevelMethod(oracle, constraints, trial, first)
+                _bound_from_below(cuts, trial, tol, lambda: recorder.out_of_time)
                 if cuts.verdict:
                     return Outcome(cuts.verdict)
                 lower = cuts.lower
             recorder.record(done, trial.loss, lower)
             gap = max(trial.loss - lower, 0.0)
-            if last or gap <= trial.tolerance(tol):
+            converged = cuts is not None and gap <= cuts.tolerance(tol, trial)
+            if last or converged:
                 break
 
     oracle.settle(trial.x)
-    if gap <= trial.tolerance(tol):
+    if converged:
         return Outcome(cp.OPTIMAL, trial.loss, gap)
     if tol:
         warn(
@@ -113,8 +110,8 @@ def _bound_from_below(
     """Add cuts until the bound accepts the trial, or is tight enough to accept a later one."""
     for _ in range(MAX_CUTS):
         cuts.raise_lower_bound()
-        accepted = trial.loss - cuts.lower <= trial.tolerance(tol)
-        tight = cuts.gap <= cuts.best.tolerance(tol / 5)
+        accepted = trial.loss - cuts.lower <= cuts.tolerance(tol, trial)
+        tight = cuts.gap <= cuts.tolerance(tol / 5)
         if cuts.verdict or accepted or tight or out_of_time() or not cuts.step():
             return
 

@@ -11,10 +11,11 @@ from cvxdro.errors import ModelError
 from cvxdro.inputs import Array
 from cvxdro.modeling import trees
 from cvxdro.modeling.leaves import RandomVariable
-from cvxdro.modeling.lifting import Lifter
+from cvxdro.modeling.lifting import RELATIONS, Lifter
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.solvers.model import Model
 from cvxdro.solvers.oracle import Oracle, Trial
+from cvxdro.solvers.region import STRUCTURED
 
 
 def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
@@ -40,25 +41,66 @@ def _domains(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
     return [c for c in found if c.variables() and c.is_dcp() and not trees.find(WorstCase, c)]
 
 
-def first_trial(oracle: Oracle, constraints: list[cp.Constraint]) -> Trial | None:
-    """A point well inside the constraints, or None if they are infeasible."""
+def first_trial(oracle: Oracle, constraints: list[cp.Constraint], warm: bool) -> Trial | None:
+    """The feasible point nearest the origin, or None if there is none.
+
+    The centre of the constraints would move with every bound, however slack. If `warm`, the
+    variables' present values take the origin's place.
+    """
     variables = oracle.model.variables
-    centre = _minimiser(0 * sum(cp.sum(v) for v in variables), variables, constraints)
-    if centre is None:
-        return None
-    trial = oracle(centre)
-    if trial is not None and abs(trial.loss) < 1e30:
+    aim = np.zeros(sum(variable.size for variable in variables))
+    if warm and all(variable.value is not None for variable in variables):
+        aim = trees.pack(variables)
+    entries = cp.hstack([trees.flat(variable) for variable in variables])
+    near = aim
+    if not _satisfied(aim, variables, constraints):
+        found = _minimiser(cp.norm1(entries - aim), variables, constraints)
+        if found is None:
+            return None
+        near = np.where(np.abs(found) > 1e-9 * np.abs(found).max(), found, 0.0)
+    trial = oracle(near)
+    if trial is not None and abs(trial.loss) < 1e30 and not _on_an_edge(oracle, trial):
         return trial
-    # An exponential overflows in the middle of a wide box, so look nearer the origin.
-    near = _minimiser(sum(cp.sum(cp.abs(v)) for v in variables), variables, constraints)
-    blends = [] if near is None else [near + t * (centre - near) for t in np.geomspace(1, 1e-9, 10)]
-    trials = [trial for trial in map(oracle, blends) if trial is not None]
+
+    # It lies on the edge of the cost's domain, so take the best centre of ever larger boxes.
+    trials = []
+    for radius in (np.abs(near).max() or 1.0) * np.geomspace(1e-6, 1e12, 7):
+        box = [*constraints, cp.abs(entries - near) <= radius]
+        centre = _minimiser(0 * cp.sum(entries), variables, box)
+        trial = None if centre is None else oracle(centre)
+        if trial is not None and trials and trial.loss >= trials[-1].loss - 0.01 * trial.unit:
+            break
+        trials += [] if trial is None else [trial]
     if not trials:
         raise ModelError(
-            "The cost is not finite at the centre of the feasible set, so there is nowhere to "
-            'start. Tighten the bounds on the variables, or use method="saa".'
+            "The cost is not finite anywhere near the origin, so there is nowhere to start. Give "
+            'the variables values and pass warm_start=True, or use method="saa".'
         )
-    return min(trials, key=lambda trial: trial.loss)
+    return trials[-1]
+
+
+def _satisfied(x: Array, variables: Sequence[cp.Variable], rows: list[cp.Constraint]) -> bool:
+    if any(variable.attributes[key] for variable in variables for key in STRUCTURED):
+        return False
+    trees.unpack(variables, x)
+    rows = rows + [row for variable in variables for row in variable.domain]
+    with np.errstate(all="ignore"):
+        return all(type(row) in RELATIONS and np.all(row.residual <= 0) for row in rows)
+
+
+def _on_an_edge(oracle: Oracle, trial: Trial) -> bool:
+    """Whether it is a rounding error inside a domain, where slopes say nothing of the scale."""
+    model = oracle.model
+    trees.unpack(model.variables, trial.x)
+    for row in _domains([model.loss, *(part.cost for part in model.parts)]):
+        if type(row) not in RELATIONS:
+            return True
+        if isinstance(row, Inequality) and not trees.find(RandomVariable, row):
+            if np.max(row.expr.value) >= -1e-6 * np.abs(trial.x).max():
+                return True
+        elif isinstance(row, Inequality):
+            return True
+    return False
 
 
 def _minimiser(
@@ -68,4 +110,6 @@ def _minimiser(
     conic.solve(problem, ignore_dpp=True)
     for constraint in constraints:
         cvxpy_internals.store_duals(constraint, None)
-    return trees.pack(variables) if problem.status in cp.settings.SOLUTION_PRESENT else None
+    if problem.status not in (*conic.OPTIMAL, cp.INFEASIBLE):
+        raise cp.SolverError(f'The constraints alone ended as {problem.status}. Use method="saa".')
+    return trees.pack(variables) if problem.status in conic.OPTIMAL else None

@@ -112,12 +112,30 @@ class Published(StepRule):
     ) -> None:
         super().__init__(objective, oracle, project, start)
         if distance is None:
+            start = self.trial = self._downhill(start)
+            self.z = objective.restart(start.x, start.terms)
             # As far as it takes to remove the whole loss, in lambda and at the starting slopes.
             size = max(abs(start.loss), start.unit)
             reach = size / (np.linalg.norm(self.slopes[: objective.n]) or np.inf)
             distance = float(np.hypot(size, reach) / np.sqrt(2))
         self._first_step = np.sqrt(2) * distance / (gradient_bound or self._steepest(distance))
         self._k, self._weight, self._total = 0, 0.0, np.zeros(objective.n)
+
+    def _downhill(self, start: Trial) -> Trial:
+        """A start within a factor of two of the lowest point along the first slope.
+
+        D is estimated from the loss there, and one step size cannot make up for a poor estimate.
+        """
+        with np.errstate(all="ignore"):
+            direction = -np.sign(self.objective.gradient(self.z)[: len(start.x)]) * self.radius
+        best = start
+        for length in 2.0 ** np.arange(-2, 40):
+            x = self.project(start.x + length * direction, self.radius, self.radius)
+            trial = None if x is None else self.oracle(x)
+            if trial is None or not trial.loss < best.loss:
+                break
+            best = trial
+        return best
 
     def _steepest(self, distance: float) -> float:
         """The longest subgradient seen at the start, and a `distance` up and down the slope."""

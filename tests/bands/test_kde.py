@@ -114,8 +114,8 @@ def test_zero_interquartile_range():
 
 def test_columns_without_a_density():
     column = np.random.default_rng(2).normal(size=30)
-    with pytest.raises(dro.DataError, match="column 1 equal 7"):
-        dro.KDEBand(np.column_stack([column, np.full(30, 7)]))
+    with pytest.raises(dro.DataError, match=r"All 30 samples equal \[7"):
+        dro.KDEBand(np.full((30, 2), 7))
     with pytest.raises(dro.DataError, match="Columns 0 and 1.*identical"):
         dro.KDEBand(np.column_stack([column, column]))
 

@@ -58,9 +58,10 @@ def test_on_a_dask_cluster():
     with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
         with distributed.get_task_stream(client) as stream:
             remote = numbers(n_jobs=-1)
-        tuning = dro.tune(
-            lambda s, shift: empirical(s + shift), np.arange(30), {"shift": [0, 50]}, n_jobs=-1
-        )
+        with pytest.warns(dro.CvxdroWarning, match="change the rows"):
+            tuning = dro.tune(
+                lambda s, shift: empirical(s + shift), np.arange(30), {"shift": [0, 50]}, n_jobs=-1
+            )
     assert len(stream.data) >= 12 and remote == numbers()
     assert tuning.best_params == {"shift": 0}
 

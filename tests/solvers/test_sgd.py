@@ -10,9 +10,15 @@ from tests.support import flat_set, flat_variable, newsvendor
 
 
 def test_follows_its_seed():
-    problem = newsvendor(flat_set())[0]
-    first, again, other = (dro.solve(problem, "sgd", seed=seed).value for seed in (1, 1, 2))
-    assert first == again != other
+    """A seed decides the points drawn, and so the path. Where it ends is the optimum for all."""
+    problem, order, _ = newsvendor(flat_set())
+    first, again, other = (
+        dro.solve(
+            problem, "sgd", seed=seed, tol=0, max_iters=20, batch_size=2, step="published"
+        ).decision[order]
+        for seed in (1, 1, 2)
+    )
+    assert first == pytest.approx(again, rel=1e-9) and first != pytest.approx(other, rel=1e-3)
 
 
 def test_a_short_run_is_not_optimal():

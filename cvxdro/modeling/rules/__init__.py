@@ -40,6 +40,7 @@ RULES: dict[str, Callable[[cp.Expression, IsFixed], Rule | None]] = {
     "applied": elementwise.UserFunction,
     **dict.fromkeys(reductions.FORMULAS, reductions.Reduction),
     "quad_over_lin": reductions.SquaresOverLinear,
+    "dotsort": reductions.SortedProduct,
     "quadform": reductions.quadratic_form,
 }
 
@@ -48,7 +49,7 @@ def rule_for(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     hides_something = any(
         part.variables() or trees.find(RandomVariable, part) for part in trees.hidden(atom)
     )
-    if hides_something or not isinstance(atom, Atom):
+    if hides_something or not isinstance(atom, Atom) or trees.kind(atom) == "suppfuncatom":
         return Opaque(atom)
     make = RULES.get(trees.kind(atom))
     return (make and make(atom, is_fixed)) or PerPoint(atom)

@@ -42,17 +42,47 @@ class PerPoint(Rule):
         return slopes
 
     def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
-        # Some of CVXPY's gradients are missing, and some fail or have the wrong shape with an axis.
+        # Some of CVXPY's gradients are missing, some fail with an axis, and some are wrong.
         with suppress(NotImplementedError, IndexError, TypeError, ValueError):
             jacobian, template = atom_gradients(self.atom, values)[index], self.inputs[index]
+            if trees.kind(self.atom) == "log_det":  # it sees only the symmetric part
+                jacobian = np.linalg.inv((values[0] + values[0].T) / 2)
             if jacobian is not None:
                 jacobian = trees.dense(jacobian).reshape(template.size, self.atom.size)
-                return (jacobian @ weights.ravel(order="F")).reshape(template.shape, order="F")
+                slope = (jacobian @ weights.ravel(order="F")).reshape(template.shape, order="F")
+                if self._is_subgradient(slope, index, weights, values):
+                    return slope
         probes = [
             cp.Constant(value) if template.is_constant() else cp.Variable(template.shape)
             for value, template in zip(values, self.inputs)
         ]
         return _slope_from_duals(self.atom.copy(probes), weights, probes, values, index)
+
+    def _is_subgradient(
+        self, slope: Array, index: int, weights: Array, values: list[Array]
+    ) -> bool:
+        """Along any line, a subgradient lies between the chords to either side."""
+
+        def total(step: Array | float) -> float:
+            moved = [value + step if k == index else value for k, value in enumerate(values)]
+            try:
+                return float(np.sum(weights * trees.dense(self._value_at(moved))))
+            except (ValueError, AssertionError, np.linalg.LinAlgError):
+                return np.nan
+
+        here, size = total(0.0), float(np.abs(values[index]).max()) or 1.0
+        for seed in (1.0, 2.0):
+            step = (
+                1e-5 * size * np.sin(seed * np.arange(1, slope.size + 1) ** 2).reshape(slope.shape)
+            )
+            chords = total(step) - here, here - total(-step)
+            if not np.isfinite(chords).all() and step.ndim == 2 and step.shape == step.T.shape:
+                step = (step + step.T) / 2  # the atom may take symmetric matrices only
+                chords = total(step) - here, here - total(-step)
+            slack = 1e-4 * np.abs(slope * step).sum() + 1e-13 * abs(here)
+            if not np.min(chords) - slack <= np.sum(slope * step) <= np.max(chords) + slack:
+                return False
+        return True
 
     def lift(self, *operands: Operand) -> cp.Expression:
         results = [
@@ -80,7 +110,7 @@ class Opaque(PerPoint):
                 "Use Recourse variables, and put the constraints in subject_to."
             )
         self._variables = atom.variables()
-        hiding = trees.find(cp.Parameter, *trees.hidden(atom))
+        hiding = trees.find(cp.Parameter, atom)
         self._parameters = {id(parameter): cp.Constant(parameter.value) for parameter in hiding}
         super().__init__(atom, [*self._random, *self._variables])
 

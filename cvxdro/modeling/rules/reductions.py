@@ -136,6 +136,23 @@ class SquaresOverLinear(Grouped):
         return cp.multiply(factors, _row_squares(self._as_rows(top), top.magnitude()))
 
 
+class SortedProduct(Rule):
+    """`dotsort`: the entries and the weights, padded with zeros, both in rising order."""
+
+    def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
+        super().__init__(atom)
+
+    def _matched(self, x: Array, weights: Array) -> Array:
+        padded = np.sort(np.pad(weights, ((0, 0), (0, x.shape[1] - weights.shape[1]))), axis=1)
+        return np.take_along_axis(padded, np.argsort(np.argsort(x, axis=1), axis=1), axis=1)
+
+    def value(self, *args: Array) -> Array:
+        return np.sum(args[0] * self._matched(*args), axis=1, keepdims=True)
+
+    def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
+        return weights * self._matched(*args)
+
+
 class QuadraticForm(Rule):
     """x' P x for a fixed semidefinite P."""
 

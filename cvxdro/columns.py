@@ -1,0 +1,81 @@
+"""Column names: read them from frames, and match two tables by them."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from cvxdro.errors import DataError, shorten
+
+Columns = tuple[Hashable, ...] | None
+
+
+def library_of(values: Any) -> str:
+    """Attributes would mislead: a pandas frame has one for each of its columns."""
+    homes = (kind.__module__.split(".")[0] for kind in type(values).__mro__)
+    return next((home for home in homes if home in ("pandas", "polars")), "")
+
+
+def is_frame(values: Any) -> bool:
+    return bool(library_of(values)) and len(getattr(values, "shape", ())) == 2
+
+
+def unnested(values: Any) -> Any:
+    """A polars series of structs is a frame in all but name."""
+    if library_of(values) == "polars" and not is_frame(values) and hasattr(values.dtype, "fields"):
+        return values.struct.unnest()
+    return values
+
+
+def names_of(samples: Any) -> Columns:
+    samples = unnested(samples)
+    if is_frame(samples):
+        return tuple(samples.columns)
+    name = getattr(samples, "name", None) if library_of(samples) else None
+    return None if name is None or name == "" else (name,)
+
+
+def position_of(name: Hashable, columns: Columns, owner: str) -> int:
+    if columns is None:
+        raise DataError(
+            f"{owner} has no column names, so {name!r} means nothing there. Give the samples as "
+            "a data frame, or use the column's position."
+        )
+    if columns.count(name) != 1:
+        found = "more than one" if name in columns else "no"
+        raise DataError(
+            f"{owner} has {found} column {name!r}; its columns are {shorten(list(columns))}."
+        )
+    return columns.index(name)
+
+
+def positions_in(given: Columns, wanted: Columns, owner: str) -> list[int] | None:
+    """Where each wanted column is among the given ones, or None to go by position."""
+    if given is None or wanted is None or given == wanted:
+        return None
+    # pandas numbers columns that have no names.
+    numbered = any(names == tuple(range(len(names))) for names in (given, wanted))
+    if numbered and not set(wanted) <= set(given):
+        return None
+    return [position_of(name, given, owner) for name in wanted]
+
+
+def selected(values: Any, wanted: Columns, owner: str) -> Any:
+    """A frame's columns, or the entries of one labelled row, in the wanted order."""
+    values = unnested(values)
+    if is_frame(values):
+        order = positions_in(names_of(values), wanted, owner)
+        if order is None:
+            return values
+        return values.iloc[:, order] if library_of(values) == "pandas" else values[:, order]
+    if wanted is None:
+        return values
+    if isinstance(values, Mapping):
+        return [values[list(values)[position_of(name, tuple(values), owner)]] for name in wanted]
+    if library_of(values) == "pandas" and len(wanted) > 1 and hasattr(values, "index"):
+        order = positions_in(tuple(values.index), wanted, owner)
+        return values if order is None else values.iloc[order]
+    return values
+
+
+def rows_of(frame: Any, rows: Any) -> Any:
+    """A copy of some rows of a frame or a series."""
+    return frame.iloc[rows].copy() if library_of(frame) == "pandas" else frame[rows]

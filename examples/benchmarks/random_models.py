@@ -1,0 +1,196 @@
+"""Random models under every method, against one expression for each point in plain CVXPY.
+
+A model is drawn in units of 1, and that is how the reference solves it. cvxdro gets it in other
+units, with bounds that do not bind.
+"""
+
+import argparse
+import warnings
+from collections import Counter
+
+import cvxpy as cp
+import joblib
+import numpy as np
+
+import cvxdro as dro
+
+try:
+    from . import random_sets
+except ImportError:  # run as a script
+    import random_sets
+
+TOLERANCES = {"saa": 1e-4, "bundle": 1e-4, "sgd": 1e-2}
+UNITS = [1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9]
+
+# A cost of the miss e = x - xi. In the unit u, each is u times what it is in the unit 1.
+PIECEWISE = [
+    lambda e, u: cp.norm1(e),
+    lambda e, u: cp.norm_inf(e),
+    lambda e, u: cp.sum(cp.maximum(-4 * e, e)),
+    lambda e, u: cp.max(e) + 2 * cp.pos(-cp.sum(e)) + cp.max(-e),
+    lambda e, u: cp.sum(cp.pos(cp.abs(e) - 0.2 * u)),
+]
+CURVED = [
+    lambda e, u: cp.norm(e),
+    lambda e, u: cp.sum_squares(e) / u,
+    lambda e, u: cp.square(cp.sum(e)) / u + cp.norm1(e),
+    lambda e, u: cp.quad_form(e, np.eye(e.size) + 0.3) / u,
+    lambda e, u: cp.sum(cp.huber(e, 0.3 * u)) / u,
+    lambda e, u: cp.sum(cp.power(cp.abs(e), 1.5)) / u**0.5,
+    lambda e, u: u * cp.log_sum_exp(cp.hstack([e, -e]) / u),
+    lambda e, u: u * cp.sum(cp.exp(e / u)) - cp.sum(e),
+    lambda e, u: u * cp.sum(cp.logistic(-3 * e / u)) + cp.sum(cp.pos(e)),
+    lambda e, u: cp.sum(e) - 3 * u**0.5 * cp.sum(cp.sqrt(e + 2.5 * u)),
+    lambda e, u: cp.sum(e) - 3 * u * (cp.sum(cp.log(e + 2.5 * u)) - e.size * np.log(u)),
+    lambda e, u: cp.sum_largest(cp.hstack([e, -e]), 2) + cp.norm1(e),
+    lambda e, u: cp.dotsort(cp.hstack([e, -e]), np.array([2.0, 1.0])) + cp.norm1(e),
+]
+CONSTRAINTS = [
+    lambda x, u: [],
+    lambda x, u: [cp.sum(x) == 0.8 * u * x.size],
+    lambda x, u: [cp.sum(x) <= 0.4 * u],
+    lambda x, u: [x >= 1.2 * u],
+    lambda x, u: [cp.norm1(x) <= 0.6 * u],
+]
+CONES = [
+    lambda x, u: [cp.norm(x) <= 0.7 * u],
+    lambda x, u: [cp.sum_squares(x) <= 0.5 * u**2],
+    lambda x, u: [cp.SOC(cp.Constant(0.3 * u), x - 1.5 * u)],
+]
+SLACK = [
+    lambda x, top: [],
+    lambda x, top: [x <= top],
+    lambda x, top: [x >= -top, x <= top],
+    lambda x, top: [cp.sum(x) <= top],
+    lambda x, top: [cp.norm1(x) <= top],
+]
+FATES = ["solvable"] * 10 + ["infeasible", "unbounded", "far bound"]
+
+
+def pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def build(seed, reference):
+    """The problem and its unit. Both versions take the same draws."""
+    rng = np.random.default_rng([seed, 11])
+    drawn = pick(rng, random_sets.SETS)(rng)
+    unit, reach, slack = pick(rng, UNITS), pick(rng, [1e3, 1e6, 1e9, 1e12]), pick(rng, SLACK)
+    kind = pick(rng, ["free", "free", "nonneg", "bounds", "matrix", "integer", "finite"])
+    linear = kind in ("integer", "finite")
+    shape = pick(rng, PIECEWISE + ([] if linear or drawn.piecewise else CURVED))
+    rows = pick(rng, CONSTRAINTS + ([] if linear else CONES))
+    level, sure, fate = pick(rng, [None, None, 0.7]), rng.integers(3), pick(rng, FATES)
+    role = pick(rng, ["cost", "cost", "profit", "constraint"])
+    ball = not linear and rng.random() < 0.2
+    u, m = 1.0 if reference else unit, drawn.points.shape[1]
+
+    x, constraints = _written_out(kind, m) if reference else _decision(kind, m, u)
+    constraints += rows(x, u)
+    if not reference:
+        constraints += [cp.norm(x) <= reach * u] if ball else slack(x, reach * u)
+    if reference:
+        worst, added = drawn.by_points([shape(x - point, 1.0) for point in drawn.points], level)
+        constraints += added
+    else:
+        cost = shape(x - dro.RandomVariable(drawn.ambiguity(u)), u)
+        worst = dro.max_cvar(cost, level) if level else dro.max_expectation(cost)
+        worst = -dro.min_expectation(-cost) if role == "profit" and not level else worst
+
+    extra = [0, 0.2 * cp.sum(x), 0.3 * (cp.norm1(x) if linear else cp.sum_squares(x) / u)][sure]
+    objective = worst + extra
+    if role == "constraint":
+        objective, constraints = cp.norm1(x - 2 * u), [*constraints, worst <= 1.5 * m * u]
+    if fate == "infeasible":
+        constraints += [cp.sum(x) >= 9.1 * u, cp.sum(x) <= 9 * u]
+    elif fate != "solvable":
+        spare = cp.Variable()
+        constraints.append(spare >= 0)
+        objective -= spare / 1e3
+        constraints += [spare <= 1e4 * u] if fate == "far bound" else []
+    sense = cp.Maximize(-objective) if role == "profit" else cp.Minimize(objective)
+    return cp.Problem(sense, constraints), unit
+
+
+def _decision(kind, m, u):
+    if kind == "integer":
+        return 0.4 * u * cp.Variable(m, integer=True), []
+    if kind == "matrix":
+        return cp.sum(cp.Variable((2, m), nonneg=True), axis=0), []
+    attributes = {"nonneg": {"nonneg": True}, "bounds": {"bounds": [0.1 * u, 1.3 * u]}}
+    x = cp.Variable(m, **attributes.get(kind, {}))
+    return x, [cp.FiniteSet(x, u * np.array([0, 0.8, 1.3]))] if kind == "finite" else []
+
+
+def _written_out(kind, m):
+    """The same decisions with no attributes, beside which CVXPY cannot copy a support function."""
+    if kind == "integer":
+        return _decision(kind, m, 1.0)
+    if kind == "finite":
+        chosen = cp.Variable((m, 3), boolean=True)
+        return chosen @ np.array([0, 0.8, 1.3]), [cp.sum(chosen, axis=1) == 1]
+    x = cp.Variable(m)
+    return x, {"free": [], "bounds": [x >= 0.1, x <= 1.3]}.get(kind, [x >= 0])
+
+
+def reference_value(seed):
+    problem = build(seed, reference=True)[0]
+    whole = problem.is_mixed_integer()
+    try:
+        problem.solve(cp.HIGHS if whole else cp.CLARABEL)
+        if "unbounded" in problem.status:
+            point = cp.Problem(cp.Minimize(0), problem.constraints)
+            sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
+            feasible = point.solve(cp.HIGHS if whole else cp.CLARABEL) == 0
+            return sign * (-np.inf if feasible else np.inf)
+    except cp.SolverError:
+        return None
+    return None if "inaccurate" in problem.status else problem.value
+
+
+def verdicts(seed):
+    """For each method: right, refused, warned, failed (a SolverError) or wrong, and the details."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        expected = reference_value(seed)
+        if expected is None:
+            return {"reference": ("unsolved", "")}
+        return {method: _verdict(seed, method, expected) for method in TOLERANCES}
+
+
+def _verdict(seed, method, expected):
+    try:
+        problem, unit = build(seed, reference=False)
+        result = dro.solve(problem, method, **({"max_iters": 3000} if method == "sgd" else {}))
+    except dro.ModelError as error:
+        return "refused", str(error)
+    except cp.SolverError as error:
+        return "failed", str(error)
+    detail = f"{result.status}, {result.value / unit:.7g} for {expected:.7g} in the unit {unit:g}"
+    if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        return "warned", detail
+    close = np.isclose(result.value / unit, expected, *[TOLERANCES[method]] * 2)
+    return "right" if close else "wrong", detail
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=20)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.models)
+    results = joblib.Parallel(arguments.jobs)(map(joblib.delayed(verdicts), seeds))
+    counts = {}
+    for seed, result in zip(seeds, results):
+        for method, (verdict, detail) in result.items():
+            counts.setdefault(method, Counter())[verdict] += 1
+            if verdict in ("wrong", "failed", "warned"):
+                print(f"seed {seed}, {method}: {verdict}: {detail[:100]}")
+    for method, count in counts.items():
+        print(method, dict(sorted(count.items())))
+    raise SystemExit(any(count["wrong"] for count in counts.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""The sets of random_models.py, each also as its definition: constraints on probabilities."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import stats
+
+import cvxdro as dro
+
+
+class Drawn(NamedTuple):
+    ambiguity: Callable  # of the unit
+    points: np.ndarray  # in the unit 1, one to a row
+    allows: Callable  # the constraints on a vector of probabilities
+    piecewise: bool = False  # whether it takes piecewise affine costs only
+
+    def by_points(self, costs, level):
+        """The worst mean or CVaR of these costs, through CVXPY's own support function."""
+        p, ceiling, threshold = cp.Variable(len(costs)), cp.Variable(len(costs)), cp.Variable()
+        worst = cp.suppfunc(p, [p >= 0, cp.sum(p) == 1, *self.allows(p)])(ceiling)
+        if level is None:
+            return worst, [cp.hstack(costs) <= ceiling]
+        rows = [cp.hstack(costs) - threshold <= ceiling, ceiling >= 0]
+        return threshold + worst / (1 - level), rows
+
+
+def table(rng):
+    return rng.uniform(0.1, 1.9, (rng.integers(3, 8), rng.integers(1, 4)))
+
+
+def empirical(rng):
+    rows = table(rng)
+    return Drawn(lambda u: dro.EmpiricalAmbiguity(u * rows), rows, lambda p: [p == 1 / len(rows)])
+
+
+def band(rng):
+    low, high = rng.uniform(0, 0.9), rng.uniform(1.1, 3)
+
+    def ambiguity(u):
+        flat = dro.FunctionBand(lambda t: low / 2 / u, lambda t: high / 2 / u, support=(0, 2 * u))
+        return FixedPoints(flat, n_points=12)
+
+    points = (np.arange(12)[:, None] + 0.5) / 6
+    return Drawn(ambiguity, points, lambda p: [p >= low / 12, p <= high / 12])
+
+
+class FixedPoints(dro.ConfidenceBandAmbiguity):
+    """A band on its own points under "sgd" too, so that one reference serves all methods."""
+
+    def accurate(self):
+        return self
+
+    @property
+    def minibatches(self):
+        def batches(rng, count, size, stratify):
+            rows, share = rng.integers(12, size=count * size), 12 / size
+            return self.points[rows], share * self.lower_mass[rows], share * self.upper_mass[rows]
+
+        return batches
+
+
+def kolmogorov_smirnov(rng):
+    samples = np.sort(rng.uniform(0.1, 1.9, 9))
+    radius, reached = stats.kstwo.isf(0.1, 9), np.arange(1, 10) / 9
+    return Drawn(
+        lambda u: dro.KolmogorovSmirnovAmbiguity(u * samples, support=(0, 2 * u), n_points=2),
+        np.r_[0, samples, 2][:, None],
+        lambda p: [
+            cp.cumsum(p)[1:-1] >= reached - radius,
+            cp.cumsum(p)[:-2] <= reached - 1 / 9 + radius,
+        ],
+    )
+
+
+def wasserstein(rng):
+    """In the 1-norm on a box, each entry of a sample either stays or goes to a wall."""
+    rows, radius = table(rng)[:3], rng.uniform(0.05, 0.6)
+    points = np.array([point for row in rows for point in product(*[(0, v, 2) for v in row])])
+    owner = np.repeat(np.arange(3), len(points) // 3)
+    distances = np.abs(points - rows[owner]).sum(axis=1)
+    return Drawn(
+        lambda u: dro.WassersteinAmbiguity(u * rows, radius=u * radius, support=(0, 2 * u)),
+        points,
+        lambda p: [np.eye(3)[owner].T @ p == 1 / 3, distances @ p <= radius],
+        piecewise=True,
+    )
+
+
+SETS = [empirical, empirical, band, kolmogorov_smirnov, wasserstein]
