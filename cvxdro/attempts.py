@@ -21,7 +21,7 @@ from cvxdro.inputs import Array
 from cvxdro.scaling import Scales
 
 ACCURACY = 1e-6
-NOISE = 1e-6  # entries of a ray below this share of its largest are the solver's rounding
+NOISES = (1e-6, 1e-4, 1e-8, 1e-2)  # shares of a ray's largest entry that may be mere rounding
 SOLVED = ("Solved", "AlmostSolved")
 CLAIMS = ("PrimalInfeasible", "DualInfeasible")
 LIMITS = ("MaxIterations", "MaxTime")
@@ -150,17 +150,20 @@ def _attempt(
     if status.removeprefix("Almost") in CLAIMS:
         status = status.removeprefix("Almost")
         if status == "PrimalInfeasible":
-            settled = _proves_infeasible(program, z * _signal(prices))
+            settled = any(_proves_infeasible(program, z * _above(n, prices)) for n in NOISES)
         else:
-            settled = _proves_descent(program, step * _signal(moves), s * _signal(rests))
+            settled = any(
+                _proves_descent(program, step * _above(n, moves), s * _above(n, rests))
+                for n in NOISES
+            )
         status = status if settled else f"Almost{status}"
     settled |= status == "MaxTime" or (status == "MaxIterations" and "max_iter" in options)
     z = cones.rotated(z)
     return Attempt(status, x, z, objective, error, unit, settled, raw.solve_time, raw.iterations)
 
 
-def _signal(ray: Array) -> Array:
-    return np.abs(ray) > NOISE * np.abs(ray).max(initial=0.0)
+def _above(noise: float, ray: Array) -> Array:
+    return np.abs(ray) > noise * np.abs(ray).max(initial=0.0)
 
 
 def _cancels(matrix: sp.sparray, ray: Array) -> Array:
@@ -187,10 +190,12 @@ def _chosen(made: list[Attempt]) -> Attempt:
     solved = [attempt for attempt in made if attempt.status in SOLVED and attempt.error < np.inf]
     if made[-1].settled and not (solved and made[-1].status in LIMITS):
         return made[-1]
+    claimed = [attempt for attempt in made if attempt.status.removeprefix("Almost") in CLAIMS]
+    if claimed:
+        solved = [attempt for attempt in solved if attempt.error <= 1e-3 * abs(attempt.objective)]
     if solved:
         best = min(solved, key=lambda attempt: attempt.error)
         sure = any(attempt.status == "Solved" for attempt in solved)
         unit = min(attempt.unit for attempt in made[:2] + solved[:1])
         return best._replace(status="Solved" if sure else best.status, unit=unit)
-    claimed = [attempt for attempt in made if attempt.status.removeprefix("Almost") in CLAIMS]
     return (claimed or made)[0]

@@ -181,7 +181,9 @@ def renewed(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constrai
     return type(constraint)(*args, *(data[:-1] if data[-1] is constraint.id else data))
 
 
-def support_function_at(parent: Any, args: list[cp.Expression], *unused: Any, **options: Any) -> Any:
+def support_function_at(
+    parent: Any, args: list[cp.Expression], *unused: Any, **options: Any
+) -> Any:
     """A support function's atom that CVXPY's reductions can copy and tell from another."""
     atom = parent(args[0])
     atom.copy = functools.partial(support_function_at, parent)

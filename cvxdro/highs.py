@@ -12,6 +12,7 @@ from cvxdro.cones import ConeProgram
 from cvxdro.cvxpy_internals import Compiled
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
+SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
 
@@ -45,7 +46,13 @@ def solve(
     }
     for key in ("lower_bounds", "upper_bounds"):
         changed[key] = None if data.get(key) is None else data[key] / columns
-    raw = chain.solve_via_data(problem, data | changed, False, verbose, options)
+    raw = chain.solve_via_data(problem, data | changed, False, verbose, dict(options))
+    if raw["model_status"] in ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible"):
+        # There is no proof to check with integers, and presolve makes such claims by rounding.
+        if deadline < np.inf:
+            options["time_limit"] = max(deadline - time.perf_counter(), 1e-6)
+        again = chain.solve_via_data(problem, data | changed, False, verbose, options | SECOND_LOOK)
+        raw = again if again["model_status"] == "kOptimal" else raw
     raw["solution"] = SimpleNamespace(
         col_value=columns * raw["solution"].col_value,
         row_dual=unit * rows * raw["solution"].row_dual,

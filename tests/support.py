@@ -14,6 +14,15 @@ DEMANDS = {
     "exponential": (stats.truncexpon(2.5, scale=100), 0),
 }
 METHODS = ("saa", "sgd", "bundle")
+FOUR = [1.0, 2.0, 6.0, 3.5]  # the least mean distance to these is 1.625
+
+
+def outcome(samples=FOUR):
+    return dro.RandomVariable(dro.EmpiricalAmbiguity(samples))
+
+
+def least_mean(cost, *constraints):
+    return cp.Problem(cp.Minimize(dro.max_expectation(cost)), list(constraints))
 
 
 def reference_band(samples=REFERENCE, **changes):

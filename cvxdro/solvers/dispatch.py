@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdro import cvxpy_internals
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.modeling import trees
 from cvxdro.solvers import bundle, saa, sgd
 from cvxdro.solvers.model import Model, involves_cvxdro
@@ -71,6 +71,9 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
         for variable, value in zip(model.variables, before):
             variable.save_value(value)
         raise
+    if status == cp.OPTIMAL and (broken := model.broken_limit()) is not None:
+        status = cp.OPTIMAL_INACCURATE
+        warn(f"The decision breaks {shorten(broken)}. Try another method or solver.")
     if loss is None:
         trees.unpack(model.variables, None)
     value = model.infinite_value(status) if loss is None else float(model.sense * loss)

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Ambiguity
@@ -85,6 +86,16 @@ class Model:
                 refuse(method, "Recourse variables", '"saa"')
             if not isinstance(part, PointPart):
                 refuse(method, type(part.ambiguity).__name__, '"saa"')
+
+    def broken_limit(self) -> cp.Constraint | None:
+        """A constraint whose constant side the variables' present values clearly overstep."""
+        for row in self.plain_constraints:
+            if isinstance(row, Equality | Inequality):
+                sides = [np.abs(trees.dense(arg.value)) for arg in row.args if arg.is_constant()]
+                size = max((side.max() for side in sides), default=0.0)
+                if size and np.max(row.violation()) > 1e-4 * size:
+                    return row
+        return None
 
     def infinite_value(self, status: str) -> float:
         return self.sense * (-np.inf if status.startswith("unbounded") else np.inf)

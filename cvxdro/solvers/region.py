@@ -51,33 +51,34 @@ class Region:
         self._solver_cones = cvxpy_internals.dims_to_solver_cones(self.dims)
         self._anchor = np.zeros(self.matrix.shape[1])
         self._scales = Scales(np.full(self.matrix.shape[1], np.inf), np.ones(len(self.limits)))
-        self._constants = np.where(np.arange(len(self.limits)) < self._cones.n_flat, 0, self.limits)
-        self._sizes: Array | None = None
+        auxiliary = np.ones(len(self._anchor))
+        auxiliary[self.columns] = 0.0
+        tilted = self._cones.largest(np.abs(self._cones.tilt)) > 0
+        self._measured_rows = tilted & (abs(self.matrix) @ auxiliary == 0)
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
 
-    def _scales_for(self, scale: Array, centre: Array) -> Scales:
+    def _scales_for(self, scale: Array, slack: Array) -> Scales:
         """The auxiliaries follow the variables' scale, whenever that has moved far."""
-        if len(scale) < len(self._anchor) or self._cones.tilt.any():
-            drift = np.abs(np.log(self._scales.columns[self.columns] / scale)).max()
-            if drift > 1.5:
-                pinned = dict(zip(self.columns, scale))
-                self._scales = scaling.balanced(self.matrix, self._cones, pinned)
-        columns = self._scales.columns.copy()
+        n, cones = len(self._anchor), self._cones
+        if (
+            len(scale) < n
+            and np.abs(np.log(self._scales.columns[self.columns] / scale)).max() > 1.5
+        ):
+            # A square's auxiliary also follows the size of what is squared.
+            sizes = sp.csc_array(np.where(self._measured_rows, slack, 0.0)[:, None])
+            pinned = dict(zip(self.columns, scale)) | {n: 1.0}
+            columns, tilts = scaling.balanced(sp.hstack([self.matrix, sizes]), cones, pinned)
+            self._scales = Scales(columns[:n], tilts)
+        columns, tilts = self._scales.columns.copy(), self._scales.tilts.copy()
         columns[self.columns] = scale
-        return Scales(columns, self._balance(centre))
-
-    def _balance(self, centre: Array) -> Array:
-        """Tilts that give the two sides of each rotated cone one size, at the variables' sizes."""
-        tilts, heads = np.ones(len(self.limits)), self._cones.heads
-        if heads.size:
-            sizes = np.maximum(np.abs(centre), self._scales.columns[self.columns])
-            if self._sizes is None or np.abs(np.log(self._sizes / sizes)).max() > 1.5:
-                whole = sp.hstack([self.matrix, sp.csc_array(self._constants[:, None])])
-                pinned = dict(zip(self.columns, sizes)) | {len(self._anchor): 1.0}
-                self._sizes, self._tilts = sizes, scaling.balanced(whole, self._cones, pinned).tilts
-            tilts = self._tilts
-        return tilts
+        if cones.heads.size:
+            sizes = np.maximum(np.abs(slack), abs(self.matrix) @ columns)
+            rest = cones.largest(np.where(cones.tilt == 0, sizes, 0.0))[cones.heads]
+            first, second = sizes[cones.heads], sizes[cones.heads + 1]
+            tilts[cones.heads] = np.sqrt(np.maximum(second, rest**2 / first) / first)
+            tilts[cones.heads + 1] = 1 / tilts[cones.heads]
+        return Scales(columns, tilts)
 
     def minimise(
         self,
@@ -93,9 +94,11 @@ class Region:
 
         `rows @ z <= limits` are constraints for this call alone.
         """
-        n, both, origin = len(self._anchor), self._scales_for(scale, centre), self._anchor.copy()
-        origin[self.columns], scales = centre, both.columns
+        n, origin = len(self._anchor), self._anchor.copy()
+        origin[self.columns] = centre
         slack = self.limits - self.matrix @ origin
+        both = self._scales_for(scale, slack)
+        scales = both.columns
         # Dividing a far-off row by its slack keeps it from loosening the solver's tolerances.
         factors = scaling.row_scales(
             self.matrix, self._cones, both, np.where(np.isfinite(slack), np.abs(slack), 0)

@@ -137,15 +137,15 @@ def reference_value(seed):
     problem = build(seed, reference=True)[0]
     whole = problem.is_mixed_integer()
     try:
-        problem.solve(cp.HIGHS if whole else cp.CLARABEL)
+        problem.solve(cp.HIGHS if whole else cp.CLARABEL, time_limit=5)
         if "unbounded" in problem.status:
             point = cp.Problem(cp.Minimize(0), problem.constraints)
             sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
-            feasible = point.solve(cp.HIGHS if whole else cp.CLARABEL) == 0
+            feasible = point.solve(cp.HIGHS if whole else cp.CLARABEL, time_limit=5) == 0
             return sign * (-np.inf if feasible else np.inf)
     except cp.SolverError:
         return None
-    return None if "inaccurate" in problem.status else problem.value
+    return None if problem.status in cp.settings.INACCURATE else problem.value
 
 
 def verdicts(seed):
@@ -161,7 +161,7 @@ def verdicts(seed):
 def _verdict(seed, method, expected):
     try:
         problem, unit = build(seed, reference=False)
-        result = dro.solve(problem, method, **({"max_iters": 3000} if method == "sgd" else {}))
+        result = dro.solve(problem, method, time_limit=5)
     except dro.ModelError as error:
         return "refused", str(error)
     except cp.SolverError as error:

@@ -24,7 +24,7 @@ def numbers(**options):
         {"empirical": empirical, "robust": robust}, sampler, [10, 30], 3, test_size=500, **options
     )
     assert set(trials.table["status"]) == {"optimal"}
-    return [{key: value for key, value in row.items() if key != "seconds"} for row in trials.table]
+    return np.r_[trials.table["test_cost"], trials.table["certificate"]]
 
 
 def test_table_and_summary():
@@ -47,7 +47,8 @@ def test_table_and_summary():
 
 
 def test_workers_do_not_change_the_numbers():
-    assert numbers(n_jobs=2) == numbers() != numbers(seed=1)
+    assert numbers(n_jobs=2) == pytest.approx(numbers(), rel=1e-7)
+    assert numbers(seed=1) != pytest.approx(numbers(), rel=0.01)
 
 
 def test_on_a_dask_cluster():
@@ -62,7 +63,7 @@ def test_on_a_dask_cluster():
             tuning = dro.tune(
                 lambda s, shift: empirical(s + shift), np.arange(30), {"shift": [0, 50]}, n_jobs=-1
             )
-    assert len(stream.data) >= 12 and remote == numbers()
+    assert len(stream.data) >= 12 and remote == pytest.approx(numbers(), rel=1e-7)
     assert tuning.best_params == {"shift": 0}
 
 

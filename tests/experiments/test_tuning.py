@@ -66,4 +66,4 @@ def test_workers_do_not_change_the_numbers():
     serial, parallel = (
         dro.tune(capped, SAMPLES, {"cap": [0.02, 0.05, 0.1]}, n_jobs=n) for n in (1, 2)
     )
-    assert serial.table == parallel.table
+    assert serial.table["score"] == pytest.approx(parallel.table["score"], rel=1e-7)

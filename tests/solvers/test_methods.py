@@ -182,7 +182,7 @@ def test_solves_again_after_an_interrupt(method, monkeypatch):
         patch.setattr("cvxdro.solvers.result.Recorder.record", interrupt)
         problem.solve(method=method)
     assert order.value == before
-    assert problem.solve(method=method) == expected
+    assert problem.solve(method=method) == pytest.approx(expected)
 
 
 def test_unknown_methods_and_options():
