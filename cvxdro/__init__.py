@@ -3,6 +3,8 @@
 Importing the package registers the methods "saa", "sgd" and "bundle" with `cvxpy.Problem.solve`.
 """
 
+import sys as _sys
+
 from cvxdro.ambiguity.confidence_band import ConfidenceBandAmbiguity
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
 from cvxdro.ambiguity.kolmogorov_smirnov import KolmogorovSmirnovAmbiguity
@@ -14,15 +16,15 @@ from cvxdro.bands.kde import KDEBand
 from cvxdro.bands.rank_intervals import classic_group_size
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
 from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
+from cvxdro.experiments.comparison import Comparison, compare
 from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
+from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling.evaluation import evaluate
-from cvxdro.modeling.leaves import RandomVariable, Recourse
 from cvxdro.modeling.terms import max_cvar, max_expectation, min_expectation
-from cvxdro.solvers.comparison import Comparison, compare
+from cvxdro.reformulation.explanation import explain
 from cvxdro.solvers.dispatch import register as _register
 from cvxdro.solvers.dispatch import solve
-from cvxdro.solvers.explanation import explain
 from cvxdro.solvers.result import Result
 
 __version__ = "0.1.0"
@@ -59,5 +61,24 @@ __all__ = [
     "solve",
     "tune",
 ]
+
+# The extension points of earlier releases stay importable where they were.
+_MOVED = {
+    "conic": "numerics.conic",
+    "scaling": "numerics.scaling",
+    "polytope": "numerics.polytope",
+    "drawing": "display.drawing",
+    "progress": "display.progress",
+    "tables": "display.tables",
+    "modeling.program": "costs.tape",
+    "modeling.rules": "costs.rules",
+    "modeling.rules.base": "costs.rules.base",
+    "modeling.rules.elementwise": "costs.rules.elementwise",
+    "modeling.rules.reductions": "costs.rules.reductions",
+}
+for _old, _new in _MOVED.items():
+    _parent, _, _name = f"cvxdro.{_old}".rpartition(".")
+    _sys.modules[f"cvxdro.{_old}"] = _sys.modules[f"cvxdro.{_new}"]
+    setattr(_sys.modules[_parent], _name, _sys.modules[f"cvxdro.{_new}"])
 
 _register()

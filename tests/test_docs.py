@@ -1,6 +1,8 @@
 """The manual's code runs, its links lead somewhere, and the layers import one way."""
 
 import ast
+import importlib
+import operator
 import re
 from pathlib import Path
 
@@ -11,7 +13,8 @@ import cvxdro as dro
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["bands", "ambiguity", "modeling", "solvers", "experiments"]
+LAYERS = "errors inputs cvxpy_internals display numerics bands ambiguity expressions costs".split()  # noqa: SIM905
+LAYERS += ["modeling", "reformulation", "solvers", "certificates", "experiments"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -32,10 +35,30 @@ def test_the_reference_has_every_public_name():
 
 def test_layers_import_only_from_those_before_them():
     for path in (ROOT / "cvxdro").rglob("*.py"):
-        layer = path.relative_to(ROOT / "cvxdro").parts[0]
-        if layer != "__init__.py":
-            allowed = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
+        layer = path.relative_to(ROOT / "cvxdro").parts[0].removesuffix(".py")
+        if layer != "__init__":
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {name.split(".")[1] for name in modules if name.startswith("cvxdro.")}
-            assert used & set(LAYERS) <= set(allowed), path
+            imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+            names = [f"{node.module}.{alias.name}" for node in imports for alias in node.names]
+            used = {name.split(".")[1] for name in names if name.startswith("cvxdro.")}
+            assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "bands.base.Band",
+        "ambiguity.base.PointAmbiguity",
+        "ambiguity.polyhedral.PolyhedralAmbiguity",
+        "polytope.MassPolytope",
+        "modeling.rules.RULES",
+        "modeling.rules.base.Rule",
+        "modeling.rules.elementwise.SLOPES",
+        "modeling.rules.reductions.FORMULAS",
+        "solvers.dispatch.METHODS",
+        "solvers.result.Outcome",
+    ],
+)
+def test_released_extension_points_keep_their_paths(path):
+    module, _, name = f"cvxdro.{path}".rpartition(".")
+    assert getattr(importlib.import_module(module), name) is operator.attrgetter(path)(dro)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxdro import drawing
 from cvxdro.bands.base import Band
-from cvxdro.columns import Columns
+from cvxdro.display import drawing
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.columns import Columns
 
 SORT_ALL_BELOW = 8000
 
@@ -62,10 +62,21 @@ class Majorant(NamedTuple):
 
 
 class Ambiguity(ABC):
-    """A set of distributions for one random variable.
+    """A set of distributions for one random variable. Methods ask it only what is declared here.
 
     A set may be a union of *cases*, such as one for each mode. A solver may then start from
     the `first_cases` and add the `dearest_cases` until no new one turns up.
+
+    Attributes
+    ----------
+    support : (low, high)
+        A box around every outcome.
+    samples, columns
+        The rows that it was built from, and their column names, if it has any.
+    guarantee, alpha, assumptions
+        In what sense, how often and on what terms it holds the true distribution.
+    has_points : bool
+        Whether it is a `PointAmbiguity`. If not, it is a `PiecewiseAmbiguity`.
     """
 
     support: Support
@@ -74,8 +85,14 @@ class Ambiguity(ABC):
     guarantee = "none"
     alpha: float | None = None
     assumptions = ""
+    has_points = False
     first_cases: Collection[int] = ()
     all_cases: Collection[int] = ()
+
+    @property
+    def evidence(self) -> object:
+        """What `alpha` is the risk of. Sets with the same evidence stand or fall together."""
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,6 +119,8 @@ class PointAmbiguity(Ambiguity):
     """A set of probability vectors on fixed points."""
 
     points: Array
+    has_points = True
+    only_at_points = False  # whether the points are all of its outcomes, not a grid among them
 
     @abstractmethod
     def worst_case(self, costs: Array) -> Array:
@@ -117,6 +136,10 @@ class PointAmbiguity(Ambiguity):
     def multiplier(self, costs: Array) -> float | None:
         """The best lambda for these costs, if the dual has a single one."""
         return None
+
+    def most_masses(self, worst: Array) -> Array:
+        """The most probability that each point can carry. A worst case will do if unknown."""
+        return worst
 
     def worst_tail(self, costs: Array, level: float) -> tuple[Array, Array]:
         """Probabilities that maximise CVaR, and the weights on the costs that give its value."""

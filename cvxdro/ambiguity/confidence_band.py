@@ -151,6 +151,9 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     def worst_case(self, costs: Array) -> Array:
         return self.lower_mass + fill_from_dearest(costs, self._room, self._free_mass)
 
+    def most_masses(self, worst: Array) -> Array:
+        return self.upper_mass
+
     def multiplier(self, costs: Array) -> float:
         raised = fill_from_dearest(costs, self._room, self._free_mass) > 0
         return float(costs[raised].min() if raised.any() else costs.max())
@@ -185,6 +188,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             chosen = sp.eye_array(size, format="csr")[held] @ ceiling
             constraints += [excess >= 0, excess >= chosen - multiplier]
         return Majorant(ceiling, value, constraints, multiplier)
+
+    @property
+    def evidence(self) -> object:
+        return self.band
 
     def distribution(self, probabilities: Array) -> Distribution:
         if self.shape or self.scheme != "grid":

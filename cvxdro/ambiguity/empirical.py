@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.base import Majorant, Minibatches, PointAmbiguity, Step, frozen
-from cvxdro.columns import names_of
 from cvxdro.inputs import Array, as_samples
+from cvxdro.inputs.columns import names_of
 
 
 class EmpiricalAmbiguity(PointAmbiguity):
@@ -19,6 +19,8 @@ class EmpiricalAmbiguity(PointAmbiguity):
     >>> EmpiricalAmbiguity([3, 1, 2])
     EmpiricalAmbiguity(3 samples)
     """
+
+    only_at_points = True
 
     def __init__(self, samples: ArrayLike) -> None:
         self.points = as_samples(samples, at_least=1, must_vary=False)

@@ -7,10 +7,10 @@ from scipy import stats
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Step, frozen
 from cvxdro.ambiguity.polyhedral import MAX_CELLS, PolyhedralAmbiguity
-from cvxdro.columns import names_of
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, Support
-from cvxdro.polytope import MassPolytope
+from cvxdro.inputs.columns import names_of
+from cvxdro.numerics.polytope import MassPolytope
 
 
 class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):

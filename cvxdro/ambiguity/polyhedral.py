@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, tail_weights
 from cvxdro.inputs import Array
-from cvxdro.polytope import MassPolytope
+from cvxdro.numerics.polytope import MassPolytope
 
 MAX_CELLS = 20_000
 

@@ -61,6 +61,10 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
         self._widths = fine.widths * (band.support[1] - band.support[0])
         self.points = frozen(band.from_unit(fine.edges[:-1] + fine.widths / 2))
 
+    @property
+    def evidence(self) -> object:
+        return self.band
+
     def distribution(self, probabilities: Array) -> Distribution:
         return Distribution(self.points, probabilities, probabilities / self._widths, self.band)
 

@@ -7,11 +7,12 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro import conic, inputs
+from cvxdro import inputs
 from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, Step, tail_weights
-from cvxdro.columns import names_of
 from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.columns import names_of
+from cvxdro.numerics import conic
 
 DUAL_NORMS: dict[float, float] = {1: np.inf, 2: 2, np.inf: 1}
 

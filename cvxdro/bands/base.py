@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro import drawing
-from cvxdro.columns import Columns
+from cvxdro.display import drawing
 from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array, Support, as_count, as_points, within
+from cvxdro.inputs.columns import Columns
 
 
 class Band(ABC):

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from cvxdro.bands.step_densities import SAME_EDGE, StepDensities
 from cvxdro.inputs import Array
-from cvxdro.polytope import differences, neighbours, slope_matrix
+from cvxdro.numerics.polytope import differences, neighbours, slope_matrix
 
 ROWS_PER_STACK = 6000
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}

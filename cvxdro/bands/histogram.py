@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro.bands.base import Band, warn_uninformative
-from cvxdro.columns import names_of
 from cvxdro.inputs import (
     Array,
     Support,
@@ -14,6 +13,7 @@ from cvxdro.inputs import (
     as_scalar_samples,
     as_support,
 )
+from cvxdro.inputs.columns import names_of
 
 MAX_BINS = 100_000
 

@@ -9,9 +9,9 @@ from cvxdro import inputs
 from cvxdro.bands import kde_width
 from cvxdro.bands.base import Band, warn_uninformative
 from cvxdro.bands.kernels import KERNELS, KernelSum
-from cvxdro.columns import names_of, selected
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.columns import names_of, selected
 
 MAX_SAMPLES = 100_000
 MAX_DIMENSION = 100

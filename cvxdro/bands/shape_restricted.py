@@ -13,9 +13,9 @@ from cvxdro.bands.base import Band
 from cvxdro.bands.envelope import envelope
 from cvxdro.bands.rank_intervals import classic_family, multiscale_family
 from cvxdro.bands.step_densities import StepDensities, subdivided
-from cvxdro.columns import names_of
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.columns import names_of
 
 MAX_EXACT_POINTS = 100_000
 TABLE_CELLS = 256

@@ -7,7 +7,7 @@ from itertools import compress, takewhile
 import numpy as np
 
 from cvxdro.inputs import Array
-from cvxdro.polytope import MassPolytope
+from cvxdro.numerics.polytope import MassPolytope
 
 SAME_EDGE = 1e-12
 NARROWEST_CELL = 1e-8

@@ -1,1 +1,1 @@
-"""Tuning on held-out data, and repeated trials."""
+"""Comparing solvers, tuning on held-out data, and repeated trials."""

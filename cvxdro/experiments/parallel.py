@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import joblib
 
 from cvxdro import cvxpy_internals
+from cvxdro.display.progress import progress_bar
 from cvxdro.errors import DataError
-from cvxdro.progress import progress_bar
 
 T = TypeVar("T")
 

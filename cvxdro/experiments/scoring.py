@@ -7,8 +7,8 @@ import cvxpy as cp
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import as_floats
 from cvxdro.modeling.evaluation import sample_value
+from cvxdro.modeling.model import Model
 from cvxdro.modeling.provenance import source_columns
-from cvxdro.solvers.model import Model
 
 
 def held_out_objective(problem: cp.Problem, samples: Any, given: Any) -> tuple[float, bool]:

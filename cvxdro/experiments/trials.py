@@ -9,13 +9,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro import drawing, inputs
+from cvxdro import inputs
+from cvxdro.display import drawing
+from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import describe, held_out_objective, require_problem, unscorable
 from cvxdro.experiments.tuning import Score, Tuning
+from cvxdro.modeling.model import Model
 from cvxdro.solvers.dispatch import method_named, solve
-from cvxdro.tables import Table
 
 Builder = Callable[[Any], cp.Problem | Tuning]
 Sampler = Callable[[np.random.Generator, int], Any]
@@ -160,7 +162,7 @@ def _trial(
         start = time.perf_counter()
         built = build(copy.deepcopy(samples))
         problem = built.problem if isinstance(built, Tuning) else require_problem(built)
-        if not getattr(problem, "tuned_on_samples", False):
+        if problem.status is None or not Model(problem).tuned:
             solve(problem, method, progress=False)
         row["seconds"] = time.perf_counter() - start
         if np.isfinite(problem.value):

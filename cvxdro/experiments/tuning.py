@@ -10,13 +10,15 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro import columns, drawing, inputs
+from cvxdro import inputs
+from cvxdro.display import drawing
+from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten, warn
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import describe, held_out_objective, require_problem, unscorable
-from cvxdro.inputs import Array
+from cvxdro.inputs import Array, columns
+from cvxdro.modeling.model import Model
 from cvxdro.solvers.dispatch import method_named, solve
-from cvxdro.tables import Table
 
 Score = Callable[[cp.Problem, Any], float]
 COLUMNS = ("score", "status", "error")
@@ -135,7 +137,8 @@ def tune(
             table[index].update(status="empty", error=f"On all samples, {describe(error)}")
             continue
         solve(problem, method, progress=False)
-        problem.tuned_on_samples = True
+        for term in Model(problem).all_terms:
+            term.tuned = True
         return Tuning(candidates[index], problem, table, table[index]["score"])
     first = table[0]["error"] or table[0]["status"]
     if all(row["status"] == "empty" for row in table):

@@ -1,1 +1,1 @@
-"""Random variables, worst-case terms, and a cost evaluated at all points at once."""
+"""What the user writes: worst-case terms, their checks, and the problem that holds them."""

@@ -5,16 +5,15 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.costs.lifting import Lifter
 from cvxdro.errors import ModelError, shorten, warn
-from cvxdro.modeling import splitting, trees
-from cvxdro.modeling.convexity import dcp_error
-from cvxdro.modeling.leaves import RandomVariable, Recourse
-from cvxdro.modeling.lifting import Lifter
-from cvxdro.modeling.parts import Part
-from cvxdro.modeling.piecewise_part import PiecewisePart
-from cvxdro.modeling.point_part import PointPart
+from cvxdro.expressions import splitting, trees
+from cvxdro.expressions.convexity import dcp_error
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.modeling.part import Part
+from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.part_without_points import PartWithoutPoints
 
 
 def as_scalar_cost(cost: Any, function: str) -> cp.Expression:
@@ -95,8 +94,9 @@ def checked_parts(
 
     parts: list[Part] = []
     for random, share, held in shares:
-        on_points = isinstance(random.ambiguity, PointAmbiguity)
-        part = (PointPart if on_points else PiecewisePart)(random, share, held, level)
+        part = (PartOnPoints if random.ambiguity.has_points else PartWithoutPoints)(
+            random, share, held, level
+        )
         if not share.is_convex() and not _convex_at_points(part):
             if loss.is_convex():
                 raise splitting.coupling_error(cost, randoms)
@@ -114,9 +114,9 @@ def checked_parts(
 
 def _convex_at_points(part: Part) -> bool:
     """DCP cannot tell the sign of a factor such as 250 - xi, but its values at the points can."""
-    if not isinstance(part, PointPart) or part.parameters:
+    if not part.ambiguity.has_points or part.parameters:
         return False
     try:
-        return Lifter(part.ambiguity.points, part.variables).expressions([part.cost])[0].is_convex()
+        return Lifter(part.points, part.variables).expressions([part.cost])[0].is_convex()
     except cp.DCPError:
         return False

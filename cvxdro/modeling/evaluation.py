@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.base import tail_weights
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.costs import second_stage
+from cvxdro.costs.numeric import NumericCost
 from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array, as_floats, as_points
-from cvxdro.modeling import checks, second_stage, trees
-from cvxdro.modeling.evaluator import Evaluator
-from cvxdro.modeling.leaves import RandomVariable, Recourse
-from cvxdro.modeling.point_part import PointPart
+from cvxdro.modeling import checks
 from cvxdro.modeling.terms import WorstCase
 
 Samples = ArrayLike | Mapping[RandomVariable, ArrayLike]
@@ -44,8 +45,8 @@ def evaluate(
     sense, constraints = 1, None if subject_to is None else checks.as_constraints(subject_to)
     if isinstance(cost, WorstCase):
         if constraints is None:
-            parts = [part for part in cost.parts if isinstance(part, PointPart)]
-            constraints = tuple(c for part in parts for c in part.second_stage_constraints())
+            held = (part.second_stage_constraints(cost.finding(part)) for part in cost.parts)
+            constraints = tuple(row for rows in held for row in rows)
         sense, cost = cost.sense, cost.cost
     cost = checks.as_scalar_cost(cost, "evaluate")
     if trees.find(WorstCase, cost):
@@ -73,7 +74,7 @@ def evaluate(
     )
     if recourse:
         return sense * second_stage.least_costs(sense * cost, constraints, points)
-    return Evaluator(cost, [], points).costs(np.zeros(0))
+    return NumericCost(cost, [], points).costs(np.zeros(0))
 
 
 def sample_value(term: WorstCase, samples: Samples) -> float:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvxdro.ambiguity.base import Ambiguity
-from cvxdro.columns import is_frame, names_of
 from cvxdro.inputs import Array, as_floats
+from cvxdro.inputs.columns import is_frame, names_of
 
 
 def source_columns(ambiguity: Ambiguity, given: Any) -> list[int] | None:

@@ -1,6 +1,6 @@
 """Worst-case terms: CVXPY expressions that stand for a supremum over distributions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.ambiguity.base import Distribution
+from cvxdro.ambiguity.base import Ambiguity, Distribution
 from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
-from cvxdro.inputs import as_fraction
-from cvxdro.modeling import checks, trees
-from cvxdro.modeling.leaves import RandomVariable, Recourse, SecondStage
-from cvxdro.modeling.parts import Part
-from cvxdro.modeling.point_part import PointPart
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage
+from cvxdro.inputs import Array, as_fraction
+from cvxdro.modeling import checks
+from cvxdro.modeling.part import NOTHING, Finding, Part
 
 
 class WorstCase(KeepsIds, OpaqueAtom):
@@ -29,6 +29,9 @@ class WorstCase(KeepsIds, OpaqueAtom):
         The distribution that attains it. After a solve it is the saddle-point one: the decision
         is also the best reply to it.
     """
+
+    tuned = False  # whether its set was chosen on the samples, which voids the guarantee
+    _found: tuple[list[cp.Expression], Array, dict[Part, Finding]] | None = None
 
     def __init__(
         self,
@@ -66,6 +69,30 @@ class WorstCase(KeepsIds, OpaqueAtom):
             self.cost, self.subject_to, self.sense, self.level, self.function
         )
 
+    def remember(self, findings: Mapping[Part, Finding]) -> None:
+        """Keep what a solve learned, for as long as the leaves keep their present values."""
+        own = {part: findings[part] for part in self.parts if part in findings}
+        shared = [row for found in own.values() for row in found.shared_constraints]
+        leaves = [*self.args, *trees.find((cp.Variable, cp.Parameter), *shared)]
+        leaves = [leaf for leaf in leaves if not isinstance(leaf, Recourse)]
+        self._found = (leaves, trees.pack(leaves), own) if own else None
+
+    def finding(self, part: Part) -> Finding:
+        if self._found is None:
+            return NOTHING
+        leaves, values, findings = self._found
+        if all(leaf.value is not None for leaf in leaves):  # noqa: SIM102
+            if np.array_equal(values, trees.pack(leaves)):
+                return findings[part]
+        return Finding(shared_constraints=findings[part].shared_constraints)
+
+    def value_over(self, choose: Callable[[Ambiguity], Ambiguity] = lambda own: own) -> float:
+        """At the variables' present values, with each set swapped for another."""
+        values = (
+            part.worst_value(self.finding(part), choose(part.ambiguity)) for part in self.parts
+        )
+        return self.sense * sum(values)
+
     @property
     def distribution(self) -> Distribution:
         if len(self.parts) > 1:
@@ -80,7 +107,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
         trees.require_values(self.args, "The worst-case distribution")
         for part in self.parts:
             if part.random is random:
-                return part.distribution()
+                return part.distribution(self.finding(part))
         raise ModelError(f"{shorten(random)} is not a random variable of {shorten(self)}.")
 
     def _assign(self, values: Sequence[Any]) -> None:
@@ -90,14 +117,14 @@ class WorstCase(KeepsIds, OpaqueAtom):
     def numeric(self, values: Sequence[Any]) -> float:
         with trees.restoring(self.args):
             self._assign(values)
-            return np.float64(self.sense * sum(part.worst_value() for part in self.parts))
+            return np.float64(self.value_over())
 
     def gradients(self, values: Sequence[Any]) -> list[Any]:
         totals = {id(leaf): np.zeros(leaf.shape) for leaf in self.args}
         with trees.restoring(self.args):
             self._assign(values)
             for part in self.parts:
-                gradient = part.gradient() if isinstance(part, PointPart) else None
+                gradient = part.gradient()
                 if gradient is None:
                     return [None] * len(self.args)
                 ends = np.cumsum([variable.size for variable in part.variables])

@@ -1,1 +1,1 @@
-"""The methods that solve a model, and the tools that compare and explain them."""
+"""The methods, and the one path by which a solve is run and stored."""

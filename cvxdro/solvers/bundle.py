@@ -5,15 +5,15 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.display.progress import progress_bar
 from cvxdro.errors import warn
 from cvxdro.inputs import Array, as_count, as_positive
-from cvxdro.modeling.parts import Part
-from cvxdro.progress import progress_bar
-from cvxdro.solvers.level_method import LevelMethod
-from cvxdro.solvers.model import Model
-from cvxdro.solvers.oracle import Oracle
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import Finding, Part
+from cvxdro.solvers.cuts.level_method import LevelMethod
+from cvxdro.solvers.cuts.oracle import Oracle
+from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Outcome, Recorder
-from cvxdro.solvers.start import first_stage_constraints, first_trial
 
 
 def check(model: Model) -> None:
@@ -49,30 +49,28 @@ def solve(
                 break
             bar.update()
 
-    oracle.settle(method.best.x)
-    _remember_saddle_point(method)
     if not converged:
         state = f"a gap of {method.gap:.3g}" if method.upper < np.inf else "its constraints unmet"
         warn(
             f'method="bundle" stopped after {iteration} iterations with {state}. Raise max_iters, '
             'time_limit or tol, or use method="saa".'
         )
-    return Outcome(cp.OPTIMAL if converged else cp.USER_LIMIT, method.best.loss, method.gap)
+    status, decision = cp.OPTIMAL if converged else cp.USER_LIMIT, oracle.decision(method.best.x)
+    return Outcome(status, method.best.loss, method.gap, None, decision, _saddle_points(method))
 
 
-def _remember_saddle_point(method: LevelMethod) -> None:
+def _saddle_points(method: LevelMethod) -> dict[Part, Finding]:
     """The lower bound's prices mix the cuts' distributions. The mixing waits until needed."""
-    terms = method.oracle.model.terms
-    if not terms:
-        return
-    for term, prices in zip(terms, method.cut_prices.reshape(-1, len(terms)).T):
+    terms, findings = method.oracle.model.terms, {}
+    tolerance = 10 * min(method.gap, method.tolerance(1e-5))
+    for index, term in enumerate(terms):
+        prices = method.cut_prices[index :: len(terms)]
         used = np.flatnonzero(prices > 1e-7 * prices.max(initial=0.0))
         mix = [(prices[k] / prices[used].sum(), method.trials[k].x) for k in used]
         for part in term.parts:
             saddle = partial(_mixture, method.oracle, part, mix) if mix else None
-            part.remember(
-                probabilities=saddle, tolerance=min(10 * method.gap, 10 * method.tolerance(1e-5))
-            )
+            findings[part] = Finding(probabilities=saddle, tolerance=tolerance)
+    return findings
 
 
 def _mixture(oracle: Oracle, part: Part, mix: list[tuple[float, Array]]) -> Array:

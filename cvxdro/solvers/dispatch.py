@@ -1,7 +1,7 @@
 """The table of methods, and the one path by which every solve sets the problem's state."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -10,13 +10,15 @@ import cvxpy as cp
 
 from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError, shorten, warn
-from cvxdro.modeling import trees
-from cvxdro.solvers import bundle, saa, sgd
-from cvxdro.solvers.model import Model, involves_cvxdro
-from cvxdro.solvers.result import Recorder, Result
+from cvxdro.expressions import trees
+from cvxdro.modeling.model import Model, involves_cvxdro
+from cvxdro.solvers import bundle, saa, storing
+from cvxdro.solvers.result import Outcome, Recorder, Result
+from cvxdro.solvers.sgd import method as sgd
 
 # A method is a module with check(model) and solve(model, recorder, **options).
 METHODS: dict[str, ModuleType] = {"saa": saa, "sgd": sgd, "bundle": bundle}
+COMMON = ("time_limit", "verbose", "solver_verbose", "warm_start", "progress")
 
 
 def method_named(name: Any) -> ModuleType:
@@ -46,56 +48,58 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     >>> result.status, round(float(x.value), 4)
     ('optimal', 2.0)
     """
+    return run(problem, method, options)[0]
+
+
+def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[Result, Outcome]:
+    """Solve and store. The outcome can be stored again after other solves."""
     chosen = method_named(method)
     verbose = bool(options.get("verbose") or options.get("solver_verbose"))
-    recorder = Recorder(options.pop("time_limit", None), verbose)
-    if chosen is not saa:
-        options = {k: v for k, v in options.items() if k not in ("verbose", "solver_verbose")}
-    _check_options(method, chosen.solve, options)
+    recorder = Recorder(options.get("time_limit"), verbose)
+    options = _own_options(method, chosen.solve, options)
     model = Model(problem)
     chosen.check(model)
     if not model.variables and chosen is not saa:
         chosen, options = saa, {}  # nothing to decide
     recorder.sense = model.sense
     cvxpy_internals.forget_canonical_forms(model.variables)
-    before = [variable.value for variable in model.variables]
-    for constraint in problem.constraints:
-        cvxpy_internals.store_duals(constraint, None)
-    for part in model.parts:
-        part.memory = None
-        for recourse in part.recourse:
-            recourse.values = None
-    try:
-        status, loss, gap, stats = chosen.solve(model, recorder, **options)
-    except BaseException:
-        for variable, value in zip(model.variables, before):
-            variable.save_value(value)
-        raise
-    if status == cp.OPTIMAL and (broken := model.broken_limit()) is not None:
-        status = cp.OPTIMAL_INACCURATE
+    with storing.untouched(model):
+        outcome = _completed(model, chosen.solve(model, recorder, **options))
+    if outcome.stats is None:
+        steps = recorder.history[-1]["iteration"] if recorder.history else 0
+        stats = cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=steps)
+        outcome = outcome._replace(stats=stats)
+    storing.store(model, outcome)
+    found = method, outcome.status, storing.value_of(model, outcome), outcome.gap
+    record = recorder.seconds, recorder.history, dict(outcome.decision)
+    return Result(*found, *record, model, trees.pack(problem.parameters())), outcome
+
+
+def _completed(model: Model, outcome: Outcome) -> Outcome:
+    """With its decision checked. A method may also have left that in the variables."""
+    if outcome.loss is None:
+        return outcome
+    outcome = outcome._replace(decision=outcome.decision or model.decision())
+    for variable, value in outcome.decision.items():
+        variable.save_value(value)
+    if outcome.status == cp.OPTIMAL and (broken := model.broken_limit()) is not None:
         warn(f"The decision breaks {shorten(broken)}. Try another method or solver.")
-    if loss is None:
-        trees.unpack(model.variables, None)
-    value = model.infinite_value(status) if loss is None else float(model.sense * loss)
-    steps = recorder.history[-1]["iteration"] if recorder.history else 0
-    stats = stats or cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=steps)
-    cvxpy_internals.store_outcome(problem, status, value, stats)
-    decision = {} if loss is None else {v: trees.dense(v.value).copy() for v in model.variables}
-    parameters = trees.pack(problem.parameters())
-    return Result(
-        method, status, value, gap, recorder.seconds, recorder.history, decision, model, parameters
-    )
+        return outcome._replace(status=cp.OPTIMAL_INACCURATE)
+    return outcome
 
 
-def _check_options(method: str, function: Callable[..., Any], options: dict[str, Any]) -> None:
-    parameters = inspect.signature(function).parameters.values()
+def _own_options(
+    method: str, solve: Callable[..., Any], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The options that a method declares. The recorder looks after the common ones."""
+    parameters = inspect.signature(solve).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    options = {name: value for name, value in given.items() if name in known or name not in COMMON}
     unknown = [name for name in options if name not in known]
     if unknown and not any(p.kind is p.VAR_KEYWORD for p in parameters):
-        raise TypeError(
-            f'method="{method}" has no option {unknown[0]!r}. It takes {", ".join(known)}, '
-            "time_limit, verbose and solver_verbose."
-        )
+        listed = ", ".join(dict.fromkeys([*known, *COMMON]))
+        raise TypeError(f'method="{method}" has no option {unknown[0]!r}. It takes {listed}.')
+    return options
 
 
 def _solve_for_value(method: str, problem: cp.Problem, *args: Any, **options: Any) -> float:

@@ -1,26 +1,32 @@
 """What a solve returns."""
 
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array, as_count, as_positive, as_seed
-from cvxdro.modeling import trees
-from cvxdro.solvers.model import Model
-from cvxdro.tables import Table
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import Finding, Part
 
 
 class Outcome(NamedTuple):
-    """A method's answer for the model's loss. The method has set the variables."""
+    """What a method found for the model's loss. With no `loss` there is no decision."""
 
     status: str
     loss: float | None = None
     gap: float | None = None
     stats: Any = None
+    decision: Mapping[cp.Variable, Array] = {}
+    findings: Mapping[Part, Finding] = {}
+    duals: Sequence[tuple[cp.Constraint, Sequence[Any]]] = ()
+    recourse: Mapping[int, Array | None] = {}  # each one's choices, by id()
 
 
 class Recorder:

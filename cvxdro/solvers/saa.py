@@ -1,18 +1,19 @@
 """The sample-average method: hand the finite program to a conic solver, and check its answer."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro import conic, cvxpy_internals
+from cvxdro import cvxpy_internals
 from cvxdro.errors import warn
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array
-from cvxdro.modeling import trees
-from cvxdro.modeling.parts import Part
-from cvxdro.modeling.point_part import PointPart
-from cvxdro.solvers.finite_program import FiniteProgram
-from cvxdro.solvers.model import Model
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import NOTHING, Finding, Part
+from cvxdro.numerics import conic
+from cvxdro.reformulation.finite_program import FiniteProgram
 from cvxdro.solvers.result import Outcome, Recorder
 
 RETRY_ABOVE, INACCURATE_ABOVE = 1e-5, 1e-3
@@ -28,16 +29,18 @@ def solve(
     recorder: Recorder,
     *,
     solver: Any = None,
-    progress: bool | None = None,
+    verbose: bool = False,
+    solver_verbose: bool | None = None,
     **options: Any,
 ) -> Outcome:
-    """`solver` and the other options go to CVXPY. There is no progress to show."""
+    """`solver` and the other options go to CVXPY."""
     if options.pop("enforce_dpp", False) and not model.problem.is_dpp():
         raise cp.DPPError("The problem is not DPP, and enforce_dpp is set.")
     # The finite program is built for the parameters' present values and solved once.
     options["ignore_dpp"] = True
     cases = {part: set(part.ambiguity.first_cases) for part in model.parts}
-    options["deadline"] = recorder.deadline
+    options |= {"deadline": recorder.deadline, "verbose": verbose}
+    options |= {} if solver_verbose is None else {"solver_verbose": solver_verbose}
     reference: Array | None = np.zeros(sum(variable.size for variable in model.variables))
     for retries_left in (2, 1, 0):
         try:
@@ -58,17 +61,16 @@ def solve(
             if may_retry and reference is not None:
                 reference = None
                 continue
-            program.hand_back_duals()
             if status in cp.settings.INACCURATE:
                 warn(f'The solver ended as "{status}": its proof of that did not pass the check.')
-            return Outcome(status, stats=program.problem.solver_stats)
-        program.hand_back_solution(ZERO * accuracy.unit)
-        loss, error = _checked_loss(model, program, accuracy)
+            return Outcome(status, stats=program.problem.solver_stats, duals=program.duals())
+        duals, decision = program.duals(), model.decision()
+        findings, choices = program.findings(ZERO * accuracy.unit)
+        loss, error = _checked_loss(model, program, accuracy, findings)
         if not may_retry or (error <= RETRY_ABOVE and status == cp.OPTIMAL):
             break
         reference = trees.pack(model.variables)
 
-    program.hand_back_duals()
     if status == cp.OPTIMAL and not error <= INACCURATE_ABOVE:
         status = cp.OPTIMAL_INACCURATE
         warn(
@@ -79,7 +81,9 @@ def solve(
     elif status != cp.OPTIMAL:
         warn(f'The solver ended as "{status}". Try another solver, or method="bundle".')
     recorder.record(1, loss)
-    return Outcome(status, loss, stats=program.problem.solver_stats)
+    return Outcome(
+        status, loss, None, program.problem.solver_stats, decision, findings, duals, choices
+    )
 
 
 def _solve_all_cases(
@@ -97,27 +101,24 @@ def _solve_all_cases(
             return program, accuracy
         count = sum(map(len, cases.values()))
         for part in model.parts:
-            if isinstance(part, PointPart) and not cases[part].issuperset(part.ambiguity.all_cases):
+            if not cases[part].issuperset(part.ambiguity.all_cases):
                 cases[part] |= _missing_cases(part, program)
         if sum(map(len, cases.values())) == count:
             return program, accuracy
 
 
-def _missing_cases(part: PointPart, program: FiniteProgram) -> set[int]:
+def _missing_cases(part: Part, program: FiniteProgram) -> set[int]:
     status, epigraph = program.problem.status, program.epigraphs[part]
     if status not in cp.settings.SOLUTION_PRESENT:
         return set(part.ambiguity.all_cases) if "unbounded" in status else set()
-    costs = program.solved_costs(part) if part.recourse else part.costs(part.points)
-    if not np.isfinite(costs).all():
-        return set(part.ambiguity.all_cases)
-    threshold, share = 0.0, 1 - (part.level or 0.0)
-    if epigraph.threshold is not None:
-        threshold = float(epigraph.threshold.value)
-        costs = np.maximum(costs - threshold, 0.0)
-    worst = threshold + part.ambiguity.worst_case(costs) @ costs / share
-    if worst <= epigraph.value.value + 1e-8 * np.ptp(costs):
-        return set()
-    return part.ambiguity.dearest_cases(costs)
+    return part.missing_cases(epigraph)
+
+
+def _exact_terms(model: Model, findings: Mapping[Part, Finding]) -> list[cp.Expression]:
+    return [
+        cp.Constant(sum(part.worst_value(findings.get(part, NOTHING)) for part in term.parts))
+        for term in model.terms
+    ]
 
 
 def _feasible(model: Model, program: FiniteProgram) -> bool:
@@ -128,9 +129,7 @@ def _feasible(model: Model, program: FiniteProgram) -> bool:
         value = trees.dense(variable.value)
         if np.abs(variable.project(value) - value).max() > 1e-6 * max(np.abs(value).max(), 1e-300):
             return False
-    exact = [
-        cp.Constant(term.sense * term.value) for term in model.terms if model.robust_constraints
-    ]
+    exact = _exact_terms(model, {}) if model.robust_constraints else []
     rows = [model.with_terms(row, exact) for row in model.constraints] + program.held_constraints
     for row in rows:
         size = max(np.abs(trees.dense(arg.value)).max() for arg in row.args)
@@ -141,10 +140,10 @@ def _feasible(model: Model, program: FiniteProgram) -> bool:
 
 
 def _checked_loss(
-    model: Model, program: FiniteProgram, accuracy: conic.Accuracy
+    model: Model, program: FiniteProgram, accuracy: conic.Accuracy, findings: Mapping[Part, Finding]
 ) -> tuple[float, float]:
     """The exact loss at the solution, and its relative distance from what the solver claims."""
-    exact = [cp.Constant(term.sense * term.value) for term in model.terms]
+    exact = _exact_terms(model, findings)
     loss = trees.dense(model.with_terms(model.loss, exact).value).item()
     off = max(abs(loss - cvxpy_internals.solver_objective(program.problem)), accuracy.error)
     pairs = [(loss, 0.0 if off <= ZERO * accuracy.unit else off)]

@@ -218,3 +218,13 @@ def test_an_optimum_on_the_edge_of_the_domain():
     xi, x = flat_variable(1, 1), cp.Variable()
     problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.power(x - xi, 1.5))))
     assert assert_bundle_agrees(problem) == pytest.approx(np.mean((np.arange(1000) / 1000) ** 1.5))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_returns_its_outcome_and_dispatch_stores_it(name, monkeypatch):
+    problem, order, term = newsvendor(flat_set())
+    stored = []
+    monkeypatch.setattr("cvxdro.solvers.storing.store", lambda model, found: stored.append(found))
+    problem.solve(method=name)
+    assert order.value is None and problem.status is None and term.value is None
+    assert stored[0].decision[order] == pytest.approx(0.9655, abs=0.02)

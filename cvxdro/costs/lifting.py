@@ -1,0 +1,85 @@
+"""Costs and constraints at all points, as CVXPY expressions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from cvxdro.costs.rules.base import Operand
+from cvxdro.costs.tape import Tape
+from cvxdro.cvxpy_internals import renewed
+from cvxdro.errors import shorten, warn
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.inputs import Array
+
+RELATIONS: dict[type, Callable[[cp.Expression], cp.Constraint]] = {
+    Inequality: lambda expression: expression <= 0,
+    NonPos: lambda expression: expression <= 0,
+    NonNeg: lambda expression: expression >= 0,
+    Equality: lambda expression: expression == 0,
+    Zero: lambda expression: expression == 0,
+}
+
+
+class Lifter:
+    """Lifts expressions to one set of points, with one copy of each `Recourse` at each point.
+
+    `variables` stay variables and the rest are fixed at their values. `reference` is as in
+    `Tape.lift`.
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        variables: Sequence[cp.Variable],
+        reference: Callable[[], Array | None] = lambda: None,
+    ) -> None:
+        self.points, self._variables, self._reference = points, variables, reference
+        self._recourse: list[Recourse] = []
+        self._stacked: dict[int, cp.Variable] = {}
+        self._bounds: list[cp.Constraint] = []
+
+    def expressions(self, roots: Sequence[cp.Expression]) -> list[cp.Expression]:
+        for recourse in trees.find(Recourse, *roots):
+            if id(recourse) not in self._stacked:
+                flags = ("nonneg", "nonpos", "integer", "boolean")
+                attributes = {flag: recourse.attributes[flag] for flag in flags}
+                self._recourse.append(recourse)
+                self._stacked[id(recourse)] = cp.Variable(
+                    recourse.size * len(self.points), **attributes
+                )
+                for bound in recourse.bound_constraints:
+                    self._bounds += self.constraint(bound)
+        return Tape(roots, self._variables).lift(self.points, self._stacked, self._reference)
+
+    def constraint(self, constraint: cp.Constraint) -> list[cp.Constraint]:
+        if type(constraint) in RELATIONS:
+            return [RELATIONS[type(constraint)](self.expressions([constraint.expr])[0])]
+        if self._variables and not trees.find((RandomVariable, Recourse), constraint):
+            return [constraint]
+        warn(
+            f"The constraint {shorten(constraint, 80)} is slowly built one point at a time. "
+            "Inequalities such as cp.norm(x) <= t are vectorised."
+        )
+        count = len(self.points)
+        operands = [Operand(count, varying=lifted) for lifted in self.expressions(constraint.args)]
+        return [
+            renewed(constraint, [o.at(s, arg.shape) for o, arg in zip(operands, constraint.args)])
+            for s in range(count)
+        ]
+
+    def recourse_bounds(self) -> list[cp.Constraint]:
+        """The `bounds` of every `Recourse` lifted so far."""
+        return self._bounds
+
+    def recourse_values(self) -> dict[int, Array | None]:
+        """After a solve, each `Recourse`'s choice at each point, by id()."""
+        return {id(r): self.unstack(self._stacked[id(r)].value, r.shape) for r in self._recourse}
+
+    def unstack(self, vector: Any, shape: tuple[int, ...]) -> Array | None:
+        if vector is None:
+            return None
+        return np.reshape(vector, (-1, len(self.points))).T.reshape(len(self.points), *shape)

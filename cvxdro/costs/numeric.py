@@ -1,0 +1,50 @@
+"""A cost on fixed points, in NumPy and in bounded memory."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs.tape import Tape, Values
+from cvxdro.inputs import Array
+
+ENTRIES_PER_CHUNK = 400_000
+
+
+class NumericCost:
+    """The cost at every point, and subgradients of weighted sums of it."""
+
+    def __init__(
+        self, cost: cp.Expression, variables: Sequence[cp.Variable], points: Array
+    ) -> None:
+        self._tape = tape = Tape([cost], variables)
+        entries = sum(node.expression.size for node in tape.nodes if node.random)
+        step = max(1, ENTRIES_PER_CHUNK // max(entries, 1))
+        self._count = len(points)
+        self._chunks = [
+            (slice(start, start + step), tape.bind(points[start : start + step]))
+            for start in range(0, len(points), step)
+        ]
+        self._latest: tuple[Array, Values] | None = None
+
+    def _forward(self, bound: Values, x: Array) -> Values:
+        """Only a single chunk is kept for the gradient; more would hold S values for each node."""
+        if len(self._chunks) > 1:
+            return self._tape.forward(bound, x)
+        if self._latest is None or not np.array_equal(self._latest[0], x):
+            self._latest = x.copy(), self._tape.forward(bound, x.copy())
+        return self._latest[1]
+
+    def costs(self, x: Array) -> Array:
+        costs = np.empty(self._count)
+        with np.errstate(all="ignore"):
+            for rows, bound in self._chunks:
+                costs[rows] = self._tape.costs(self._forward(bound, x), len(costs[rows]))
+        return costs
+
+    def gradient(self, x: Array, weights: Array) -> Array:
+        gradient = np.zeros(len(x))
+        with np.errstate(all="ignore"):
+            for rows, bound in self._chunks:
+                gradient += self._tape.gradient(self._forward(bound, x), weights[rows])
+        return gradient

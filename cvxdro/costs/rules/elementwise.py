@@ -1,0 +1,103 @@
+"""Rules for atoms that act entry by entry."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import special
+
+from cvxdro.costs.rules.base import IsFixed, Operand, Rule, broadcast_args
+from cvxdro.expressions.trees import kind
+from cvxdro.inputs import Array
+
+# The derivative with respect to each argument, from the atom, its value and its arguments.
+SLOPES: dict[str, Sequence[Callable[..., Any]]] = {
+    "abs": [lambda atom, value, x: np.sign(x)],
+    "entr": [lambda atom, value, x: -np.log(x) - 1],
+    "exp": [lambda atom, value, x: value],
+    "huber": [lambda atom, value, x: 2 * np.clip(x, -atom.M.value, atom.M.value)],
+    "kl_div": [lambda atom, value, x, y: np.log(x / y), lambda atom, value, x, y: 1 - x / y],
+    "log": [lambda atom, value, x: 1 / x],
+    "log1p": [lambda atom, value, x: 1 / (1 + x)],
+    "logistic": [lambda atom, value, x: special.expit(x)],
+    "nonneg_wrap": [lambda atom, value, x: 1.0],
+    "nonpos_wrap": [lambda atom, value, x: 1.0],
+    "power": [lambda atom, value, x: _exponent(atom) * x ** ((_exponent(atom) or 1) - 1)],
+    "rel_entr": [lambda atom, value, x, y: np.log(x / y) + 1, lambda atom, value, x, y: -x / y],
+    "xexp": [lambda atom, value, x: (1 + x) * np.exp(x)],
+}
+
+CLOSED_AT_ZERO = ("power", "entr", "kl_div", "rel_entr")
+
+
+def _exponent(atom: cp.Expression) -> float:
+    return float(atom.p.value)
+
+
+class Elementwise(Rule):
+    """The atom's own `numeric` and constructor already work on all points at once."""
+
+    def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
+        super().__init__(atom, broadcast_args(atom))
+
+    def value(self, *args: Array) -> Array:
+        value = np.asarray(self.atom.numeric(list(args)), dtype=float)
+        if kind(self.atom) in CLOSED_AT_ZERO and not np.isfinite(value).all():
+            # A solver's answer may lie a rounding error outside the domain.
+            slack = 1e-7 * np.abs(args[0]).max() + 1e-9
+            first = np.where(args[0] > -slack, np.maximum(args[0], 0.0), args[0])
+            value = np.asarray(self.atom.numeric([first, *args[1:]]), dtype=float)
+        return value.reshape(-1, self.atom.size)
+
+    def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
+        return weights * SLOPES[kind(self.atom)][index](self.atom, value, *args)
+
+    def lift(self, *operands: Operand) -> cp.Expression:
+        return self.atom.copy([operand.stacked() for operand in operands])
+
+
+class Power(Elementwise):
+    """A power's cone holds the constant 1, so its argument is brought near 1 first."""
+
+    rescales = True
+
+    def lift(self, *operands: Operand) -> cp.Expression:
+        size, exponent = operands[0].magnitude(), _exponent(self.atom)
+        argument = operands[0].stacked() / size
+        if isinstance(self.atom.p, cp.Parameter):
+            return size**exponent * cp.power(argument, exponent)
+        return size**exponent * self.atom.copy([argument])
+
+
+class Huber(Elementwise):
+    rescales = True
+
+    def lift(self, *operands: Operand) -> cp.Expression:
+        threshold = float(self.atom.M.value)
+        size = min(operands[0].magnitude(), threshold) or 1.0
+        return size**2 * cp.huber(operands[0].stacked() / size, threshold / size)
+
+
+class Extremum(Elementwise):
+    def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
+        super().__init__(atom, is_fixed)
+        self._pick = np.maximum if kind(atom) == "maximum" else np.minimum
+
+    def value(self, *args: Array) -> Array:
+        return reduce(self._pick, args)
+
+    def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
+        chosen = args[index] == value
+        for earlier in args[:index]:  # a tie goes to the first
+            chosen &= earlier != value
+        return weights * chosen
+
+
+class UserFunction(Rule):
+    def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
+        super().__init__(atom)
+
+    def value(self, *args: Array) -> Array:
+        return self.atom.at(args[0].reshape(-1, *self.inputs[0].shape))

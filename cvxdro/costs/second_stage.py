@@ -1,0 +1,121 @@
+"""The best recourse at each outcome, once the first stage is fixed."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Inequality
+
+from cvxdro.costs.lifting import Lifter
+from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import Recourse, SecondStage
+from cvxdro.inputs import Array
+from cvxdro.numerics import conic
+
+POINTS_PER_SOLVE = 5000
+
+
+def declared_constraints(cost: cp.Expression) -> tuple[cp.Constraint, ...]:
+    """The `subject_to` of the terms that use this cost's recourse, if they agree."""
+    stages = _closest(cost, [stage for stage in _stages(cost) if stage.constraints])
+    if not _stages(cost) or any(not _alike(s.constraints, stages[0].constraints) for s in stages):
+        raise _unclear(cost)
+    return stages[0].constraints if stages else ()
+
+
+def declared_sense(cost: cp.Expression) -> int:
+    """1 if those terms treat it as a cost, and -1 if as a profit."""
+    senses = {stage.sense for stage in _closest(cost, _stages(cost))}
+    if len(senses) != 1:
+        raise _unclear(cost)
+    return senses.pop()
+
+
+def _stages(cost: cp.Expression) -> list[SecondStage]:
+    return [stage for recourse in trees.find(Recourse, cost) for stage in recourse.second_stages]
+
+
+def _closest(cost: cp.Expression, stages: list[SecondStage]) -> list[SecondStage]:
+    return [stage for stage in stages if stage.cost is cost] or stages
+
+
+def _alike(first: Sequence[cp.Constraint], second: Sequence[cp.Constraint]) -> bool:
+    def numbers(constraints: Sequence[cp.Constraint]) -> Array:
+        return trees.pack([constant for c in constraints for constant in c.constants()])
+
+    same_text = [str(c) for c in first] == [str(c) for c in second]
+    return same_text and np.array_equal(numbers(first), numbers(second))
+
+
+def _unclear(cost: cp.Expression) -> ModelError:
+    return ModelError(
+        f"It is unclear which second stage {shorten(cost, 60)} belongs to. Pass the term with its "
+        "constraints, as in max_expectation(cost, subject_to=[...])."
+    )
+
+
+def least_costs(cost: cp.Expression, constraints: Sequence[cp.Constraint], points: Array) -> Array:
+    """The optimal cost at each point: inf where no recourse is feasible, -inf if unbounded."""
+    distinct, back = np.unique(points, axis=0, return_inverse=True)
+    chunks = np.array_split(distinct, -(-len(distinct) // POINTS_PER_SOLVE))
+    return np.concatenate([_least_costs(cost, constraints, c) for c in chunks])[back.ravel()]
+
+
+def _least_costs(cost: cp.Expression, constraints: Sequence[cp.Constraint], points: Array) -> Array:
+    for slack in (0.0, 1e-7):
+        lifter = Lifter(points, [], lambda: np.zeros(0))
+        (costs,) = lifter.expressions([cost])
+        status = _minimise(cp.sum(costs), _lifted(lifter, constraints, slack))
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return np.asarray(costs.value, dtype=float)
+    if len(points) > 1:
+        # One bad outcome sinks the joint problem; halving finds it.
+        halves = np.array_split(points, 2)
+        return np.concatenate([_least_costs(cost, constraints, half) for half in halves])
+    return np.array([-np.inf if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE) else np.inf])
+
+
+def polish(
+    lifter: Lifter,
+    costs: Sequence[cp.Expression],
+    constraints: Sequence[cp.Constraint],
+    now: Sequence[Array],
+) -> list[Array] | None:
+    """Lower a solved policy's costs wherever that raises none of them.
+
+    A solver leaves the recourse arbitrary at points that the worst case gives no weight.
+    """
+    lifted = lifter.expressions(costs)
+    sizes = [float(np.abs(values).max()) or 1.0 for values in now]
+    rows = _lifted(lifter, constraints, 0.0)
+    if len(costs) > 1:
+        rows += [new <= old + 1e-8 * size for new, old, size in zip(lifted, now, sizes)]
+    status = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
+    if status != cp.OPTIMAL:
+        return None
+    return [np.asarray(new.value, dtype=float) for new in lifted]
+
+
+def _lifted(
+    lifter: Lifter, constraints: Sequence[cp.Constraint], slack: float
+) -> list[cp.Constraint]:
+    """With `slack`, inequalities forgive the error in a first stage that lies on their edge."""
+    rows = []
+    for constraint in constraints:
+        if trees.find(Recourse, constraint):
+            if slack and isinstance(constraint, Inequality):
+                size = max(np.abs(trees.pack(_first_stage(constraint))), default=0.0)
+                constraint = constraint.expr <= slack * size
+            rows += lifter.constraint(constraint)
+    return rows + lifter.recourse_bounds()
+
+
+def _first_stage(constraint: cp.Constraint) -> list[cp.Variable]:
+    return [variable for variable in constraint.variables() if not isinstance(variable, Recourse)]
+
+
+def _minimise(objective: cp.Expression, constraints: list[cp.Constraint]) -> str:
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    conic.solve(problem, **({"mip_rel_gap": 0.0} if problem.is_mixed_integer() else {}))
+    return problem.status

@@ -1,0 +1,244 @@
+"""An expression, compiled to run at all points at once."""
+
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs.rules import rule_for
+from cvxdro.costs.rules.base import Operand, Rule
+from cvxdro.costs.rules.per_point import PerPoint
+from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.inputs import Array
+
+Values = list[Any]
+
+_reported_slow: "weakref.WeakValueDictionary[int, cp.Expression]" = weakref.WeakValueDictionary()
+
+
+@dataclass
+class Node:
+    expression: cp.Expression
+    random: bool  # differs from point to point
+    decided: bool  # depends on a variable
+    rule: Rule | None = None
+    inputs: list[int] = field(default_factory=list)
+    constant: Array | None = None
+
+
+class Tape:
+    """Expressions in one random variable, as a list of rules in the order of evaluation.
+
+    Parameters, and any variable that is not in `variables` and not a `Recourse`, enter with
+    the values they have now. So a tape is built for each solve, and is never stale.
+    """
+
+    def __init__(self, roots: Sequence[cp.Expression], variables: Sequence[cp.Variable]) -> None:
+        starts = np.cumsum([0, *(variable.size for variable in variables)])
+        self.size = int(starts[-1])
+        self._slices = {id(v): slice(a, b) for v, a, b in zip(variables, starts, starts[1:])}
+        self._traits: dict[int, tuple[bool, bool, Any]] = {}
+        self._index: dict[int, int] = {}
+        self.nodes: list[Node] = []
+        self.roots = [self._add(root) for root in roots]
+
+        numbered = list(enumerate(self.nodes))
+        self._leaves = [
+            (k, self._slices[id(node.expression)])
+            for k, node in numbered
+            if id(node.expression) in self._slices
+        ]
+        steps = [(k, node.rule, node.inputs) for k, node in numbered if node.rule and node.decided]
+        self._forward = [(k, rule.value, inputs) for k, rule, inputs in steps]
+        self._backward = [
+            (k, rule.pullback, inputs, [p for p in enumerate(inputs) if self.nodes[p[1]].decided])
+            for k, rule, inputs in reversed(steps)
+        ]
+        used = {*self.roots, *(k for _, _, inputs in steps for k in inputs)}
+        self._data = [k for k in sorted(used) if not self.nodes[k].decided]
+        self._random_data = [k for k in self._data if self.nodes[k].random]
+
+    def _traits_of(self, node: Any) -> tuple[bool, bool, Any]:
+        """Whether the node is random and whether it is decided. The node is kept for its id."""
+        if id(node) not in self._traits:
+            below = [self._traits_of(child) for child in trees.children(node)]
+            recourse = isinstance(node, Recourse)
+            random = recourse or isinstance(node, RandomVariable) or any(t[0] for t in below)
+            decided = recourse or id(node) in self._slices or any(t[1] for t in below)
+            self._traits[id(node)] = random, decided, node
+        return self._traits[id(node)]
+
+    def _is_fixed(self, expression: cp.Expression) -> bool:
+        return not any(self._traits_of(expression)[:2])
+
+    def _add(self, expression: cp.Expression) -> int:
+        if id(expression) in self._index:
+            return self._index[id(expression)]
+        node = Node(expression, *self._traits_of(expression)[:2])
+        if expression.is_complex() and (node.random or node.decided):
+            raise ModelError(
+                f"{shorten(expression)} is complex. Write it in real and imaginary parts."
+            )
+        if self._is_fixed(expression):
+            with np.errstate(all="ignore"):
+                node.constant = trees.dense(expression.value).reshape(1, -1)
+        elif expression.args:
+            node.rule = rule_for(expression, self._is_fixed)
+            node.inputs = [self._add(arg) for arg in node.rule.inputs]
+            if node.random and not node.rule.vectorised:
+                _report_slow(expression)
+        self.nodes.append(node)
+        self._index[id(expression)] = len(self.nodes) - 1
+        return len(self.nodes) - 1
+
+    def bind(self, points: Array) -> Values:
+        """The value of everything that holds no variable. It must be finite where it is used."""
+        values: Values = [node.constant for node in self.nodes]
+        with np.errstate(all="ignore"):
+            for k, node in enumerate(self.nodes):
+                if node.random and not node.decided:
+                    args = [values[j] for j in node.inputs]
+                    values[k] = (
+                        node.rule.value(*args) if node.rule else points.reshape(len(points), -1)
+                    )
+        kept: Values = [None] * len(values)
+        for k in self._data:
+            if not np.isfinite(values[k]).all():
+                self._refuse_non_finite(self.nodes[k], values[k], points)
+            kept[k] = values[k]
+        return kept
+
+    @staticmethod
+    def _refuse_non_finite(node: Node, value: Array, points: Array) -> None:
+        bad = np.flatnonzero(~np.isfinite(value).all(axis=1))
+        where = f" at {bad.size} outcome(s), the first being {shorten(points[bad[0]])}"
+        raise ModelError(
+            f"{shorten(node.expression)} is NaN or infinite{where if node.random else ''}. The "
+            "cost must be finite on the whole support: narrow the support, or clip with cp.maximum."
+        )
+
+    def rows(self, bound: Values, rows: slice) -> Values:
+        """The bound values for some of the points."""
+        part = bound.copy()
+        for k in self._random_data:
+            part[k] = bound[k][rows]
+        return part
+
+    def forward(self, bound: Values, x: Array) -> Values:
+        """Every node's value. The caller chooses how NumPy treats overflow."""
+        values = bound.copy()
+        for k, entries in self._leaves:
+            values[k] = x[None, entries]
+        for k, value, inputs in self._forward:
+            values[k] = value(*[values[j] for j in inputs])
+        return values
+
+    def costs(self, values: Values, count: int) -> Array:
+        """The first root, a scalar, at each of `count` points."""
+        column = values[self.roots[0]][:, 0]
+        return column if len(column) == count else np.full(count, column[0])
+
+    def gradient(self, values: Values, weights: Array) -> Array:
+        """A subgradient in x of the weighted sum of `costs`."""
+        slopes: Values = [None] * len(values)
+        root = self.roots[0]
+        slopes[root] = weights[:, None] if self.nodes[root].random else np.array([[weights.sum()]])
+        for k, pullback, inputs, decided in self._backward:
+            args = [values[j] for j in inputs]
+            for position, j in decided:
+                slope = pullback(position, slopes[k], values[k], args)
+                if len(slope) > len(values[j]):
+                    slope = slope.sum(axis=0, keepdims=True)
+                slopes[j] = slope if slopes[j] is None else slopes[j] + slope
+        gradient = np.zeros(self.size)
+        for k, entries in self._leaves:
+            gradient[entries] = slopes[k][0]
+        return gradient
+
+    def lift(
+        self,
+        points: Array,
+        recourse: Mapping[int, cp.Expression],
+        reference: Callable[[], Array | None] = lambda: None,
+    ) -> list[cp.Expression]:
+        """The roots as stacked CVXPY expressions.
+
+        `recourse` holds the stacked variable for each `Recourse`, by id(). `reference` gives an x
+        at which to measure the arguments of rules that need them near 1.
+        """
+        bound, count = self.bind(points), len(points)
+        sampled = cache(partial(self._sample, bound, count, reference))
+
+        def magnitude(k: int) -> float:
+            size = float(np.sqrt(np.mean(np.square(sampled()[k])))) if sampled() else 1.0
+            return size if 0 < size < np.inf and not 0.1 < size < 10 else 1.0
+
+        def lifted(k: int) -> Operand:
+            node, size = self.nodes[k], partial(magnitude, k)
+            if not node.decided:
+                return Operand(count, data=bound[k], magnitude=size)
+            if node.rule is None and node.random:
+                return Operand(count, varying=recourse[id(node.expression)], magnitude=size)
+            args = [operands[j] for j in node.inputs]
+            if node.rule is None or not node.random:
+                shared = _lift_shared(node, args, rewritten.isdisjoint(node.inputs))
+                if shared is not None:
+                    rewritten.add(k)
+                shared = trees.flat(node.expression) if shared is None else shared
+                return Operand(count, shared=shared, magnitude=size)
+            result = node.rule.lift(*args)
+            if result is None:
+                _report_slow(node.expression)
+                slow = PerPoint(node.expression)
+                known = dict(zip(map(id, node.rule.inputs), args))
+                result = slow.lift(*[known.get(id(a)) or _fixed(a, count) for a in slow.inputs])
+            return Operand(count, varying=result, magnitude=size)
+
+        operands: list[Operand] = []
+        rewritten: set[int] = set()
+        for k in range(len(self.nodes)):
+            operands.append(lifted(k))
+        return [operands[k].stacked() for k in self.roots]
+
+    def _sample(self, bound: Values, count: int, reference: Callable[[], Array | None]) -> Values:
+        """Every node's value at a few points, or nothing if there is no reference."""
+        x = reference()
+        if x is None:
+            return []
+        few = self.rows(bound, slice(None, None, max(1, count // 32)))
+        for k, node in enumerate(self.nodes):
+            if isinstance(node.expression, Recourse):
+                few[k] = np.zeros((1, node.expression.size))
+        with np.errstate(all="ignore"):
+            try:
+                return self.forward(few, x)
+            except (ValueError, AssertionError, np.linalg.LinAlgError):
+                return []  # x lies outside some atom's domain
+
+
+def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp.Expression | None:
+    """What is the same at all points stays as written (None), unless a rule improves on it."""
+    # broadcast_to would send CVXPY to its slower backend.
+    improved = node.rule and (node.rule.rescales or trees.kind(node.expression) == "broadcast_to")
+    if node.rule is None or not node.rule.vectorised or (inputs_as_written and not improved):
+        return None
+    return node.rule.lift(*[replace(arg, n_points=1) for arg in args])
+
+
+def _fixed(expression: cp.Expression, count: int) -> Operand:
+    return Operand(count, data=trees.dense(expression.value).reshape(1, -1))
+
+
+def _report_slow(atom: cp.Expression) -> None:
+    if id(atom) not in _reported_slow:
+        _reported_slow[id(atom)] = atom
+        warn(
+            f"{shorten(atom, 80)} has no vectorised rule, so it is handled one point at a time. "
+            "The result is right but slow; fewer n_points will speed it up."
+        )

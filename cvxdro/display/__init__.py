@@ -1,0 +1,1 @@
+"""Pictures, tables and progress bars. Plain arrays come in, and nothing of models."""

@@ -1,0 +1,1 @@
+"""CVXPY trees: our leaves, walking, splitting and convexity."""

@@ -1,0 +1,111 @@
+"""Split a cost into parts that hold one random variable each."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+
+REARRANGEMENTS = (
+    "broadcast_to", "concatenate", "conj", "diag_mat", "diag_vec", "hermitian_wrap", "hstack",
+    "index", "nsd_wrap", "promote", "psd_wrap", "real", "reshape", "skew_symmetric_wrap",
+    "special_index", "symmetric_wrap", "transpose", "upper_tri", "vstack",
+)  # fmt: skip
+SUMS = (*REARRANGEMENTS, "addexpression", "negexpression", "sum", "cumsum", "trace")
+PRODUCTS = ("multiply", "mulexpression", "divexpression", "kron", "conv", "convolve")
+
+
+def additive_parts(
+    expression: cp.Expression,
+    owners: Callable[[cp.Expression], set[int]],
+    is_whole: Callable[[cp.Expression], bool],
+) -> dict[int | None, cp.Expression]:
+    """Expressions that add up to this one, by owner; None owns what nobody does.
+
+    Linear atoms are opened until `is_whole` holds. Anything else raises `Inseparable`.
+    """
+    found = owners(expression)
+    if not found:
+        return {None: expression}
+    if is_whole(expression):
+        return {found.pop(): expression}
+    linear = linear_arguments(expression, lambda arg: bool(owners(arg)))
+    if not linear:
+        raise Inseparable(expression)
+    split = {k: additive_parts(expression.args[k], owners, is_whole) for k in linear}
+    keys = dict.fromkeys(key for parts in split.values() for key in parts)
+    if trees.kind(expression) == "addexpression" and len({a.shape for a in expression.args}) == 1:
+        return {key: reduce(add, [p[key] for p in split.values() if key in p]) for key in keys}
+    return {
+        key: expression.copy(
+            [
+                split[k].get(key, cp.Constant(np.zeros(arg.shape))) if k in split else arg
+                for k, arg in enumerate(expression.args)
+            ]
+        )
+        for key in keys
+    }
+
+
+def linear_arguments(atom: cp.Expression, varies: Callable[[cp.Expression], bool]) -> list[int]:
+    """The arguments in which the atom is jointly linear, if they include all that vary."""
+    if trees.kind(atom) in SUMS:
+        return list(range(len(atom.args)))
+    varying = [k for k, arg in enumerate(atom.args) if varies(arg)]
+    allowed = ([0],) if trees.kind(atom) == "divexpression" else ([0], [1])
+    return varying if trees.kind(atom) in PRODUCTS and varying in allowed else []
+
+
+class Inseparable(Exception):
+    """Carries the sub-expression that cannot be split."""
+
+
+def by_random_variable(
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], randoms: Sequence[RandomVariable]
+) -> list[tuple[RandomVariable, cp.Expression, list[cp.Constraint]]]:
+    """Each random variable with its share of the cost and of the constraints."""
+    if len(randoms) == 1:
+        return [(randoms[0], cost, list(constraints))]
+
+    # A recourse variable reacts to the random variable that its constraints lead to.
+    owner = {id(random): id(random) for random in randoms}
+    recourse = trees.find(Recourse, cost, *constraints)
+
+    def owners(node: Any) -> set[int]:
+        return {owner[id(leaf)] for leaf in trees.walk([node]) if id(leaf) in owner}
+
+    for _ in recourse:
+        for constraint in constraints:
+            for key in owners(constraint):
+                owner |= {id(r): owner.get(id(r), key) for r in trees.find(Recourse, constraint)}
+    for item in [*constraints, *recourse]:
+        if len(owners(item)) > 1 or (isinstance(item, Recourse) and not owners(item)):
+            raise coupling_error(item, randoms)
+    try:
+        parts = additive_parts(cost, owners, lambda node: len(owners(node)) == 1)
+    except Inseparable as error:
+        raise coupling_error(error.args[0], trees.find(RandomVariable, error.args[0])) from None
+
+    result = []
+    for random in randoms:
+        first = random is randoms[0]
+        share = parts.get(id(random), cp.Constant(0.0))
+        share = share + parts[None] if first and None in parts else share
+        held = [c for c in constraints if id(random) in owners(c) or (first and not owners(c))]
+        result.append((random, share, held))
+    return result
+
+
+def coupling_error(part: object, randoms: Sequence[RandomVariable]) -> ModelError:
+    names = " and ".join(shorten(random.name(), 30) for random in randoms[:3])
+    return ModelError(
+        f"{shorten(part)} couples the random variables {names}, whose sets say nothing of how they "
+        "move together. Use one vector variable for the joint samples: xi = RandomVariable("
+        "ConfidenceBandAmbiguity(KDEBand(np.column_stack([a, b])))), then xi[0] and xi[1]."
+    )

@@ -1,0 +1,217 @@
+"""Turn what users pass into clean floats, or refuse it with a remedy."""
+
+import math
+import numbers
+from collections.abc import Collection
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cvxdro.errors import DataError, shorten
+from cvxdro.inputs import columns
+from cvxdro.inputs.columns import Columns
+
+Array = NDArray[Any]
+Support = tuple[Any, Any]
+
+MAX_SAMPLE_ENTRIES = 20_000_000
+MAX_POINT_ENTRIES = 50_000_000
+
+
+def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
+    """A private float copy of `values`, with every entry a real number."""
+    if np.ma.is_masked(values):
+        masked = np.ma.getmaskarray(values)
+        raise _bad_entries(name, values, masked, "masked", "masked", "Drop or fill them.")
+    values = columns.unnested(values)
+    try:
+        raw = _entries(values) if _hides_dates(values) else np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"{name} must be a table of numbers with rows of one length, got {shorten(values)}."
+        ) from error
+    if raw.dtype.kind not in "biuf":
+        # A mixed list arrives as all text; go back to the entries to find the culprit.
+        if raw.dtype.kind in "US":
+            raw = np.array(values, dtype=object)
+        bad = ~np.vectorize(_is_real, otypes=[bool])(raw) | (raw.dtype.kind in "mM")
+        if bad.any():
+            remedy = "Keep only numeric columns, convert text to numbers and drop missing rows."
+            first = shorten(repr(raw[bad][0]), 60)
+            raise _bad_entries(name, values, bad, "non-numeric or missing", first, remedy)
+    array = np.array(raw, dtype=float, order="C")
+    bad = np.isnan(array) if allow_infinite else ~np.isfinite(array)
+    if bad.any():
+        remedy = "Drop those rows, for example with .dropna()." if array.size > 2 else ""
+        raise _bad_entries(name, values, bad, "NaN or infinite", str(array[bad][0]), remedy)
+    return array
+
+
+def _hides_dates(values: Any) -> bool:
+    """polars turns dates into numbers on their way to NumPy, in nested columns too."""
+    if columns.library_of(values) != "polars":
+        return False
+    dtypes = values.dtypes if columns.is_frame(values) else [values.dtype]
+    return any(dtype.is_temporal() or dtype.is_nested() for dtype in dtypes)
+
+
+def _entries(values: Any) -> Array:
+    return np.asarray(values.rows() if columns.is_frame(values) else values.to_list(), dtype=object)
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Real | Decimal | np.bool_)
+
+
+def _bad_entries(
+    name: str, values: object, bad: Array, kind: str, first: str, remedy: str
+) -> DataError:
+    if bad.ndim == 0:
+        return DataError(f"{name} must be numeric and finite, got {first}.")
+    index = np.argwhere(bad)[0]
+    place = f"row {index[0]}"
+    if len(index) > 1:
+        names = columns.names_of(values) if columns.is_frame(values) else None
+        place += f", column {index[1] if names is None else repr(names[index[1]])}"
+    count = int(bad.sum())
+    return DataError(
+        f"{name} has {count} {kind} {'entry' if count == 1 else 'entries'}; "
+        f"the first is {first} at {place}. {remedy}".strip()
+    )
+
+
+def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True) -> Array:
+    """Read-only samples of shape (N,), or (N, m) with m > 1."""
+    shape = getattr(samples, "shape", None) or (len(samples) if isinstance(samples, range) else 0,)
+    if math.prod(shape) > MAX_SAMPLE_ENTRIES:
+        raise DataError(
+            f"samples has {math.prod(shape):,} entries and the limit is {MAX_SAMPLE_ENTRIES:,}. "
+            "Pass a random subset."
+        )
+    array = as_floats(samples, "samples")
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim not in (1, 2) or 0 in array.shape[1:]:
+        raise DataError(
+            f"samples must have shape (N,) or (N, m), one row an observation; got {array.shape}."
+        )
+    if len(array) < at_least:
+        raise DataError(
+            f"samples has {len(array)} row(s) and needs at least {at_least}. "
+            "Pass one row for each observation."
+        )
+    if must_vary and not np.ptp(array, axis=0).any():
+        value = shorten(array[0].tolist()).removesuffix(".0")
+        raise DataError(
+            f"All {len(array)} samples equal {value}, so they have no density. Use that value as "
+            "a constant in the cost, or use CDFBandAmbiguity."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def as_scalar_samples(samples: ArrayLike, owner: str) -> Array:
+    """Sorted one-dimensional samples."""
+    array = as_samples(samples)
+    if array.ndim != 1:
+        raise DataError(
+            f"{owner} takes one column, but samples has shape {array.shape}. "
+            "Pass one column, or use KDEBand for several."
+        )
+    array = np.sort(array)
+    array.flags.writeable = False
+    return array
+
+
+def as_points(points: Any, shape: tuple[int, ...], name: str, names: Columns = None) -> Array:
+    """Outcomes of a variable of the given shape and column names, one to a row."""
+    array = as_floats(columns.selected(points, names, name), name)
+    if array.shape == shape:
+        return array[None]
+    if shape == () and array.shape[1:] == (1,):
+        return array[:, 0]
+    if array.shape[1:] != shape or array.ndim == 0:
+        wanted = f"(N, {shape[0]})" if shape else "(N,)"
+        raise DataError(f"{name} must have shape {wanted}, one row an outcome; got {array.shape}.")
+    return array
+
+
+def as_support(
+    support: Any,
+    samples: Array | None = None,
+    names: Columns = None,
+    *,
+    allow_infinite: bool = False,
+) -> Support:
+    """(low, high) as floats, or as one entry for each column. It must hold the samples."""
+    try:
+        low, high = support
+    except (TypeError, ValueError):
+        raise DataError(f"support must be a pair (low, high), got {shorten(support)}.") from None
+    low, high = (columns.selected(end, names, "support") for end in (low, high))
+    low, high = (as_floats(end, "support", allow_infinite=allow_infinite) for end in (low, high))
+    width = max(low.size, high.size) if samples is None else samples[0].size
+    if any(end.ndim > 1 or end.size not in (1, width) for end in (low, high)):
+        raise DataError(
+            f"Each end of support must be a number or {width} number(s), one for each column; "
+            f"got shapes {low.shape} and {high.shape}."
+        )
+    low, high = (np.broadcast_to(end, (width,)) for end in (low, high))
+    # One column among several may be a constant.
+    if np.any(low > high) or np.all(low == high):
+        raise DataError(f"support must have low < high, got {shorten(support)}.")
+    if samples is not None:
+        outside = np.flatnonzero(~within(samples, (low, high)))
+        if outside.size:
+            raise DataError(
+                f"{outside.size} of the samples lie outside support={shorten(support)}; the first "
+                f"is {shorten(samples[outside[0]])}. Widen support to hold every possible outcome."
+            )
+    return (float(low[0]), float(high[0])) if width == 1 else (low, high)
+
+
+def within(points: Array, support: Support) -> Array:
+    """Which rows lie in the box."""
+    inside = (points >= support[0]) & (points <= support[1])
+    return inside if inside.ndim == 1 else inside.all(axis=1)
+
+
+def as_positive(value: Any, name: str, *, allow_zero: bool = False) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    valid = _is_real(value) and not isinstance(value, bool) and math.isfinite(value)
+    if not valid or value < 0 or (value == 0 and not allow_zero):
+        wanted = "zero or a positive" if allow_zero else "a positive"
+        raise DataError(f"{name} must be {wanted} finite number, got {shorten(repr(value))}.")
+    return float(value)
+
+
+def as_fraction(value: Any, name: str, example: str, *, allow_zero: bool = False) -> float:
+    if not _is_real(value) or not (0 < value < 1 or (allow_zero and value == 0)):
+        raise DataError(f"{name} must lie between 0 and 1, got {value!r}. {example}")
+    return float(value)
+
+
+def as_alpha(alpha: Any) -> float:
+    return as_fraction(alpha, "alpha", "For 95% confidence write alpha=0.05.")
+
+
+def as_count(value: Any, name: str, low: int = 1, high: float = math.inf) -> int:
+    whole = _is_real(value) and not isinstance(value, bool) and float(value).is_integer()
+    if not whole or not low <= value <= high:
+        wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise DataError(f"{name} must be a whole number {wanted}, got {shorten(repr(value))}.")
+    return int(value)
+
+
+def as_seed(seed: Any) -> int:
+    return as_count(seed, "seed", 0)
+
+
+def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise DataError(f"{name} must be one of {listed}; got {shorten(repr(value))}.")
+    return value

@@ -1,0 +1,131 @@
+"""A user's problem, checked and taken apart for the methods."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn, cast
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from cvxdro import cvxpy_internals
+from cvxdro.ambiguity.base import Ambiguity
+from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.convexity import dcp_error
+from cvxdro.expressions.leaves import RandomVariable, Recourse, outside_expectation
+from cvxdro.inputs import Array
+from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.terms import WorstCase
+
+
+def involves_cvxdro(problem: cp.Problem) -> bool:
+    return bool(trees.find((WorstCase, RandomVariable, Recourse), problem))
+
+
+class Model:
+    """The problem as a minimisation of `loss`, which is `sense` times its objective."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise ModelError(f"Expected a cvxpy.Problem, got {shorten(repr(problem), 60)}.")
+        for leaf in [*trees.find(RandomVariable, problem), *trees.find(Recourse, problem)]:
+            raise outside_expectation(leaf)
+        _require_distinct_ids(problem)
+        for parameter in problem.parameters():
+            if parameter.value is None:
+                raise cp.error.ParameterError(f"The parameter {parameter.name()} has no value.")
+        self.problem, self.variables = problem, problem.variables()
+        self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+        _require_dcp(problem, self.sense)
+
+        self.all_terms = trees.find(WorstCase, problem)
+        for part in (part for term in self.all_terms for part in term.parts if part.parameters):
+            part.check()
+        # A term without variables is a number, wherever it stands.
+        self.terms = [term for term in self.all_terms if not term.is_constant()]
+        numbers = {id(t): cp.Constant(t.value) for t in self.all_terms if t.is_constant()}
+        self.parts = [part for term in self.terms for part in term.parts]
+        objective = trees.substitute(problem.objective.expr, numbers)
+        self.loss = objective if self.sense > 0 else -objective
+        self.constraints = [trees.substitute(c, numbers) for c in problem.constraints]
+        self.robust_constraints = [c for c in self.constraints if trees.find(WorstCase, c)]
+        self.plain_constraints = [c for c in self.constraints if not trees.find(WorstCase, c)]
+        held = (constraint for part in self.parts for constraint in part.constraints)
+        self.every_constraint = [*problem.constraints, *held]
+        self.tuned = any(term.tuned for term in self.all_terms)
+
+    def with_terms(self, node: Any, stand_ins: Sequence[cp.Expression]) -> Any:
+        """`node` with each term replaced. A stand-in is for the convex form: minus a profit."""
+        pairs = zip(self.terms, stand_ins)
+        return trees.substitute(node, {id(t): new if t.sense > 0 else -new for t, new in pairs})
+
+    def objective_with(self, value_of: Callable[[WorstCase], float]) -> float:
+        """The objective at the variables' present values, with a number for each term."""
+        objective = self.problem.objective.expr
+        numbers: Mapping[int, cp.Expression] = {
+            id(term): cp.Constant(value_of(term)) for term in trees.find(WorstCase, objective)
+        }
+        return trees.dense(trees.substitute(objective, numbers).value).item()
+
+    def objective_over(self, choose: Callable[[Ambiguity], Ambiguity]) -> float:
+        """The objective at the variables' present values, with each set swapped for another."""
+        return self.objective_with(lambda term: term.value_over(choose))
+
+    def parts_on_points(self) -> list[tuple[int, PartOnPoints]]:
+        """The parts whose sets have points, each with the index of its term."""
+        pairs = ((index, part) for index, term in enumerate(self.terms) for part in term.parts)
+        return [(k, cast(PartOnPoints, part)) for k, part in pairs if part.ambiguity.has_points]
+
+    def require_subgradients(self, method: str) -> None:
+        """Refuse what neither "sgd" nor "bundle" can take."""
+        if self.problem.is_mixed_integer() or trees.find(cp.FiniteSet, *self.every_constraint):
+            refuse(method, "integer variables", '"saa"')
+        if any(variable.is_complex() for variable in self.variables):
+            refuse(method, "complex variables", '"saa"')
+        for part in self.parts:
+            if part.recourse:
+                refuse(method, "Recourse variables", '"saa"')
+            if not part.ambiguity.has_points:
+                refuse(method, type(part.ambiguity).__name__, '"saa"')
+
+    def broken_limit(self) -> cp.Constraint | None:
+        """A constraint whose constant side the variables' present values clearly overstep."""
+        for row in self.plain_constraints:
+            if isinstance(row, Equality | Inequality):
+                sides = [np.abs(trees.dense(arg.value)) for arg in row.args if arg.is_constant()]
+                size = max((side.max() for side in sides), default=0.0)
+                if size and np.max(row.violation()) > 1e-4 * size:
+                    return row
+        return None
+
+    def decision(self) -> dict[cp.Variable, Array]:
+        return {variable: trees.dense(variable.value).copy() for variable in self.variables}
+
+
+def refuse(method: str, feature: str, others: str) -> NoReturn:
+    raise ModelError(f'method="{method}" cannot solve a model with {feature}. Use method={others}.')
+
+
+def _require_distinct_ids(problem: cp.Problem) -> None:
+    """A leaf loaded from another process may share its number with one made here."""
+    inside = [item for t in trees.find(WorstCase, problem) for item in (t.cost, *t.subject_to)]
+    owners: dict[int, cp.Expression] = {}
+    for leaf in trees.find((cp.Variable, cp.Parameter), problem, *inside):
+        if owners.setdefault(leaf.id, leaf) is not leaf:
+            raise ModelError(
+                f"CVXPY takes {owners[leaf.id].name()} and {leaf.name()} for one object, since "
+                "they were made in different processes. Load pickles before you make variables."
+            )
+    cvxpy_internals.reserve_ids(max(owners, default=0) + 1)
+
+
+def _require_dcp(problem: cp.Problem, sense: int) -> None:
+    if not problem.objective.is_dcp():
+        error = dcp_error(problem.objective.expr, sense > 0, "The objective")
+        raise cp.DCPError(f"{error} Minimise max_expectation, and maximise min_expectation.")
+    for constraint in problem.constraints:
+        if not constraint.is_dcp():
+            raise cp.DCPError(
+                f"{shorten(constraint, 200)} is not a convex constraint under the DCP rules. Bound "
+                "max_expectation and max_cvar from above, and min_expectation from below."
+            )

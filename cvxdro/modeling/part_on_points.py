@@ -1,0 +1,127 @@
+"""A part whose set lives on fixed points."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from cvxdro.ambiguity.base import Distribution, PointAmbiguity, tail_weights
+from cvxdro.costs import second_stage
+from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.numeric import NumericCost
+from cvxdro.costs.tape import Tape
+from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
+
+
+class PartOnPoints(Part):
+    ambiguity: PointAmbiguity
+
+    @property
+    def points(self) -> Array:
+        return self.ambiguity.points
+
+    def check(self) -> None:
+        """Refuse a cost that is not finite at the points, or at the support's ends."""
+        points = self.ambiguity.points
+        points = points[:: max(1, len(points) // 2000)]
+        if not self.ambiguity.only_at_points:
+            points = np.concatenate([points, np.array(self.ambiguity.support)])
+            self._refuse_poles(points)
+        Tape([self.cost], self.variables).bind(points)
+
+    def _refuse_poles(self, points: Array) -> None:
+        """A divisor that changes sign is zero somewhere between the points."""
+        for node in trees.walk([self.cost]):
+            if trees.kind(node) == "divexpression" and trees.find(RandomVariable, node.args[1]):
+                tape = Tape(node.args[1:], self.variables)
+                divisor = tape.bind(points)[tape.roots[0]]
+                if divisor is not None and np.any(divisor.min(axis=0) * divisor.max(axis=0) < 0):
+                    raise ModelError(
+                        f"{shorten(node)} is NaN or infinite where its divisor crosses zero, "
+                        "inside the support. Narrow the support, or clip the divisor."
+                    )
+
+    def costs(self, points: Array, found: Finding = NOTHING) -> Array:
+        """The cost at each point, at the variables' present values."""
+        if found.costs is not None and points is self.ambiguity.points:
+            return found.costs
+        if self.recourse:
+            return second_stage.least_costs(self.cost, self.second_stage_constraints(found), points)
+        return NumericCost(self.cost, self.variables, points).costs(trees.pack(self.variables))
+
+    def worst(self, costs: Array, ambiguity: PointAmbiguity) -> tuple[Array, Array]:
+        """The worst-case probabilities, and the weights on the costs that give the value."""
+        if self.level is None:
+            probabilities = ambiguity.worst_case(costs)
+            return probabilities, probabilities
+        return ambiguity.worst_tail(costs, self.level)
+
+    def multipliers(self, costs: Array, ambiguity: PointAmbiguity) -> tuple[float | None, float]:
+        """The best lambda, if the set has one, and CVaR's best threshold."""
+        threshold = 0.0
+        if self.level is not None:
+            threshold = float(costs[self.worst(costs, ambiguity)[1] > 0].min())
+            costs = np.maximum(costs - threshold, 0.0)
+        return ambiguity.multiplier(costs), threshold
+
+    def multiplier(self, found: Finding) -> float | None:
+        costs = self.costs(self.points, found)
+        return self.multipliers(costs, self.ambiguity)[0] if np.isfinite(costs).all() else None
+
+    def missing_cases(self, epigraph: Epigraph) -> set[int]:
+        costs = epigraph.solved_costs() if self.recourse else self.costs(self.points)
+        if not np.isfinite(costs).all():
+            return set(self.ambiguity.all_cases)
+        threshold, share = 0.0, 1 - (self.level or 0.0)
+        if epigraph.threshold is not None:
+            threshold = float(epigraph.threshold.value)
+            costs = np.maximum(costs - threshold, 0.0)
+        worst = threshold + self.ambiguity.worst_case(costs) @ costs / share
+        if worst <= epigraph.value.value + 1e-8 * np.ptp(costs):
+            return set()
+        return self.ambiguity.dearest_cases(costs)
+
+    def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
+        ambiguity = ambiguity or self.ambiguity
+        costs = self.costs(ambiguity.points, found)
+        if not np.isfinite(costs).all():
+            # Outside its domain a convex function is infinite.
+            return -np.inf if np.all(costs < np.inf) else np.inf
+        return float(self.worst(costs, ambiguity)[1] @ costs)
+
+    def gradient(self) -> Array | None:
+        if self.recourse:
+            return None
+        numeric = NumericCost(self.cost, self.variables, self.ambiguity.points)
+        x = trees.pack(self.variables)
+        costs = numeric.costs(x)
+        if not np.isfinite(costs).all():
+            return None
+        return numeric.gradient(x, self.worst(costs, self.ambiguity)[1])
+
+    def distribution(self, found: Finding) -> Distribution:
+        costs = self.costs(self.ambiguity.points, found)
+        if not np.isfinite(costs).all():
+            raise ModelError(
+                f"{shorten(self.cost)} is not finite at the variables' present values, so it has "
+                "no worst-case distribution. Solve the problem first."
+            )
+        probabilities, weights = self.worst(costs, self.ambiguity)
+        if found.probabilities is not None:
+            saddle = found.probabilities() if callable(found.probabilities) else found.probabilities
+            reached = saddle if self.level is None else tail_weights(costs, saddle, self.level)
+            # The duals of a slack constraint are noise, and fall short of the worst case.
+            if abs((weights - reached) @ (costs - costs.mean())) <= found.tolerance + 1e-5 * np.ptp(
+                costs
+            ):
+                probabilities = saddle
+        return self.ambiguity.distribution(probabilities)
+
+    def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph:
+        # The pieces of an outer maximum go under the ceiling one by one, which saves S variables.
+        pieces = self.cost.args if trees.kind(self.cost) == "maximum" else [self.cost]
+        return self._epigraph(self.ambiguity.majorant(cases), lifter.expressions(pieces))

@@ -1,0 +1,1 @@
+"""Clarabel and HiGHS in any units, and linear programs over the masses of cells."""

@@ -1,0 +1,92 @@
+"""Solve a CVXPY problem in any units, and report only a status that has been checked."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import cvxpy_internals
+from cvxdro.numerics import attempts, highs
+from cvxdro.numerics.cones import ConeProgram
+
+OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
+TIME_LIMITS = {cp.SCS: "time_limit_secs"}
+OPTIMAL = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+
+class Accuracy(NamedTuple):
+    """In the objective's units: how far off the optimal value may be, and its natural size."""
+
+    error: float = 0.0
+    unit: float = 0.0
+
+
+def solve(
+    problem: cp.Problem, solver: Any = None, *, deadline: float = np.inf, **options: Any
+) -> Accuracy:
+    """As `problem.solve(solver, ...)`. The default is Clarabel, and HiGHS for integers.
+
+    `deadline` is on the clock of `time.perf_counter`.
+    """
+    options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
+    name = solver.upper() if isinstance(solver, str) else solver
+    with warnings.catch_warnings():
+        # The caller reads the status, and warns about the solve that counts.
+        warnings.filterwarnings("ignore", r"\s*(Solution may be inacc|The problem is either inf)")
+        if not problem.variables():
+            problem.solve()
+            return Accuracy()
+        if name in (None, cp.CLARABEL, cp.HIGHS):
+            accuracy = _solve_scaled(problem, name, deadline, options)
+        else:
+            if deadline < np.inf:
+                left = max(deadline - time.perf_counter(), 1e-6)
+                options[TIME_LIMITS.get(name, "time_limit")] = left
+            problem.solve(solver=solver, **options)
+            accuracy = Accuracy()
+    if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
+        feasibility = cp.Problem(cp.Minimize(0 * problem.objective.expr), problem.constraints)
+        solve(feasibility, solver, deadline=deadline, **options)
+        status = cp.UNBOUNDED if feasibility.status in OPTIMAL else feasibility.status
+        status = cp.INFEASIBLE if status == cp.settings.INFEASIBLE_OR_UNBOUNDED else status
+        cvxpy_internals.store_outcome(problem, status, None, problem.solver_stats)
+    return accuracy
+
+
+def _solve_scaled(
+    problem: cp.Problem, name: str | None, deadline: float, options: dict[str, Any]
+) -> Accuracy:
+    options = dict(options)
+    compiling = {key: options.pop(key) for key in ("canon_backend", "ignore_dpp") if key in options}
+    compiling["verbose"] = options.pop("verbose", False)
+    verbose = options.pop("solver_verbose", compiling["verbose"])
+    options.pop("warm_start", None)
+    if name != cp.HIGHS and not problem.is_mixed_integer():
+        compiled = cvxpy_internals.for_clarabel(problem, solver_opts=options, **compiling)
+        # FiniteSet shows its integers only now, and Clarabel would drop them without a word.
+        if not cvxpy_internals.has_integers(compiled):
+            program = ConeProgram.from_data(compiled.data, cvxpy_internals.offset(compiled))
+            best = attempts.best_attempt(program, options, verbose, deadline)
+            cvxpy_internals.unpack_clarabel(problem, compiled, best)
+            return Accuracy(best.error, best.unit)
+    if name == cp.CLARABEL:
+        raise cp.SolverError("Clarabel takes no integer variables. Leave out solver= to use HiGHS.")
+    try:
+        compiled = cvxpy_internals.Compiled(*problem.get_problem_data(cp.HIGHS, **compiling))
+    except cp.SolverError as error:
+        raise cp.SolverError(
+            "HiGHS takes piecewise linear models only, and a quadratic objective if there are no "
+            "integers. For any other with integers, install a mixed-integer conic solver and name "
+            "it, as in solver=cp.SCIP."
+        ) from error
+    return Accuracy(0.0, highs.solve(problem, compiled, options, verbose, deadline))
+
+
+def optimum(problem: cp.Problem) -> float:
+    """The optimal value of a problem that is known to have one."""
+    solve(problem, ignore_dpp=True)
+    if problem.status not in OPTIMAL:
+        raise cp.SolverError(f"Clarabel ended as {problem.status} on a worst-case subproblem.")
+    return float(problem.value)

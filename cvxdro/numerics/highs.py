@@ -1,0 +1,62 @@
+"""Hand HiGHS a linear program, with integers or without, in units that suit its tolerances."""
+
+import time
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.cvxpy_internals import Compiled
+from cvxdro.numerics import scaling
+from cvxdro.numerics.cones import ConeProgram
+
+GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
+SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
+FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
+
+
+def solve(
+    problem: cp.Problem, compiled: Compiled, options: dict[str, Any], verbose: bool, deadline: float
+) -> float:
+    """Solve and unpack. Returns the objective's natural size, or 0 if it was not rescaled."""
+    data, chain, inverse = compiled
+    options = {key: gap for key, gap in GAPS.items() if "highs_options" not in options} | options
+    if deadline < np.inf:
+        options["time_limit"] = max(deadline - time.perf_counter(), 1e-6)
+    if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
+        problem.unpack_results(
+            chain.solve_via_data(problem, data, False, verbose, options), *compiled[1:]
+        )
+        return 0.0
+
+    program = ConeProgram.from_data(data)
+    columns, tilts = scaling.sized(program, scaling.natural_scales(program), program.limits, None)
+    whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
+    columns[whole] = 1.0
+    rows = scaling.row_scales(program.matrix, program.cones, scaling.Scales(columns, tilts))
+    integers, largest = abs(program.matrix[:, whole]).tocoo(), np.zeros(len(rows))
+    np.maximum.at(largest, integers.row, integers.data)
+    rows = np.maximum(rows, FAINTEST_INTEGER / np.where(largest > 0, largest, np.inf))
+    unit = scaling.typical(columns * program.costs)
+    changed = {
+        "A": scaling.scaled(program.matrix, rows, columns),
+        "b": rows * program.limits,
+        "c": columns * program.costs / unit,
+    }
+    for key in ("lower_bounds", "upper_bounds"):
+        changed[key] = None if data.get(key) is None else data[key] / columns
+    raw = chain.solve_via_data(problem, data | changed, False, verbose, dict(options))
+    if raw["model_status"] in ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible"):
+        # There is no proof to check with integers, and presolve makes such claims by rounding.
+        if deadline < np.inf:
+            options["time_limit"] = max(deadline - time.perf_counter(), 1e-6)
+        again = chain.solve_via_data(problem, data | changed, False, verbose, options | SECOND_LOOK)
+        raw = again if again["model_status"] == "kOptimal" else raw
+    raw["solution"] = SimpleNamespace(
+        col_value=columns * raw["solution"].col_value,
+        row_dual=unit * rows * raw["solution"].row_dual,
+    )
+    raw["info"].objective_function_value *= unit
+    problem.unpack_results(raw, chain, inverse)
+    return unit

@@ -1,0 +1,1 @@
+"""The finite program that stands for a model, and its explanation."""

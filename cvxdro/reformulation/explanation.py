@@ -1,0 +1,136 @@
+"""The reformulation of a user's own model, step by step."""
+
+import html
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cvxpy as cp
+
+from cvxdro.ambiguity.base import Ambiguity, Step
+from cvxdro.errors import shorten
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import Part
+from cvxdro.modeling.terms import WorstCase
+from cvxdro.reformulation.finite_program import FiniteProgram
+
+CVAR = Step(
+    "CVaR is a mean with one more variable, so below f stands for (loss − β)₊",
+    "min over β of  β + sup E (loss − β)₊ / (1 − level)",
+    r"\min_\beta\ \beta + \frac{1}{1 - \text{level}}\ \sup \mathrm{E}\,(\text{loss} - \beta)_+",
+)
+PROFIT = Step(
+    "The least profit is minus the greatest loss, so below f stands for −profit",
+    "inf E profit = − sup E (−profit)",
+    r"\inf \mathrm{E}\,\text{profit} = -\sup \mathrm{E}\,(-\text{profit})",
+)
+
+
+class Section(NamedTuple):
+    heading: str
+    code: list[str]  # the user's own text
+    steps: list[Step]
+    notes: list[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """Text when printed, and mathematics in a notebook."""
+
+    sections: list[Section]
+
+    def __repr__(self) -> str:
+        lines = []
+        for heading, code, steps, notes in self.sections:
+            lines += [heading, *(f"    {line}" for line in code)]
+            for number, step in enumerate(steps, 1):
+                lines += [f"  {number}. {step.title}:", f"       {step.text}"]
+            lines += [*(f"  {note}" for note in notes), ""]
+        return "\n".join(lines).rstrip()
+
+    def _repr_html_(self) -> str:
+        # The user's text goes only inside <pre>, where notebooks do not look for mathematics.
+        parts = []
+        for heading, code, steps, notes in self.sections:
+            parts.append(f"<h4>{html.escape(heading)}</h4>")
+            if code:
+                parts.append("<pre>" + html.escape("\n".join(code)) + "</pre>")
+            items = (f"<li>{html.escape(s.title)}: $${html.escape(s.latex)}$$</li>" for s in steps)
+            parts += ["<ol>", *items, "</ol>"] if steps else []
+            parts += [f"<p>{html.escape(note)}</p>" for note in notes]
+        return "\n".join(parts)
+
+
+def explain(problem: cp.Problem) -> Explanation:
+    """How the problem becomes a finite convex program, and what its value guarantees.
+
+    Print it, or show it in a notebook. After a solve it also gives the multiplier lambda.
+    """
+    model = Model(problem)
+    sections = [
+        Section("The model", [shorten(line, 300) for line in str(problem).split("\n")], [], [])
+    ]
+    for term in model.all_terms:
+        sections += [_section(term, part) for part in term.parts]
+    cases = {part: part.ambiguity.all_cases for part in model.parts}
+    finite = FiniteProgram(model, cases, None).problem
+    own, added = (
+        sum(v.size for v in variables) for variables in (model.variables, finite.variables())
+    )
+    rows = sum(constraint.size for constraint in finite.constraints)
+    size = (
+        f"{added:,} variables ({own:,} of them yours) and {rows:,} constraints, as CVXPY gets it."
+    )
+    sections.append(Section("The finite program", [], [], [size]))
+    return Explanation([*sections, Section("The guarantee", [], [], _guarantee(model))])
+
+
+def _section(term: WorstCase, part: Part) -> Section:
+    ambiguity = part.ambiguity
+    code = [
+        f"cost: {shorten(part.cost, 300)}",
+        f"ξ:    {shorten(part.random.name())} in {ambiguity!r}",
+    ]
+    code += [f"s.t.  {shorten(constraint, 300)}" for constraint in part.constraints]
+    steps = [CVAR] * (part.level is not None) + [PROFIT] * (term.sense < 0) + ambiguity.derivation()
+    notes = []
+    if part.constraints or part.recourse:
+        notes.append(
+            "Each point has its own recourse, and the constraints hold at the points only."
+        )
+    solved = all(variable.value is not None for variable in part.variables)
+    multiplier = part.multiplier(term.finding(part)) if solved else None
+    if multiplier is not None:
+        notes.append(f"At the present decision, λ = {multiplier:.6g}.")
+    return Section(f"The term {term.function}", code, steps, notes)
+
+
+def _guarantee(model: Model) -> list[str]:
+    parts = [part for term in model.all_terms for part in term.parts]
+    sets: list[Ambiguity] = list({id(p.ambiguity): p.ambiguity for p in parts}.values())
+    if not sets:
+        return ["None: the model has no worst-case term."]
+    if model.tuned:
+        return ["None: the set's parameters were tuned on the samples, so the value is no bound."]
+    unsure = [ambiguity for ambiguity in sets if ambiguity.guarantee == "none"]
+    if unsure:
+        return [
+            f"None: {unsure[0]!r} has no stated chance of holding the true distribution. The value "
+            "bounds the true one only if it does."
+        ]
+    risks = {id(ambiguity.evidence): ambiguity.alpha or 0.0 for ambiguity in sets}
+    confidence = max(1 - sum(risks.values()), 0.0)
+    exact = all(ambiguity.guarantee == "finite-sample" for ambiguity in sets)
+    kind = (
+        "Finite-sample: with probability at least"
+        if exact
+        else "Asymptotic: with probability tending to"
+    )
+    assumed = dict.fromkeys(ambiguity.assumptions for ambiguity in sets if ambiguity.assumptions)
+    return [
+        f"{kind} {confidence:.6g} over the samples, each term bounds its true value from the "
+        "safe side.",
+        "It assumes that "
+        + "; ".join(["the samples are independent", "the support holds every outcome", *assumed])
+        + ".",
+        "It does not cover the error of the finite points.",
+    ]

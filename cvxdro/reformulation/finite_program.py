@@ -1,0 +1,121 @@
+"""The ordinary convex program that stands for a model on fixed points."""
+
+from collections.abc import Collection, Mapping
+from functools import reduce
+from operator import add
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import cvxpy_internals
+from cvxdro.costs import second_stage
+from cvxdro.costs.lifting import RELATIONS, Lifter
+from cvxdro.errors import ModelError
+from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import Epigraph, Finding, Part
+
+MAX_ENTRIES = 20_000_000
+
+
+class FiniteProgram:
+    """Each term replaced by the dual of its worst case.
+
+    `cases` are those of each part's set to include. `reference` is an x at which to measure the
+    arguments of powers, or None to leave them as they are.
+    """
+
+    def __init__(
+        self, model: Model, cases: Mapping[Part, Collection[int]], reference: Array | None
+    ) -> None:
+        self.model, self._reference, self.used_reference = model, reference, False
+        self._lifters: dict[int, Lifter] = {}
+        self._second_stage: dict[tuple[int, int], tuple[cp.Constraint, list[cp.Constraint]]] = {}
+        self.epigraphs: dict[Part, Epigraph] = {}
+        _check_size_and_recourse(model)
+        for part in model.parts:
+            lifter = self._lifter(part)
+            self.epigraphs[part] = part.epigraph(lifter, cases[part])
+            for constraint in part.constraints:
+                key = id(part.random), id(constraint)
+                if key not in self._second_stage:
+                    self._second_stage[key] = constraint, lifter.constraint(constraint)
+
+        duals = [reduce(add, [self.epigraphs[p].value for p in term.parts]) for term in model.terms]
+        self._constraints = [model.with_terms(c, duals) for c in model.constraints]
+        added = [c for epigraph in self.epigraphs.values() for c in epigraph.constraints]
+        self.held_constraints = [c for _, lifted in self._second_stage.values() for c in lifted]
+        self.held_constraints += [
+            c for one in self._lifters.values() for c in one.recourse_bounds()
+        ]
+        added += self.held_constraints
+        objective = cp.Minimize(model.with_terms(model.loss, duals))
+        self.problem = cp.Problem(objective, self._constraints + added)
+
+    def _lifter(self, part: Part) -> Lifter:
+        """One for each random variable, so that terms share their recourse."""
+        if id(part.random) not in self._lifters:
+            lifter = Lifter(part.points, self.model.variables, self._measure_at)
+            self._lifters[id(part.random)] = lifter
+        return self._lifters[id(part.random)]
+
+    def _measure_at(self) -> Array | None:
+        self.used_reference = True
+        return self._reference
+
+    def duals(self) -> list[tuple[cp.Constraint, list[Any]]]:
+        """After a solve, the dual values of the user's own constraints."""
+        pairs = zip(self.model.problem.constraints, self._constraints)
+        found = [(original, cvxpy_internals.read_duals(used)) for original, used in pairs]
+        for (random, _), (original, lifted) in self._second_stage.items():
+            if type(original) in RELATIONS:
+                duals = self._lifters[random].unstack(lifted[0].dual_value, original.shape)
+                found.append((original, [duals]))
+        return found
+
+    def findings(self, tolerance: float) -> tuple[dict[Part, Finding], dict[int, Array | None]]:
+        """After a solve, what it shows of each part, and the choices of each `Recourse`."""
+        findings, choices = {}, {}
+        for part, epigraph in self.epigraphs.items():
+            multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
+            findings[part] = Finding(multiplier, None, _probabilities(epigraph), tolerance)
+        staged: dict[int, list[Part]] = {}
+        for part in (part for part in self.model.parts if part.recourse):
+            staged.setdefault(id(part.random), []).append(part)
+        for key, parts in staged.items():
+            constraints = list({id(c): c for part in parts for c in part.constraints}.values())
+            solved = [self.epigraphs[part].solved_costs() for part in parts]
+            lifter = Lifter(parts[0].points, [], lambda: np.zeros(0))
+            choices |= self._lifters[key].recourse_values()
+            polished = second_stage.polish(lifter, [p.cost for p in parts], constraints, solved)
+            choices |= lifter.recourse_values() if polished else {}
+            for part, costs in zip(parts, polished or solved):
+                own = set(map(id, part.constraints))
+                shared = [c for c in constraints if id(c) not in own]
+                findings[part] = findings[part]._replace(costs=costs, shared_constraints=shared)
+        return findings, choices
+
+
+def _probabilities(epigraph: Epigraph) -> Array | None:
+    duals = [link.dual_value for link in epigraph.links]
+    if any(dual is None for dual in duals):
+        return None
+    masses = np.maximum(np.sum(duals, axis=0), 0.0)
+    return masses / masses.sum() if masses.sum() > 0 else None
+
+
+def _check_size_and_recourse(model: Model) -> None:
+    reacts_to: dict[int, int] = {}
+    for part in model.parts:
+        if part.ambiguity.has_points and part.points.size > MAX_ENTRIES:
+            raise ModelError(
+                f'method="saa" takes at most {MAX_ENTRIES:,} points x dimensions, and this set has '
+                f'{part.points.size:,}. Use method="bundle", or fewer n_points.'
+            )
+        for recourse in part.recourse:
+            if reacts_to.setdefault(id(recourse), id(part.random)) != id(part.random):
+                raise ModelError(
+                    f"The recourse variable {recourse.name()} reacts to two random variables. "
+                    "Give each its own Recourse, or join them in one vector variable."
+                )

@@ -1,0 +1,251 @@
+"""The level method of Lemaréchal, Nemirovskii and Nesterov, on the cuts of an oracle.
+
+Each term lies above its cuts, so the least loss under them is a lower bound. The next point is the
+one nearest the best so far at which the cuts promise a set part of the gap. Everything that is not
+a worst case stays in the master problems exactly as the user wrote it.
+"""
+
+from contextlib import suppress
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs.lifting import Lifter
+from cvxdro.expressions import trees
+from cvxdro.inputs import Array
+from cvxdro.numerics import conic
+from cvxdro.solvers.cuts.feasible_set import Answer, FeasibleSet
+from cvxdro.solvers.cuts.oracle import Oracle, Trial
+
+DEPTH = 0.5
+FEASIBLE = 1e-8
+# A descent this many times the starting loss, with no bound in sight, counts as unbounded.
+ENDLESS = 1e13
+MASTER_ERROR = 1e-7  # of the height on which a master problem is scaled
+ZERO = 1e-11  # of the starting loss's spread
+
+
+class LevelMethod:
+    """The master's variables are x, the terms, the loss, and a margin for each constraint."""
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        constraints: list[cp.Constraint],
+        start: Trial,
+        first: Trial | None = None,
+    ) -> None:
+        self.oracle, self.best = oracle, start
+        self._zero = ZERO * (first or start).unit
+        self.trials: list[Trial] = []
+        self.lower, self.verdict, self.cut_prices = -np.inf, None, np.zeros(0)
+        self._constraints, self._n = constraints, len(start.x)
+        self._height = self._n + len(start.terms)
+        width = self._height + 1 + len(start.excess)
+        self._unit_rows = np.eye(1 + len(start.excess), width, self._height)
+        self._rows, self._limits = np.zeros((0, width)), np.zeros(0)
+        self._reach, self._deepest, self._start = start.unit, start, start
+        self._add(start)
+        self._sensitivities = self._sensitivity()
+        self._compile()
+
+    def _reference(self) -> Array:
+        """A point of the size that the search is at: the best x, plus a natural step."""
+        felt = self._sensitivities
+        step = np.divide(1, felt, out=np.zeros(self._n), where=felt > 0)
+        return np.concatenate([self.best.x + step, self.best.terms])
+
+    def _compile(self) -> None:
+        """If the loss has squares, they are scaled for a reference of the size `_compiled_at`."""
+        oracle = self.oracle
+        inputs = [*oracle.model.variables, *oracle.stand_ins]
+        self._compiled_at: float | None = None
+
+        def reference() -> Array:
+            point = self._reference()
+            self._compiled_at = float(np.linalg.norm(point))
+            return point
+
+        lifter = Lifter(np.zeros(1), inputs, reference)
+        loss, *excesses = lifter.expressions([oracle.loss, *oracle.excesses])
+        height, margins = cp.Variable(), [cp.Variable() for _ in excesses]
+        bounded = [excess + margin <= 0 for excess, margin in zip(excesses, margins)]
+        rows = [*self._constraints, loss <= height, *bounded]
+        self._master_model = inputs, height, margins, rows
+        self._feasible = FeasibleSet([*inputs, height, *margins], rows)
+
+    @property
+    def upper(self) -> float:
+        return self.best.loss if self.best.violation <= FEASIBLE else np.inf
+
+    @property
+    def gap(self) -> float:
+        return max(self.upper - self.lower, 0.0)
+
+    def tolerance(self, tol: float, trial: Trial | None = None) -> float:
+        """The gap that is good enough for a trial, by default the best one."""
+        trial = trial or self.best
+        if max(abs(trial.loss), abs(self.lower)) <= self._zero:
+            return 2 * self._zero
+        # Far from the optimum, a trial's own spread may be any size.
+        return min(trial.tolerance(tol), 2 * self.best.tolerance(tol))
+
+    def _add(self, trial: Trial) -> None:
+        count = len(trial.terms)
+        rows = np.hstack([trial.slopes, -np.eye(count, self._rows.shape[1] - self._n)])
+        self._rows = np.vstack([self._rows, rows])
+        self._limits = np.concatenate([self._limits, trial.slopes @ trial.x - trial.terms])
+        self.trials.append(trial)
+        self._deepest = min(self._deepest, trial, key=lambda t: t.violation)
+        self.best = min(self.best, trial, key=lambda t: (max(t.violation, FEASIBLE), t.loss))
+
+    def _sensitivity(self) -> Array:
+        """For each entry of x, the change in a term, in its own unit, for a step of 1."""
+        recent = self.trials[-2 * self._n - 5 :]
+        slopes = np.array([trial.slopes for trial in recent]) / self.best.term_units[:, None]
+        direct = np.array([trial.loss_slope for trial in recent]) / self.best.unit
+        # A median, because one far trial may have slopes that dwarf the rest.
+        sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0.0), np.abs(direct))
+        typical = np.median(sizes, axis=0)
+        return self._with_curvature(
+            np.where(typical > 1e-6 * sizes[-1], typical, sizes.max(axis=0))
+        )
+
+    def _steps(self, change: float, sensitivity: Array) -> Array:
+        """The step in each entry that makes this change; its own size for one that is not felt."""
+        unfelt = np.maximum(np.abs(self.best.x), 1.0)
+        return np.divide(change, sensitivity, out=unfelt, where=sensitivity > 0)
+
+    def _with_curvature(self, sensitivity: Array) -> Array:
+        """At the bottom of a smooth part of the loss the slope is nil, yet a long step is felt."""
+        best, steps = self.best, self._steps(1, sensitivity)
+        for _ in range(30):
+            with np.errstate(all="ignore"):
+                slope = self.oracle.outer(best.x + steps, best.terms)[1]
+                bend = np.nan_to_num(np.abs(slope - best.loss_slope) * steps / best.unit)
+            # One long step steepens the entries coupled to it, so the worst are shortened first.
+            steep = bend > max(10, bend.max() / 10)
+            if not steep.any():
+                break
+            steps[steep] /= np.minimum(np.sqrt(bend[steep]), 100)
+            sensitivity = np.where(steep, 1 / steps, sensitivity)
+        return sensitivity
+
+    def _zoom(self, depth: float) -> float:
+        return max(depth / self.best.unit, 1e-5)
+
+    def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
+        best, sensitivity = self.best, self._sensitivities
+        zoom = self._zoom(depth)
+        steps = self._steps(zoom, sensitivity)
+        scale = np.concatenate([steps, zoom * np.r_[best.term_units, best.unit, best.excess_units]])
+        centre = np.concatenate([best.x, best.terms, [best.loss], np.zeros(len(best.excess))])
+        rows, limits = (
+            [self._rows, -self._unit_rows[1:]],
+            [self._limits, -margin * best.excess_units],
+        )
+        if level is not None:
+            rows.append(self._unit_rows[:1])
+            limits.append(np.array([level]))
+        cuts = {"rows": np.vstack(rows), "limits": np.concatenate(limits)}
+        if not nearest:
+            return self._feasible.minimise(centre, scale, linear=self._unit_rows[0], **cuts)
+        squares = np.zeros(len(centre))
+        squares[: self._n] = np.where(sensitivity > 0, 1.0, 1e-6)
+        return self._feasible.minimise(centre, scale, squares=squares, **cuts)
+
+    def raise_lower_bound(self) -> None:
+        self._sensitivities = self._sensitivity()
+        if self._compiled_at is not None:
+            scale = np.linalg.norm(self._reference())
+            if not scale / 3 <= self._compiled_at <= 3 * scale:
+                self._compile()
+        depth = min(self._reach, self.gap) if self.upper < np.inf else self._infeasibility()
+        self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
+        bound = answer.point[self._height]
+        # A bound found on a coarse scale must not pass for an exact one later.
+        bound -= MASTER_ERROR * max(self._zoom(depth) * self.best.unit, self.best.loss - bound)
+        if answer.status == "PrimalInfeasible" and self.upper == np.inf:
+            self._confirm(cp.INFEASIBLE)
+        elif answer.status == "Solved" and self.lower < bound <= self.upper + self.tolerance(1e-6):
+            self.lower, self.cut_prices = bound, answer.prices[: len(self._limits)]
+        elif self.lower == -np.inf:
+            size = max(abs(self._start.loss), self._start.unit)
+            if self._start.loss - self.upper > ENDLESS * size:
+                self._confirm(cp.UNBOUNDED)
+
+    def _confirm(self, claim: str) -> None:
+        """A master is scaled for the nearby points, and may not see a bound or a point far off."""
+        inputs, height, margins, constraints = self._master_model
+        entries = cp.hstack([trees.flat(variable) for variable in inputs])
+        cuts = (
+            [self._rows[:, : self._height] @ entries <= self._limits] if self._limits.size else []
+        )
+        problem = cp.Problem(cp.Minimize(height), constraints + cuts + [m >= 0 for m in margins])
+        with suppress(cp.SolverError), trees.restoring(inputs):
+            conic.solve(problem, ignore_dpp=True)
+        if problem.status == claim:
+            self.verdict = claim
+
+    def _infeasibility(self) -> float:
+        return self.best.violation * self.best.unit
+
+    def step(self) -> bool:
+        """Try one more point. False if the masters can offer none."""
+        before = self.best
+        depth = min(self._reach, DEPTH * self.gap)
+        attempts: list[tuple[float, float, float | None]]
+        if self.upper < np.inf:
+            attempts = [(depth, 0.0, self.upper - depth)]
+        else:
+            # Aim inside the constraints: cuts alone would only ever close in from outside.
+            attempts = [
+                (self._infeasibility(), share * before.violation, None)
+                for share in (0.3, 0.01, 0.0)
+            ]
+        answers = (self._master(*attempt, nearest=True) for attempt in attempts)
+        answer = next((a for a in answers if a.status in ("Solved", "AlmostSolved")), self._lowest)
+        if answer.status not in ("Solved", "AlmostSolved"):
+            self._reach /= 10
+            return self._reach > 1e-12 * before.unit
+        trial = self._try(answer.point[: self._n])
+        if trial is None:
+            return False
+        if trial.violation > FEASIBLE and self._deepest.violation < 0:
+            self._pull_inside(trial, depth)
+        if before.loss - self.upper >= 0.3 * depth:
+            self._reach = max(self._reach, 4 * depth)
+        return True
+
+    def _try(self, x: Array) -> Trial | None:
+        """Back off towards the best point until the model is finite and of a sane size."""
+        for _ in range(60):
+            trial = self.oracle(x)
+            rise = (
+                None
+                if trial is None
+                else np.max((trial.terms - self.best.terms) / self.best.term_units, initial=0)
+            )
+            if (
+                trial is not None
+                and rise is not None
+                and rise < 1e6 * max(1, self._reach / self.best.unit)
+            ):
+                self._add(trial)
+                return trial
+            x = (x + self.best.x) / 2
+        return None
+
+    def _pull_inside(self, trial: Trial, depth: float) -> None:
+        """By convexity, some blend with a strictly feasible point is feasible."""
+        options = []
+        for inside in (self._deepest, self.best):
+            over = trial.excess > 0
+            if np.all(inside.excess[over] < 0):
+                share = np.max(trial.excess[over] / (trial.excess - inside.excess)[over])
+                blend = trial.x + share * (inside.x - trial.x)
+                options.append((trial.loss + share * (inside.loss - trial.loss), blend))
+        if options:
+            promised, blend = min(options, key=lambda option: option[0])
+            if promised < self.upper - 0.1 * depth:
+                self._try(blend)

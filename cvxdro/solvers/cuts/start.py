@@ -1,0 +1,114 @@
+"""The feasible set of a first-order method, and a point in it to start from."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Inequality
+
+from cvxdro import cvxpy_internals
+from cvxdro.costs.lifting import RELATIONS, Lifter
+from cvxdro.errors import ModelError
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.terms import WorstCase
+from cvxdro.numerics import conic
+from cvxdro.solvers.cuts.feasible_set import STRUCTURED
+from cvxdro.solvers.cuts.oracle import Oracle, Trial
+
+
+def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
+    """All that restricts the variables other than worst cases, the costs' domains included.
+
+    The second list holds those with a row for each point.
+    """
+    plain = model.plain_constraints + _domains([model.loss, *model.robust_constraints])
+    at_points = []
+    for part in model.parts:
+        lifter = Lifter(part.points, model.variables)
+        for constraint in part.constraints + _domains([part.cost]):
+            if trees.find(RandomVariable, constraint):
+                at_points += lifter.constraint(constraint)
+            else:
+                plain.append(constraint)
+    return plain, at_points
+
+
+def _domains(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
+    found = [c for node in trees.walk(roots) for c in cvxpy_internals.atom_domain(node)]
+    found = [c for c in found if not (isinstance(c, Inequality) and c.expr.is_nonpos())]
+    return [c for c in found if c.variables() and c.is_dcp() and not trees.find(WorstCase, c)]
+
+
+def first_trial(oracle: Oracle, constraints: list[cp.Constraint], warm: bool) -> Trial | None:
+    """The feasible point nearest the origin, or None if there is none.
+
+    The centre of the constraints would move with every bound, however slack. If `warm`, the
+    variables' present values take the origin's place.
+    """
+    variables = oracle.model.variables
+    aim = np.zeros(sum(variable.size for variable in variables))
+    if warm and all(variable.value is not None for variable in variables):
+        aim = trees.pack(variables)
+    entries = cp.hstack([trees.flat(variable) for variable in variables])
+    near = aim
+    if not _satisfied(aim, variables, constraints):
+        found = _minimiser(cp.norm1(entries - aim), variables, constraints)
+        if found is None:
+            return None
+        near = np.where(np.abs(found) > 1e-9 * np.abs(found).max(), found, 0.0)
+    trial = oracle(near)
+    if trial is not None and abs(trial.loss) < 1e30 and not _on_an_edge(oracle, trial):
+        return trial
+
+    # It lies on the edge of the cost's domain, so take the best centre of ever larger boxes.
+    trials = []
+    for radius in (np.abs(near).max() or 1.0) * np.geomspace(1e-6, 1e12, 7):
+        box = [*constraints, cp.abs(entries - near) <= radius]
+        centre = _minimiser(0 * cp.sum(entries), variables, box)
+        trial = None if centre is None else oracle(centre)
+        if trial is not None and trials and trial.loss >= trials[-1].loss - 0.01 * trial.unit:
+            break
+        trials += [] if trial is None else [trial]
+    if not trials:
+        raise ModelError(
+            "The cost is not finite anywhere near the origin, so there is nowhere to start. Give "
+            'the variables values and pass warm_start=True, or use method="saa".'
+        )
+    return trials[-1]
+
+
+def _satisfied(x: Array, variables: Sequence[cp.Variable], rows: list[cp.Constraint]) -> bool:
+    if any(variable.attributes[key] for variable in variables for key in STRUCTURED):
+        return False
+    trees.unpack(variables, x)
+    rows = rows + [row for variable in variables for row in variable.domain]
+    with np.errstate(all="ignore"):
+        return all(type(row) in RELATIONS and np.all(row.residual <= 0) for row in rows)
+
+
+def _on_an_edge(oracle: Oracle, trial: Trial) -> bool:
+    """Whether it is a rounding error inside a domain, where slopes say nothing of the scale."""
+    model = oracle.model
+    trees.unpack(model.variables, trial.x)
+    for row in _domains([model.loss, *(part.cost for part in model.parts)]):
+        if type(row) not in RELATIONS:
+            return True
+        if isinstance(row, Inequality) and not trees.find(RandomVariable, row):
+            if np.max(row.expr.value) >= -1e-6 * np.abs(trial.x).max():
+                return True
+        elif isinstance(row, Inequality):
+            return True
+    return False
+
+
+def _minimiser(
+    objective: cp.Expression, variables: Sequence[cp.Variable], constraints: list[cp.Constraint]
+) -> Array | None:
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    conic.solve(problem, ignore_dpp=True)
+    if problem.status not in (*conic.OPTIMAL, cp.INFEASIBLE):
+        raise cp.SolverError(f'The constraints alone ended as {problem.status}. Use method="saa".')
+    return trees.pack(variables) if problem.status in conic.OPTIMAL else None

@@ -1,0 +1,129 @@
+"""The stochastic subgradient method, on fresh points at every step."""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import inputs
+from cvxdro.display.progress import progress_bar
+from cvxdro.errors import DataError, warn
+from cvxdro.modeling.model import Model, refuse
+from cvxdro.solvers.cuts.level_method import LevelMethod
+from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
+from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.solvers.sgd.minibatch import StochasticObjective
+from cvxdro.solvers.sgd.projection import Projection
+from cvxdro.solvers.sgd.step_rules import Adaptive, Published, StepRule
+
+FIRST_ROUND, LONGEST_ROUND, GROWTH = 30, 2000, 1.25
+MAX_CUTS = 300
+
+
+def check(model: Model) -> None:
+    model.require_subgradients("sgd")
+    if model.robust_constraints:
+        refuse("sgd", "a worst case in its constraints", '"saa" or "bundle"')
+    for _, part in model.parts_on_points():
+        if part.ambiguity.minibatches is None:
+            refuse("sgd", type(part.ambiguity).__name__, '"saa" or "bundle"')
+
+
+def solve(
+    model: Model,
+    recorder: Recorder,
+    *,
+    tol: float | None = None,
+    max_iters: int = 20_000,
+    warm_start: bool = False,
+    batch_size: int = 128,
+    step: str = "adaptive",
+    distance: float | None = None,
+    gradient_bound: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Outcome:
+    """Run until a lower bound shows the decision within `tol` of the optimum.
+
+    A stochastic method cannot tell a stall from convergence. So once progress slows, cutting
+    planes on fixed points supply that bound; they never supply the decision. `tol=0` leaves them
+    out and runs all `max_iters` steps. `distance` and `gradient_bound` are D and M of
+    `step="published"`.
+    """
+    if tol is None:
+        # Sampled points have an optimum of their own, a little below what any fresh draw reaches.
+        tol = 3e-3 if any(part.random.shape for part in model.parts) else 1e-3
+    tol = inputs.as_positive(tol, "tol", allow_zero=True)
+    max_iters = inputs.as_count(max_iters, "max_iters")
+    batch_size = inputs.as_count(batch_size, "batch_size", 1, 1_000_000)
+    make_rule = _step_rule(step, distance, gradient_bound)
+    rng = np.random.default_rng([inputs.as_seed(seed), 3])
+
+    plain, at_points = first_stage_constraints(model)
+    constraints = plain + at_points
+    oracle = Oracle(model, lambda ambiguity: ambiguity.accurate())
+    trial = first_trial(oracle, constraints, warm_start)
+    if trial is None:
+        return Outcome(cp.INFEASIBLE)
+    first = trial
+    objective = StochasticObjective(oracle, rng, batch_size, adaptive=step == "adaptive")
+    project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
+    rule = make_rule(objective, oracle, project, trial)
+
+    done, length, lower, cuts = 0, float(FIRST_ROUND), -np.inf, None
+    recorder.record(0, trial.loss)
+    with progress_bar(max_iters, "sgd", progress) as bar:
+        while True:
+            steps, before = min(int(length), max_iters - done), trial.loss
+            trial, done = rule.run(steps), done + steps
+            length = length if rule.searching else min(GROWTH * length, LONGEST_ROUND)
+            bar.update(steps)
+            last = done == max_iters or recorder.out_of_time
+            slow = 0 < before - trial.loss <= trial.tolerance(3 * tol) or done >= 500
+            if tol and cuts is None and (slow or last):
+                cuts = LevelMethod(oracle, constraints, trial, first)
+                _bound_from_below(cuts, trial, tol, lambda: recorder.out_of_time)
+                if cuts.verdict:
+                    return Outcome(cuts.verdict)
+                lower = cuts.lower
+            recorder.record(done, trial.loss, lower)
+            gap = max(trial.loss - lower, 0.0)
+            converged = cuts is not None and gap <= cuts.tolerance(tol, trial)
+            if last or converged:
+                break
+
+    if converged:
+        return Outcome(cp.OPTIMAL, trial.loss, gap, decision=oracle.decision(trial.x))
+    if tol:
+        warn(
+            f'method="sgd" stopped after {done:,} steps, up to {gap:.3g} from the optimum. Raise '
+            'max_iters, batch_size or tol, or use method="bundle" or "saa".'
+        )
+    return Outcome(cp.USER_LIMIT, trial.loss, gap, decision=oracle.decision(trial.x))
+
+
+def _bound_from_below(
+    cuts: LevelMethod, trial: Trial, tol: float, out_of_time: Callable[[], bool]
+) -> None:
+    """Add cuts until the bound accepts the trial, or is tight enough to accept a later one."""
+    for _ in range(MAX_CUTS):
+        cuts.raise_lower_bound()
+        accepted = trial.loss - cuts.lower <= cuts.tolerance(tol, trial)
+        tight = cuts.gap <= cuts.tolerance(tol / 5)
+        if cuts.verdict or accepted or tight or out_of_time() or not cuts.step():
+            return
+
+
+def _step_rule(
+    step: str, distance: float | None, gradient_bound: float | None
+) -> Callable[..., StepRule]:
+    constants = [
+        None if value is None else inputs.as_positive(value, name)
+        for name, value in (("distance", distance), ("gradient_bound", gradient_bound))
+    ]
+    if inputs.as_choice(step, "step", ("adaptive", "published")) == "published":
+        return lambda *shared: Published(*shared, *constants)
+    if any(constants):
+        raise DataError('distance and gradient_bound apply to step="published" alone.')
+    return Adaptive

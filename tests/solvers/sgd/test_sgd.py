@@ -1,0 +1,118 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cvxdro as dro
+from cvxdro.solvers.sgd.projection import Projection
+from tests.support import flat_set, flat_variable, newsvendor
+
+
+def test_follows_its_seed():
+    """A seed decides the points drawn, and so the path. Where it ends is the optimum for all."""
+    problem, order, _ = newsvendor(flat_set())
+    first, again, other = (
+        dro.solve(
+            problem, "sgd", seed=seed, tol=0, max_iters=20, batch_size=2, step="published"
+        ).decision[order]
+        for seed in (1, 1, 2)
+    )
+    assert first == pytest.approx(again, rel=1e-9) and first != pytest.approx(other, rel=1e-3)
+
+
+def test_a_short_run_is_not_optimal():
+    problem, _, term = newsvendor(flat_set(support=(1e3, 1e3 + 1)))
+    with pytest.warns(dro.CvxdroWarning, match="stopped after 3 steps"):
+        result = dro.solve(problem, "sgd", max_iters=3)
+    assert result.status == problem.status == "user_limit"
+    assert result.value == pytest.approx(term.value)
+    assert result.value - result.gap <= problem.solve() + 1e-6 < result.value
+
+
+def test_converges_without_the_cutting_planes(monkeypatch):
+    monkeypatch.setattr("cvxdro.solvers.sgd.method.LevelMethod", None)
+    problem = newsvendor(flat_set())[0]
+    result = dro.solve(problem, "sgd", tol=0, max_iters=1000)
+    assert result.status == "user_limit" and result.history["iteration"][-1] == 1000
+    assert result.value == pytest.approx(problem.solve(), rel=1e-4)
+    assert result.history["value"][0] > 1.01 * result.value
+
+
+def test_is_not_tied_to_coarse_points():
+    exact = newsvendor(flat_set())[0].solve()
+    problem = newsvendor(flat_set(points="uniform", n_points=8))[0]
+    assert problem.solve(method="sgd") == pytest.approx(exact, rel=1e-3)
+    assert problem.solve() != pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("level", [0, 0.8])
+@pytest.mark.parametrize("mode", [30, None])
+@pytest.mark.parametrize(
+    "cost",
+    [lambda x, xi: 2 * x - 5 * cp.minimum(x, xi), lambda x, xi: x + 4 * cp.pos(xi - x)],
+    ids=["profit", "shortage"],
+)
+def test_costs_that_are_flat_in_the_outcome(cost, mode, level):
+    samples = np.random.default_rng(3).gamma(4, 10, 150)
+    band = dro.ShapeRestrictedBand(samples, support=(0, 250), mode=mode)
+    loss = cost(cp.Variable(), dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)))
+    term = dro.max_cvar(loss, level) if level else dro.max_expectation(loss)
+    problem = cp.Problem(cp.Minimize(term))
+    result = dro.solve(problem, "sgd", tol=0, max_iters=2000)
+    assert result.value == pytest.approx(problem.solve(), rel=0.005)
+
+
+@pytest.mark.parametrize("level", [0, 0.5])
+def test_a_large_constant_in_the_loss_does_not_stop_it_early(level):
+    x, xi = cp.Variable(), dro.RandomVariable(dro.EmpiricalAmbiguity(1e6 + np.arange(10)))
+    problem = cp.Problem(cp.Minimize(dro.max_cvar(2 * x - 5 * cp.minimum(x, xi), level)))
+    # The best order is the 0.6 (1 - level) quantile.
+    best = 2 * 5 - 5 * 3.5 if level == 0 else 2 * 2 - 5 * 1.4
+    assert problem.solve(method="sgd") + 3e6 == pytest.approx(best, abs=0.1)
+
+
+@pytest.mark.parametrize("constants", [{}, {"distance": 0.5, "gradient_bound": 10}])
+def test_published_step(constants):
+    problem = newsvendor(flat_set())[0]
+    result = dro.solve(problem, "sgd", step="published", tol=0.02, **constants)
+    assert result.status == "optimal" and result.value == pytest.approx(problem.solve(), rel=0.02)
+
+
+def test_refuses_worst_cases_in_constraints():
+    x = cp.Variable()
+    with pytest.raises(dro.ModelError, match='constraints. Use method="saa" or "bundle"'):
+        cp.Problem(cp.Minimize(x), [dro.max_expectation(flat_variable() - x) <= 0]).solve(
+            method="sgd"
+        )
+
+
+def test_progress_bar(capsys):
+    problem = newsvendor(flat_set())[0]
+    problem.solve(method="sgd")
+    assert capsys.readouterr().err == ""
+    problem.solve(method="sgd", progress=True)
+    assert "sgd" in capsys.readouterr().err
+
+
+SETS = [
+    (lambda x: [x >= -1, 2 * x[1:] <= 1, x[0] == 0.3], True),
+    (lambda x: [x >= 0, cp.sum(x) == 1], True),
+    (lambda x: [x[:3] >= 0.1, np.array([1, 2, 3]) @ x[:3] <= 2], True),
+    (lambda x: [x >= 0, x <= 0.4, cp.sum(x) == 1], False),
+    (lambda x: [cp.norm(x) <= 1, x[0] >= x[1]], False),
+]
+
+
+@pytest.mark.parametrize(("rows", "closed_form"), SETS)
+@given(seed=st.integers(0, 10**6))
+def test_projection_in_a_diagonal_metric(rows, closed_form, seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    point, steps = rng.normal(size=4), rng.uniform(0.1, 3, 4)
+    project = Projection([x], rows(x))
+    problem = cp.Problem(cp.Minimize(cp.square(x - point) @ (1 / steps)), rows(x))
+    least = problem.solve(cp.CLARABEL)
+    x.value = project(point, steps, np.ones(4))
+    assert project.closed_form == closed_form
+    assert problem.objective.value == pytest.approx(least, rel=1e-6, abs=1e-6)
+    assert all(np.max(row.violation()) < 1e-7 for row in problem.constraints)
