@@ -70,8 +70,9 @@ class RandomVariable(KeepsIds, Leaf):
 
         Only its caller's frame shows the series' labels, and so the order of the entries.
         """
-        caller, entries = sys._getframe(1), np.empty((), dtype=object)
-        left = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
+        caller = sys._getframe(1)
+        entries: Array = np.empty((), dtype=object)
+        left: Any = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
         if columns.library_of(left) != "pandas" or not self.shape:
             entries[()] = self
             return entries

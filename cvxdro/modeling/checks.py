@@ -55,7 +55,7 @@ def check_leaves_and_shapes(items: Sequence[Any], function: str) -> None:
 
 
 def _crosses_a_column_with_a_vector(node: Any) -> bool:
-    shape = getattr(node, "shape", ())
+    shape: Any = getattr(node, "shape", ())
     if len(shape) != 2 or not shape[0] == shape[1] > 1 or not isinstance(node, cp.Expression):
         return False
     shapes = set()

@@ -12,6 +12,7 @@ from cvxdro.numerics import attempts, highs
 from cvxdro.numerics.cones import ConeProgram
 
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
+COMPILING: tuple[str, ...] = ("canon_backend", "ignore_dpp")
 TIME_LIMITS = {cp.SCS: "time_limit_secs"}
 OPTIMAL = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
@@ -59,7 +60,7 @@ def _solve_scaled(
     problem: cp.Problem, name: str | None, deadline: float, options: dict[str, Any]
 ) -> Accuracy:
     options = dict(options)
-    compiling = {key: options.pop(key) for key in ("canon_backend", "ignore_dpp") if key in options}
+    compiling = {key: options.pop(key) for key in COMPILING if key in options}
     compiling["verbose"] = options.pop("verbose", False)
     verbose = options.pop("solver_verbose", compiling["verbose"])
     options.pop("warm_start", None)

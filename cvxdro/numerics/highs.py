@@ -8,11 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.cvxpy_internals import Compiled
+from cvxdro.inputs import Array
 from cvxdro.numerics import scaling
 from cvxdro.numerics.cones import ConeProgram
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
 SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
+CLAIMS = ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible")
+FAR = 1e8
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
 
@@ -41,17 +44,28 @@ def solve(
     unit = scaling.typical(columns * program.costs)
     changed = {
         "A": scaling.scaled(program.matrix, rows, columns),
-        "b": rows * program.limits,
         "c": columns * program.costs / unit,
     }
     for key in ("lower_bounds", "upper_bounds"):
         changed[key] = None if data.get(key) is None else data[key] / columns
-    raw = chain.solve_via_data(problem, data | changed, False, verbose, dict(options))
-    if raw["model_status"] in ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible"):
-        # There is no proof to check with integers, and presolve makes such claims by rounding.
+
+    def run(limits: Array, **more: Any) -> dict[str, Any]:
         if deadline < np.inf:
-            options["time_limit"] = max(deadline - time.perf_counter(), 1e-6)
-        again = chain.solve_via_data(problem, data | changed, False, verbose, options | SECOND_LOOK)
+            more["time_limit"] = max(deadline - time.perf_counter(), 1e-6)
+        scaled = data | changed | {"b": limits}
+        return chain.solve_via_data(problem, scaled, False, verbose, options | more)
+
+    # HiGHS errs beside a huge bound on an integer, so such rows are checked afterwards.
+    limits = rows * program.limits
+    far = program.cones.inequalities & (limits > FAR)
+    raw = run(np.where(far, np.inf, limits))
+    if far.any():
+        reached = changed["A"] @ np.asarray(raw["solution"].col_value)
+        if raw["model_status"] in CLAIMS or np.any(reached[far] > limits[far]):
+            raw = run(limits)
+    if raw["model_status"] in CLAIMS:
+        # There is no proof to check with integers, and presolve makes such claims by rounding.
+        again = run(limits, **SECOND_LOOK)
         raw = again if again["model_status"] == "kOptimal" else raw
     raw["solution"] = SimpleNamespace(
         col_value=columns * raw["solution"].col_value,

@@ -76,7 +76,8 @@ class FiniteProgram:
 
     def findings(self, tolerance: float) -> tuple[dict[Part, Finding], dict[int, Array | None]]:
         """After a solve, what it shows of each part, and the choices of each `Recourse`."""
-        findings, choices = {}, {}
+        findings: dict[Part, Finding] = {}
+        choices: dict[int, Array | None] = {}
         for part, epigraph in self.epigraphs.items():
             multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
             findings[part] = Finding(multiplier, None, _probabilities(epigraph), tolerance)

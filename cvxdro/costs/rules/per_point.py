@@ -14,6 +14,8 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.numerics import conic
 
+SYMMETRIC_ONLY = ("von_neumann_entr", "quantum_rel_entr")
+
 
 class PerPoint(Rule):
     """Uses the atom's own value, gradient and constructor."""
@@ -53,7 +55,7 @@ class PerPoint(Rule):
                 if self._is_subgradient(slope, index, weights, values):
                     return slope
         probes = [
-            cp.Constant(value) if template.is_constant() else cp.Variable(template.shape)
+            cp.Constant(value) if template.is_constant() else _probe(self.atom, template)
             for value, template in zip(values, self.inputs)
         ]
         return _slope_from_duals(self.atom.copy(probes), weights, probes, values, index)
@@ -130,6 +132,10 @@ class Opaque(PerPoint):
     def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
         with trees.restoring(self._variables):
             return _slope_from_duals(self._at(values), weights, self.inputs, values, index)
+
+
+def _probe(atom: cp.Expression, argument: cp.Expression) -> cp.Variable:
+    return cp.Variable(argument.shape, symmetric=trees.kind(atom) in SYMMETRIC_ONLY)
 
 
 def _slope_from_duals(

@@ -1,6 +1,6 @@
 """A convex set, compiled by CVXPY once and then handed to Clarabel with changing objectives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import clarabel
@@ -59,13 +59,11 @@ class FeasibleSet:
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
 
-    def _scales_for(self, scale: Array, slack: Array) -> Scales:
+    def _scalings(self, scale: Array, slack: Array) -> Iterator[Scales]:
         """The auxiliaries follow the variables' scale, whenever that has moved far."""
         n, cones = len(self._anchor), self._cones
-        if (
-            len(scale) < n
-            and np.abs(np.log(self._scales.columns[self.columns] / scale)).max() > 1.5
-        ):
+        known = self._scales.columns[self.columns]
+        if len(scale) < n and np.abs(np.log(known / scale)).max() > 1.5:
             # A square's auxiliary also follows the size of what is squared.
             sizes = sp.csc_array(np.where(self._measured_rows, slack, 0.0)[:, None])
             pinned = dict(zip(self.columns, scale)) | {n: 1.0}
@@ -79,7 +77,10 @@ class FeasibleSet:
             first, second = sizes[cones.heads], sizes[cones.heads + 1]
             tilts[cones.heads] = np.sqrt(np.maximum(second, rest**2 / first) / first)
             tilts[cones.heads + 1] = 1 / tilts[cones.heads]
-        return Scales(columns, tilts)
+        yield Scales(columns, tilts)
+        if cones.tilt.any():
+            # At a square's minimum its size says nothing, and the steps alone set the scale.
+            yield scaling.balanced(self.matrix, cones, dict(zip(self.columns, scale)))
 
     def minimise(
         self,
@@ -95,11 +96,26 @@ class FeasibleSet:
 
         `rows @ z <= limits` are constraints for this call alone.
         """
-        n, origin = len(self._anchor), self._anchor.copy()
+        origin = self._anchor.copy()
         origin[self.columns] = centre
-        slack = self.limits - self.matrix @ origin
-        both = self._scales_for(scale, slack)
-        scales = both.columns
+        answers = []
+        for scales in self._scalings(scale, self.limits - self.matrix @ origin):
+            answers.append(self._minimise(origin, scales, linear, squares, rows, limits))
+            if answers[-1].status == "Solved":
+                return answers[-1]
+        return answers[0]
+
+    def _minimise(
+        self,
+        origin: Array,
+        both: Scales,
+        linear: Array | None,
+        squares: Array | None,
+        rows: Array | None,
+        limits: Array | None,
+    ) -> Answer:
+        n, slack, scales = len(origin), self.limits - self.matrix @ origin, both.columns
+        centre, scale = origin[self.columns], scales[self.columns]
         # Dividing a far-off row by its slack keeps it from loosening the solver's tolerances.
         factors = scaling.row_scales(
             self.matrix, self._cones, both, np.where(np.isfinite(slack), np.abs(slack), 0)

@@ -38,7 +38,8 @@ class LevelMethod:
         self.oracle, self.best = oracle, start
         self._zero = ZERO * (first or start).unit
         self.trials: list[Trial] = []
-        self.lower, self.verdict, self.cut_prices = -np.inf, None, np.zeros(0)
+        self.lower, self.cut_prices = -np.inf, np.zeros(0)
+        self.verdict: str | None = None
         self._constraints, self._n = constraints, len(start.x)
         self._height = self._n + len(start.terms)
         width = self._height + 1 + len(start.excess)
@@ -162,6 +163,10 @@ class LevelMethod:
                 self._compile()
         depth = min(self._reach, self.gap) if self.upper < np.inf else self._infeasibility()
         self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
+        if answer.status not in ("Solved", "DualInfeasible") and self._zoom(depth) < 1e-3:
+            # Seen from very near, a curved loss is too flat a cone for Clarabel.
+            depth = 300 * self._zoom(depth) * self.best.unit
+            self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
         bound = answer.point[self._height]
         # A bound found on a coarse scale must not pass for an exact one later.
         bound -= MASTER_ERROR * max(self._zoom(depth) * self.best.unit, self.best.loss - bound)

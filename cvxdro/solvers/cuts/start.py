@@ -64,7 +64,7 @@ def first_trial(oracle: Oracle, constraints: list[cp.Constraint], warm: bool) ->
         return trial
 
     # It lies on the edge of the cost's domain, so take the best centre of ever larger boxes.
-    trials = []
+    trials: list[Trial] = []
     for radius in (np.abs(near).max() or 1.0) * np.geomspace(1e-6, 1e12, 7):
         box = [*constraints, cp.abs(entries - near) <= radius]
         centre = _minimiser(0 * cp.sum(entries), variables, box)

@@ -1,0 +1,15 @@
+"""A quick run of the generator of models, against one expression for each point."""
+
+import pytest
+
+from examples.benchmarks import random_models
+
+# The seeds after the first forty once gave a wrong answer.
+SEEDS = [*range(40), 116, 131, 153, 752]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_method_is_sure_of_a_wrong_answer(seed):
+    verdicts = random_models.verdicts(seed)
+    assert {verdict for verdict, _ in verdicts.values()}.isdisjoint({"wrong", "failed"}), verdicts
+    assert verdicts.get("saa", ["right"])[0] == "right", verdicts
