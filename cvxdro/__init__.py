@@ -5,9 +5,13 @@ Importing the package registers the methods "saa", "sgd" and "bundle" with `cvxp
 
 import sys as _sys
 
+from cvxdro.ambiguity.cdf_band import CDFBandAmbiguity
 from cvxdro.ambiguity.confidence_band import ConfidenceBandAmbiguity
+from cvxdro.ambiguity.divergence import DivergenceAmbiguity
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.ambiguity.expectation import ExpectationAmbiguity
 from cvxdro.ambiguity.kolmogorov_smirnov import KolmogorovSmirnovAmbiguity
+from cvxdro.ambiguity.moment import MomentAmbiguity
 from cvxdro.ambiguity.unimodal import UnimodalAmbiguity
 from cvxdro.ambiguity.wasserstein import WassersteinAmbiguity
 from cvxdro.bands.function import FunctionBand
@@ -21,7 +25,7 @@ from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling.evaluation import evaluate
-from cvxdro.modeling.terms import max_cvar, max_expectation, min_expectation
+from cvxdro.modeling.terms import max_cvar, max_expectation, max_over_support, min_expectation
 from cvxdro.reformulation.explanation import explain
 from cvxdro.solvers.dispatch import register as _register
 from cvxdro.solvers.dispatch import solve
@@ -30,18 +34,22 @@ from cvxdro.solvers.result import Result
 __version__ = "0.1.0"
 
 __all__ = [
+    "CDFBandAmbiguity",
     "Comparison",
     "ConfidenceBandAmbiguity",
     "CvxdroWarning",
     "DataError",
+    "DivergenceAmbiguity",
     "EmpiricalAmbiguity",
     "EmptyAmbiguityError",
+    "ExpectationAmbiguity",
     "FrequencyPolygonBand",
     "FunctionBand",
     "HistogramBand",
     "KDEBand",
     "KolmogorovSmirnovAmbiguity",
     "ModelError",
+    "MomentAmbiguity",
     "RandomVariable",
     "Recourse",
     "Result",
@@ -56,6 +64,7 @@ __all__ = [
     "explain",
     "max_cvar",
     "max_expectation",
+    "max_over_support",
     "min_expectation",
     "run_trials",
     "solve",

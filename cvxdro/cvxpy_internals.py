@@ -2,11 +2,13 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
@@ -127,12 +129,18 @@ def atom_domain(atom: cp.Expression) -> list[cp.Constraint]:
     return atom._domain() if isinstance(atom, Atom) else []
 
 
-def first_column(compiled: Compiled, variable: cp.Variable) -> int:
+def _first_column(compiled: Compiled, variable: cp.Variable) -> int:
     """Where a variable starts in the conic program. One with a sign or bounds gets a new id."""
     renamings = [step[0] for step in compiled.inverse if isinstance(step, tuple) and step]
     for renamed in renamings:
         variable = renamed.get(variable.id, variable) if isinstance(renamed, dict) else variable
     return compiled.data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
+
+
+def columns_of(compiled: Compiled, variables: Sequence[cp.Variable]) -> Array:
+    """Where the variables' entries, in C order, are in the conic program."""
+    places = [np.arange(v.size).reshape(v.shape, order="F").ravel() for v in variables]
+    return np.concatenate([_first_column(compiled, v) + own for v, own in zip(variables, places)])
 
 
 def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
@@ -193,3 +201,14 @@ def support_function_at(
 
 def copyable(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
     return support_function_at(atom._parent, args)
+
+
+@contextmanager
+def restoring(leaves: Sequence[cp.Expression]) -> Iterator[None]:
+    """Put the leaves' values back afterwards."""
+    saved = [leaf.value for leaf in leaves]
+    try:
+        yield
+    finally:
+        for leaf, value in zip(leaves, saved):
+            leaf.save_value(value)

@@ -8,20 +8,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro import inputs
-from cvxdro.ambiguity import points as schemes
 from cvxdro.ambiguity.base import (
     Distribution,
     Majorant,
     Minibatches,
     PointAmbiguity,
     Step,
-    fill_from_dearest,
+    drawn_rows,
     frozen,
 )
+from cvxdro.bands import points as schemes
 from cvxdro.bands.base import Band
+from cvxdro.bands.cells import fills_little
 from cvxdro.bands.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
+from cvxdro.numerics.filling import fill_from_dearest
 
 MASS_TOLERANCE = 1e-6
 
@@ -29,7 +31,7 @@ MASS_TOLERANCE = 1e-6
 class ConfidenceBandAmbiguity(PointAmbiguity):
     """The densities between a band's two functions, represented on fixed points.
 
-    The points stand in for an integral, and the guarantee does not cover their error.
+    The points stand in for an integral. `certify` adds their error to the value, and
     `Result.on_fresh_points` measures it.
 
     Parameters
@@ -37,9 +39,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     band : ShapeRestrictedBand, KDEBand, HistogramBand, FrequencyPolygonBand or FunctionBand
     points : {"auto", "grid", "uniform", "sobol", "importance"}
         "auto" is a grid in one dimension and Sobol points in more. With a `KDEBand` it turns to
-        importance points where those would miss the density.
+        importance points where those would miss the density. Counts and point masses always get
+        the grid.
     n_points : int, optional
-        By default 1,000 in one dimension, more if the samples fill little of the support, and
+        By default 1,000 in one dimension, 2,000 if the samples fill little of the support, and
         4,096 or four for each sample in more dimensions.
     seed : int
 
@@ -57,6 +60,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     array([0.75, 0.75])
     """
 
+    ranks_alone = True
+
     def __init__(
         self, band: Band, *, points: str = "auto", n_points: int | None = None, seed: int = 0
     ) -> None:
@@ -65,33 +70,39 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"band must be a band such as ShapeRestrictedBand(samples, support=...), "
                 f"got {shorten(repr(band), 60)}."
             )
-        self.band, self.support = band, band.support
-        self.samples, self.columns = band.samples, band.columns
-        self.guarantee, self.alpha, self.assumptions = band.guarantee, band.alpha, band.assumptions
+        self.band = band
+        self.describe_as(band)
         self._asked = inputs.as_choice(points, "points", ["auto", *schemes.SCHEMES])
         self._seed = inputs.as_seed(seed)
         size = self._default_size
         if n_points is not None:
             limit = inputs.MAX_POINT_ENTRIES // schemes.dimension(band)
             size = inputs.as_count(n_points, "n_points", 1, limit)
-        self.scheme, quadrature = self._quadrature(points, size)
-        self.points = frozen(quadrature.points)
+        self._size = size
+        self.scheme, quadrature = self._quadrature("grid" if band.discrete else points, size)
+        self._place(quadrature)
+
+    def _place(self, quadrature: schemes.Quadrature) -> None:
+        self.points, self._edges = frozen(quadrature.points), quadrature.edges
+        self.cells = None if self._edges is None else self.band.cells(self._edges)
         self.lower_mass, self.upper_mass = map(frozen, self._checked_masses(quadrature))
+
+    def _split(self, counts: Array) -> None:
+        assert self._edges is not None
+        self._place(schemes.on_cells(self.band, self.band.split(self._edges, counts)))
 
     @cached_property
     def _default_size(self) -> int:
         samples = self.band.samples
         if self.shape:
             return 4096 if samples is None else min(max(4096, 4 * len(samples)), 131_072)
-        return int(np.clip(np.ceil(round(0.05 / self._filled_share, 6)), 1, 20)) * 1000
+        return 2000 if self._uneven else 1000
 
     @cached_property
-    def _filled_share(self) -> float:
-        """How much of a one-dimensional support the bulk of the samples spans."""
-        if self.band.samples is None:
-            return 1.0
-        spread = np.ptp(np.percentile(self.band.samples, [25, 75])) or self.band.samples.std()
-        return float(spread / (self.support[1] - self.support[0]))
+    def _uneven(self) -> bool:
+        """Whether even points on a line would miss where the probability is."""
+        band = self.band
+        return not self.shape and (band.discrete or fills_little(band.samples, band.support))
 
     def _quadrature(self, scheme: str, size: int) -> tuple[str, schemes.Quadrature]:
         if scheme != "auto":
@@ -128,16 +139,14 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"{least:.7g} and the upper ones to {most:.7g}, and 1 must lie between. "
                 + self._remedy_for_empty(most)
             )
-        if not self.shape and self.scheme != "importance" and self._too_coarse(size):
-            warn(
-                f"The middle half of the samples spans {self._filled_share * size:.1f} of the "
-                f"{size:,} points, too few to trust the result. Narrow the support or "
-                "raise n_points."
-            )
+        if self._uneven and self.scheme in ("uniform", "sobol") and self.samples is not None:
+            among = int(inputs.within(self.points, np.percentile(self.samples, [25, 75])).sum())
+            if among < 10:
+                warn(
+                    f"The middle half of the samples spans {among} of the {size:,} points, too few "
+                    'to trust the result. Use points="grid", which follows the samples.'
+                )
         return lower / max(least, 1.0), upper / min(most, 1.0)
-
-    def _too_coarse(self, size: int) -> bool:
-        return size >= 1000 and self._filled_share * size < 10
 
     def _remedy_for_empty(self, most: float) -> str:
         if isinstance(self.band, KDEBand) and most < 1:
@@ -194,23 +203,33 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return self.band
 
     def distribution(self, probabilities: Array) -> Distribution:
-        if self.shape or self.scheme != "grid":
+        if self.cells is None:
             return Distribution(self.points, probabilities)
-        width = (self.support[1] - self.support[0]) / len(self.points)
-        return Distribution(self.points, probabilities, probabilities / width, self.band)
+        return self.inside(self.band, probabilities)
 
     @property
     def minibatches(self) -> Minibatches:
+        if self._uneven and self.scheme == "grid":
+            return self._own_points
         draw = schemes.importance if self.scheme == "importance" else schemes.uniform
 
         def batches(
             rng: np.random.Generator, count: int, size: int, stratify: bool
         ) -> tuple[Array, Array, Array]:
-            points, lower, upper, _ = draw(self.band, rng, size, count, stratify)
+            points, lower, upper = draw(self.band, rng, size, count, stratify)[:3]
             # u may be infinite. As on the default grid, 1/1000 of the support holds at most 1.
             return points, lower, np.minimum(upper, lower + max(1.0, 1000 / size))
 
         return batches
+
+    def _own_points(
+        self, rng: np.random.Generator, count: int, size: int, stratify: bool
+    ) -> tuple[Array, Array, Array]:
+        """Points are drawn about as often as they can matter, and weighed to make up for it."""
+        lower, upper = self.lower_mass, self.lower_mass + self._room
+        chances = lower + upper / upper.sum() + 1 / len(lower)
+        rows, weights = drawn_rows(chances, rng, count, size, stratify)
+        return self.points[rows], weights * lower[rows], weights * upper[rows]
 
     def _rebuilt(self, scheme: str, size: int, seed: int) -> "ConfidenceBandAmbiguity":
         return ConfidenceBandAmbiguity(self.band, points=scheme, n_points=size, seed=seed)
@@ -224,12 +243,15 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return self._refined
 
     def accurate(self) -> "ConfidenceBandAmbiguity":
-        sound = self._asked in ("auto", "importance") or (self._asked == "grid" and not self.shape)
-        if sound and len(self.points) >= self._default_size:
+        sound = self._asked in ("auto", "importance") or self.cells is not None
+        if sound and (self._size >= self._default_size or self.only_at_points):
             return self
         return self._rebuilt("auto", self._default_size, self._seed)
 
     def redrawn(self, seed: int) -> "ConfidenceBandAmbiguity":
+        if self._uneven and self.scheme == "grid":
+            size = max(len(self.points), self._default_size) + 1 + 37 * (seed % 97)
+            return self._rebuilt("grid", size, self._seed)
         scheme = "importance" if self.scheme == "importance" else "sobol"
         return self._rebuilt(scheme, max(len(self.points), self._default_size), self._seed + seed)
 

@@ -6,13 +6,15 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro.ambiguity.base import Majorant, Minibatches, PointAmbiguity, Step, frozen
-from cvxdro.inputs import Array, as_samples
+from cvxdro.ambiguity.base import Majorant, Minibatches, PointAmbiguity, Step, drawn_rows, frozen
+from cvxdro.inputs import Array, as_samples, as_weights
 from cvxdro.inputs.columns import names_of
 
 
 class EmpiricalAmbiguity(PointAmbiguity):
-    """Mass 1/N on each sample. Its optimal value is an optimistic estimate, not a bound.
+    """The samples' own distribution. Its optimal value is an optimistic estimate, not a bound.
+
+    `weights` are not negative, and are scaled to sum to 1. By default they are equal.
 
     Examples
     --------
@@ -20,13 +22,14 @@ class EmpiricalAmbiguity(PointAmbiguity):
     EmpiricalAmbiguity(3 samples)
     """
 
-    only_at_points = True
+    only_at_points = ranks_alone = True
 
-    def __init__(self, samples: ArrayLike) -> None:
+    def __init__(self, samples: ArrayLike, *, weights: ArrayLike | None = None) -> None:
         self.points = as_samples(samples, at_least=1, must_vary=False)
         self.samples, self.columns = self.points, names_of(samples)
         self.support = self.points.min(axis=0), self.points.max(axis=0)
-        self.lower_mass = self.upper_mass = frozen(np.full(len(self.points), 1 / len(self.points)))
+        self.weights = frozen(as_weights(weights, len(self.points)))
+        self.lower_mass = self.upper_mass = self.weights
 
     def worst_case(self, costs: Array) -> Array:
         return self.lower_mass.copy()
@@ -41,7 +44,12 @@ class EmpiricalAmbiguity(PointAmbiguity):
             rng: np.random.Generator, count: int, size: int, stratify: bool
         ) -> tuple[Array, Array, Array]:
             n, total = len(self.points), count * size
-            if stratify and n <= total:
+            if n <= size:  # one pass is exact, and evaluates no sample twice
+                rows = np.tile(np.arange(n), count)
+                return self.points[rows], self.weights[rows], self.weights[rows]
+            if np.ptp(self.weights):
+                rows = drawn_rows(self.weights, rng, count, size, stratify)[0]
+            elif stratify and n <= total:
                 passes = np.tile(np.arange(n), (-(-total // n), 1))
                 rows = rng.permuted(passes, axis=1).ravel()[:total]
             else:
@@ -56,8 +64,8 @@ class EmpiricalAmbiguity(PointAmbiguity):
         return [
             Step(
                 f"The set holds one distribution, so this is the mean over the {n:,} samples",
-                "(1/N) Σ f(x, ξ_i)",
-                rf"\frac{{1}}{{{n}}} \sum_{{i=1}}^{{{n}}} f(x, \xi_i)",
+                "Σ p_i f(x, ξ_i)" if np.ptp(self.weights) else "(1/N) Σ f(x, ξ_i)",
+                rf"\sum_{{i=1}}^{{{n}}} p_i\, f(x, \xi_i)",
             )
         ]
 

@@ -6,10 +6,13 @@ from scipy import stats
 
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Step, frozen
-from cvxdro.ambiguity.polyhedral import MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.ambiguity.polyhedral import LINEAR_DUAL, MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.bands.cells import Cells, graded, subdivided
+from cvxdro.bands.column.lattice import lattice_of, tally
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.order import warn_if_dependent
 from cvxdro.numerics.polytope import MassPolytope
 
 
@@ -27,6 +30,8 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
         The set holds the true distribution with probability at least 1 - alpha.
     n_points : int
         The size of the grid, beside the samples themselves.
+    resolution : float, optional
+        The step of counts or rounded data, inferred if samples are tied.
 
     References
     ----------
@@ -40,24 +45,58 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
 
     guarantee = "finite-sample"
     samples: Array
+    cells: Cells
 
     def __init__(
-        self, samples: ArrayLike, *, support: Support, alpha: float = 0.1, n_points: int = 200
+        self,
+        samples: ArrayLike,
+        *,
+        support: Support,
+        alpha: float = 0.1,
+        n_points: int = 200,
+        resolution: float | None = None,
     ) -> None:
-        self.samples = inputs.as_scalar_samples(samples, "KolmogorovSmirnovAmbiguity")
-        self.columns = names_of(samples)
-        self.support = low, high = inputs.as_support(support, self.samples)
+        given = inputs.as_column(samples, "KolmogorovSmirnovAmbiguity", must_vary=False)
+        self.samples, self.columns = inputs.in_order(given), names_of(samples)
+        self.support = self.stated_support = inputs.as_support(support, self.samples)
         self.alpha = inputs.as_alpha(alpha)
         n = len(self.samples)
-        values, counts = np.unique(self.samples, return_counts=True)
+        self._values, self._counts = values, counts = tally(self.samples)
         if len(values) > MAX_CELLS:
             raise DataError(
                 f"KolmogorovSmirnovAmbiguity takes at most {MAX_CELLS:,} distinct samples, got "
                 f"{len(values):,}. Pass a random subset."
             )
         self.radius = float(stats.kstwo.isf(self.alpha, n))
-        grid = np.linspace(low, high, inputs.as_count(n_points, "n_points", 2, MAX_CELLS))
-        self.points = frozen(np.union1d(grid, values))
+        self._lattice = lattice_of(values, bool(np.any(counts > 1)), resolution, self.support)
+        self.resolution = self._lattice.step if self._lattice else None
+        self.assumptions = self._lattice.assumption if self._lattice else ""
+        size = inputs.as_count(n_points, "n_points", 2, MAX_CELLS)
+        if self.resolution and np.ptp(self.support) / self.resolution < 2.5 * size:
+            size = int(2 * np.ptp(self.support) / self.resolution) + 2
+            self._place(np.linspace(*self.support, size))
+        else:
+            self._place(graded(values, self.support, size - 1))
+        self.dependence = warn_if_dependent(given)
+
+    def _split(self, counts: Array) -> None:
+        self._place(subdivided(self.points, counts[1:]))
+
+    def _place(self, grid: Array) -> None:
+        """A point also stands for the outcomes between it and the one before."""
+        values, counts, lattice, n = self._values, self._counts, self._lattice, len(self.samples)
+        if lattice:
+            index = np.clip(
+                np.round(lattice.index(np.r_[grid, values])), *lattice.ends(self.support)
+            )
+            index = np.unique(index)
+            points, low = lattice.values(index), lattice.values(np.r_[index[0], index[:-1] + 1])
+            widths = lattice.step * np.r_[1, np.diff(index)]
+        else:
+            points = np.union1d(grid, values)
+            low, widths = np.r_[points[0], points[:-1]], np.r_[0, np.diff(points)]
+        self.points = frozen(points)
+        self.cells = Cells(points, low, points, widths, lattice is not None)
 
         # At each sample, P(X < v) is bounded from above and P(X <= v) from below. Between
         # samples the empirical CDF is flat, so those bounds imply the rest.
@@ -79,17 +118,8 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
                 "sup { E f  :  |F(t) − F_N(t)| ≤ d  for all t }",
                 r"\sup \{ \mathrm{E}\,f : |F(t) - F_N(t)| \le d \ \ \forall t \}",
             ),
-            Step(
-                f"On {len(self.points):,} points, the samples among them, it is a linear program",
-                "max { fᵀp  :  A p ≤ c,  Σ p = 1,  p ≥ 0 }",
-                r"\max \{ f^\top p : A p \le c,\ \mathbf{1}^\top p = 1,\ p \ge 0 \}",
-            ),
-            Step(
-                "Its dual, with λ the price of Σ p = 1, is in DCP form",
-                "min λ + cᵀy  subject to  f ≤ λ + Aᵀy,  y ≥ 0",
-                r"\min\ \lambda + c^\top y \quad \text{s.t.} \quad f \le \lambda + A^\top y,"
-                r"\ y \ge 0",
-            ),
+            self.linear_program(),
+            LINEAR_DUAL,
         ]
 
     def __repr__(self) -> str:

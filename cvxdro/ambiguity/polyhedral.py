@@ -1,15 +1,20 @@
 """Sets whose worst case is a linear program."""
 
 from collections.abc import Collection, Sequence
+from functools import cached_property
 
 import cvxpy as cp
-import numpy as np
 
-from cvxdro.ambiguity.base import Majorant, PointAmbiguity, tail_weights
+from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step
 from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import MassPolytope
 
-MAX_CELLS = 20_000
+DEFAULT_CELLS, MAX_CELLS = 200, 20_000
+LINEAR_DUAL = Step(
+    "Its dual, with λ the price of Σ p = 1, is in DCP form",
+    "min λ + cᵀy  subject to  f ≤ λ + Aᵀy,  y ≥ 0",
+    r"\min\ \lambda + c^\top y \quad \text{s.t.} \quad f \le \lambda + A^\top y,\ y \ge 0",
+)
 
 
 class PolyhedralAmbiguity(PointAmbiguity):
@@ -18,14 +23,24 @@ class PolyhedralAmbiguity(PointAmbiguity):
     polytope: MassPolytope
     all_cases: Sequence[int] = (0,)
     first_cases: Collection[int] = (0,)
-    _latest: tuple[Array, tuple[int, Array]] | None = None
+
+    @cached_property
+    def _latest(self) -> dict[bytes, tuple[int, Array]]:
+        return {}
 
     def _dearest(self, costs: Array) -> tuple[int, Array]:
         # A solver asks for the case and then for the value, at the same costs.
-        latest = self._latest
-        if latest is None or not np.array_equal(latest[0], costs):
-            latest = self._latest = costs.copy(), self.polytope.maximise(costs, self.all_cases)
-        return latest[1]
+        if (key := costs.tobytes()) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self.polytope.maximise(costs, self.all_cases)
+        return self._latest[key]
+
+    def linear_program(self) -> Step:
+        return Step(
+            f"On {len(self.points):,} points it is a linear program",
+            "max { fᵀp  :  A p ≤ c,  Σ p = 1,  p ≥ 0 }",
+            r"\max \{ f^\top p : A p \le c,\ \mathbf{1}^\top p = 1,\ p \ge 0 \}",
+        )
 
     def worst_case(self, costs: Array) -> Array:
         probabilities = self._dearest(costs)[1]
@@ -41,29 +56,3 @@ class PolyhedralAmbiguity(PointAmbiguity):
             bound, rows = self.polytope.dual(ceiling, case)
             constraints += [*rows, bound <= value]
         return Majorant(ceiling, value, constraints)
-
-    def worst_tail(self, costs: Array, level: float) -> tuple[Array, Array]:
-        """Minimise beta + max E(f - beta)+ / (1 - level) by intersecting tangents.
-
-        The function is convex and piecewise linear in beta, so this ends after a few steps.
-        """
-        excess = costs - costs.min()
-        top = excess.max()
-
-        def tangent(beta: float) -> tuple[float, float, Array]:
-            probabilities = self.worst_case(np.maximum(excess - beta, 0.0))
-            weights = probabilities * ((excess > beta) | (beta == 0)) / (1 - level)
-            return weights @ excess, 1 - weights.sum(), probabilities
-
-        left = tangent(0.0)
-        right = (0.0, 1.0, left[2])
-        for _ in range(200):
-            beta = float(np.clip((left[0] - right[0]) / (right[1] - left[1]), 0.0, top))
-            middle = tangent(beta)
-            if middle[0] + middle[1] * beta <= left[0] + left[1] * beta + 1e-11 * top:
-                break
-            left, right = (middle, right) if middle[1] <= 0 else (left, middle)
-        # The mixture in which the two slopes cancel is the saddle point.
-        share = min(right[1] / (right[1] - left[1]), 1.0)
-        probabilities = share * left[2] + (1 - share) * right[2]
-        return probabilities, tail_weights(costs, probabilities, level)

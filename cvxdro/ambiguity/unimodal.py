@@ -1,16 +1,14 @@
 """The unimodal densities that meet a band's bounds on the masses of intervals."""
 
 from functools import cached_property
-
-import numpy as np
+from itertools import compress
 
 from cvxdro.ambiguity.base import Distribution, Step, frozen
-from cvxdro.ambiguity.polyhedral import MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.bands.rejection import HEAVY_TAIL
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
-from cvxdro.errors import DataError, shorten
+from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, as_count
-
-DEFAULT_CELLS = 200
 
 
 class UnimodalAmbiguity(PolyhedralAmbiguity):
@@ -24,7 +22,7 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
     band : ShapeRestrictedBand
     n_points : int, optional
         No cell is wider than the support over n_points, 200 by default. Cells are also cut at
-        the band's intervals, so there are somewhat more points than this.
+        the band's intervals and are finer among the samples, so there are more points than this.
 
     Examples
     --------
@@ -39,34 +37,34 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
                 f"UnimodalAmbiguity takes a ShapeRestrictedBand, got {shorten(repr(band), 60)}. "
                 "For any other band use ConfidenceBandAmbiguity."
             )
-        self.band, self.support = band, band.support
-        self.samples, self.columns = band.samples, band.columns
-        self.guarantee, self.alpha, self.assumptions = band.guarantee, band.alpha, band.assumptions
+        self.band = band
+        self.describe_as(band)
         self._size = (
             DEFAULT_CELLS if n_points is None else as_count(n_points, "n_points", 1, MAX_CELLS)
         )
+        self._cut_at(band.densities.known.grid(band.densities.edges, self._size))
 
-        coarse = band.densities
-        # Samples that fill little of the support still get cells of their own size.
-        bulk = np.ptp(np.percentile(band.samples, [1, 99])) / (band.support[1] - band.support[0])
-        counts = np.ceil(self._size * coarse.widths - 1e-6)
-        within_bulk = np.minimum(
-            np.ceil(self._size / 4 * coarse.widths / (bulk or 1) - 1e-6), self._size / 20
-        )
-        counts = np.maximum(np.maximum(counts, within_bulk), 1).astype(int)
-        fine, self.all_cases = coarse.refined(counts)
-        self.polytope = fine.polytope
-        middle = coarse.edges[coarse.splits[len(coarse.splits) // 2]]
-        self.first_cases = {int(fine.edge_index(middle))}
-        self._widths = fine.widths * (band.support[1] - band.support[0])
-        self.points = frozen(band.from_unit(fine.edges[:-1] + fine.widths / 2))
+    def _cut_at(self, cuts: Array) -> None:
+        coarse = self.band.densities
+        fine, self.all_cases = coarse.refined(cuts)
+        self.polytope, self._edges = fine.polytope, fine.edges
+        if any(coarse.known.hazards):  # finer cells ask more of a light tail
+            self.all_cases = list(compress(self.all_cases, self.polytope.fits(self.all_cases)))
+            if not self.all_cases:
+                raise EmptyAmbiguityError(f"The data reject {HEAVY_TAIL}")
+        self.first_cases = {self.all_cases[len(self.all_cases) // 2]}
+        self.cells = self.band.cells(fine.edges)
+        self.points = frozen(self.cells.points)
+
+    def _split(self, counts: Array) -> None:
+        self._cut_at(self.band.split(self._edges, counts))
 
     @property
     def evidence(self) -> object:
         return self.band
 
     def distribution(self, probabilities: Array) -> Distribution:
-        return Distribution(self.points, probabilities, probabilities / self._widths, self.band)
+        return self.inside(self.band, probabilities)
 
     @cached_property
     def _refined(self) -> "UnimodalAmbiguity":

@@ -1,11 +1,15 @@
 """What every band provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxdro.bands import cells as grids
+from cvxdro.bands.cells import Cells
+from cvxdro.bands.column.record import Thinning
 from cvxdro.display import drawing
 from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array, Support, as_count, as_points, within
@@ -18,7 +22,7 @@ class Band(ABC):
     Attributes
     ----------
     support : (low, high)
-        Floats in one dimension, arrays in more.
+        Floats in one dimension, arrays in more. An open end is replaced by a finite one.
     guarantee : {"finite-sample", "asymptotic", "none"}
         The sense in which the band holds with probability 1 - alpha, under its assumptions.
     """
@@ -29,6 +33,15 @@ class Band(ABC):
     samples: Array | None = None
     columns: Columns = None
     assumptions: str
+    dependence = ""  # the serial correlation that its samples show
+    discrete = False  # whether some outcomes have a probability, so that it needs its own cells
+    n_censored = 0
+    thinning: Sequence[Thinning] = ()
+
+    @property
+    def stated_support(self) -> Support | None:
+        """The support as the user gave it, with any open end infinite."""
+        return self.support
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,9 +71,22 @@ class Band(ABC):
         lower, upper = self._bounds(points)
         return np.exp(log_weight) * lower, np.exp(log_weight) * upper
 
+    def grid(self, size: int) -> Array:
+        """In one dimension, the edges of about `size` cells, on a line of the band's choosing."""
+        return grids.graded(self.samples, self.support, size)
+
+    def split(self, edges: Array, counts: Array) -> Array:
+        return grids.subdivided(edges, counts)
+
+    def cells(self, edges: Array) -> Cells:
+        return grids.between(edges)
+
     def cell_masses(self, edges: Array) -> tuple[Array, Array]:
-        """Bounds on the masses of equal cells, in one dimension."""
-        return self.masses((edges[:-1] + edges[1:]) / 2, np.log(edges[1] - edges[0]))
+        """Bounds on the cells' masses, from the band at their centres."""
+        cells = self.cells(edges)
+        typical = np.median(cells.widths)
+        lower, upper = self.masses(cells.points, np.log(typical))
+        return lower * cells.widths / typical, upper * cells.widths / typical
 
     def plot(self, ax: Any = None, *, density: Any = None, axis: int | None = None) -> Any:
         """Draw the band with its samples and, if given, the true `density` function.
@@ -75,7 +101,7 @@ class Band(ABC):
             truth = None if density is None else density(mesh.reshape(-1, 2)).reshape(120, 120)
             return drawing.band_map(ax, mesh, upper, self.samples, truth)
         axis = as_count(np.argmax(low < high) if axis is None else axis, "axis", 0, len(low) - 1)
-        line = np.linspace(low[axis], high[axis], 1200)
+        line = np.linspace(*((low[axis], high[axis]) if self.shape else self.window), 1200)
         points, samples, label = line, self.samples, "outcome"
         if self.shape:
             points = np.tile(self._centre(), (len(line), 1))
@@ -84,6 +110,15 @@ class Band(ABC):
             label = f"column {axis}, the others held at a central point"
         truth = None if density is None else density(points)
         return drawing.band(ax, line, *self.masses(points, 0.0), samples, truth, label)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The part of a one-dimensional support that is worth drawing."""
+        if self.samples is None:
+            return self.support
+        margin = 2 * np.ptp(self.samples) / (4 if self.thinning else 1)
+        low, high = self.samples.min() - margin, self.samples.max() + margin
+        return max(low, self.support[0]), min(high, self.support[1])
 
     def _centre(self) -> Array:
         low, high = self.support
@@ -105,6 +140,20 @@ class Band(ABC):
         if self.guarantee != "none":
             fields.append(f"alpha={self.alpha:g}")
         return f"{type(self).__name__}({', '.join(fields)}, guarantee={self.guarantee!r})"
+
+
+def warn_of_ties(samples: Array, band: str) -> None:
+    """For a band that has no room for an outcome with a probability of its own."""
+    for column in samples.reshape(len(samples), -1).T:
+        values, counts = np.unique(column, return_counts=True)
+        if len(values) > 1 and counts.max() >= max(8, 0.1 * len(column)):
+            warn(
+                f"{counts.max() / len(column):.0%} of the samples equal {values[counts.argmax()]:g}, "
+                f"so they have no density, and what {band} covers is not their distribution. For "
+                "counts and zeros use ShapeRestrictedBand or CDFBandAmbiguity; for several such "
+                "columns, certify on held-out rows."
+            )
+            return
 
 
 def warn_uninformative(delta: object, peak: object, remedy: str) -> None:

@@ -13,7 +13,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.bands.step_densities import SAME_EDGE, StepDensities
+from cvxdro.bands.column.mass_bounds import SAME_EDGE
+from cvxdro.bands.step_densities import StepDensities
 from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import differences, neighbours, slope_matrix
 
@@ -43,13 +44,13 @@ class Programs(NamedTuple):
 
 
 def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[Array, Array]:
-    """The band at points of [0, 1].
+    """The band at positions on the line, for a smooth density.
 
     With `exact=False`, one program stands for all the modes and leaves the heights between the
     first and the last free. That can only widen the band, and is the same for a known mode.
     The lower density at a known mode is then the upper one: a table takes its neighbours' anyway.
     """
-    nearest = densities.edges[densities.edge_index(points + SAME_EDGE)]
+    nearest = densities.edges[densities.edge_index(points)]
     points = np.where(np.abs(points - nearest) <= SAME_EDGE, nearest, points)
     splits = densities.splits
     groups = [(s, s) for s in splits] if exact else [(splits[0], splits[-1])]
@@ -110,7 +111,8 @@ class _Stacker:
     def __init__(self, densities: StepDensities) -> None:
         self.widths, self.cap = densities.widths, densities.cap
         self.n_cells = n = len(self.widths)
-        spans, bounds = densities.spans
+        spans, bounds = densities.known.spans(densities.edges)
+        spans = spans.astype(int)
         self.masses = differences(neighbours(n + 1), n + 1)
         spanned, slopes = differences(spans, n + 1), slope_matrix(self.widths) @ self.masses
         self.rows = sp.vstack(

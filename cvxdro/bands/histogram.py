@@ -3,17 +3,19 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro.bands.base import Band, warn_uninformative
+from cvxdro.bands.base import Band, warn_of_ties, warn_uninformative
 from cvxdro.inputs import (
     Array,
     Support,
     as_alpha,
+    as_column,
     as_count,
     as_positive,
-    as_scalar_samples,
     as_support,
+    in_order,
 )
 from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.order import warn_if_dependent
 
 MAX_BINS = 100_000
 
@@ -53,7 +55,8 @@ class HistogramBand(Band):
         alpha: float = 0.1,
     ) -> None:
         self.columns = names_of(samples)
-        self.samples = samples = as_scalar_samples(samples, type(self).__name__)
+        given = as_column(samples, type(self).__name__)
+        self.samples = samples = in_order(given)
         self.support = low, high = as_support(support, samples)
         self.alpha = as_alpha(alpha)
         self.lipschitz = as_positive(lipschitz, "lipschitz", allow_zero=True)
@@ -68,6 +71,8 @@ class HistogramBand(Band):
         self.bins, self.delta = int(counts[np.argmin(deltas)]), float(deltas.min())
         tally = np.bincount(self._bin_of(samples), minlength=self.bins)
         self._heights = tally * self.bins / (len(samples) * (high - low))
+        self.dependence = warn_if_dependent(given)
+        warn_of_ties(samples, type(self).__name__)
         if self.delta >= self._heights.max():
             remedy = "Gather more samples, or use ShapeRestrictedBand if the density has one mode."
             warn_uninformative(f"{self.delta:.3g}", f"{self._heights.max():.3g}", remedy)

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from cvxdro import inputs
 from cvxdro.bands import kde_width
-from cvxdro.bands.base import Band, warn_uninformative
+from cvxdro.bands.base import Band, warn_of_ties, warn_uninformative
 from cvxdro.bands.kernels import KERNELS, KernelSum
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import names_of, selected
+from cvxdro.inputs.order import warn_if_dependent
 
 MAX_SAMPLES = 100_000
 MAX_DIMENSION = 100
@@ -28,7 +29,8 @@ class KDEBand(Band):
     ----------
     samples : array of shape (N,) or (N, m)
     support : (low, high), optional
-        By default, the samples' box widened by the kernel's reach.
+        An end that is left out, None or infinite is guessed: it is the last sample plus the
+        kernel's reach. The guess is one more assumption.
     kernel : {"gaussian", "boxcar", "exponential", "tricube", "triangular", "epanechnikov"}
     bandwidth : float or array of shape (m,), optional
         By default, a rule of thumb that follows each column's spread.
@@ -98,16 +100,21 @@ class KDEBand(Band):
         self.mass_inside = 1.0
         reach = self._widened(self._kernel.reach(m) * self._scale[None])[0]
         low, high = self.samples.min(axis=0) - reach, self.samples.max(axis=0) + reach
+        self._stated, guessed = None, True
         if support is not None:
-            stated = inputs.as_support(support, self.samples, self.columns)
-            low, high = np.where(self._varying, np.reshape(stated, (2, -1)), np.c_[low, high].T)
+            self._stated = inputs.as_support(
+                support, self.samples, self.columns, allow_infinite=True
+            )
+            stated = np.reshape(self._stated, (2, -1))
+            guessed = bool(np.any(self._varying & np.isinf(stated)))
+            low, high = np.where(self._varying & np.isfinite(stated), stated, np.c_[low, high].T)
         self.support = inputs.as_support((low, high))
         if support is not None:
             self._measure_mass_inside(rng)
 
         probes = self._probes(rng)
         if smoothness:
-            self._set_theory_delta(*smoothness, stated_support=support is not None)
+            self._set_theory_delta(*smoothness, stated_support=not guessed)
         elif delta == "bootstrap":
             deviation = kde_width.bootstrap_deviation(self._sum, probes, self.alpha, rng)
             self._set_delta(self._log_unit + _log(deviation), "asymptotic")
@@ -118,10 +125,19 @@ class KDEBand(Band):
             self.assumptions = "the true density is within your delta of the estimate"
         if not self._varying.all():
             self.assumptions += "; a column that was constant stays so"
+        if guessed:
+            self.assumptions += "; no outcome lies outside the support guessed from the samples"
+        if self.guarantee != "none":
+            self.dependence = warn_if_dependent(self.samples)
+            warn_of_ties(self.samples, "KDEBand")
         log_peak = self._log_unit + _log(self._sum(probes).max())
         if self._log_delta >= log_peak:
             remedy = "Use more samples, a wider bandwidth, or a smaller delta of your own."
             warn_uninformative(_show(self._log_delta), _show(log_peak), remedy)
+
+    @property
+    def stated_support(self) -> Support | None:
+        return self._stated
 
     def _set_delta(self, log_delta: float, guarantee: str) -> None:
         self._log_delta, self.guarantee = log_delta, guarantee

@@ -1,30 +1,33 @@
 """The band for a density with one mode."""
 
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
-from cvxdro.bands import rounding
+from cvxdro.bands import cells as grids
+from cvxdro.bands import rejection
 from cvxdro.bands.base import Band
+from cvxdro.bands.column.record import Record
 from cvxdro.bands.envelope import envelope
-from cvxdro.bands.rank_intervals import classic_family, multiscale_family
-from cvxdro.bands.step_densities import StepDensities, subdivided
+from cvxdro.bands.rank_intervals import Family, classic_family, multiscale_family
+from cvxdro.bands.step_densities import StepDensities
+from cvxdro.bands.table import BandTable, tabulate
+from cvxdro.display import drawing
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.order import warn_if_dependent
 
 MAX_EXACT_POINTS = 100_000
-TABLE_CELLS = 256
 
 
 class ShapeRestrictedBand(Band):
     """A finite-sample band for a one-dimensional density that rises to a mode and then falls.
 
-    The samples must be independent draws from one density, and the support must hold every
+    The samples must be independent draws from one distribution, and the support must hold every
     possible outcome. `UnimodalAmbiguity` gets a lower certificate from this band than
     `ConfidenceBandAmbiguity` does, with the same guarantee.
 
@@ -32,6 +35,7 @@ class ShapeRestrictedBand(Band):
     ----------
     samples : array of shape (N,)
     support : (low, high)
+        With tails="light", an end may be None or infinite.
     mode : float, (low, high) or None
         Where the density peaks; None if unknown. An end of the support makes it monotone.
     alpha : float
@@ -41,10 +45,18 @@ class ShapeRestrictedBand(Band):
     group_size : int, optional
         K for the published equal groups. By default, intervals at many scales.
     resolution : float, optional
-        The data's rounding step, inferred if samples are tied. Each sample is spread over its
-        rounding cell, and the guarantee is for that spread variable.
+        The step of counts or rounded data, inferred if samples are tied. The shape and the
+        guarantee are then for the recorded values, and a "density" is a probability over the step.
+    point_masses : sequence of float, optional
+        Values with a probability of their own, which the shape skips. Among continuous samples,
+        ties are taken for point masses too.
+    censored : booleans of shape (N,), optional
+        True where the outcome was at least the recorded value, as on a day that sold out.
+    tails : "light", optional
+        Beyond the samples' median the hazard rate never falls, so the tail is at most exponential.
+        It applies to the open ends, or to both if neither is open.
     seed : int
-        For the calibration and the spreading.
+        For the calibration, and to break ties.
 
     Attributes
     ----------
@@ -80,141 +92,145 @@ class ShapeRestrictedBand(Band):
         max_density: float | None = None,
         group_size: int | None = None,
         resolution: float | None = None,
+        point_masses: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+        tails: str | None = None,
         seed: int = 0,
     ) -> None:
-        self.columns = names_of(samples)
-        self.samples = ordered = inputs.as_scalar_samples(samples, "ShapeRestrictedBand")
-        self.support = low, high = inputs.as_support(support, ordered)
-        self.alpha = inputs.as_alpha(alpha)
-        n, seed = len(ordered), inputs.as_seed(seed)
-        modes = _checked_modes(mode, self.support)
-        self._mode_text = "unknown" if mode is None else _show_range(*modes)
+        self.columns, given = names_of(samples), inputs.as_column(samples, "ShapeRestrictedBand")
+        self.alpha, seed = inputs.as_alpha(alpha), inputs.as_seed(seed)
         cap = np.inf if max_density is None else inputs.as_positive(max_density, "max_density")
-        self.assumptions = "the density has one mode"
-        self.assumptions += "" if mode is None else f", at {self._mode_text}"
-        self.assumptions += "" if max_density is None else f", and is at most {cap:g}"
-
-        if resolution is None:
-            self.resolution = rounding.infer_resolution(ordered)
-        else:
-            self.resolution = inputs.as_positive(resolution, "resolution")
-        if self.resolution is not None:
-            modes = rounding.widen_to_cells(modes, ordered[n // 2], self.resolution, self.support)
-            modes = self.support if mode is None else modes
-            ordered = rounding.spread(ordered, self.resolution, self.support, seed)
-            self.assumptions += (
-                f" (each outcome being spread evenly over its rounding cell of {self.resolution:g})"
-            )
-
-        if group_size is None:
-            family = multiscale_family(n, self.alpha, seed)
-        else:
-            size = inputs.as_count(group_size, "group_size", 1, n - 1)
-            family = classic_family(n, size, self.alpha, seed)
-        self.intervals = np.r_[low, ordered, high][family.ranks]
-        self.mass_bounds = family.bounds.copy()
-        self.densities = StepDensities(
-            self._to_unit(self.intervals),
-            family.bounds,
-            (self._to_unit(modes[0]), self._to_unit(modes[1])),
-            cap * (high - low),
+        if group_size is not None:
+            group_size = inputs.as_count(group_size, "group_size", 1, len(given) - 1)
+        read = partial(
+            Record,
+            given,
+            partial(_family, group_size, seed),
+            support=support,
+            alpha=self.alpha,
+            resolution=resolution,
+            point_masses=point_masses,
+            censored=censored,
+            tails=tails,
+            seed=seed,
         )
+        self._record = record = read()
+        self.samples, self.support, self._line = record.samples, record.support, record.line
+        self.n_censored, self.thinning = record.n_censored, record.thinning
+        self.point_masses, lattice = self._line.point_masses, self._line.lattice
+        self.resolution = lattice.step if lattice else None
+        self.discrete = bool(lattice or self.point_masses.size)
+        self.intervals = self._line.outcome(record.known.intervals)
+        if not self.discrete:  # the very floats of the samples
+            ends = np.r_[self.support[0], self.samples, self.support[1]]
+            self.intervals = ends[np.searchsorted((ends[:-1] + ends[1:]) / 2, self.intervals)]
+        self.mass_bounds = record.known.bounds.copy()
+
+        modes = _checked_modes(mode, record.stated_support)
+        self._mode_text = "unknown" if mode is None else rejection.show_range(*modes)
+        shape = f"the {'probabilities have' if lattice else 'density has'} one mode"
+        shape += "" if mode is None else f", at {self._mode_text}"
+        shape += "" if max_density is None else f", and the density is at most {cap:g}"
+        if self.point_masses.size:
+            shape += f", apart from point masses at {shorten(self.point_masses.tolist(), 60)}"
+        self.assumptions = "; ".join([shape, *record.assumptions])
+
+        self.densities = _densities(record, modes, cap)
         if not self.densities.splits:
-            raise EmptyAmbiguityError(self._diagnosis())
+            reason = rejection.diagnosis(
+                self.densities,
+                record,
+                self._mode_text,
+                lambda **changes: bool(_densities(read(**changes), modes, cap).splits),
+            )
+            raise EmptyAmbiguityError(f"At level alpha={self.alpha:g} the data reject {reason}")
+        self.dependence = warn_if_dependent(given)
+
+    @property
+    def stated_support(self) -> Support:
+        return self._record.stated_support
 
     @property
     def mode_range(self) -> tuple[float, float]:
-        low, high = self.densities.mode_range
-        return float(self.from_unit(low)), float(self.from_unit(high))
-
-    @property
-    def _length(self) -> float:
-        return self.support[1] - self.support[0]
-
-    def _to_unit(self, points: Any) -> Any:
-        return (points - self.support[0]) / self._length
-
-    def from_unit(self, positions: Any) -> Any:
-        return self.support[0] + positions * self._length
+        low, high = np.clip(self._line.outcome(np.array(self.densities.mode_range)), *self.support)
+        return float(low), float(high)
 
     def _bounds(self, points: Array) -> tuple[Array, Array]:
+        if not self.densities.known.smooth:
+            return self.masses(points, 0.0)
         if len(points) > MAX_EXACT_POINTS:
             raise DataError(
                 f"bounds solves linear programs at each point, and {len(points):,} points are past "
                 f"the limit of {MAX_EXACT_POINTS:,}. ConfidenceBandAmbiguity tabulates the band."
             )
-        positions, back = np.unique(self._to_unit(points), return_inverse=True)
+        positions, back = np.unique(self._line.position(points), return_inverse=True)
         lower, upper = envelope(self.densities, positions, exact=True)
-        return lower[back] / self._length, upper[back] / self._length
+        return lower[back] / self._line.scale, upper[back] / self._line.scale
 
     @cached_property
-    def _table(self) -> tuple[Array, Array, Array]:
-        """Nodes on [0, 1], and the band between them, rounded outwards."""
-        densities = self.densities
-        counts = np.ceil(TABLE_CELLS * densities.widths - 1e-6).astype(int)
-        nodes = np.union1d(subdivided(densities.edges, np.maximum(counts, 2)), densities.mode_range)
-        lower, upper = envelope(densities, nodes, exact=False)
-        return nodes, np.minimum(lower[:-1], lower[1:]), np.maximum(upper[:-1], upper[1:])
+    def _table(self) -> BandTable:
+        return tabulate(self.densities)
 
     def masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
-        nodes, lower, upper = self._table
-        cells = np.searchsorted(nodes[1:-1], self._to_unit(points))
-        weight = np.exp(log_weight) / self._length
-        return weight * lower[cells], weight * upper[cells]
+        rows, weight = self._table.rows(self._line.position(points)), np.exp(log_weight)
+        lower, upper = (weight / self._line.scale * side[rows] for side in self._table[1:3])
+        if self.point_masses.size and not self.resolution:
+            on_a_mass = np.isin(points, self.point_masses)
+            lower[on_a_mass], upper[on_a_mass] = 0.0, np.inf
+        return lower, upper
+
+    def grid(self, size: int) -> Array:
+        known, step = self.densities.known, self._line.step
+        if step and np.ptp(known.ends) / step < size + 0.5:
+            return known.edges(known.grid(np.array(known.ends), size))
+        cuts = grids.graded(self._line.position(self.samples), known.ends, size)
+        return known.allowed(cuts, np.unique(np.r_[known.ends, known.flat.ravel()]))
+
+    def split(self, edges: Array, counts: Array) -> Array:
+        return self.densities.known.allowed(grids.subdivided(edges, counts), edges)
+
+    def cells(self, edges: Array) -> grids.Cells:
+        return self._record.cells(edges)
 
     def cell_masses(self, edges: Array) -> tuple[Array, Array]:
-        nodes, lower, upper = self._table
-        cuts = np.linspace(0.0, 1.0, len(edges))
-        joint = np.union1d(nodes, cuts)
-        cell, row = (np.searchsorted(at[1:-1], joint[:-1], side="right") for at in (cuts, nodes))
-        widths = np.diff(joint)
-        return np.bincount(cell, widths * lower[row]), np.bincount(cell, widths * upper[row])
+        return self._table.masses(edges)
 
-    def _diagnosis(self) -> str:
-        """Which assumption the data reject, and what would fit."""
-        stated, verdict = self.densities, f"At level alpha={self.alpha:g} the data reject"
-        uncapped = replace(stated, cap=np.inf)
-        if uncapped.splits:
-            return (
-                f"{verdict} max_density={stated.cap / self._length:g}. The least cap that fits is "
-                f"{1.001 * stated.least_cap() / self._length:.4g}: raise max_density or "
-                "leave it out."
-            )
-        for anywhere in (replace(stated, modes=(0.0, 1.0)), replace(uncapped, modes=(0.0, 1.0))):
-            if anywhere.splits:
-                fitting = _show_range(*self.from_unit(np.array(anywhere.mode_range)))
-                cap_too = "" if anywhere.cap == stated.cap else ", and leave out max_density"
-                return (
-                    f"{verdict} mode={self._mode_text}. The modes that fit lie in {fitting}: "
-                    f"pass that range or mode=None{cap_too}."
-                )
-        message = (
-            f"{verdict} unimodality: no density with one mode fits them. Use KDEBand, which "
-            "assumes no shape, or model each regime in the data apart."
-        )
-        if self.resolution is not None:
-            message += (
-                f" Samples were spread over cells of resolution={self.resolution:g}; if they are "
-                "rounded more coarsely, say so. For counts that reach an end of the support, move "
-                "that end out by half a step."
-            )
-        return message
+    def plot(self, ax: Any = None, *, density: Any = None, axis: int | None = None) -> Any:
+        """On a lattice the band is bars of probability, and `density` gives the true ones."""
+        edges = self._table.nodes
+        cells, (lower, upper) = self.cells(edges), self.cell_masses(edges)
+        if not self.resolution:
+            own = cells.widths == 0
+            ax = super().plot(ax, density=density, axis=axis)
+            return drawing.point_masses(ax, cells.points[own], lower[own], upper[own])
+        shown = inputs.within(cells.points, self.window)
+        each = (self.resolution / cells.widths)[shown]
+        values, counts = self._record.values, self._record.counts / len(self.samples)
+        truth = None if density is None else density(cells.points[shown])
+        bars = cells.points[shown], cells.widths[shown], each * lower[shown], each * upper[shown]
+        return drawing.lattice_band(ax, *bars, (values, counts), truth)
 
     def _details(self) -> list[str]:
         return [f"mode={self._mode_text}", f"{len(self.intervals)} intervals"]
 
 
-def _show_range(low: float, high: float) -> str:
-    if low == high:
-        return f"{low:.10g}"
-    digits = 4 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low))))
-    return f"({low:.{digits}g}, {high:.{digits}g})"
+def _family(group_size: int | None, seed: int, n: int, alpha: float) -> Family:
+    if group_size is None:
+        return multiscale_family(n, alpha, seed)
+    return classic_family(n, group_size, alpha, seed)
+
+
+def _densities(record: Record, modes: tuple[float, float], cap: float) -> StepDensities:
+    """A mode on a lattice stands for its whole step."""
+    starts, ends = record.line.stretch(np.array(modes))
+    low, high = np.clip([starts[0], ends[1]], *record.known.ends)
+    return StepDensities(record.known, (float(low), float(high)), cap * record.line.scale)
 
 
 def _checked_modes(mode: Any, support: Support) -> tuple[float, float]:
     if mode is None:
         return support
-    ends = inputs.as_floats(mode, "mode").ravel()
+    ends = inputs.as_floats(mode, "mode", allow_infinite=np.ndim(mode) > 0).ravel()
     if ends.size not in (1, 2) or ends[0] > ends[-1]:
         raise DataError(f"mode must be a number, a pair (low, high) or None; got {shorten(mode)}.")
     if ends[0] < support[0] or ends[-1] > support[1]:

@@ -1,27 +1,20 @@
-"""Unimodal step densities on [0, 1] that meet bounds on the masses of intervals."""
+"""Unimodal step densities that meet bounds on the masses of intervals."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, takewhile
+from typing import Any
 
 import numpy as np
 
+from cvxdro.bands.column.mass_bounds import SAME_EDGE, MassBounds, edge_index
 from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import MassPolytope
 
-SAME_EDGE = 1e-12
-NARROWEST_CELL = 1e-8
 
-
-def subdivided(edges: Array, counts: Array) -> Array:
-    """The edges, with each cell cut into its count of equal parts."""
-    cells = zip(edges, edges[1:], counts)
-    return np.concatenate([*(np.linspace(*cell, endpoint=False) for cell in cells), edges[-1:]])
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StepDensities:
-    """The step densities below `cap` whose mode lies in `modes`.
+    """The step densities below `cap` whose mode lies in `modes`. The shape skips point masses.
 
     The cells are cut at the intervals' ends, at both ends of `modes` and at `extra_cuts`.
     A unimodal density's cell averages rise up to some edge in `modes` and fall after it,
@@ -29,46 +22,25 @@ class StepDensities:
     every mode in the range.
     """
 
-    intervals: Array
-    bounds: Array
+    known: MassBounds
     modes: tuple[float, float]
     cap: float
-    extra_cuts: tuple[float, ...] = ()
+    extra_cuts: Any = ()
 
     @cached_property
     def edges(self) -> Array:
-        ends = self.intervals[self._resolved].ravel()
-        cuts = np.unique(np.r_[0.0, ends, self.modes, self.extra_cuts, 1.0])
-        return cuts[np.r_[True, np.diff(cuts) > SAME_EDGE]]
+        return self.known.allowed(self.extra_cuts, self.known.edges(self.modes))
 
     @cached_property
     def widths(self) -> Array:
         return np.diff(self.edges)
 
-    def edge_index(self, cuts: Array | tuple[float, ...]) -> Array:
-        return np.searchsorted(self.edges, cuts, side="right") - 1
-
-    @cached_property
-    def _resolved(self) -> Array:
-        """Which intervals end where the solvers can tell them from their neighbours.
-
-        That leaves out a sample on an end of the support, and samples a rounding error apart.
-        Leaving an interval out only widens the band.
-        """
-        kept = [0.0]
-        for cut in np.unique(self.intervals):
-            if kept[-1] + NARROWEST_CELL < cut < 1 - NARROWEST_CELL:
-                kept.append(cut)
-        return np.isin(self.intervals, kept).all(axis=1) & (np.diff(self.intervals).ravel() > 0)
-
-    @cached_property
-    def spans(self) -> tuple[Array, Array]:
-        """The intervals as pairs of edges, with their bounds."""
-        return self.edge_index(self.intervals[self._resolved]), self.bounds[self._resolved]
+    def edge_index(self, cuts: Any) -> Array:
+        return edge_index(self.edges, cuts + SAME_EDGE * np.maximum(np.abs(cuts), 1.0))
 
     @cached_property
     def polytope(self) -> MassPolytope:
-        return MassPolytope(len(self.widths), *self.spans, widths=self.widths, cap=self.cap)
+        return self.known.polytope(self.edges, self.cap)
 
     @cached_property
     def splits(self) -> list[int]:
@@ -77,13 +49,12 @@ class StepDensities:
         candidates = range(first, last + 1)
         return list(compress(candidates, self.polytope.fits(candidates)))
 
-    def refined(self, counts: Array) -> tuple["StepDensities", list[int]]:
-        """The same densities on cells cut into `counts` parts, and splits that cover them.
+    def refined(self, cuts: Array) -> tuple["StepDensities", list[int]]:
+        """The same densities on cells with more cuts, and splits that cover them.
 
-        The first and the last split fit. Every second one is enough between them, since a peak
-        cell belongs to both its edges.
+        Every second split is enough, since a peak cell belongs to both its edges.
         """
-        fine = replace(self, extra_cuts=tuple(subdivided(self.edges, counts)))
+        fine = replace(self, extra_cuts=cuts)
         stated = fine.edge_index(self.modes)
         ends = []
         for side, step in ((0, -1), (-1, 1)):
@@ -106,17 +77,19 @@ class StepDensities:
 
     def _last_mode(self, fits: float, fails: float) -> float:
         """Within one cell, the modes that fit reach inwards from its edges, so bisect."""
-        for _ in range(12 if fits != fails else 0):
-            middle = (fits + fails) / 2
-            if replace(self, modes=(middle, middle), extra_cuts=()).splits:
-                fits = middle
+        for _ in range(12):
+            middle = self.known.line.snapped(np.array([(fits + fails) / 2]))
+            if self.known.flat_cell(middle)[0] >= 0 or (middle - fits) * (middle - fails) >= 0:
+                break
+            if replace(self, modes=(middle[0], middle[0]), extra_cuts=()).splits:
+                fits = middle[0]
             else:
-                fails = middle
+                fails = middle[0]
         return float(fails)
 
     def least_cap(self) -> float:
         """The lowest cap under which something fits, rounded up. Something must fit with none."""
-        fails, fits = max(self.cap, 0.5), 1 / self.widths.min()
+        fails, fits = self.cap, 1 / self.widths.min()
         while fits > 1.001 * fails:
             middle = np.sqrt(fails * fits)
             if replace(self, cap=middle).splits:

@@ -1,132 +1,201 @@
-"""Read a cost as a maximum of functions that are affine in the outcome."""
+"""Turn a cost into `Pieces`: matrices that give every piece's value and slopes at once."""
 
-from collections.abc import Iterable, Sequence
-from functools import reduce
-from itertools import product
-from math import prod
-from operator import add
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add, mul
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
+from scipy.cluster.hierarchy import DisjointSet
 
-from cvxdro.costs.rules import rule_for
-from cvxdro.costs.rules.linear import Add, Linear, Negate
-from cvxdro.costs.rules.products import Divide, Product
-from cvxdro.errors import ModelError, shorten
+from cvxdro.costs.maxima import Block, Entry, MaximaReader, NotPiecewise, Sum, expanded, loss_kind
+from cvxdro.costs.slopes import SlopeReader, Slopes, Weighted, total
+from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
-from cvxdro.expressions.splitting import additive_parts, linear_arguments
+from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import Loss, Pieces, picking
 
-MAX_PIECES = 256
-
-
-def affine_pieces(cost: cp.Expression) -> list[cp.Expression]:
-    """Scalar expressions, each affine in the random variable, whose maximum is the cost."""
-    return _pieces(cost, 0, 1)
+# Expressions and points in; for each expression a stacked vector out, of numbers or in CVXPY.
+Evaluate = Callable[[Sequence[cp.Expression], Array], list[Any]]
 
 
-def linear_part(piece: cp.Expression) -> cp.Expression:
-    """The piece less its value at an outcome of zero."""
-    parts = additive_parts(
-        piece, lambda node: {0} if _is_random(node) else set(), lambda node: not node.args
-    )
-    return parts.get(0, cp.Constant(0.0))
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A cost's pieces, before any outcome or decision is put in."""
+
+    values: Weighted
+    slopes: Slopes
+    block: Array
+    owner: Array
+    moving: Array
+    by_present_signs: bool  # whether it holds only while the parameters keep their values
+    smooth: bool
+    loss: Loss | None = None  # with an expression for its weight, and `Weighted` for its rest
+
+    @property
+    def nonlinear_factor(self) -> cp.Expression | None:
+        """A factor of the outcome that is not affine in the variables."""
+        return next((f for _, f in self.slopes.factors if not f.is_affine()), None)
+
+    def pieces(self, anchors: Array, evaluate: Evaluate) -> Pieces:
+        slopes, group, leaders = self.slopes, np.zeros(len(anchors), dtype=int), anchors[:1]
+        if trees.find(RandomVariable, *(factor for _, factor in slopes.factors)):
+            fixed = anchors.reshape(len(anchors), -1)[:, ~self.moving]
+            _, first, group = np.unique(fixed, axis=0, return_index=True, return_inverse=True)
+            leaders = anchors[first]
+        steepness = _added(slopes.factors, leaders, evaluate, slopes.constant.repeat(len(leaders)))
+        values, loss = _added(self.values, anchors, evaluate, 0.0), self.loss
+        if loss:
+            weight = evaluate([loss.weight], anchors[:1])[0][0]
+            rest = _added(loss.rest, anchors, evaluate, np.zeros(len(anchors)))
+            loss = loss._replace(weight=weight, rest=rest)
+        places = slopes.rows, slopes.columns, self.block, self.owner, group.ravel()
+        return Pieces(values, steepness, *places, loss, self.smooth)
 
 
-def _is_random(expression: cp.Expression) -> bool:
-    return bool(trees.find(RandomVariable, expression))
+def _added(terms: Weighted, points: Array, evaluate: Evaluate, start: Any) -> Any:
+    stacked, copies = evaluate([factor for _, factor in terms], points), sp.eye_array(len(points))
+    parts = [sp.kron(matrix, copies, format="csr") @ v for (matrix, _), v in zip(terms, stacked)]
+    return reduce(add, parts if parts and not np.any(start) else [*parts, start])
 
 
-def _is_affine(expression: cp.Expression) -> bool:
-    if not expression.args or not _is_random(expression):
-        return True
-    return bool(linear_arguments(expression, _is_random)) and all(map(_is_affine, expression.args))
+def structure_of(
+    cost: cp.Expression, moving: Array, *, separable: bool, smooth: str | None = None
+) -> Structure:
+    """For every entry of the cost. Raises `NotPiecewise`.
+
+    If `separable`, maxima in different columns stay apart. `smooth` is as in `MaximaReader`.
+    """
+    reader = MaximaReader(SlopeReader(moving), smooth)
+    zero = cp.Constant(0.0)
+    sums = [reader.read(cost, k, 1.0) or reader.read(zero, 0, 1.0) for k in range(cost.size)]
+    if smooth == "score" and any(not entry.gives_slopes for entry in _entries(sums)):
+        return _score_structure(reader, sums[0], moving)
+    return _structure(reader, sums, moving, separable)
 
 
-def _entry(expression: cp.Expression, index: int) -> cp.Expression:
-    return expression[np.unravel_index(index, expression.shape)] if expression.ndim else expression
+def _entries(sums: Sequence[Sum]) -> list[Entry]:
+    pieces = (piece for blocks in sums for block in blocks for piece in block)
+    return list(dict.fromkeys(entry for piece in pieces for _, entry in piece))
 
 
-def _pieces(expression: cp.Expression, index: int, sense: int) -> list[cp.Expression]:
-    """Pieces whose maximum (sense 1) or minimum (sense -1) is one entry of the expression."""
-    if _is_affine(expression):
-        return [_entry(expression, index)]
-    rule: Any = rule_for(expression, lambda arg: arg.is_constant() and not _is_random(arg))
-    name, inputs = trees.kind(expression), rule.inputs
-    if isinstance(rule, Add | Negate | Linear | Product):
-        return _sums(_scaled(*term, sense, expression) for term in _terms(rule, index))
-    if name == ("maximum" if sense > 0 else "minimum"):
-        return _limited([piece for arg in inputs for piece in _pieces(arg, index, sense)])
-    if name == ("max" if sense > 0 else "min"):
-        return _limited([p for k in rule.groups[index] for p in _pieces(inputs[0], k, sense)])
-    if sense > 0 and name == "abs":
-        return _absolute(inputs[0], index)
-    if sense > 0 and name == "norm_inf":
-        return _limited([piece for k in rule.groups[index] for piece in _absolute(inputs[0], k)])
-    if sense > 0 and name == "norm1":
-        return _sums(_absolute(inputs[0], k) for k in rule.groups[index])
-    if name in ("maximum", "minimum", "max", "min", "abs", "norm_inf", "norm1"):
-        raise refusal(f"{shorten(expression)} enters it concavely")
-    raise refusal(f"{shorten(expression)} is not built from affine terms, maximum and abs")
+class _Sources:
+    """Entries of the same expressions are taken from one vector."""
+
+    def __init__(self, reader: MaximaReader, entries: Sequence[Entry]) -> None:
+        groups: dict[tuple[Any, ...], list[Entry]] = {}
+        for entry in entries:
+            key = entry.node, entry.gives_slopes, *(node for node, _ in entry.factors)
+            groups.setdefault(key, []).append(entry)
+        self.vectors: list[cp.Expression] = []
+        self.slopes: list[Slopes | None] = []
+        self.place: dict[Entry, tuple[int, int]] = {}
+        for (node, gives_slopes, *factors), members in groups.items():
+            vector, rows = reader.nodes[node], [entry.index for entry in members]
+            if factors:
+                indices = np.array([[e.index, *(k for _, k in e.factors)] for e in members]).T
+                nodes = [trees.flat(reader.nodes[each]) for each in (node, *factors)]
+                vector = reduce(
+                    cp.multiply, [picking(k, n.size) @ n for k, n in zip(indices, nodes)]
+                )
+                rows = list(range(len(members)))
+            self.place |= {entry: (len(self.vectors), row) for entry, row in zip(members, rows)}
+            self.vectors.append(vector)
+            self.slopes.append(reader.slopes(vector) if gives_slopes else None)
+
+    def columns(self, block: Block) -> list[int]:
+        found: set[int] = set()
+        for entry in _entries([[block]]):
+            source, row = self.place[entry]
+            if (slopes := self.slopes[source]) is not None:
+                found.update(slopes.columns[slice(*np.searchsorted(slopes.rows, [row, row + 1]))])
+        return sorted(found)
+
+    def matrices(self, pieces: Block, role: str) -> list[tuple[sp.csr_array, int]]:
+        found: dict[int, list[tuple[float, int, int]]] = {}
+        for row, piece in enumerate(pieces):
+            for weight, entry in piece:
+                if getattr(entry, role):
+                    source, column = self.place[entry]
+                    found.setdefault(source, []).append((weight, row, column))
+        matrices = []
+        for source, triples in found.items():
+            weights, *where = zip(*triples)
+            shape = len(pieces), self.vectors[source].size
+            matrices.append((sp.csr_array((weights, tuple(where)), shape=shape), source))
+        return matrices
+
+    def values(self, pieces: Block) -> Weighted:
+        return [(matrix, self.vectors[k]) for matrix, k in self.matrices(pieces, "gives_value")]
 
 
-def _absolute(argument: cp.Expression, index: int) -> list[cp.Expression]:
-    if argument.is_nonneg():
-        return _pieces(argument, index, 1)
-    return _pieces(argument, index, 1) + [-piece for piece in _pieces(argument, index, -1)]
+def _structure(reader: MaximaReader, sums: list[Sum], moving: Array, separable: bool) -> Structure:
+    sources = _Sources(reader, _entries(sums))
+    blocks: list[Block] = []
+    owners, takers = [], {}
+    for owner, own in enumerate(sums):
+        groups = _by_column(sources, [b for b in own if len(b) > 1]) if separable else []
+        if len(groups) < 2:
+            blocks.append(expanded(own))
+        else:
+            # What is affine is one more block. It hands each slope to the block with that column.
+            affine = len(blocks) + len(groups)
+            for group, columns in groups:
+                takers |= {(affine, column): len(blocks) for column in columns}
+                blocks.append(expanded(group))
+            blocks.append(expanded(b for b in own if len(b) == 1))
+        owners += [owner] * (len(blocks) - len(owners))
+
+    pieces, sizes = [piece for block in blocks for piece in block], np.array([*map(len, blocks)])
+    block = np.repeat(np.arange(len(blocks)), sizes)
+    found = [(sources.slopes[k], matrix) for matrix, k in sources.matrices(pieces, "gives_slopes")]
+    slopes = total([each.mapped(matrix) for each, matrix in found if each and each.rows.size])
+    if takers:
+        starts, links = np.cumsum(sizes) - sizes, []
+        for source, (row, column) in enumerate(zip(slopes.rows, slopes.columns)):
+            taker = takers.get((block[row], column))
+            rows = [row] if taker is None else range(starts[taker], starts[taker] + sizes[taker])
+            links += [(each, source) for each in rows]
+        slopes = slopes.moved(*np.array(links).T, np.ones(len(links)))  # type: ignore[call-arg]
+    traits = moving, reader.by_present_signs, any(not entry.gives_value for entry in sources.place)
+    return Structure(sources.values(pieces), slopes, block, np.array(owners), *traits)
 
 
-def _terms(rule: Any, index: int) -> list[tuple[Any, cp.Expression, int]]:
-    """One entry of a linear atom, as (factor, argument, the argument's entry)."""
-    if isinstance(rule, Add | Negate):
-        return [(1.0 if isinstance(rule, Add) else -1.0, arg, index) for arg in rule.inputs]
-    if isinstance(rule, Linear):
-        rows = [(matrix[[index]], arg) for matrix, arg in zip(rule.matrices, rule.inputs)]
-        return [(f, arg, k) for row, arg in rows for f, k in zip(row.data, row.indices) if f]
-    sides = linear_arguments(rule.atom, _is_random)
-    if not sides:
-        raise refusal(f"{shorten(rule.atom)} multiplies or divides by the outcome more than once")
-    side, used = sides[0], rule.terms[0] == index
-    terms = []
-    for k, j in zip(rule.terms[1 + side][used], rule.terms[2 - side][used]):
-        factor = _entry(rule.inputs[1 - side], j)
-        factor = float(factor.value) if factor.is_constant() else factor
-        terms.append((1 / factor if isinstance(rule, Divide) else factor, rule.inputs[side], k))
-    return terms
+def _by_column(sources: _Sources, blocks: Sum) -> list[tuple[Sum, list[int]]]:
+    """The blocks in groups, no two of which share a column."""
+    joined = DisjointSet(range(len(blocks)))
+    first: dict[int, int] = {}
+    for index, block in enumerate(blocks):
+        for column in sources.columns(block):
+            joined.merge(index, first.setdefault(column, index))
+    groups: dict[int, tuple[Sum, list[int]]] = {}
+    for index, block in enumerate(blocks):
+        groups.setdefault(joined[index], ([], []))[0].append(block)
+    for column, index in first.items():
+        groups[joined[index]][1].append(column)
+    return list(groups.values())
 
 
-def _scaled(
-    factor: Any, argument: cp.Expression, index: int, sense: int, whole: cp.Expression
-) -> list[cp.Expression]:
-    factor = factor if isinstance(factor, cp.Expression) else cp.Constant(factor)
-    if not (factor.is_nonneg() or factor.is_nonpos() or _is_affine(argument)):
-        raise refusal(
-            f"the sign of the factor {shorten(factor, 40)} in {shorten(whole)} is unknown "
-            "(declare its variables nonneg=True)"
-        )
-    return [factor * p for p in _pieces(argument, index, sense if factor.is_nonneg() else -sense)]
-
-
-def _sums(terms: Iterable[Sequence[cp.Expression]]) -> list[cp.Expression]:
-    """A sum of maxima is the maximum over every choice of one piece from each."""
-    listed = list(terms) or [[cp.Constant(0.0)]]
-    _check_count(prod(map(len, listed)))
-    return [reduce(add, choice) for choice in product(*listed)]
-
-
-def _limited(pieces: list[cp.Expression]) -> list[cp.Expression]:
-    _check_count(len(pieces))
-    return pieces
-
-
-def _check_count(count: int) -> None:
-    if count > MAX_PIECES:
-        raise refusal(f"it has {count:,} pieces or more, and the limit is {MAX_PIECES}")
-
-
-def refusal(reason: str) -> ModelError:
-    return ModelError(
-        "WassersteinAmbiguity needs a cost that is piecewise affine and convex in the random "
-        f"variable, but {reason}. ConfidenceBandAmbiguity takes a cost of any shape."
-    )
+def _score_structure(reader: MaximaReader, blocks: Sum, moving: Array) -> Structure:
+    """The cost must be one smooth loss, beside what does not move."""
+    pieces = expanded(blocks)
+    weight, entry = next(term for piece in pieces for term in piece if not term[1].gives_slopes)
+    atom, rest = reader.nodes[entry.node], [term for term in pieces[0] if term[1].gives_slopes]
+    sources = _Sources(reader, [each for _, each in rest])
+    factors = [trees.flat(reader.nodes[node])[k] for node, k in entry.factors]
+    sure = not trees.find((cp.Variable, RandomVariable), *factors, *trees.hidden(atom))
+    if len(pieces) > 1 or len(rest) != len(pieces[0]) - 1 or sources.columns([rest]) or not sure:
+        raise NotPiecewise(f"{shorten(atom)} is not the only part of it that the outcome changes")
+    kind = loss_kind(atom) or ""
+    functions = {"square": cp.square, "logistic": cp.logistic, "exp": cp.exp}
+    function = partial(cp.huber, M=atom.M) if kind == "huber" else functions[kind]
+    if trees.kind(atom) == "quad_over_lin":
+        weight /= float(atom.args[1].value)
+    size = reduce(mul, factors, cp.Constant(weight))
+    loss = Loss(function, kind, kind in ("square", "huber"), size, sources.values([rest]))
+    score = reader.read(atom.args[0], entry.index, 1.0)
+    return replace(_structure(reader, [score], moving, False), loss=loss)

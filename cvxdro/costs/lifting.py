@@ -10,7 +10,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxdro.costs.rules.base import Operand
 from cvxdro.costs.tape import Tape
 from cvxdro.cvxpy_internals import renewed
-from cvxdro.errors import shorten, warn
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
@@ -28,7 +28,7 @@ class Lifter:
     """Lifts expressions to one set of points, with one copy of each `Recourse` at each point.
 
     `variables` stay variables and the rest are fixed at their values. `reference` is as in
-    `Tape.lift`.
+    `Tape.lift`. If `symbolic`, parameters stay parameters.
     """
 
     def __init__(
@@ -36,11 +36,28 @@ class Lifter:
         points: Array,
         variables: Sequence[cp.Variable],
         reference: Callable[[], Array | None] = lambda: None,
+        symbolic: bool = False,
     ) -> None:
+        self.symbolic = symbolic
         self.points, self._variables, self._reference = points, variables, reference
         self._recourse: list[Recourse] = []
         self._stacked: dict[int, cp.Variable] = {}
         self._bounds: list[cp.Constraint] = []
+
+    def moved_to(self, points: Array) -> "Lifter":
+        """For other points, with a recourse of their own."""
+        return Lifter(points, self._variables, self._reference, self.symbolic)
+
+    def at_points(self, roots: Sequence[cp.Expression], points: Array) -> list[cp.Expression]:
+        return self.moved_to(points).expressions(roots) if roots else []
+
+    def require_lasting(self, by_present_values: bool, item: object) -> None:
+        """Refuse a reading that another value of the parameters would make wrong."""
+        if self.symbolic and by_present_values:
+            raise ModelError(
+                f"The form of {shorten(item, 80)} depends on the sign of a parameter. Declare "
+                "that parameter nonneg=True or nonpos=True."
+            )
 
     def expressions(self, roots: Sequence[cp.Expression]) -> list[cp.Expression]:
         for recourse in trees.find(Recourse, *roots):

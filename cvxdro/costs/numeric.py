@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs.tape import Tape, Values
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 
 ENTRIES_PER_CHUNK = 400_000
@@ -48,3 +49,12 @@ class NumericCost:
             for rows, bound in self._chunks:
                 gradient += self._tape.gradient(self._forward(bound, x), weights[rows])
         return gradient
+
+
+def stacked_values(roots: Sequence[cp.Expression], points: Array) -> list[Array]:
+    """Expressions at all points, at the variables' present values, stacked as `Lifter` does."""
+    tape = Tape(roots, list(dict.fromkeys(v for root in roots for v in root.variables())))
+    with np.errstate(all="ignore"):
+        values = tape.forward(tape.bind(points), trees.pack(tape.variables))
+    sizes = [(len(points), root.size) for root in roots]
+    return [np.broadcast_to(values[k], size).T.ravel() for k, size in zip(tape.roots, sizes)]

@@ -41,7 +41,7 @@ class Tape:
 
     def __init__(self, roots: Sequence[cp.Expression], variables: Sequence[cp.Variable]) -> None:
         starts = np.cumsum([0, *(variable.size for variable in variables)])
-        self.size = int(starts[-1])
+        self.variables, self.size = variables, int(starts[-1])
         self._slices = {id(v): slice(a, b) for v, a, b in zip(variables, starts, starts[1:])}
         self._traits: dict[int, tuple[bool, bool, Any]] = {}
         self._index: dict[int, int] = {}

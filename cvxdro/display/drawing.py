@@ -63,6 +63,39 @@ def band(
     return _finish(ax, label, "density")
 
 
+def lattice_band(
+    ax: Any,
+    values: Array,
+    widths: Array,
+    lower: Array,
+    upper: Array,
+    seen: tuple[Array, Array],
+    truth: Array | None,
+) -> Any:
+    ax = _axes(ax)
+    look = {"color": BAND, "alpha": 0.35, "label": "confidence band"}
+    ax.bar(values, upper - lower, 0.9 * widths, lower, **look)
+    ax.plot(*seen, ".", color=INK, label="share of the samples")
+    if truth is not None:
+        ax.plot(values, truth, "_", color=INK, ms=12, label="true probability")
+    return _finish(ax, "outcome", "probability")
+
+
+def point_masses(ax: Any, values: Array, lower: Array, upper: Array, color: str = BAND) -> Any:
+    """The largest few, as lines across a plot of densities."""
+    for k in np.argsort(-upper)[:3]:
+        size = f"{upper[k]:.2f}" if lower[k] == upper[k] else f"{lower[k]:.2f} to {upper[k]:.2f}"
+        ax.axvline(values[k], color=color, ls=":", lw=2, label=f"mass at {values[k]:g}: {size}")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def worst_bars(ax: Any, values: Array, widths: Array, probabilities: Array) -> Any:
+    ax = _axes(ax)
+    ax.bar(values, probabilities, 0.4 * widths, color=WORST, label="worst case")
+    return _finish(ax, "outcome", "probability")
+
+
 def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: Array | None) -> Any:
     ax = _axes(ax)
     image = ax.pcolormesh(mesh[..., 0], mesh[..., 1], upper, cmap="Blues", shading="nearest")

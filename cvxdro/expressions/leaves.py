@@ -12,6 +12,7 @@ from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.bands.base import Band
 from cvxdro.cvxpy_internals import KeepsIds, Leaf, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions.policies import AffineRule, check_rule
 from cvxdro.inputs import Array, as_floats, columns
 
 RECOURSE_ATTRIBUTES = ("nonneg", "nonpos", "integer", "boolean", "bounds")
@@ -43,11 +44,8 @@ class RandomVariable(KeepsIds, Leaf):
         self.ambiguity = ambiguity
         self.id = cp.Variable().id
         self._name = f"xi{self.id}" if name is None else str(name)
-        low, high = ambiguity.support
-        nonneg = bool(np.all(low >= 0))
-        super().__init__(
-            ambiguity.shape, nonneg=nonneg, nonpos=not nonneg and bool(np.all(high <= 0))
-        )
+        nonneg, nonpos = ambiguity.signs
+        super().__init__(ambiguity.shape, nonneg=nonneg, nonpos=nonpos and not nonneg)
 
     def apply(self, function: Callable[[Array], ArrayLike]) -> cp.Expression:
         """Any NumPy function of the outcome, as a scalar expression.
@@ -57,6 +55,16 @@ class RandomVariable(KeepsIds, Leaf):
         if not callable(function):
             raise ModelError(f"apply takes a function of the outcomes, got {shorten(function)}.")
         return Applied(self, function)
+
+    def __getitem__(self, key: Any) -> cp.Expression:
+        """Column names may stand for positions."""
+        keys = list(key) if isinstance(key, list) or columns.library_of(key) else [key]
+        if not any(isinstance(each, str) for each in keys):
+            return super().__getitem__(key)
+        names, owner = self.ambiguity.columns, f"The random variable {self._name}"
+        places = [columns.position_of(k, names, owner) if isinstance(k, str) else k for k in keys]
+        entries = self if self.shape else cp.reshape(self, (1,), order="C")
+        return cp.Expression.__getitem__(entries, places[0] if isinstance(key, str) else places)
 
     def aligned(self, other: Any) -> Any:
         """A pandas operand as an array, its labels in the order of this variable's columns."""
@@ -174,13 +182,31 @@ class Recourse(KeepsIds, cp.Variable):
     Terms of one problem that use the same `Recourse` share those values. The attributes are
     `cp.Variable`'s `name`, `nonneg`, `nonpos`, `integer`, `boolean` and `bounds`.
 
+    Parameters
+    ----------
+    rule : "affine", optional
+        The choice is intercept + slopes @ outcome. That restricts it, but works under every set.
+    depends_on : column positions or names, optional
+        The columns that are known when a rule is applied; () for none. Booleans shaped like the
+        slopes say it entry by entry.
+
     Attributes
     ----------
     values : array of shape (S, *shape), or None
-        After a solve, the choice at each point.
+        After a solve with no rule, the choice at each point.
+    intercept, slopes : arrays of shapes `shape` and (*shape, m), or None
+        After a solve, the rule.
     """
 
-    def __init__(self, shape: int | tuple[int, ...] = (), **attributes: Any) -> None:
+    def __init__(
+        self,
+        shape: int | tuple[int, ...] = (),
+        *,
+        rule: str | None = None,
+        depends_on: Any = None,
+        **attributes: Any,
+    ) -> None:
+        check_rule(rule, depends_on, attributes)
         for key, value in attributes.items():
             partial = key in ("integer", "boolean") and not isinstance(value, bool)
             if key not in (*RECOURSE_ATTRIBUTES, "name") or partial:
@@ -189,9 +215,29 @@ class Recourse(KeepsIds, cp.Variable):
                     f"{', '.join(RECOURSE_ATTRIBUTES)}; put anything else in subject_to."
                 )
         super().__init__(shape, **attributes)
+        self.rule, self._depends_on = rule, depends_on
+        self.policy: AffineRule | None = None
         self.values: Array | None = None
         # The terms that it has appeared in, for `evaluate` on a bare cost.
         self.second_stages: list[SecondStage] = []
+
+    def policy_for(self, random: RandomVariable) -> AffineRule:
+        if self.policy is None:
+            self.policy = AffineRule(self.name(), self.shape, self._depends_on, random)
+        if self.policy.random is not random:
+            raise ModelError(
+                f"The rule {self.name()} reacts to two random variables. Give each its own "
+                "Recourse, or join them in one vector variable."
+            )
+        return self.policy
+
+    @property
+    def intercept(self) -> Array | None:
+        return None if self.policy is None else self.policy.intercept
+
+    @property
+    def slopes(self) -> Array | None:
+        return None if self.policy is None else self.policy.slopes
 
     @property
     def bound_constraints(self) -> list[cp.Constraint]:

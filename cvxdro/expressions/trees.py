@@ -1,7 +1,6 @@
 """Walk and rewrite CVXPY expression trees."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -112,14 +111,3 @@ def unpack(variables: Sequence[cp.Variable], vector: Array | None) -> None:
         entries = None if vector is None else vector[start : start + variable.size]
         variable.save_value(None if entries is None else entries.reshape(variable.shape).copy())
         start += variable.size
-
-
-@contextmanager
-def restoring(leaves: Sequence[cp.Expression]) -> Iterator[None]:
-    """Put the leaves' values back afterwards."""
-    saved = [leaf.value for leaf in leaves]
-    try:
-        yield
-    finally:
-        for leaf, value in zip(leaves, saved):
-            leaf.save_value(value)

@@ -112,17 +112,21 @@ def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True)
     return array
 
 
-def as_scalar_samples(samples: ArrayLike, owner: str) -> Array:
-    """Sorted one-dimensional samples."""
-    array = as_samples(samples)
+def as_column(samples: ArrayLike, owner: str, *, must_vary: bool = True) -> Array:
+    """One-dimensional samples, in the order that they came in."""
+    array = as_samples(samples, must_vary=must_vary)
     if array.ndim != 1:
         raise DataError(
             f"{owner} takes one column, but samples has shape {array.shape}. "
             "Pass one column, or use KDEBand for several."
         )
-    array = np.sort(array)
-    array.flags.writeable = False
     return array
+
+
+def in_order(samples: Array) -> Array:
+    ordered = np.sort(samples)
+    ordered.flags.writeable = False
+    return ordered
 
 
 def as_points(points: Any, shape: tuple[int, ...], name: str, names: Columns = None) -> Array:
@@ -144,6 +148,7 @@ def as_support(
     names: Columns = None,
     *,
     allow_infinite: bool = False,
+    width: int | None = None,
 ) -> Support:
     """(low, high) as floats, or as one entry for each column. It must hold the samples."""
     try:
@@ -151,8 +156,13 @@ def as_support(
     except (TypeError, ValueError):
         raise DataError(f"support must be a pair (low, high), got {shorten(support)}.") from None
     low, high = (columns.selected(end, names, "support") for end in (low, high))
-    low, high = (as_floats(end, "support", allow_infinite=allow_infinite) for end in (low, high))
-    width = max(low.size, high.size) if samples is None else samples[0].size
+    low, high = _as_end(low, -np.inf), _as_end(high, np.inf)
+    if not allow_infinite and (np.isinf(low).any() or np.isinf(high).any()):
+        raise DataError(
+            f"support={shorten(support)} has an open end, and here both must be finite. Give the "
+            'end, or use CDFBandAmbiguity or ShapeRestrictedBand with tails="light".'
+        )
+    width = width or (max(low.size, high.size) if samples is None else samples[0].size)
     if any(end.ndim > 1 or end.size not in (1, width) for end in (low, high)):
         raise DataError(
             f"Each end of support must be a number or {width} number(s), one for each column; "
@@ -172,10 +182,33 @@ def as_support(
     return (float(low[0]), float(high[0])) if width == 1 else (low, high)
 
 
+def _as_end(end: Any, unknown: float) -> Array:
+    """None is an open end, for all columns or for one."""
+    if isinstance(end, list | tuple):
+        end = [unknown if entry is None else entry for entry in end]
+    return as_floats(unknown if end is None else end, "support", allow_infinite=True)
+
+
 def within(points: Array, support: Support) -> Array:
     """Which rows lie in the box."""
     inside = (points >= support[0]) & (points <= support[1])
     return inside if inside.ndim == 1 else inside.all(axis=1)
+
+
+def as_weights(weights: Any, n: int) -> Array:
+    """Probabilities for n samples. None gives equal ones."""
+    if weights is None:
+        return np.full(n, 1 / n)
+    array = as_floats(weights, "weights")
+    if array.shape not in ((n,), (n, 1)):
+        raise DataError(f"weights must be {n} numbers, one for each sample; got {array.shape}.")
+    if array.min() < 0 or not array.any():
+        raise DataError(
+            f"weights must not be negative or all zero, and the least is {array.min():g}. They "
+            "are scaled to sum to 1."
+        )
+    array = array.ravel() / array.max()
+    return array / array.sum()
 
 
 def as_positive(value: Any, name: str, *, allow_zero: bool = False) -> float:

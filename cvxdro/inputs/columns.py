@@ -1,7 +1,11 @@
 """Column names: read them from frames, and match two tables by them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from numbers import Integral
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cvxdro.errors import DataError, shorten
 
@@ -79,3 +83,33 @@ def selected(values: Any, wanted: Columns, owner: str) -> Any:
 def rows_of(frame: Any, rows: Any) -> Any:
     """A copy of some rows of a frame or a series."""
     return frame.iloc[rows].copy() if library_of(frame) == "pandas" else frame[rows]
+
+
+def labels_of(values: Any) -> Columns:
+    """The names on one row, or on a frame's columns."""
+    if is_frame(values):
+        return names_of(values)
+    if isinstance(values, Mapping):
+        return tuple(values)
+    return tuple(values.index) if library_of(values) == "pandas" else None
+
+
+def marked(chosen: Any, columns: Columns, width: int, argument: str) -> NDArray[np.bool_]:
+    """Booleans for some columns, given by name, by position or as booleans."""
+    listed = (
+        [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else list(chosen)
+    )
+    if len(listed) == width and all(isinstance(item, bool | np.bool_) for item in listed):
+        return np.array(listed)
+    found = np.zeros(width, dtype=bool)
+    for item in listed:
+        if isinstance(item, bool | np.bool_) or (
+            isinstance(item, Integral) and abs(int(item) + 0.5) > width
+        ):
+            raise DataError(
+                f"{argument} has {item!r}, but there are {width} column(s). Give names, positions "
+                "from 0, or one boolean for each column."
+            )
+        owner = f"For {argument}, the random variable"
+        found[int(item) if isinstance(item, Integral) else position_of(item, columns, owner)] = True
+    return found

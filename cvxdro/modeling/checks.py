@@ -5,15 +5,19 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxdro.ambiguity.anywhere import AnyOutcome, AnyPoint
+from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
 from cvxdro.costs.lifting import Lifter
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.convexity import dcp_error
 from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.modeling import whole_support
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.modeling.part_without_points import PartWithoutPoints
+from cvxdro.numerics.regions import Box
 
 
 def as_scalar_cost(cost: Any, function: str) -> cp.Expression:
@@ -72,6 +76,7 @@ def checked_parts(
     sense: int,
     level: float | None,
     function: str,
+    over_support: bool,
 ) -> list[Part]:
     loss = cost if sense > 0 else -cost
     randoms = trees.find(RandomVariable, cost, *constraints)
@@ -94,9 +99,11 @@ def checked_parts(
 
     parts: list[Part] = []
     for random, share, held in shares:
-        part = (PartOnPoints if random.ambiguity.has_points else PartWithoutPoints)(
-            random, share, held, level
-        )
+        share, held = _with_rules(random, share, held)
+        check_no_stand_ins([random], [v for item in [share, *held] for v in item.variables()])
+        ambiguity = _whole_support(random, share) if over_support else None
+        kind = PartOnPoints if (ambiguity or random.ambiguity).has_points else PartWithoutPoints
+        part = kind(random, share, held, level, ambiguity)
         if not share.is_convex() and not _convex_at_points(part):
             if loss.is_convex():
                 raise splitting.coupling_error(cost, randoms)
@@ -110,6 +117,43 @@ def checked_parts(
                 f"{shorten(constraint, 160)} in subject_to is not a convex constraint."
             )
     return parts
+
+
+def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp.Variable]) -> None:
+    stand_ins = {id(each) for random in randoms for each in random.ambiguity.stand_ins}
+    for variable in variables:
+        if id(variable) in stand_ins:
+            raise ModelError(
+                f"{variable.name()} describes the outcome in ExpectationAmbiguity, and here it would "
+                "become a decision. Write the model in RandomVariable(that set) instead."
+            )
+
+
+def _with_rules(
+    random: RandomVariable, cost: cp.Expression, constraints: list[cp.Constraint]
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """A rule is an expression in ordinary variables, and its sign and bounds are constraints."""
+    ruled = [each for each in trees.find(Recourse, cost, *constraints) if each.rule]
+    if not ruled:
+        return cost, constraints
+    swaps = {id(each): each.policy_for(random).expression for each in ruled}
+    rows = constraints + [row for each in ruled for row in each.domain]
+    return trees.substitute(cost, swaps), [trees.substitute(row, swaps) for row in rows]
+
+
+def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
+    """The set of all distributions on the random variable's support, in a form for this cost."""
+    own: Any = random.ambiguity
+    if own.only_at_points:
+        return AnyPoint(own, own.points)
+    if not trees.find(Recourse, cost) and isinstance(own.region, Box):
+        valued = all(parameter.value is not None for parameter in cost.parameters())
+        corners = whole_support.corners_for(own.region, random, [cost])
+        by_pieces = corners is None or (valued and whole_support.pieces_on(own.region, cost))
+        if corners is not None and (len(corners) <= 4 or not by_pieces):  # noqa: SIM102
+            if whole_support.in_the_outcome(cost, random).is_quasiconvex():
+                return AnyPoint(own, corners)
+    return AnyOutcome(own)
 
 
 def _convex_at_points(part: Part) -> bool:

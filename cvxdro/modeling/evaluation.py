@@ -1,12 +1,12 @@
 """A cost at outcomes of the user's choosing."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro.ambiguity.base import tail_weights
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
 from cvxdro.costs import second_stage
 from cvxdro.costs.numeric import NumericCost
@@ -16,6 +16,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array, as_floats, as_points
 from cvxdro.modeling import checks
 from cvxdro.modeling.terms import WorstCase
+from cvxdro.numerics.filling import tail_weights
 
 Samples = ArrayLike | Mapping[RandomVariable, ArrayLike]
 
@@ -54,14 +55,16 @@ def evaluate(
             "evaluate takes a cost or one worst-case term, not an expression of terms. "
             "Evaluate each term and combine the arrays."
         )
+    written, cost = cost, with_rules_applied(cost)
     recourse = trees.find(Recourse, cost)
     if not recourse:
         constraints = ()
     elif constraints is None:
         sense, constraints = (
-            second_stage.declared_sense(cost),
-            second_stage.declared_constraints(cost),
+            second_stage.declared_sense(written),
+            second_stage.declared_constraints(written),
         )
+    constraints = tuple(map(with_rules_applied, constraints))
 
     leaves = [
         leaf for item in [cost, *constraints] for leaf in item.variables() + item.parameters()
@@ -77,9 +80,19 @@ def evaluate(
     return NumericCost(cost, [], points).costs(np.zeros(0))
 
 
+def with_rules_applied(item: Any) -> Any:
+    ruled = [each for each in trees.find(Recourse, item) if each.rule]
+    for each in ruled:
+        if each.policy is None or each.intercept is None:
+            raise ModelError(f"The rule {each.name()} has no value yet. Solve the problem first.")
+    return trees.substitute(item, {id(r): r.policy.expression for r in ruled if r.policy})
+
+
 def sample_value(term: WorstCase, samples: Samples) -> float:
     """The term with its set replaced by the samples: their mean, or their CVaR."""
     costs = evaluate(term, samples)
+    if term.over_support:
+        return float(costs.max())
     if term.level is None or np.isinf(costs).any():
         return float(costs.mean())
     return float(tail_weights(costs, np.full(len(costs), 1 / len(costs)), term.level) @ costs)

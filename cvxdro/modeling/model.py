@@ -14,6 +14,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.convexity import dcp_error
 from cvxdro.expressions.leaves import RandomVariable, Recourse, outside_expectation
 from cvxdro.inputs import Array
+from cvxdro.modeling.checks import check_no_stand_ins
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.modeling.terms import WorstCase
 
@@ -39,7 +40,11 @@ class Model:
         _require_dcp(problem, self.sense)
 
         self.all_terms = trees.find(WorstCase, problem)
-        for part in (part for term in self.all_terms for part in term.parts if part.parameters):
+        every_part = [part for term in self.all_terms for part in term.parts]
+        of_rules = (variable for part in every_part for variable in part.variables)
+        self.variables = list({id(v): v for v in [*self.variables, *of_rules]}.values())
+        check_no_stand_ins([part.random for part in every_part], self.variables)
+        for part in (part for part in every_part if part.parameters):
             part.check()
         # A term without variables is a number, wherever it stands.
         self.terms = [term for term in self.all_terms if not term.is_constant()]
@@ -86,7 +91,7 @@ class Model:
             if part.recourse:
                 refuse(method, "Recourse variables", '"saa"')
             if not part.ambiguity.has_points:
-                refuse(method, type(part.ambiguity).__name__, '"saa"')
+                refuse(method, part.owner, '"saa"')
 
     def broken_limit(self) -> cp.Constraint | None:
         """A constraint whose constant side the variables' present values clearly overstep."""

@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant
+from cvxdro.ambiguity.base import Ambiguity, Distribution, Step
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import Lifter
 from cvxdro.expressions import trees
@@ -52,19 +51,18 @@ class Part(ABC):
         cost: cp.Expression,
         constraints: Sequence[cp.Constraint],
         level: float | None,
+        ambiguity: Ambiguity | None = None,
     ) -> None:
-        self.random, self.cost, self.constraints, self.level = (
-            random,
-            cost,
-            list(constraints),
-            level,
-        )
-        self.ambiguity = random.ambiguity
+        """`ambiguity` stands in for the random variable's own set."""
+        self.random, self.cost, self.level = random, cost, level
+        self.constraints, self.ambiguity = list(constraints), ambiguity or random.ambiguity
+        self.owner = "max_over_support" if ambiguity else type(self.ambiguity).__name__
         everything = dict.fromkeys(v for item in [cost, *constraints] for v in item.variables())
         self.recourse = trees.find(Recourse, cost, *constraints)
         self.variables = [v for v in everything if not isinstance(v, Recourse)]
         bounds = [bound for recourse in self.recourse for bound in recourse.bound_constraints]
-        self.parameters = trees.find(cp.Parameter, cost, *constraints, *bounds)
+        own = self.ambiguity.parameters
+        self.parameters = trees.find(cp.Parameter, cost, *constraints, *bounds, *own)
 
     @property
     @abstractmethod
@@ -82,8 +80,15 @@ class Part(ABC):
     @abstractmethod
     def distribution(self, found: Finding) -> Distribution: ...
 
+    def derivation(self) -> list[Step]:
+        return self.ambiguity.derivation()
+
     def multiplier(self, found: Finding) -> float | None:
         return found.multiplier
+
+    def audit(self, found: Finding = NOTHING) -> None:
+        """At a decision: warn or refuse if its value rests on something other than the data."""
+        return
 
     def gradient(self) -> Array | None:
         return None
@@ -100,16 +105,3 @@ class Part(ABC):
 
     @abstractmethod
     def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph: ...
-
-    def _epigraph(
-        self, dual: Majorant, pieces: list[cp.Expression], gains: Sequence[Any] = ()
-    ) -> Epigraph:
-        """CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece."""
-        raised = [p if gain is None else p + gain for p, gain in zip_longest(pieces, gains)]
-        if self.level is None:
-            value, threshold, links = dual.value, None, [p <= dual.ceiling for p in raised]
-        else:
-            threshold = cp.Variable()
-            value = threshold + dual.value / (1 - self.level)
-            links = [piece - threshold <= dual.ceiling for piece in raised] + [dual.ceiling >= 0]
-        return Epigraph(value, dual.constraints + links, links, pieces, threshold, dual.multiplier)

@@ -3,9 +3,10 @@
 from collections.abc import Collection
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Distribution, PointAmbiguity, tail_weights
+from cvxdro.ambiguity.base import Distribution, PointAmbiguity
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
@@ -14,7 +15,9 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
+from cvxdro.modeling import far_ends
 from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
+from cvxdro.numerics.filling import tail_weights
 
 
 class PartOnPoints(Part):
@@ -26,10 +29,13 @@ class PartOnPoints(Part):
 
     def check(self) -> None:
         """Refuse a cost that is not finite at the points, or at the support's ends."""
+        self.ambiguity.check()
         points = self.ambiguity.points
         points = points[:: max(1, len(points) // 2000)]
         if not self.ambiguity.only_at_points:
-            points = np.concatenate([points, np.array(self.ambiguity.support)])
+            cells = self.ambiguity.cells
+            ends = self.ambiguity.support if cells is None else (cells.low[0], cells.high[-1])
+            points = np.concatenate([points, np.array(ends)])
             self._refuse_poles(points)
         Tape([self.cost], self.variables).bind(points)
 
@@ -93,6 +99,10 @@ class PartOnPoints(Part):
             return -np.inf if np.all(costs < np.inf) else np.inf
         return float(self.worst(costs, ambiguity)[1] @ costs)
 
+    def audit(self, found: Finding = NOTHING) -> None:
+        if far_ends.at_risk(self.ambiguity):
+            far_ends.judge(self.ambiguity, self.costs(self.points, found), self.cost)
+
     def gradient(self) -> Array | None:
         if self.recourse:
             return None
@@ -124,4 +134,12 @@ class PartOnPoints(Part):
     def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph:
         # The pieces of an outer maximum go under the ceiling one by one, which saves S variables.
         pieces = self.cost.args if trees.kind(self.cost) == "maximum" else [self.cost]
-        return self._epigraph(self.ambiguity.majorant(cases), lifter.expressions(pieces))
+        ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
+        dual, costs = ambiguity.majorant(cases), lifter.expressions(pieces)
+        if self.level is None:
+            value, threshold, links = dual.value, None, [cost <= dual.ceiling for cost in costs]
+        else:  # CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece
+            threshold = cp.Variable()
+            value = threshold + dual.value / (1 - self.level)
+            links = [cost - threshold <= dual.ceiling for cost in costs] + [dual.ceiling >= 0]
+        return Epigraph(value, dual.constraints + links, links, costs, threshold, dual.multiplier)

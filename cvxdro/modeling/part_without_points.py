@@ -1,77 +1,102 @@
-"""A part whose set is a Wasserstein ball, which needs the cost's affine pieces."""
+"""A part whose set has no points, and takes the cost through its affine pieces."""
 
 from collections.abc import Collection
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Distribution
-from cvxdro.ambiguity.wasserstein import WassersteinAmbiguity
-from cvxdro.costs.affine_pieces import affine_pieces, linear_part, refusal
+from cvxdro.ambiguity.base import Distribution, Step
+from cvxdro.ambiguity.piecewise import PiecewiseAmbiguity
+from cvxdro.costs.affine_pieces import Structure, structure_of
 from cvxdro.costs.lifting import Lifter
-from cvxdro.costs.tape import Tape
+from cvxdro.costs.maxima import NotPiecewise
+from cvxdro.costs.numeric import NumericCost, stacked_values
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
+from cvxdro.numerics.filling import tail_weights
+from cvxdro.numerics.pieces import Pieces
 
 
 class PartWithoutPoints(Part):
-    ambiguity: WassersteinAmbiguity
-    _found: tuple[Array, list[cp.Expression], list[cp.Expression]] | None = None
+    ambiguity: PiecewiseAmbiguity
+    _found: tuple[Array, Structure] | None = None
 
     @property
     def points(self) -> Array:
-        return self.ambiguity.samples
+        return self.ambiguity.anchors
 
     def check(self) -> None:
-        if self.recourse or self.constraints:
+        if self.recourse:
             raise ModelError(
-                "WassersteinAmbiguity has no fixed points at which to choose a Recourse or enforce "
-                "subject_to. Use ConfidenceBandAmbiguity, or write it with cp.maximum."
+                f"{self.owner} has no fixed points at which to choose {self.recourse[0].name()}. "
+                'Give that Recourse rule="affine", or use a set that has points, such as '
+                "DivergenceAmbiguity."
             )
-        self.pieces()
+        self.ambiguity.check()
+        self.structure()
 
-    def pieces(self) -> tuple[list[cp.Expression], list[cp.Expression]]:
-        """The pieces and their linear parts. Which pieces there are depends on the parameters."""
-        at = trees.pack(self.parameters)
-        if self._found is None or not np.array_equal(self._found[0], at):
-            pieces = affine_pieces(self.cost)
-            self._found = at, pieces, [linear_part(piece) for piece in pieces]
-        return self._found[1:]
+    def structure(self) -> Structure:
+        """Which pieces there are may depend on the signs of parameters."""
+        at, own = trees.pack(self.parameters), self.ambiguity
+        found = self._found
+        if found is None or (found[1].by_present_signs and not np.array_equal(found[0], at)):
+            try:
+                new = structure_of(
+                    self.cost, own.moving, separable=own.separable, smooth=own.smooth
+                )
+            except NotPiecewise as reason:
+                raise self._refusal(str(reason)) from None
+            found = self._found = at, new
+        return found[1]
 
-    @property
-    def _unit_outcomes(self) -> Array:
-        return np.eye(self.random.size).reshape(-1, *self.random.shape)
+    def _refusal(self, reason: str) -> ModelError:
+        return ModelError(
+            f"{self.owner} needs a cost that is {self.ambiguity.takes}, but {reason}. "
+            + self.ambiguity.instead
+        )
 
-    def _numbers(self) -> tuple[Array, Array]:
-        """The pieces' slopes (K, m) and their values at the samples (K, N)."""
-        pieces, linear = self.pieces()
-        tables = []
-        for roots, points in ((linear, self._unit_outcomes), (pieces, self.ambiguity.samples)):
-            tape = Tape(roots, self.variables)
-            with np.errstate(all="ignore"):
-                values = tape.forward(tape.bind(points), trees.pack(self.variables))
-            tables.append(
-                np.array([np.broadcast_to(values[k][:, 0], len(points)) for k in tape.roots])
-            )
-        return tables[0], tables[1]
+    def _numbers(self) -> Pieces | None:
+        pieces = self.structure().pieces(self.points, stacked_values)
+        return pieces if np.isfinite(np.r_[pieces.values, pieces.slopes]).all() else None
 
     def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
-        slopes, values = self._numbers()
-        if not np.isfinite(values).all():
-            return np.inf
-        return self.ambiguity.worst_value(slopes, values, self.level)
+        self.ambiguity.check()
+        pieces = self._numbers()
+        return np.inf if pieces is None else self.ambiguity.worst_value(pieces, self.level)
 
     def distribution(self, found: Finding) -> Distribution:
-        return self.ambiguity.worst_distribution(*self._numbers(), self.level)
+        pieces, value = self._numbers(), self.worst_value()
+        if pieces is None or value == np.inf:
+            raise ModelError(
+                f"The worst case of {shorten(self.cost)} is infinite at the variables' present "
+                "values, so no distribution attains it."
+            )
+
+        def costs_at(points: Array) -> Array:
+            return NumericCost(self.cost, [], points).costs(np.zeros(0))
+
+        worst = self.ambiguity.worst_distribution(pieces, self.level, costs_at)
+        costs, plain = costs_at(worst.points), costs_at(self.points)
+        weights = tail_weights(costs, worst.probabilities, self.level or 0.0)
+        size = max(abs(value - plain.mean()), np.ptp(plain), 1e-4 * abs(value))
+        if value - weights @ costs > 1e-4 * size:
+            raise ModelError(
+                "No distribution attains this worst case: it is the limit of ever less mass sent "
+                f"ever further. Under {self.owner} with a bounded support, one does."
+            )
+        return worst
+
+    def derivation(self) -> list[Step]:
+        pieces = self.structure().pieces(self.points, Lifter(self.points, self.variables).at_points)
+        return self.ambiguity.derivation() + self.ambiguity.remarks(pieces)
 
     def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph:
-        pieces, linear = self.pieces()
-        slopes = Lifter(self._unit_outcomes, self.variables).expressions(linear)
-        for piece, slope in zip(pieces, slopes):
-            if not slope.is_affine():
-                raise refusal(f"the slope of {shorten(piece)} is not affine in the variables")
-        dual, gains = self.ambiguity.majorant(slopes)
-        return self._epigraph(dual, lifter.expressions(pieces), gains)
+        structure = self.structure()
+        if (factor := structure.nonlinear_factor) is not None:
+            raise self._refusal(f"its slope {shorten(factor)} is not affine in the variables")
+        lifter.require_lasting(structure.by_present_signs, self.cost)
+        pieces = structure.pieces(self.points, lifter.at_points)
+        dual = self.ambiguity.dual(pieces, self.level)
+        return Epigraph(dual.value, dual.constraints, [], [pieces.values], None, dual.multiplier)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro.ambiguity.base import Ambiguity, Distribution
-from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom
+from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, restoring
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage
@@ -41,8 +41,10 @@ class WorstCase(KeepsIds, OpaqueAtom):
         *,
         sense: int = 1,
         level: float | None = None,
+        over_support: bool = False,
     ) -> None:
         self.function, self.sense, self.level = function, sense, level
+        self.over_support = over_support
         self.cost = checks.as_scalar_cost(cost, function)
         self.subject_to = checks.as_constraints(subject_to)
         if trees.find(WorstCase, self.cost, *self.subject_to):
@@ -54,7 +56,8 @@ class WorstCase(KeepsIds, OpaqueAtom):
         items += [bound for recourse in self._recourse for bound in recourse.bound_constraints]
         checks.check_leaves_and_shapes(items, function)
         variables = [v for item in items for v in item.variables() if not isinstance(v, Recourse)]
-        leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *items)])
+        of_sets = [p for r in trees.find(RandomVariable, *items) for p in r.ambiguity.parameters]
+        leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *items, *of_sets)])
         super().__init__(*(leaves or [cp.Constant(0.0)]))
         # A recourse may get its random variable from a term that is not written yet.
         if not self._recourse or trees.find(RandomVariable, *items):
@@ -66,14 +69,20 @@ class WorstCase(KeepsIds, OpaqueAtom):
     def parts(self) -> list[Part]:
         """One for each random variable."""
         return checks.checked_parts(
-            self.cost, self.subject_to, self.sense, self.level, self.function
+            self.cost, self.subject_to, self.sense, self.level, self.function, self.over_support
         )
+
+    @property
+    def leaves(self) -> list[cp.Expression]:
+        """Its arguments, and what its rules and a set that was found late add to them."""
+        found = [leaf for part in self.parts for leaf in [*part.variables, *part.parameters]]
+        return list({id(leaf): leaf for leaf in [*self.args, *found]}.values())
 
     def remember(self, findings: Mapping[Part, Finding]) -> None:
         """Keep what a solve learned, for as long as the leaves keep their present values."""
         own = {part: findings[part] for part in self.parts if part in findings}
         shared = [row for found in own.values() for row in found.shared_constraints]
-        leaves = [*self.args, *trees.find((cp.Variable, cp.Parameter), *shared)]
+        leaves = [*self.leaves, *trees.find((cp.Variable, cp.Parameter), *shared)]
         leaves = [leaf for leaf in leaves if not isinstance(leaf, Recourse)]
         self._found = (leaves, trees.pack(leaves), own) if own else None
 
@@ -104,7 +113,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
 
     def distribution_of(self, random: RandomVariable) -> Distribution:
         """The worst case of one of several random variables."""
-        trees.require_values(self.args, "The worst-case distribution")
+        trees.require_values(self.leaves, "The worst-case distribution")
         for part in self.parts:
             if part.random is random:
                 return part.distribution(self.finding(part))
@@ -114,14 +123,18 @@ class WorstCase(KeepsIds, OpaqueAtom):
         for leaf, value in zip(self.args, values):
             leaf.save_value(value)
 
-    def numeric(self, values: Sequence[Any]) -> float:
-        with trees.restoring(self.args):
+    def numeric(self, values: Sequence[Any]) -> float | None:
+        with restoring(self.args):
             self._assign(values)
+            if any(leaf.value is None for leaf in self.leaves):
+                return None
+            for part in self.parts:
+                part.audit(self.finding(part))
             return np.float64(self.value_over())
 
     def gradients(self, values: Sequence[Any]) -> list[Any]:
-        totals = {id(leaf): np.zeros(leaf.shape) for leaf in self.args}
-        with trees.restoring(self.args):
+        totals = {id(leaf): np.zeros(leaf.shape) for leaf in self.leaves}
+        with restoring(self.args):
             self._assign(values)
             for part in self.parts:
                 gradient = part.gradient()
@@ -179,7 +192,7 @@ def max_expectation(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = (
         Convex in the variables, and of any shape in the random variable. A sum of parts in
         several random variables is split, each part taking its own worst case.
     subject_to : constraints
-        They hold for every outcome, and are enforced at the set's points.
+        They hold on the whole support. Where that cannot be done exactly, there is a warning.
 
     Examples
     --------
@@ -212,3 +225,19 @@ def max_cvar(
     """
     level = as_fraction(level, "level", "For the worst 5% write level=0.95.", allow_zero=True)
     return WorstCase("max_cvar", loss, subject_to, level=level)
+
+
+def max_over_support(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
+    """The highest cost at any outcome, as in classical robust optimization. It is convex.
+
+    The outcomes are those of the set's support, or its samples if it has no others. Between them
+    the cost must be convex in the outcome: piecewise affine, or anything on a box of few columns.
+
+    Examples
+    --------
+    >>> from cvxdro import WassersteinAmbiguity
+    >>> load = RandomVariable(WassersteinAmbiguity([1, 2], radius=0.1, support=(0, 5)))
+    >>> print(max_over_support(cp.abs(load - 1)).value)
+    4.0
+    """
+    return WorstCase("max_over_support", cost, subject_to, over_support=True)

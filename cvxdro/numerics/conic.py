@@ -91,3 +91,12 @@ def optimum(problem: cp.Problem) -> float:
     if problem.status not in OPTIMAL:
         raise cp.SolverError(f"Clarabel ended as {problem.status} on a worst-case subproblem.")
     return float(problem.value)
+
+
+def least(value: cp.Expression, constraints: list[cp.Constraint]) -> float:
+    """The least value under the constraints, which may be infinite."""
+    problem = cp.Problem(cp.Minimize(value), constraints)
+    solve(problem, ignore_dpp=True)
+    if problem.status == cp.USER_LIMIT:
+        raise cp.SolverError("Clarabel reached its limit on a worst-case subproblem.")
+    return float(problem.value)

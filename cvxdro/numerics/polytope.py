@@ -28,14 +28,24 @@ def slope_matrix(widths: Array) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(narrower) @ steps @ sp.diags_array(1 / widths))
 
 
+def _cumulative(knots: Array, places: Array) -> sp.csr_array:
+    """The mass up to each place, from that up to the knots. A fraction is a share of a cell."""
+    whole = np.floor(places)
+    rows, share = np.tile(np.arange(len(places)), 2), places - whole
+    columns = np.searchsorted(knots, np.r_[whole, np.ceil(places)])
+    return sp.csr_array((np.r_[1 - share, share], (rows, columns)), (len(places), len(knots)))
+
+
 class MassPolytope:
     """Masses p >= 0 that sum to 1, with `bounds` on the cells between each pair in `spans`.
 
-    Given `widths`, the masses are those of a step density. A *split* is the index of an edge:
-    the heights rise before it and fall after it. Each split makes one polytope.
+    Given `widths`, the masses are those of a step density, whose shape skips cells of no width.
+    A *split* is the index of an edge: the heights rise before it and fall after it. Each split
+    makes one polytope. `decays` has, for the lower and the upper tail, the most of the mass that
+    reaches each cell which may lie beyond it.
 
     The variables are p and the cumulative mass at every end of a span, which keeps each span's
-    row to two entries.
+    row short.
     """
 
     def __init__(
@@ -46,33 +56,51 @@ class MassPolytope:
         *,
         widths: Array | None = None,
         cap: float = np.inf,
+        decays: tuple[Array, Array] | None = None,
     ) -> None:
         self.n_cells = n_cells
-        knots = np.union1d(spans.ravel(), [0, n_cells])
+        down, up = decays or np.ones((2, n_cells))
+        falls, rises = np.flatnonzero(up < 1), np.flatnonzero(down < 1)
+        thinning = np.r_[falls, rises]
+        knots = np.unique(
+            np.r_[
+                0, n_cells, np.floor(spans).ravel(), np.ceil(spans).ravel(), thinning, thinning + 1
+            ]
+        )
         stretch = np.searchsorted(knots, np.arange(n_cells), side="right") - 1
         totals = sp.csr_array((np.ones(n_cells), (stretch, np.arange(n_cells))))
-        ends = sp.eye_array(len(knots), format="csr")[[0, len(knots) - 1]]
-        blocks = [
-            [totals, -differences(neighbours(len(knots)), len(knots))],
-            [None, ends],
-            [None, differences(np.searchsorted(knots, spans), len(knots))],
-        ]
+        # Every row on the cumulative masses is a weighted difference of two of them.
+        starts = np.r_[knots[:-1], 0, 0, spans[:, 0], thinning]
+        ends = np.r_[knots[1:], 0, n_cells, spans[:, 1], thinning + 1]
+        plain = np.ones(len(starts) - len(thinning))
+        before = np.r_[plain, up[falls], np.ones(len(rises))]
+        before[len(knots) - 1] = 0.0
+        after = np.r_[plain, np.ones(len(falls)), down[rises]]
+        sums = sp.diags_array(after) @ _cumulative(knots, ends)
+        sums -= sp.diags_array(before) @ _cumulative(knots, starts)
+        totals.resize((len(starts), n_cells))
+        blocks = [[-totals, sums]]
         fixed = np.r_[np.zeros(len(knots)), 1.0]
-        self._low, self._high = np.r_[fixed, bounds[:, 0]], np.r_[fixed, bounds[:, 1]]
-        if widths is not None:
+        self._low = np.r_[fixed, bounds[:, 0], 1 - up[falls], np.zeros(len(rises))]
+        self._high = np.r_[fixed, bounds[:, 1], np.full(len(thinning), np.inf)]
+        self._shaped = np.zeros(0, dtype=int) if widths is None else np.flatnonzero(widths)
+        if widths is not None and self._shaped.size:
+            chosen = sp.eye_array(n_cells, format="csr")[self._shaped]
             if np.isfinite(cap):
-                blocks.append([sp.eye_array(n_cells), None])
-                self._low = np.r_[self._low, np.full(n_cells, -np.inf)]
-                self._high = np.r_[self._high, cap * widths]
-            blocks.append([slope_matrix(widths), None])
+                blocks.append([chosen, None])
+                self._low = np.r_[self._low, np.full(len(self._shaped), -np.inf)]
+                self._high = np.r_[self._high, cap * widths[self._shaped]]
+            if self._shaped.size > 1:
+                blocks.append([slope_matrix(widths[self._shaped]) @ chosen, None])
         self.matrix = sp.csr_array(sp.block_array(blocks))
+        self.matrix.eliminate_zeros()
 
-    def _slope_bounds(self, split: int) -> tuple[Array, Array]:
-        rows = np.arange(self.matrix.shape[0] - len(self._low))
-        return np.where(rows < split - 1, 0.0, -np.inf), np.where(rows >= split, 0.0, np.inf)
+    def _slope_bounds(self, rise_until: int, fall_from: int) -> tuple[Array, Array]:
+        rising, falling = self._shaped[1:] < rise_until, self._shaped[:-1] >= fall_from
+        return np.where(rising, 0.0, -np.inf), np.where(falling, 0.0, np.inf)
 
     def row_bounds(self, split: int) -> tuple[Array, Array]:
-        low, high = self._slope_bounds(split)
+        low, high = self._slope_bounds(split, split)
         return np.concatenate([self._low, low]), np.concatenate([self._high, high])
 
     def fits(self, splits: Sequence[int]) -> Iterator[bool]:
@@ -90,14 +118,41 @@ class MassPolytope:
             raise cp.SolverError("HiGHS found no masses within bounds that it had accepted before.")
         return best[0], np.maximum(best[1].col_value[: self.n_cells], 0.0)
 
+    def extremes(self, first: int, last: int) -> tuple[Array, Array]:
+        """The least and the most mass of each cell, rounded outwards, over this range of splits.
+
+        The mode is on one side of the cell or the other, and the heights near it are left free.
+        """
+        found = np.array([np.ones(self.n_cells), np.zeros(self.n_cells)])
+        rising = [(k, max(first, k + 1), last) for k in range(min(last, self.n_cells))]
+        falling = [(k, first, min(last, k)) for k in range(first, self.n_cells)]
+        for row, sign in enumerate((1.0, -1.0)):
+            highs, shape = self._model(np.zeros(self.n_cells), first), (first, first)
+            highs.setOptionValue("simplex_strategy", 4)  # the primal method: the costs change
+            for cell, *wanted in rising + falling:
+                shape = self._reshape(highs, shape, (wanted[0], wanted[1]))
+                highs.changeColCost(cell, sign)
+                if _solved(highs):
+                    found[row, cell] = sign * min(
+                        sign * found[row, cell], highs.getObjectiveValue()
+                    )
+                highs.changeColCost(cell, 0.0)
+        return np.clip(found[0], 0.0, np.maximum(found[1], 0.0)), np.maximum(found[1], 0.0)
+
+    def _reshape(
+        self, highs: highspy.Highs, old: tuple[int, int], new: tuple[int, int]
+    ) -> tuple[int, int]:
+        if old != new:
+            before, (low, high) = self._slope_bounds(*old), self._slope_bounds(*new)
+            for row in np.flatnonzero((before[0] != low) | (before[1] != high)):
+                highs.changeRowBounds(len(self._low) + row, low[row], high[row])
+        return new
+
     def _sweep(self, costs: Array, splits: Sequence[int]) -> Iterator[highspy.Highs | None]:
         """Neighbouring splits differ in a few rows, so the simplex method starts warm."""
-        highs, previous = self._model(costs, splits[0]), splits[0]
+        highs, shape = self._model(costs, splits[0]), (splits[0], splits[0])
         for split in splits:
-            low, high = self._slope_bounds(split)
-            for row in range(max(min(split, previous) - 1, 0), min(max(split, previous), len(low))):
-                highs.changeRowBounds(len(self._low) + row, low[row], high[row])
-            previous = split
+            shape = self._reshape(highs, shape, (split, split))
             yield highs if _solved(highs) else None
 
     def _model(self, costs: Array, split: int) -> highspy.Highs:

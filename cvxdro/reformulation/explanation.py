@@ -8,6 +8,8 @@ import cvxpy as cp
 
 from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.errors import shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import Recourse
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.terms import WorstCase
@@ -91,12 +93,19 @@ def _section(term: WorstCase, part: Part) -> Section:
         f"ξ:    {shorten(part.random.name())} in {ambiguity!r}",
     ]
     code += [f"s.t.  {shorten(constraint, 300)}" for constraint in part.constraints]
-    steps = [CVAR] * (part.level is not None) + [PROFIT] * (term.sense < 0) + ambiguity.derivation()
+    steps = [CVAR] * (part.level is not None) + [PROFIT] * (term.sense < 0) + part.derivation()
     notes = []
-    if part.constraints or part.recourse:
+    if part.recourse:
+        notes.append("Each point has its own recourse.")
+    ruled = [each.name() for each in trees.find(Recourse, term.cost, *term.subject_to) if each.rule]
+    if ruled:
         notes.append(
-            "Each point has its own recourse, and the constraints hold at the points only."
+            f"{shorten(', '.join(ruled))} follow(s) an affine rule. That is your own restriction: "
+            "the value is exact for such rules, and a freer policy may do better."
         )
+    if part.constraints:
+        few = part.random.ambiguity.only_at_points
+        notes.append(f"The constraints hold {'at each point' if few else 'on the whole support'}.")
     solved = all(variable.value is not None for variable in part.variables)
     multiplier = part.multiplier(term.finding(part)) if solved else None
     if multiplier is not None:

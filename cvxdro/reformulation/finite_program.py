@@ -12,7 +12,10 @@ from cvxdro import cvxpy_internals
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.errors import ModelError
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
+from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Epigraph, Finding, Part
 
@@ -23,29 +26,36 @@ class FiniteProgram:
     """Each term replaced by the dual of its worst case.
 
     `cases` are those of each part's set to include. `reference` is an x at which to measure the
-    arguments of powers, or None to leave them as they are.
+    arguments of powers, or None to leave them as they are. Parameters enter by value, unless
+    `symbolic`.
     """
 
     def __init__(
-        self, model: Model, cases: Mapping[Part, Collection[int]], reference: Array | None
+        self,
+        model: Model,
+        cases: Mapping[Part, Collection[int]],
+        reference: Array | None,
+        symbolic: bool = False,
     ) -> None:
+        self._symbolic = symbolic
         self.model, self._reference, self.used_reference = model, reference, False
         self._lifters: dict[int, Lifter] = {}
         self._second_stage: dict[tuple[int, int], tuple[cp.Constraint, list[cp.Constraint]]] = {}
         self.epigraphs: dict[Part, Epigraph] = {}
         _check_size_and_recourse(model)
+        held: dict[int, tuple[Part, dict[int, cp.Constraint]]] = {}
         for part in model.parts:
-            lifter = self._lifter(part)
-            self.epigraphs[part] = part.epigraph(lifter, cases[part])
-            for constraint in part.constraints:
-                key = id(part.random), id(constraint)
-                if key not in self._second_stage:
-                    self._second_stage[key] = constraint, lifter.constraint(constraint)
+            self.epigraphs[part] = part.epigraph(self._lifter(part), cases[part])
+            held.setdefault(id(part.random), (part, {}))[1].update(
+                zip(map(id, part.constraints), part.constraints)
+            )
+        self.held_constraints: list[cp.Constraint] = []
+        for part, rows in held.values():
+            self._enforce(part.random, list(rows.values()))
 
         duals = [reduce(add, [self.epigraphs[p].value for p in term.parts]) for term in model.terms]
         self._constraints = [model.with_terms(c, duals) for c in model.constraints]
         added = [c for epigraph in self.epigraphs.values() for c in epigraph.constraints]
-        self.held_constraints = [c for _, lifted in self._second_stage.values() for c in lifted]
         self.held_constraints += [
             c for one in self._lifters.values() for c in one.recourse_bounds()
         ]
@@ -54,11 +64,29 @@ class FiniteProgram:
         self.problem = cp.Problem(objective, self._constraints + added)
 
     def _lifter(self, part: Part) -> Lifter:
+        if part.ambiguity is part.random.ambiguity or part.random.ambiguity.only_at_points:
+            return self._shared_lifter(part.random)
+        return Lifter(part.points, self.model.variables, self._measure_at, self._symbolic)
+
+    def _shared_lifter(self, random: Any) -> Lifter:
         """One for each random variable, so that terms share their recourse."""
-        if id(part.random) not in self._lifters:
-            lifter = Lifter(part.points, self.model.variables, self._measure_at)
-            self._lifters[id(part.random)] = lifter
-        return self._lifters[id(part.random)]
+        if id(random) not in self._lifters:
+            own = random.ambiguity
+            points, variables = own.points if own.has_points else own.anchors, self.model.variables
+            self._lifters[id(random)] = Lifter(points, variables, self._measure_at, self._symbolic)
+        return self._lifters[id(random)]
+
+    def _enforce(self, random: Any, constraints: list[cp.Constraint]) -> None:
+        if not constraints:
+            return
+        lifter = self._shared_lifter(random)
+        for row in constraints:
+            if random.ambiguity.has_points:
+                self._second_stage[id(random), id(row)] = row, lifter.constraint(row)
+                self.held_constraints += self._second_stage[id(random), id(row)][1]
+            elif not trees.find(RandomVariable, row):
+                self.held_constraints.append(row)
+        self.held_constraints += whole_support.everywhere(random, constraints, lifter)
 
     def _measure_at(self) -> Array | None:
         self.used_reference = True

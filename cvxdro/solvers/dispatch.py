@@ -12,6 +12,7 @@ from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model, involves_cvxdro
+from cvxdro.modeling.part import NOTHING
 from cvxdro.solvers import bundle, saa, storing
 from cvxdro.solvers.result import Outcome, Recorder, Result
 from cvxdro.solvers.sgd import method as sgd
@@ -82,6 +83,8 @@ def _completed(model: Model, outcome: Outcome) -> Outcome:
     outcome = outcome._replace(decision=outcome.decision or model.decision())
     for variable, value in outcome.decision.items():
         variable.save_value(value)
+    for part in model.parts:
+        part.audit(outcome.findings.get(part, NOTHING))
     if outcome.status == cp.OPTIMAL and (broken := model.broken_limit()) is not None:
         warn(f"The decision breaks {shorten(broken)}. Try another method or solver.")
         return outcome._replace(status=cp.OPTIMAL_INACCURATE)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.cvxpy_internals import restoring
 from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
@@ -97,7 +98,7 @@ class Result:
         if not self.decision and self._model.variables:
             raise ModelError(f"There is no decision to score: the model is {self.status}.")
         parameters = self._model.problem.parameters()
-        with trees.restoring([*self.decision, *parameters]):
+        with restoring([*self.decision, *parameters]):
             trees.unpack(parameters, self._parameters)
             for variable, value in self.decision.items():
                 variable.save_value(value)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from cvxdro import cvxpy_internals
-from cvxdro.expressions import trees
+from cvxdro.cvxpy_internals import restoring
 from cvxdro.modeling.model import Model
 from cvxdro.solvers.result import Outcome
 
@@ -16,7 +16,7 @@ def untouched(model: Model) -> Iterator[None]:
     """CVXPY writes into variables and constraints as it solves. This puts them back."""
     duals = [(row, cvxpy_internals.read_duals(row)) for row in model.every_constraint]
     try:
-        with trees.restoring(model.variables):
+        with restoring(model.variables):
             yield
     finally:
         for row, values in duals:

@@ -11,6 +11,8 @@ import joblib
 import numpy as np
 from scipy import optimize, stats
 
+from cvxdro.bands.column.line import Line
+from cvxdro.bands.column.mass_bounds import MassBounds
 from cvxdro.bands.rank_intervals import calibrate, multiscale_intervals, multiscale_ranks
 from cvxdro.bands.step_densities import StepDensities
 
@@ -65,7 +67,8 @@ def certificates(family, distribution, mode, seed, n):
     """One for each cost; NaN if the set is empty."""
     ends = np.r_[0, np.sort(distribution.rvs(n, random_state=seed)) / 250, 1]
     cuts = tuple(np.linspace(0, 1, 61))
-    densities = StepDensities(ends[family.ranks], family.bounds, (mode / 250,) * 2, np.inf, cuts)
+    known = MassBounds(Line(0.0, 1.0, np.zeros(0)), (0.0, 1.0), ends[family.ranks], family.bounds)
+    densities = StepDensities(known, (mode / 250,) * 2, np.inf, cuts)
     if not densities.splits:
         return np.full(len(COSTS), np.nan)
     centres = densities.edges[:-1] + densities.widths / 2

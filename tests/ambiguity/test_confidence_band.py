@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvxdro as dro
-from cvxdro.ambiguity.base import fill_from_dearest
+from cvxdro.numerics.filling import fill_from_dearest
 from tests.support import (
     assert_bundle_agrees,
     flat_set,

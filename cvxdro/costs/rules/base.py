@@ -95,12 +95,6 @@ def positions(expression: cp.Expression) -> Array:
     return np.arange(expression.size).reshape(expression.shape)
 
 
-def selection(columns: Array, width: int) -> sp.csr_array:
-    """The matrix that picks these entries of a vector."""
-    entries = np.ones(len(columns)), (np.arange(len(columns)), columns)
-    return sp.csr_array(entries, shape=(len(columns), width))
-
-
 def reduction_groups(atom: cp.Expression) -> Array:
     """For each entry of a reduction's result, the positions in its argument that it reduces."""
     index, axis = positions(atom.args[0]), getattr(atom, "axis", None)

@@ -15,11 +15,11 @@ from cvxdro.costs.rules.base import (
     broadcast_args,
     positions,
     reduction_groups,
-    selection,
     times,
 )
 from cvxdro.expressions.trees import dense
 from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
 
 DENSE_ENTRIES = 4096
 
@@ -95,14 +95,14 @@ def rearrangement(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     numbered = [positions(arg) + start + 1.0 for arg, start in zip(atom.args, starts)]
     sources = np.rint(dense(atom.numeric(numbered))).astype(int).ravel()
     # Number 0 is an entry that comes from nowhere, as off the diagonal of diag(x).
-    whole = selection(sources, starts[-1] + 1)
+    whole = picking(sources, starts[-1] + 1)
     return Linear(atom, [whole[:, start + 1 : end + 1] for start, end in zip(starts, starts[1:])])
 
 
 def summation(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     groups = reduction_groups(atom)
     owner = np.argsort(groups.ravel()) // groups.shape[1]
-    return Linear(atom, [selection(owner, atom.size).T])
+    return Linear(atom, [picking(owner, atom.size).T])
 
 
 def probed(atom: cp.Expression, is_fixed: IsFixed) -> Rule:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs.rules.base import Operand, Rule
-from cvxdro.cvxpy_internals import Atom, atom_gradients, kept_apart
+from cvxdro.cvxpy_internals import Atom, atom_gradients, kept_apart, restoring
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
@@ -124,13 +124,13 @@ class Opaque(PerPoint):
         return self._lift_at([cp.Constant(value) for value in values])
 
     def _value_at(self, values: list[Array]) -> Array:
-        with trees.restoring(self._variables):
+        with restoring(self._variables):
             for variable, value in zip(self._variables, values[len(self._random) :]):
                 variable.save_value(value)
             return self._at(values).value
 
     def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
-        with trees.restoring(self._variables):
+        with restoring(self._variables):
             return _slope_from_duals(self._at(values), weights, self.inputs, values, index)
 
 

@@ -13,11 +13,11 @@ from cvxdro.costs.rules.base import (
     Rule,
     broadcast_args,
     positions,
-    selection,
     times,
 )
 from cvxdro.costs.rules.linear import Linear
 from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
 
 
 class Product(Rule):
@@ -32,14 +32,22 @@ class Product(Rule):
 
     @cached_property
     def _summing(self) -> sp.csr_array:
-        return selection(self.terms[0], self.atom.size)
+        return picking(self.terms[0], self.atom.size)
+
+    @cached_property
+    def _by_result(self) -> sp.csc_array:
+        return self._summing.tocsc()
+
+    def terms_of(self, index: int) -> Array:
+        """Those that add up to one entry of the result."""
+        return self._by_result.indices[slice(*self._by_result.indptr[index : index + 2])]
 
     def value(self, *args: Array) -> Array:
         return (args[0][:, self.terms[1]] * args[1][:, self.terms[2]]) @ self._summing
 
     def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
         products = weights[:, self.terms[0]] * args[1 - index][:, self.terms[2 - index]]
-        return products @ selection(self.terms[1 + index], self.inputs[index].size)
+        return products @ picking(self.terms[1 + index], self.inputs[index].size)
 
     def lift(self, *operands: Operand) -> cp.Expression:
         side = 0 if operands[0].data is not None else 1

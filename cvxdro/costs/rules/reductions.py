@@ -7,9 +7,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
-from cvxdro.costs.rules.base import IsFixed, Operand, Rule, reduction_groups, selection
+from cvxdro.costs.rules.base import IsFixed, Operand, Rule, reduction_groups
 from cvxdro.expressions.trees import dense, kind
 from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
 
 
 class Formula(NamedTuple):
@@ -92,7 +93,7 @@ class Grouped(Rule):
         if count == 1:
             entries = operand.stacked()
         else:
-            entries = operand.mapped(selection(self.groups.T.ravel(), count * size))
+            entries = operand.mapped(picking(self.groups.T.ravel(), count * size))
         return cp.reshape(entries, (count * operand.n_points, size), order="F")
 
 

@@ -42,13 +42,7 @@ class FeasibleSet:
         program = ConeProgram.from_data(compiled.data)
         self.matrix, self.limits, self._cones = program.matrix, program.limits, program.cones
         self.dims = program.cones.dims
-        self.columns = np.concatenate(
-            [
-                cvxpy_internals.first_column(compiled, h)
-                + np.arange(h.size).reshape(h.shape, order="F").ravel()
-                for h in handles
-            ]
-        )
+        self.columns = cvxpy_internals.columns_of(compiled, handles)
         self._solver_cones = cvxpy_internals.dims_to_solver_cones(self.dims)
         self._anchor = np.zeros(self.matrix.shape[1])
         self._scales = Scales(np.full(self.matrix.shape[1], np.inf), np.ones(len(self.limits)))

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs.lifting import Lifter
+from cvxdro.cvxpy_internals import restoring
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.numerics import conic
@@ -187,7 +188,7 @@ class LevelMethod:
             [self._rows[:, : self._height] @ entries <= self._limits] if self._limits.size else []
         )
         problem = cp.Problem(cp.Minimize(height), constraints + cuts + [m >= 0 for m in margins])
-        with suppress(cp.SolverError), trees.restoring(inputs):
+        with suppress(cp.SolverError), restoring(inputs):
             conic.solve(problem, ignore_dpp=True)
         if problem.status == claim:
             self.verdict = claim

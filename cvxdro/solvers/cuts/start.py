@@ -12,6 +12,7 @@ from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
+from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics import conic
@@ -33,6 +34,7 @@ def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.
                 at_points += lifter.constraint(constraint)
             else:
                 plain.append(constraint)
+        at_points += whole_support.everywhere(part.random, part.constraints, lifter)
     return plain, at_points
 
 

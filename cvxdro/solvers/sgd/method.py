@@ -27,7 +27,7 @@ def check(model: Model) -> None:
         refuse("sgd", "a worst case in its constraints", '"saa" or "bundle"')
     for _, part in model.parts_on_points():
         if part.ambiguity.minibatches is None:
-            refuse("sgd", type(part.ambiguity).__name__, '"saa" or "bundle"')
+            refuse("sgd", part.owner, '"saa" or "bundle"')
 
 
 def solve(

@@ -27,7 +27,7 @@ class StochasticObjective:
 
     def __init__(self, oracle: Oracle, rng: np.random.Generator, size: int, adaptive: bool) -> None:
         model = oracle.model
-        self._oracle, self._size = oracle, size
+        self._oracle = oracle
         self.n = sum(variable.size for variable in model.variables)
         self._parts = []
         for index, part in model.parts_on_points():
@@ -86,7 +86,7 @@ class StochasticObjective:
         for index, part, tape, batches in self._parts:
             bound, lower, upper = next(batches)
             values = tape.forward(bound, x)
-            costs, weight = tape.costs(values, self._size), through[index]
+            costs, weight = tape.costs(values, len(lower)), through[index]
             multiplier, beta, share = levels[at], 0.0, 1.0
             if part.level is not None:
                 beta, share = levels[at + 1], 1 - part.level
@@ -126,7 +126,7 @@ def _batches(
     count = max(1, POINTS_PER_DRAW // size)
     while True:
         points, lower, upper = draw(rng, count, size, stratify)
-        bound = tape.bind(points)
-        for start in range(0, count * size, size):
-            rows = slice(start, start + size)
+        bound, drawn = tape.bind(points), len(points) // count
+        for start in range(0, len(points), drawn):
+            rows = slice(start, start + drawn)
             yield tape.rows(bound, rows), lower[rows], upper[rows]

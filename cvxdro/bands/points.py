@@ -19,6 +19,7 @@ class Quadrature(NamedTuple):
     lower: Array
     upper: Array
     estimate_mass: float | None = None  # what the points make of a kernel estimate's mass
+    edges: Array | None = None  # of their cells, on a line
 
 
 def _from_unit_cube(band: Band, unit: Array) -> Quadrature:
@@ -37,13 +38,21 @@ def dimension(band: Band) -> int:
     return band.shape[0] if band.shape else 1
 
 
+def on_cells(band: Band, edges: Array) -> Quadrature:
+    cells = band.cells(edges)
+    if not isinstance(band, KDEBand):
+        return Quadrature(cells.points, *band.cell_masses(edges), edges=edges)
+    log_estimate, log_widths = band.log_estimate(cells.points), np.log(cells.widths)
+    seen = np.exp(np.minimum(log_estimate + log_widths, 100.0)).sum()
+    return Quadrature(cells.points, *band.masses_around(log_estimate, log_widths), seen, edges)
+
+
 def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
     m = dimension(band)
-    if m == 1 and not isinstance(band, KDEBand):
-        edges = np.linspace(*band.support, size + 1)
-        return Quadrature((edges[:-1] + edges[1:]) / 2, *band.cell_masses(edges))
+    if m == 1:
+        return on_cells(band, band.grid(size))
     side = int(size ** (1 / m) + 1e-9)
-    if side < 2 and m > 1:
+    if side < 2:
         raise DataError(
             f'points="grid" needs n_points >= {2**m:,} in {m} dimensions, got {size:,}. '
             'Use points="importance" with a KDEBand, or points="sobol".'

@@ -1,0 +1,100 @@
+"""Every distribution on another set's support. The worst mean is then the highest cost."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, PointAmbiguity, Step
+from cvxdro.ambiguity.piecewise import CostAt, Dual, PiecewiseAmbiguity, sensitivities
+from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import Pieces, picking
+from cvxdro.numerics.regions import Region
+
+HIGHEST = Step("The highest cost at any outcome", "sup over ξ of  f(x, ξ)", r"\sup_\xi f(x, \xi)")
+
+
+def _describe(new: Ambiguity, source: Ambiguity) -> None:
+    """No sample is used, so the bound is sure if the support is true."""
+    new.support, new.stated_support = source.support, source.stated_support
+    new.columns, new.parameters = source.columns, source.parameters
+    if source.covers_its_support:
+        new.guarantee, new.alpha, new.assumptions = "finite-sample", 0.0, source.support_assumption
+
+
+class AnyPoint(PointAmbiguity):
+    """`points` are all of the outcomes, or all that can be the dearest."""
+
+    only_at_points = True
+
+    def __init__(self, source: Ambiguity, points: Array) -> None:
+        self.points = points
+        _describe(self, source)
+
+    def worst_case(self, costs: Array) -> Array:
+        return 1.0 * (np.arange(len(costs)) == costs.argmax())
+
+    def majorant(self, cases: Collection[int]) -> Majorant:
+        top = cp.Variable()
+        return Majorant(top * np.ones(len(self.points)), top, [])
+
+    def derivation(self) -> list[Step]:
+        finite = Step(
+            f"It is reached at one of {len(self.points):,} outcomes",
+            "min t  subject to  f(x, ξ_s) ≤ t  for each s",
+            r"\min\ t \quad \text{s.t.} \quad f(x, \xi_s) \le t \quad \forall s",
+        )
+        return [HIGHEST, finite]
+
+    def __repr__(self) -> str:
+        return f"any of {len(self.points):,} outcomes"
+
+
+class AnyOutcome(PiecewiseAmbiguity):
+    def __init__(self, source: Ambiguity, region: Region | None = None) -> None:
+        self._source, self._region = source, region or source.region
+        self.separable = self._region.separable
+        self.instead = "On a box of a few columns, any cost that is convex in the outcome will do."
+        _describe(self, source)
+
+    @property
+    def anchors(self) -> Array:  # type: ignore[override]
+        return self._region.anchor[None]
+
+    def check(self) -> None:
+        self._source.check()
+
+    def dual(self, pieces: Pieces, level: float | None) -> Dual:
+        top, (gains, rows) = cp.Variable(1), self._region.gains(pieces)
+        return Dual(top[0], rows + pieces.under(pieces.values + gains, top))
+
+    def worst_value(self, pieces: Pieces, level: float | None) -> float:
+        return pieces.costs(pieces.values + self._region.rises(pieces)).item()
+
+    def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
+        raised = pieces.values + self._region.rises(pieces)
+        order, width = np.lexsort([raised, pieces.block]), self.moving.size
+        best = order[np.r_[np.diff(pieces.block[order]) > 0, True]]
+        slopes = picking(pieces.column, width).T @ (pieces.slopes * np.isin(pieces.piece, best))
+        first = np.zeros(width, dtype=int)
+        one = Pieces(np.zeros(1), slopes, first, np.arange(width), *[first[:1]] * 3)
+
+        def gain(values: Any) -> Dual:
+            return self.dual(replace(one, slopes=values), None)
+
+        point = self.anchors.ravel() + sensitivities(gain, [slopes])[0]
+        return Distribution(point.reshape(1, *self.shape), np.ones(1))
+
+    def derivation(self) -> list[Step]:
+        finite = Step(
+            "For each affine piece that is the support function σ of the support, in its dual form",
+            "min t  subject to  b_k + σ(a_k) ≤ t,   σ(a) = sup over ξ of aᵀξ",
+            r"\min\ t \quad \text{s.t.} \quad b_k + \sigma(a_k) \le t,"
+            r"\quad \sigma(a) = \sup_\xi a^\top \xi",
+        )
+        return [HIGHEST, finite]
+
+    def __repr__(self) -> str:
+        return f"the support of {self._source!r}"

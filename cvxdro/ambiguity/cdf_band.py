@@ -1,0 +1,118 @@
+"""The distributions of any shape that meet bounds on the masses of intervals."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro import inputs
+from cvxdro.ambiguity.base import Step, frozen
+from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, LINEAR_DUAL, MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.bands.cells import Cells, subdivided
+from cvxdro.bands.column.record import Record
+from cvxdro.bands.rank_intervals import multiscale_family
+from cvxdro.bands.rejection import HEAVY_TAIL
+from cvxdro.errors import EmptyAmbiguityError
+from cvxdro.inputs import Array, Support
+from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.order import warn_if_dependent
+
+
+class CDFBandAmbiguity(PolyhedralAmbiguity):
+    """Finite-sample bounds on the masses of intervals at many scales, with no shape assumed.
+
+    It takes any one column: ties, several peaks and all zeros too. Where one peak is a fair
+    assumption, `UnimodalAmbiguity` is tighter. "saa" and "bundle" take it; "sgd" does not.
+
+    Parameters
+    ----------
+    samples : array of shape (N,)
+    support : (low, high)
+        With tails="light", an end may be None or infinite.
+    alpha : float
+        The set holds the true distribution with probability at least 1 - alpha.
+    resolution, censored, tails
+        As for `ShapeRestrictedBand`.
+    n_points : int, optional
+        No cell is wider than the support over n_points, 200 by default.
+
+    Examples
+    --------
+    >>> from cvxdro import RandomVariable, max_expectation
+    >>> failed = RandomVariable(CDFBandAmbiguity([0] * 50, support=(0, 1)))
+    >>> print(max_expectation(failed).value < 0.15)
+    True
+    """
+
+    guarantee = "finite-sample"
+    samples: Array
+    cells: Cells
+
+    def __init__(
+        self,
+        samples: ArrayLike,
+        *,
+        support: Support,
+        alpha: float = 0.1,
+        resolution: float | None = None,
+        censored: ArrayLike | None = None,
+        tails: Any = None,
+        n_points: int | None = None,
+    ) -> None:
+        given = inputs.as_column(samples, "CDFBandAmbiguity", must_vary=False)
+        self.columns, self.alpha = names_of(samples), inputs.as_alpha(alpha)
+        size = DEFAULT_CELLS if n_points is None else n_points
+        size = inputs.as_count(size, "n_points", 1, MAX_CELLS)
+        # A sample on an end of the support leaves no room for the mass beyond it, but for a cell.
+        ends = np.array(inputs.as_support(support, given, allow_infinite=True))
+        self._record = record = Record(
+            given,
+            partial(multiscale_family, seed=0),
+            support=support,
+            alpha=self.alpha,
+            resolution=resolution,
+            point_masses=ends[np.isin(ends, given)],
+            censored=censored,
+            tails=tails,
+        )
+        self.describe_as(record)
+        self.assumptions = "; ".join(record.assumptions)
+        self.resolution = record.line.lattice.step if record.line.lattice else None
+        coarse = record.known.edges()
+        self._cut_at(record.known.allowed(record.known.grid(coarse, size, fewest=2), coarse))
+        if not next(self.polytope.fits([0])):
+            raise EmptyAmbiguityError(f"At level alpha={self.alpha:g} the data reject {HEAVY_TAIL}")
+        self.dependence = warn_if_dependent(given)
+
+    def _cut_at(self, edges: Array) -> None:
+        """Mass goes to the dearest outcome between two knots, which is often one of the two."""
+        self._edges, known, cells = edges, self._record.known, self._record.cells(edges)
+        # Beside a point mass, the nearest outcome is only just off it.
+        nudge = np.maximum(1e-9 * cells.widths, np.spacing(np.abs(cells.points)))
+        nudge *= (cells.low < cells.high) & (not cells.lattice)
+        low, high = (
+            end + sign * nudge * np.isin(near, known.flat)
+            for end, sign, near in ((cells.low, 1, edges[:-1]), (cells.high, -1, edges[1:]))
+        )
+        points = np.where(np.isin(edges[:-1], known.knots), low, cells.points)
+        self.points = frozen(np.where(np.isin(edges[1:], known.knots), high, points))
+        self.cells, self.polytope = cells._replace(points=self.points), known.polytope(edges)
+
+    def _split(self, counts: Array) -> None:
+        self._cut_at(self._record.known.allowed(subdivided(self._edges, counts), self._edges))
+
+    def derivation(self) -> list[Step]:
+        return [
+            Step(
+                f"The worst case over all distributions, with {len(self._record.known.bounds)} "
+                "bounds on the masses of intervals",
+                "sup { E f  :  c⁻_j ≤ P(I_j) ≤ c⁺_j }",
+                r"\sup \{ \mathrm{E}\,f \;:\; c_j^- \le P(I_j) \le c_j^+ \}",
+            ),
+            self.linear_program(),
+            LINEAR_DUAL,
+        ]
+
+    def __repr__(self) -> str:
+        return f"CDFBandAmbiguity({len(self.samples)} samples, {len(self.points)} points)"

@@ -1,0 +1,187 @@
+"""A set that the user describes: constraints that always hold, and some that hold on average."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from cvxdro import cvxpy_internals
+from cvxdro.ambiguity.base import Step
+from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
+from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
+from cvxdro.inputs import Array, Support
+from cvxdro.numerics import conic
+from cvxdro.numerics.conic_region import ConicRegion, nearest_point
+from cvxdro.numerics.regions import Box, Region
+
+
+class ExpectationAmbiguity(OneAnchorAmbiguity):
+    """The distributions of `z` that meet `support` always, and `means` on average.
+
+    The cost must be convex and piecewise affine in the outcome, and only "saa" takes it. Write it
+    in `RandomVariable(this set)`, never in `z`. With no `means` this is classical robust
+    optimization.
+
+    Parameters
+    ----------
+    z : cvxpy.Variable
+        A scalar or a vector that stands for the outcome.
+    support : DCP constraints
+    means : DCP constraints
+        `z == mu` fixes the mean, and `cp.abs(z - mu) <= spread` bounds the mean deviation.
+        Both lists may hold parameters, and other variables that vary along with `z`.
+
+    Examples
+    --------
+    >>> from cvxdro import RandomVariable, max_expectation
+    >>> z = cp.Variable()
+    >>> known = ExpectationAmbiguity(z, support=[z >= 0, z <= 4], means=[z == 1])
+    >>> print(round(max_expectation(cp.pos(RandomVariable(known) - 2)).value, 4))
+    0.5
+    """
+
+    def __init__(
+        self,
+        z: cp.Variable,
+        *,
+        support: Iterable[cp.Constraint] = (),
+        means: Iterable[cp.Constraint] = (),
+    ) -> None:
+        if type(z) is not cp.Variable or z.ndim > 1:
+            raise ModelError(
+                f"z must be a scalar or vector cvxpy.Variable, got {shorten(repr(z), 60)}."
+            )
+        self.z, self._always, self._means = z, _listed(support, "support"), _listed(means, "means")
+        everything = cp.Problem(cp.Minimize(cp.sum(z)), self._always + self._means)
+        self.stand_ins, self.parameters = everything.variables(), everything.parameters()
+        whole = everything.is_mixed_integer() or any(v.is_complex() for v in self.stand_ins)
+        if whole or any(isinstance(row, cp.FiniteSet) for row in everything.constraints):
+            raise ModelError(
+                "ExpectationAmbiguity needs a convex set of real outcomes, with no integer, complex "
+                "or finite variables. For a few outcomes use DivergenceAmbiguity."
+            )
+        self._checked_at: list[Array] | None = None
+        if all(parameter.value is not None for parameter in self.parameters):
+            self.check()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.z.shape
+
+    @property
+    def signs(self) -> tuple[bool, bool]:
+        return self.z.is_nonneg(), self.z.is_nonpos()
+
+    @property
+    def covers_its_support(self) -> bool:
+        return bool(self._always or self.z.domain)
+
+    @property
+    def support(self) -> Support:  # type: ignore[override]
+        """The smallest box around the outcomes."""
+        with cvxpy_internals.restoring(self.stand_ins):
+            entries = [self.z] if not self.shape else [self.z[k] for k in range(self.z.size)]
+            rows = [cvxpy_internals.renewed(row, row.args) for row in self._always]
+            ends = [[s * conic.least(s * entry, rows) for entry in entries] for s in (1, -1)]
+        return tuple(np.array(end) if self.shape else end[0] for end in ends)
+
+    def check(self) -> None:
+        now = [np.array(parameter.value) for parameter in self.parameters]
+        if self._checked_at is None or not all(map(np.array_equal, now, self._checked_at)):
+            self._member()
+            self._checked_at = now
+
+    def _member(self) -> Array:
+        """Some distribution fits only if the one that sits on its mean does."""
+        point = nearest_point(self.z, self._always + self._means)
+        if point is None and nearest_point(self.z, self._always) is None:
+            raise EmptyAmbiguityError(
+                f"No outcome meets support={shorten([*map(str, self._always)])}. Loosen it."
+            )
+        if point is None:
+            raise EmptyAmbiguityError(
+                f"No distribution on the support meets means={shorten([*map(str, self._means)])}. "
+                "Loosen them, or widen the support."
+            )
+        return point
+
+    @cached_property
+    def anchors(self) -> Array:  # type: ignore[override]
+        return self._member()[None]
+
+    @cached_property
+    def region(self) -> Region:  # type: ignore[override]
+        if not self.covers_its_support:
+            return Box(np.full(self.shape, -np.inf), np.full(self.shape, np.inf))
+        return ConicRegion([self.z], self._always, lambda: self.anchors[0])
+
+    @cached_property
+    def _lifted(self) -> tuple[ConicRegion, ConicRegion]:
+        """The outcome with a bound u on each quantity that is averaged, and where E u may lie."""
+        bounds, always, allowed = [], list(self._always), []
+        for row in self._means:
+            plain = isinstance(row, Equality | Inequality | NonNeg | NonPos | Zero)
+            sides = [-row.expr if isinstance(row, NonNeg) else row.expr] if plain else row.args
+            own = [cp.Variable(side.shape) for side in sides]
+            if isinstance(row, Inequality | NonNeg | NonPos):
+                always.append(sides[0] <= own[0])
+            else:
+                always += [side == bound for side, bound in zip(sides, own)]
+            allowed.append(own[0] == 0 if plain else cvxpy_internals.renewed(row, own))
+            bounds += own
+        zeros = np.zeros(sum(bound.size for bound in bounds))
+        joint = ConicRegion([self.z, *bounds], always, lambda: np.r_[self.anchors.ravel(), zeros])
+        return joint, ConicRegion(bounds, allowed, lambda: zeros)
+
+    def mean_dual(self, values: Any, slopes: Any) -> Dual:
+        height = cp.Variable()
+        if not self._means:
+            gains, rows = self.region.gains_of(slopes)
+            return Dual(height, [*rows, values + gains <= height])
+        joint, allowed = self._lifted
+        prices = cp.Variable((allowed.anchor.size, 1))
+        gains, rows = joint.gains_of(cp.vstack([slopes, -prices @ np.ones((1, values.size))]))
+        paid, more = allowed.gains_of(prices)
+        return Dual(height + paid[0], [*rows, *more, values + gains <= height])
+
+    def derivation(self) -> list[Step]:
+        return [
+            Step(
+                f"The worst case with {len(self._always)} constraint(s) on the support S, and "
+                f"{len(self._means)} on the means of functions g",
+                "sup { E f  :  ξ in S,  E g(ξ) ≤ 0 },   f = max_k a_kᵀξ + b_k",
+                r"\sup \{ \mathrm{E}\,f : \xi \in S,\ \mathrm{E}\,g(\xi) \le 0 \},"
+                r" \quad f = \max_k\ a_k^\top \xi + b_k",
+            ),
+            Step(
+                "Price the means at β; then each piece must stay below t on the whole support",
+                "min t  subject to  b_k + sup { a_kᵀξ − βᵀu  :  ξ in S,  g(ξ) ≤ u } ≤ t",
+                r"\min\ t \quad \text{s.t.} \quad b_k + \sup \{ a_k^\top \xi - \beta^\top u :"
+                r" \xi \in S,\ g(\xi) \le u \} \le t",
+            ),
+            Step(
+                "CVXPY writes that set as d − A ξ − B u in a cone K, and each supremum has a dual",
+                "min t  subject to  b_k + dᵀy_k ≤ t,  Aᵀy_k = a_k,  Bᵀy_k = −β,  y_k in K*",
+                r"\min\ t \quad \text{s.t.} \quad b_k + d^\top y_k \le t,\ A^\top y_k = a_k,"
+                r"\ B^\top y_k = -\beta,\ y_k \in K^*",
+            ),
+        ]
+
+    def __repr__(self) -> str:
+        counts = f"{len(self._always)} support and {len(self._means)} mean constraint(s)"
+        return f"ExpectationAmbiguity({self.z.name()}, {counts})"
+
+
+def _listed(constraints: Any, name: str) -> list[cp.Constraint]:
+    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    for row in listed:
+        if not isinstance(row, cp.Constraint):
+            raise ModelError(
+                f"{name} takes CVXPY constraints, such as [z >= 0]; got {shorten(repr(row), 60)}."
+            )
+        if not row.is_dcp():
+            raise cp.DCPError(f"{shorten(row, 160)} in {name} is not a convex constraint.")
+    return listed

@@ -1,0 +1,218 @@
+"""The distributions with a given mean and at most a given covariance."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from cvxdro import inputs
+from cvxdro.ambiguity.base import Step
+from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
+from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten
+from cvxdro.inputs import Array, Support, columns
+
+ROUNDING = 1e-10  # of a correlation matrix's eigenvalues
+MAX_ENTRIES = 200_000  # in all semidefinite cones, squared within each
+
+
+class MomentAmbiguity(OneAnchorAmbiguity):
+    """The set of Delage and Ye. With the defaults and one column, that of Scarf.
+
+    (E z - mean)' inv(covariance) (E z - mean) <= mean_radius^2, and
+    E (z - mean)(z - mean)' <= covariance_scale * covariance. The cost must be convex and piecewise
+    affine in the outcome, and only "saa" takes it. Moments from samples are estimates, so there is
+    no stated confidence: use `certify` with held-out rows.
+
+    Parameters
+    ----------
+    samples : array of shape (N,) or (N, m), optional
+        They give whichever of `mean` and `covariance` is left out.
+    mean : float or array of shape (m,)
+    covariance : float or array of shape (m, m)
+        An upper bound. It may be singular: the outcome then stays in its range.
+    support : (low, high), optional
+        A box, whose ends may be None or infinite.
+    mean_radius, covariance_scale : float
+
+    References
+    ----------
+    E. Delage and Y. Ye, "Distributionally robust optimization under moment uncertainty with
+    application to data-driven problems", Operations Research, 2010.
+
+    Examples
+    --------
+    >>> from cvxdro import RandomVariable, max_cvar
+    >>> loss = RandomVariable(MomentAmbiguity(mean=1, covariance=4))
+    >>> print(round(max_cvar(loss, 0.9).value, 4))
+    7.0
+    """
+
+    def __init__(
+        self,
+        samples: ArrayLike | None = None,
+        *,
+        mean: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        support: Support | None = None,
+        mean_radius: float = 0.0,
+        covariance_scale: float = 1.0,
+    ) -> None:
+        if samples is None and (mean is None or covariance is None):
+            raise DataError("MomentAmbiguity needs samples, or both mean and covariance.")
+        if samples is not None:
+            self.samples = inputs.as_samples(samples, must_vary=False)
+            self.columns = columns.names_of(samples)
+            mean = self.samples.mean(axis=0) if mean is None else mean
+            covariance = np.cov(self.samples.T) if covariance is None else covariance
+        self.columns = self.columns or columns.labels_of(mean) or columns.labels_of(covariance)
+        self.mean, self.covariance = _as_moments(mean, covariance, self.columns, self.samples)
+        self.mean_radius = inputs.as_positive(mean_radius, "mean_radius", allow_zero=True)
+        self.covariance_scale = inputs.as_positive(covariance_scale, "covariance_scale")
+        box = (None, None) if support is None else support
+        self.support = inputs.as_support(
+            box, self.samples, self.columns, allow_infinite=True, width=self.mean.size
+        )
+        self.stated_support = None if support is None else self.support
+        self.anchors, self._root = self.mean[None], _root(np.atleast_2d(self.covariance))
+        self._rooms = np.ravel(self.support[1] - self.mean), np.ravel(self.mean - self.support[0])
+        if np.min(self._rooms) < 0:
+            self._require_a_member(support)
+
+    def _require_a_member(self, support: Any) -> None:
+        """The mean that is nearest `mean` and inside the support must be near enough."""
+        scale = np.linalg.norm(self._root, axis=1)
+        reach = min(self.mean_radius, np.sqrt(self.covariance_scale))
+        if reach and np.all((np.min(self._rooms, axis=0) >= 0) | (scale > 0)):
+            moving = scale > 0
+            limits = (
+                sign * room[moving] / scale[moving]
+                for sign, room in zip((-1, 1), self._rooms[::-1])
+            )
+            walls = optimize.LinearConstraint(self._root[moving] / scale[moving, None], *limits)
+            start = np.zeros(self._root.shape[1])
+            nearest = optimize.minimize(lambda move: move @ move, start, constraints=walls)
+            if nearest.success and nearest.fun < reach**2:
+                return
+        raise EmptyAmbiguityError(
+            f"No distribution on support={shorten(support)} has a mean near enough to "
+            f"mean={shorten(self.mean)}. Move the mean inside, or raise mean_radius."
+        )
+
+    def mean_dual(self, values: Any, slopes: Any) -> Dual:
+        """In the outcome's own deviations, a quadratic must lie above every piece."""
+        count, rank = values.size, self._root.shape[1]
+        for sign, room in zip((1, -1), self._rooms):
+            if (closed := np.isfinite(room)).any():
+                pressure = cp.Variable((closed.sum(), count), nonneg=True)
+                values = values + room[closed] @ pressure
+                slopes = slopes - sign * np.eye(len(room))[:, closed] @ pressure
+        height = cp.Variable()
+        if not rank:
+            return Dual(height, [values <= height])
+        size = min(count, rank)
+        if max(count, rank) * (size * (size + 3) // 2) ** 2 > 2000 * MAX_ENTRIES:
+            raise ModelError(
+                f"MomentAmbiguity with {rank} columns and {count} pieces makes too large a "
+                "semidefinite program. Use fewer of either, or WassersteinAmbiguity."
+            )
+        tilt, matrix = cp.Variable((rank, 1)), cp.Variable((size, size), symmetric=size > 1)
+        halves = (self._root.T @ slopes - tilt @ np.ones((1, count))) / 2
+        if rank <= count:
+            rows, spread = _dominated(halves, matrix, height - values), cp.trace(matrix)
+        else:  # with few pieces, the same bound needs only matrices of their size
+            each = cp.Variable(rank)
+            rows, spread = _dominated(halves.T, matrix, each), cp.sum(each)
+            rows.append(cp.sum(cp.multiply(np.eye(size), matrix), axis=0) <= height - values)
+        value = height + self.covariance_scale * spread
+        return Dual(
+            value + self.mean_radius * cp.norm(tilt[:, 0]) if self.mean_radius else value, rows
+        )
+
+    def derivation(self) -> list[Step]:
+        walls = (
+            "" if self.stated_support is None else "; each wall of the support adds a multiplier"
+        )
+        return [
+            Step(
+                f"The worst case over z = L⁻¹(ξ − mean), where L Lᵀ is the covariance, with "
+                f"ρ = {self.mean_radius:g} and γ = {self.covariance_scale:g}",
+                "sup { E f  :  ‖E z‖ ≤ ρ,  E z zᵀ ⪯ γ I },   f = max_k a_kᵀz + b_k",
+                r"\sup \{ \mathrm{E}\,f : \|\mathrm{E}\,z\| \le \rho,"
+                r"\ \mathrm{E}\,z z^\top \preceq \gamma I \}, \quad f = \max_k\ a_k^\top z + b_k",
+            ),
+            Step(
+                "Price the moments: find the cheapest quadratic that lies above the cost",
+                "min t + ρ ‖v‖ + γ tr Q  subject to  t + vᵀz + zᵀQz ≥ f(z)  for all z",
+                r"\min\ t + \rho \|v\| + \gamma \operatorname{tr} Q \quad \text{s.t.} \quad"
+                r" t + v^\top z + z^\top Q z \ge f(z)",
+            ),
+            Step(
+                f"For each piece that is one semidefinite constraint{walls}",
+                "[ Q, (v − a_k) / 2 ;  (v − a_k)ᵀ / 2, t − b_k ] ⪰ 0",
+                r"\begin{pmatrix} Q & (v - a_k)/2 \\ (v - a_k)^\top/2 & t - b_k \end{pmatrix}"
+                r" \succeq 0",
+            ),
+        ]
+
+    def __repr__(self) -> str:
+        mean = np.array2string(self.mean, precision=4, threshold=6)
+        fields = f"mean_radius={self.mean_radius:g}, covariance_scale={self.covariance_scale:g}"
+        return f"MomentAmbiguity(mean={mean}, {fields})"
+
+
+def _dominated(vectors: Any, matrix: cp.Variable, limits: Any) -> list[cp.Constraint]:
+    """For each column g of `vectors`, g' inv(matrix) g is at most its limit."""
+    size, count = vectors.shape
+    room = cp.Variable(count)
+    if size == 1:
+        scale = matrix[0, 0]
+        cone = cp.SOC(room + scale, cp.vstack([room - scale, 2 * vectors[0]]), axis=0)
+        return [room <= limits, cone]
+    corners = cp.reshape(room, (1, count), order="F")
+    blocks = (
+        cp.bmat([[matrix, vectors[:, k : k + 1]], [vectors[:, k : k + 1].T, corners[:, k : k + 1]]])
+        for k in range(count)
+    )
+    return [room <= limits, *(block >> 0 for block in blocks)]
+
+
+def _as_moments(
+    mean: Any, covariance: Any, names: columns.Columns, samples: Array | None
+) -> tuple[Array, Array]:
+    if columns.library_of(covariance) == "pandas" and columns.is_frame(covariance):
+        covariance = columns.selected(covariance.T, names, "covariance").T
+    centre = np.squeeze(inputs.as_floats(columns.selected(mean, names, "mean"), "mean"))
+    matrix = np.squeeze(
+        inputs.as_floats(columns.selected(covariance, names, "covariance"), "covariance")
+    )
+    if (
+        centre.ndim > 1
+        or matrix.shape != 2 * centre.shape
+        or (samples is not None and samples.shape[1:] != centre.shape)
+    ):
+        raise DataError(
+            "mean and covariance must be two numbers, or of shapes (m,) and (m, m) for m columns; "
+            f"got {centre.shape} and {matrix.shape}. For variances alone use np.diag."
+        )
+    return centre, matrix
+
+
+def _root(covariance: Array) -> Array:
+    """L with L L' = covariance and no more columns than its rank, whatever the columns' units."""
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    safe = np.where(scale > 0, scale, 1e-100)
+    correlation = covariance / np.outer(safe, safe)
+    roots, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    if np.abs(correlation - correlation.T).max() > 1e-6 or roots[0] < -1e-7:
+        raise DataError(
+            "covariance must be symmetric and positive semidefinite, but it is "
+            + (
+                f"indefinite: scaled to correlations, an eigenvalue is {roots[0]:.3g}."
+                if roots[0] < -1e-7
+                else "not symmetric."
+            )
+            + " Check its entries, or pass the samples."
+        )
+    return scale[:, None] * vectors[:, roots > ROUNDING] * np.sqrt(roots[roots > ROUNDING])

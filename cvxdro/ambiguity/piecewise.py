@@ -1,0 +1,124 @@
+"""Sets with no fixed points. They take a cost through its affine pieces."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.base import Ambiguity, Distribution, Step
+from cvxdro.inputs import Array
+from cvxdro.numerics import conic
+from cvxdro.numerics.pieces import Pieces
+
+NO_MASS = 1e-7
+
+CostAt = Callable[[Array], Array]
+
+
+class Dual(NamedTuple):
+    """The worst case is the least `value` under `constraints`."""
+
+    value: cp.Expression
+    constraints: list[cp.Constraint]
+    multiplier: cp.Expression | None = None
+
+
+class PiecewiseAmbiguity(Ambiguity):
+    """A set whose dual is exact for a cost that is convex and piecewise affine in the outcome.
+
+    Attributes
+    ----------
+    anchors : array
+        The outcomes at which it wants the pieces' values.
+    separable : bool
+        Whether it takes a sum of maxima in different columns without expanding it.
+    smooth : None, "asymptotes" or "score"
+        How it takes a smooth loss of an affine score.
+    takes, instead : str
+        For a refusal: the costs that it takes, and what takes others.
+    """
+
+    anchors: Array
+    separable = False
+    smooth: str | None = None
+    takes = "piecewise affine and convex in the random variable"
+    instead = "DivergenceAmbiguity and ConfidenceBandAmbiguity take a cost of any shape."
+
+    @property
+    def moving(self) -> Array:
+        """Which columns the worst case may change."""
+        return np.ones(self.shape or 1, dtype=bool)
+
+    @abstractmethod
+    def dual(self, pieces: Pieces, level: float | None) -> Dual:
+        """Of the worst mean, or of the worst CVaR at `level`."""
+
+    @abstractmethod
+    def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
+        """A member of the set that attains the worst case if any does. The caller checks that."""
+
+    def remarks(self, pieces: Pieces) -> list[Step]:
+        """What the derivation adds for this cost."""
+        return []
+
+    def worst_value(self, pieces: Pieces, level: float | None) -> float:
+        centred, offset = about_zero(pieces)
+        dual = self.dual(centred, level)
+        return offset + conic.least(dual.value, dual.constraints)
+
+
+def about_zero(pieces: Pieces) -> tuple[Pieces, float]:
+    """Numeric pieces less a constant, which would hide the rest from a solver."""
+    values = pieces.values.reshape(pieces.count, -1)
+    starts = np.unique(pieces.block, return_index=True)[1]
+    offsets = np.maximum.reduceat(values, starts).mean(axis=1)
+    return replace(pieces, values=(values - offsets[pieces.block, None]).ravel()), offsets.sum()
+
+
+def sensitivities(build: Callable[..., Dual], numbers: Sequence[Array]) -> list[Array]:
+    """The derivatives of a dual's optimum in the pieces' values and slopes.
+
+    They are its primal: the mass on each piece, and that mass times how far it has moved.
+    """
+    stand_ins = [cp.Variable(each.shape) for each in numbers]
+    pins = [stand_in == each for stand_in, each in zip(stand_ins, numbers)]
+    dual = build(*stand_ins)
+    conic.optimum(cp.Problem(cp.Minimize(dual.value), dual.constraints + pins))
+    return [-np.asarray(pin.dual_value) for pin in pins]
+
+
+class OneAnchorAmbiguity(PiecewiseAmbiguity):
+    """A set that stays the same when mass is gathered at its own mean: one point for each piece."""
+
+    @abstractmethod
+    def mean_dual(self, values: Any, slopes: Any) -> Dual:
+        """For the maximum of K pieces, with K values at the anchor and slopes of shape (m, K)."""
+
+    def _with_floor(self, pieces: Pieces, level: float | None) -> tuple[Any, Any]:
+        """Under CVaR, what lies below the threshold is one more piece."""
+        values, slopes = pieces.values, pieces.table(self.moving.size)
+        if level is None:
+            return values, slopes
+        wider = np.eye(pieces.count, pieces.count + 1)
+        return wider.T @ values, slopes @ wider
+
+    def _dual(self, level: float | None, values: Any, slopes: Any) -> Dual:
+        if level is None:
+            return self.mean_dual(values, slopes)
+        threshold = cp.Variable()
+        dual = self.mean_dual(values - threshold * np.r_[np.ones(values.size - 1), 0.0], slopes)
+        return dual._replace(value=threshold + dual.value / (1 - level))
+
+    def dual(self, pieces: Pieces, level: float | None) -> Dual:
+        return self._dual(level, *self._with_floor(pieces, level))
+
+    def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
+        numbers = self._with_floor(about_zero(pieces)[0], level)
+        masses, moves = sensitivities(lambda *both: self._dual(level, *both), numbers)
+        held, heaviest = masses > NO_MASS * masses.sum(), masses.argmax()
+        moves[:, heaviest] += moves[:, ~held].sum(axis=1)
+        points = self.anchors.ravel() + (moves[:, held] / masses[held]).T
+        return Distribution(points.reshape(-1, *self.shape), masses[held] / masses[held].sum())

@@ -1,0 +1,1 @@
+"""One column as it was recorded: its steps, point masses, censoring and tails."""

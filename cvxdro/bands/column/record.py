@@ -1,0 +1,239 @@
+"""Read one column, with all that the user says of it, into bounds on masses."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxdro import inputs
+from cvxdro.bands.cells import Cells, spread_of
+from cvxdro.bands.column import tails as light
+from cvxdro.bands.column.lattice import lattice_of, tally
+from cvxdro.bands.column.line import Line
+from cvxdro.bands.column.mass_bounds import MassBounds
+from cvxdro.bands.rank_intervals import Family
+from cvxdro.errors import DataError, shorten, warn
+from cvxdro.inputs import Array, Support
+
+TAIL_SHARE = 0.2  # of alpha
+TAIL_STEPS = np.array([0.0, 1, 2, 4, 7, 11, 15, 20])  # mean excesses; e^-20 is left at the last
+SIDES = ("lower", "upper")
+
+
+class Thinning(NamedTuple):
+    """Where the cells of an open tail end, and the most probability that is left there."""
+
+    outcome: float
+    probability: float
+
+
+class Record:
+    """Samples of one outcome, and the support, steps, point masses, censoring and tails.
+
+    Attributes
+    ----------
+    samples : array
+        Sorted.
+    stated_support, support : (low, high)
+        As given, and up to where the cells end.
+    known : MassBounds
+    """
+
+    def __init__(
+        self,
+        samples: Array,
+        family: Callable[[int, float], Family],
+        *,
+        support: Any,
+        alpha: float,
+        resolution: Any = None,
+        point_masses: Any = None,
+        censored: Any = None,
+        tails: Any = None,
+        seed: int = 0,
+    ) -> None:
+        self.stated_support = low, high = inputs.as_support(support, samples, allow_infinite=True)
+        self._sides = _light_sides(tails, self.stated_support)
+        cut_off = _as_censored(censored, len(samples))
+        exact, floors = np.sort(samples[~cut_off]), np.sort(samples[cut_off])
+        self.samples, self.n_censored = np.sort(samples) if floors.size else exact, len(floors)
+        self.samples.flags.writeable = False
+        self.values, self.counts = tally(exact)
+        risk = TAIL_SHARE * alpha if self._sides else 0.0
+        ranks, bounds = family(len(samples), alpha - risk)
+
+        named = _as_point_masses(point_masses, self.stated_support)
+        at_ranks = self.samples[np.clip(ranks, 1, len(samples)) - 1]
+        self.line = line = self._line(named, resolution, at_ranks)
+        exact = np.repeat(self.values, self.counts)
+        if line.lattice:
+            floors = line.lattice.values(np.ceil(line.lattice.index(floors)))
+            first, last = line.lattice.ends(self.stated_support)
+            if np.any(line.lattice.index(floors) > last):
+                raise DataError(
+                    f"A censored sample needs an outcome of at least {floors[-1]:g}, which is "
+                    f"outside support={shorten(support)}. Widen support."
+                )
+            ends = [(first - 0.5) * line.step, (last + 0.5) * line.step]
+        else:
+            ends = [line.position(low), line.stretch(np.array(high))[1]]
+        # A stream of its own: the samples may well come from default_rng(seed) themselves.
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
+        spread = [self._spread(values, rng) for values in (exact, floors)]
+
+        self.thinning: list[Thinning] = []
+        self._tail_cuts: list[float] = []
+        hazards: list[light.Hazard | None] = [None, None]
+        for side in self._sides:
+            hazards[side] = self._light_tail(side, exact, floors, spread[0], ends, risk)
+        self.support = (low, high)
+        for thin in self.thinning:
+            beyond = thin.outcome > self.samples[0]
+            self.support = (
+                (self.support[0], thin.outcome) if beyond else (thin.outcome, self.support[1])
+            )
+        self.known = self._mass_bounds(ranks, bounds, *spread, ends, hazards)
+
+    def _line(self, named: Array, resolution: Any, at_ranks: Array) -> Line:
+        values, counts, support = self.values, self.counts, self.stated_support
+        tied = bool(np.any(counts > 1))
+        lattice = lattice_of(values, tied, resolution, support)
+        if lattice and not lattice.holds(named).all():
+            if resolution is not None:
+                raise DataError(
+                    f"point_masses={shorten(named.tolist())} are not all on the steps of "
+                    f"resolution={lattice.step:g}. Change one of the two."
+                )
+            lattice = None
+        length = support[1] - support[0]
+        scale = spread_of(self.samples) or (length if np.isfinite(length) else 1.0)
+        if lattice:
+            masses = lattice.values(np.unique(lattice.index(named)))
+            return Line(lattice.origin, max(scale, lattice.step), masses, lattice)
+        # Taking a value for a point mass only widens the set, so ties are evidence enough.
+        shared = (counts > 1) & ((counts >= 1e-3 * counts.sum()) | np.isin(values, at_ranks))
+        if values.size and named.size:
+            nearest = values[np.abs(values - named[:, None]).argmin(axis=1)]
+            named = np.where(np.isclose(nearest, named, rtol=1e-15, atol=0), nearest, named)
+        return Line(float(np.median(self.samples)), scale, np.union1d(named, values[shared]))
+
+    def _spread(self, ordered: Array, rng: np.random.Generator) -> Array:
+        start, end = self.line.stretch(ordered)
+        return np.sort(start + (end - start) * rng.random(len(ordered)))
+
+    def cells(self, edges: Array) -> Cells:
+        """No rounding error takes a cell outside the support, or short of its ends."""
+        cells = self.line.cells(edges)
+        if not cells.lattice:
+            cells.low[0], cells.high[-1] = self.support
+        points, low, high = (np.clip(values, *self.support) for values in cells[:3])
+        return cells._replace(points=points, low=low, high=high)
+
+    def _light_tail(
+        self, side: int, exact: Array, floors: Array, spread: Array, ends: list[float], risk: float
+    ) -> light.Hazard | None:
+        """The bounds on the hazard. `ends` is drawn in to where the mass has run out."""
+        line, sign = self.line, 2 * side - 1
+        least = np.sort(line.position(np.r_[exact, floors]))
+        most = np.r_[line.position(exact), np.full(len(floors), np.inf)]
+        least, most = (least, most) if side else (-most[::-1], -least[::-1])
+        masses = sign * line.position(line.point_masses)
+        above = masses.max(initial=-np.inf)
+        hazard = light.hazard_bounds(least, most, line.step, above, risk / len(self._sides))
+        if not hazard.rates.size:
+            if np.isfinite(ends[side]):
+                return None
+            raise DataError(
+                f'tails="light" learns nothing of the {SIDES[side]} tail: too many of the samples '
+                "there are censored, tied or point masses. Give support a finite end on that side."
+            )
+        if not floors.size:
+            beyond = np.sort(sign * spread)
+            threshold = max(least[len(least) // 2], above)
+            threshold = line.stretch(line.outcome(np.array(sign * threshold)))[side] * sign
+            if light.looks_heavy(beyond[beyond > threshold] - threshold):
+                warn(
+                    f'The {SIDES[side]} tail of the samples is heavier than tails="light" allows, '
+                    "so the guarantee does not hold. Give support a finite end, and leave tails out."
+                )
+        cuts = max(least[-1], hazard.starts[-1]) + line.step + TAIL_STEPS / hazard.rates[-1]
+        cuts = line.snapped(cuts, np.ceil)
+        self._tail_cuts += [*sign * cuts, *sign * hazard.starts]
+        if cuts[-1] < sign * ends[side]:
+            ends[side] = sign * cuts[-1]
+            left = np.exp(-TAIL_STEPS[-1]) * min(1.0, (10 + self.n_censored) / len(least))
+            last = float(line.outcome(ends[side] - sign * line.step / 2))
+            self.thinning.append(Thinning(last, float(left)))
+        return hazard
+
+    def _mass_bounds(
+        self, ranks: Array, bounds: Array, exact: Array, floors: Array, ends: Any, hazards: Any
+    ) -> MassBounds:
+        """A censored sample is anywhere above its record, and so each rank is in a range.
+
+        An upper bound goes on the shortest interval that this allows, a lower on the longest.
+        """
+        line = self.line
+        least = np.r_[ends[0], np.sort(np.r_[exact, floors]), ends[1]][ranks]
+        most = np.r_[ends[0], exact, np.full(len(floors) + 1, ends[1])][ranks]
+        sure = (least == most).all(axis=1)
+        longest, shortest = np.c_[least[:, 0], most[:, 1]], np.c_[most[:, 0], least[:, 1]]
+        usable = ~sure & (shortest[:, 0] < shortest[:, 1])
+        intervals = np.r_[longest, shortest[usable]]
+        bounds = np.r_[
+            np.c_[bounds[:, 0], np.where(sure, bounds[:, 1], 1.0)], bounds[usable] * [0, 1]
+        ]
+
+        flat = np.column_stack(line.stretch(line.point_masses))
+        if line.lattice:
+            shared = self.values[self.counts >= max(3, len(self.samples) / 200)]
+            inner = intervals[(intervals > ends[0]) & (intervals < ends[1])]
+            own = np.r_[shared, line.outcome(inner) if line.step > 1e-3 else []]
+            flat = np.unique(np.r_[flat, np.column_stack(line.stretch(own))], axis=0)
+        limits, cuts = (float(ends[0]), float(ends[1])), tuple(self._tail_cuts)
+        return MassBounds(line, limits, intervals, bounds, flat, tuple(hazards), cuts)
+
+    @property
+    def assumptions(self) -> list[str]:
+        found = [self.line.lattice.assumption] if self.line.lattice else []
+        sides = [SIDES[side] for side in (0, 1) if self.known.hazards[side]]
+        return found + [f"in the {side} tail the hazard rate never falls" for side in sides]
+
+
+def _light_sides(tails: Any, support: Support) -> list[int]:
+    """The open ends, or both ends if neither is open."""
+    unknown = [side for side in (0, 1) if np.isinf(support[side])]
+    if tails is not None:
+        inputs.as_choice(tails, "tails", ["light"])
+        return unknown or [0, 1]
+    if unknown:
+        raise DataError(
+            f"support has no {SIDES[unknown[0]]} end, and no finite certificate exists without an "
+            'assumption on that tail. Give the end, or pass tails="light" if the tail is at most '
+            "exponential."
+        )
+    return []
+
+
+def _as_censored(censored: Any, n: int) -> Array:
+    if censored is None:
+        return np.zeros(n, dtype=bool)
+    flags = inputs.as_floats(censored, "censored")
+    if flags.shape not in ((n,), (n, 1)) or not np.isin(flags, (0, 1)).all():
+        raise DataError(
+            f"censored must be {n} booleans, one for each sample and True where the outcome was at "
+            f"least the recorded value; got {shorten(censored, 60)} of shape {flags.shape}."
+        )
+    return flags.ravel() > 0
+
+
+def _as_point_masses(point_masses: Any, support: Support) -> Array:
+    listed = list(point_masses) if isinstance(point_masses, set | frozenset) else point_masses
+    values = np.unique(inputs.as_floats([] if listed is None else listed, "point_masses"))
+    outside = values[~inputs.within(values, support)]
+    if outside.size:
+        raise DataError(
+            f"point_masses has {outside[0]:g}, which is outside support={support}. Drop it, or "
+            "widen support."
+        )
+    return values

@@ -1,0 +1,66 @@
+"""Lower bounds on the hazard rate in a tail, where it is assumed never to fall.
+
+The cumulative hazard turns sorted samples into sorted exponentials. So the total excess of the m
+largest samples over the next one, each cut off at the (k + 1)-th largest, times the hazard there,
+is at least a Gamma(m - k) variate. Everything here is for the upper tail.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cvxdro.inputs import Array
+
+FEWEST = 4
+HEAVY = 3.3  # standard errors
+
+
+class Hazard(NamedTuple):
+    """From each of `starts` on, the hazard rate is at least the matching one of `rates`."""
+
+    starts: Array
+    rates: Array
+
+    def at(self, positions: Array) -> Array:
+        return np.r_[0.0, self.rates][np.searchsorted(self.starts, positions, side="right")]
+
+
+def _pairs(n: int) -> list[tuple[int, int]]:
+    """(m, k), for counts that halve from half of the samples."""
+    counts = [n // 2]
+    while counts[-1] // 2 >= FEWEST:
+        counts.append(counts[-1] // 2)
+    pairs = [(m, 0) for m in counts[-7:]]
+    return pairs + [(m, k) for at, m in enumerate(counts) for k in counts[at + 1 : at + 4]]
+
+
+def hazard_bounds(least: Array, most: Array, step: float, above: float, alpha: float) -> Hazard:
+    """Bounds that hold together with probability 1 - alpha. There may be none.
+
+    Each order statistic lies between `least` and `most`. Only samples beyond the median and beyond
+    `above` are used. On a lattice, an excess may be up to one `step` longer than it looks.
+    """
+    n, pairs, found = len(least), _pairs(len(least)), []
+    above = max(above, least[n - n // 2 - 2] if n > 2 else -np.inf)
+    for m, k in pairs:
+        base, top = least[n - m - 1], most[n - k - 1]
+        if base > above and np.isfinite(top):
+            total = np.sum(np.minimum(most[n - m :], top) - base) + m * step
+            if total > 0:
+                rate = special.gammaincinv(m - k, alpha / len(pairs)) / total
+                found.append((top - step / 2, rate))
+    starts, rates = np.array(sorted(found)).reshape(-1, 2).T
+    return Hazard(starts, np.maximum.accumulate(rates))
+
+
+def looks_heavy(excesses: Array) -> bool:
+    """Whether sorted excesses over a threshold reject a hazard rate that never falls.
+
+    This is the test of total time on test, whose least favourable case is the exponential.
+    """
+    m = len(excesses)
+    totals = np.cumsum(np.diff(excesses, prepend=0.0) * np.arange(m, 0, -1))
+    if m < 8 or not totals[-1] > 0:
+        return False
+    return bool((0.5 - np.mean(totals[:-1] / totals[-1])) * np.sqrt(12 * (m - 1)) > HEAVY)

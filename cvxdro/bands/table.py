@@ -1,0 +1,56 @@
+"""A shape-restricted band on a few hundred cells, rounded outwards."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxdro.bands.envelope import envelope
+from cvxdro.bands.step_densities import StepDensities
+from cvxdro.inputs import Array
+
+CELLS = 256
+
+
+class BandTable(NamedTuple):
+    """Between two nodes: the least and the greatest density, and the most mass."""
+
+    nodes: Array
+    lower: Array
+    upper: Array
+    most: Array
+
+    def rows(self, positions: Array) -> Array:
+        return np.searchsorted(self.nodes[1:-1], positions, side="right")
+
+    def masses(self, edges: Array) -> tuple[Array, Array]:
+        joint = np.union1d(self.nodes, edges)
+        cell, row = np.searchsorted(edges[1:-1], joint[:-1], side="right"), self.rows(joint[:-1])
+        widths = np.diff(joint)
+        upper = np.minimum(widths * self.upper[row], self.most[row])
+        return np.bincount(cell, widths * self.lower[row]), np.bincount(cell, upper)
+
+
+def tabulate(densities: StepDensities) -> BandTable:
+    cuts = densities.known.grid(densities.edges, CELLS, fewest=2)
+    if not densities.known.smooth:
+        return _from_cell_masses(*densities.refined(cuts))
+    nodes = np.union1d(cuts, densities.mode_range)
+    lower, upper = envelope(densities, nodes, exact=False)
+    least, greatest = np.minimum(lower[:-1], lower[1:]), np.maximum(upper[:-1], upper[1:])
+    return BandTable(nodes, least, greatest, np.ones(len(least)))
+
+
+def _from_cell_masses(fine: StepDensities, splits: list[int]) -> BandTable:
+    """One outcome has its own bounds. Within a wider cell, the density is between its neighbours'."""
+    least, most = fine.polytope.extremes(splits[0], splits[-1])
+    cells, lower, upper = fine.known.line.cells(fine.edges), least / fine.widths, most / fine.widths
+    shaped = np.flatnonzero(fine.known.shaped(fine.edges))
+    floors, tops = np.pad(lower[shaped], 1), np.pad(upper[shaped], 1)
+    first, last = np.searchsorted(shaped, [splits[0], splits[-1]])
+    stated, place = np.searchsorted(shaped, fine.edge_index(fine.modes)), np.arange(len(shaped))
+    # The mode may lie within the cell beyond the last split that fits.
+    peak = (place >= first - 1 - (first > stated[0])) & (place <= last + (last < stated[1]))
+    wide = (cells.low < cells.high)[shaped]
+    lower[shaped[wide]] = np.minimum(floors[:-2], floors[2:])[wide]
+    upper[shaped[wide]] = np.where(peak, fine.cap, np.maximum(tops[:-2], tops[2:]))[wide]
+    return BandTable(fine.edges, np.minimum(lower, upper), upper, most)

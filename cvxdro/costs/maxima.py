@@ -1,0 +1,168 @@
+"""Read one entry of an expression as a sum of maxima of entries that are affine in the outcome."""
+
+from collections.abc import Iterable
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from cvxdro.costs.rules.linear import Add, Linear, Negate
+from cvxdro.costs.rules.products import Product
+from cvxdro.costs.slopes import SlopeReader, is_number, other_factor
+from cvxdro.errors import shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+
+MAX_PIECES = 256
+
+
+class NotPiecewise(Exception):
+    """Carries the reason, which names the part of the cost."""
+
+
+class Entry(NamedTuple):
+    """One entry of an expression, times one entry of each of some factors. Expressions go by id().
+
+    A smooth loss gives a piece its value, and its score gives the slopes.
+    """
+
+    node: int
+    index: int
+    factors: tuple[tuple[int, int], ...] = ()
+    gives_value: bool = True
+    gives_slopes: bool = True
+
+
+Piece = list[tuple[float, Entry]]  # a weighted sum
+Block = list[Piece]  # a maximum
+Sum = list[Block]
+
+
+def loss_kind(node: cp.Expression) -> str | None:
+    """The smooth convex functions of one score that some set can take."""
+    name = trees.kind(node)
+    if name == "power" and is_number(node.p) and node.p.value == 2:
+        return "square"
+    if name == "quad_over_lin" and node.args[0].size == 1 and is_number(node.args[1]):
+        return "square"
+    return name if name in ("logistic", "huber", "exp") else None
+
+
+class MaximaReader:
+    """`smooth` says what becomes of a smooth loss.
+
+    None refuses it. "asymptotes" gives its own value to pieces with its slopes far out. "score"
+    leaves it as one entry.
+    """
+
+    def __init__(self, slopes: SlopeReader, smooth: str | None) -> None:
+        self.slopes, self._smooth = slopes, smooth
+        self.nodes: dict[int, cp.Expression] = {}
+        self.by_present_signs = False
+        self._factors: dict[int, tuple[cp.Expression, Array | None]] = {}
+
+    def _entry(self, node: cp.Expression, index: int, **role: Any) -> Entry:
+        self.nodes[id(node)] = node
+        return Entry(id(node), int(index), **role)
+
+    def read(self, node: cp.Expression, index: int, weight: float) -> Sum:
+        """`weight` times one entry."""
+        if self.slopes(node) is not None:
+            return [[[(weight, self._entry(node, index))]]]
+        rule, name = self.slopes.rule(node), trees.kind(node)
+        if isinstance(rule, Add | Negate):
+            weight = weight if isinstance(rule, Add) else -weight
+            return [block for arg in rule.inputs for block in self.read(arg, index, weight)]
+        if isinstance(rule, Linear):
+            found = []
+            for matrix, arg in zip(rule.matrices, rule.inputs):
+                row = slice(*matrix.indptr[index : index + 2])
+                for factor, k in zip(matrix.data[row], matrix.indices[row]):
+                    found += self.read(arg, k, weight * factor) if factor else []
+            return found
+        if isinstance(rule, Product):
+            return self._product(rule, index, weight)
+        if name in ("maximum", "minimum", "max", "min", "abs", "norm_inf", "norm1"):
+            if (weight > 0) == (name in ("minimum", "min")):
+                raise NotPiecewise(f"{shorten(node)} enters it concavely")
+            return self._extremum(rule, name, index, weight)
+        return self._smooth_loss(rule, index, weight)
+
+    def _extremum(self, rule: Any, name: str, index: int, weight: float) -> Sum:
+        indices = rule.groups[index] if hasattr(rule, "groups") else [index]
+        both = name in ("abs", "norm_inf", "norm1") and not rule.inputs[0].is_nonneg()
+        options = [
+            [p for sign in (1, -1)[: 1 + both] for p in expanded(self.read(arg, k, sign * weight))]
+            for arg in rule.inputs
+            for k in indices
+        ]
+        if name == "norm1":
+            return options
+        _check_count(sum(map(len, options)))
+        return [[piece for option in options for piece in option]]
+
+    def _product(self, rule: Any, index: int, weight: float) -> Sum:
+        side = self.slopes.moving_side(rule)
+        if side is None:
+            raise NotPiecewise(
+                f"{shorten(rule.atom)} multiplies or divides by the outcome more than once"
+            )
+        if id(rule) not in self._factors:
+            factor = other_factor(rule, side)
+            plain = not trees.find((cp.Variable, RandomVariable), factor)
+            signed = not is_number(factor) and (factor.is_nonneg() or factor.is_nonpos())
+            known = trees.dense(factor.value).ravel() if plain and not signed else None
+            self._factors[id(rule)] = factor, known
+        (factor, known), found = self._factors[id(rule)], []
+        if known is None and not (factor.is_nonneg() or factor.is_nonpos()):
+            raise NotPiecewise(
+                f"the sign of the factor {shorten(factor, 40)} in {shorten(rule.atom)} is unknown "
+                "(declare its variables nonneg=True)"
+            )
+        self.by_present_signs |= known is not None and not is_number(factor)
+        for term in rule.terms_of(index):
+            k, j = rule.terms[1 + side][term], rule.terms[2 - side][term]
+            if known is not None:
+                found += self.read(rule.inputs[side], k, weight * known[j]) if known[j] else []
+            else:
+                sign = 1 if factor.is_nonneg() else -1
+                blocks = self.read(rule.inputs[side], k, sign * weight)
+                found += [[self._times(p, sign, factor, j) for p in block] for block in blocks]
+        return found
+
+    def _times(self, piece: Piece, number: float, factor: cp.Expression, index: int) -> Piece:
+        more = self._entry(factor, index)[:2]
+        return [(number * w, entry._replace(factors=(*entry.factors, more))) for w, entry in piece]
+
+    def _smooth_loss(self, rule: Any, index: int, weight: float) -> Sum:
+        node, name = rule.atom, loss_kind(rule.atom) or trees.kind(rule.atom)
+        scored = node.args and weight > 0 and self.slopes(node.args[0]) is not None
+        if scored and not any(map(self.slopes.moves, trees.hidden(node))):
+            value = weight, self._entry(node, index, gives_slopes=False)
+            if self._smooth == "score" and loss_kind(node):
+                return [[[value]]]
+            if self._smooth == "asymptotes" and name in ("logistic", "huber", "log_sum_exp"):
+                return [[[value, *far] for far in self._asymptotes(rule, name, index, weight)]]
+        raise NotPiecewise(f"{shorten(node)} is not built from affine terms, maximum and abs")
+
+    def _asymptotes(self, rule: Any, name: str, index: int, weight: float) -> list[Piece]:
+        indices = rule.groups[index] if name == "log_sum_exp" else [index]
+        rising = [[(weight, self._entry(rule.inputs[0], k, gives_value=False))] for k in indices]
+        if name == "huber":
+            return [self._times(rising[0], slope, rule.atom.M, 0) for slope in (2, -2)]
+        return [*rising, []] if name == "logistic" else rising
+
+
+def expanded(blocks: Iterable[Block]) -> Block:
+    """A sum of maxima is the maximum over every choice of one piece from each."""
+    listed = list(blocks)
+    _check_count(prod(map(len, listed)))
+    return [[term for piece in choice for term in piece] for choice in product(*listed)]
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_PIECES:
+        size = f"{count:,}" if count < 1e12 else "over a trillion"
+        raise NotPiecewise(f"it has {size} pieces or more, and the limit is {MAX_PIECES}")

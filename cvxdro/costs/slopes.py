@@ -1,0 +1,163 @@
+"""The slopes in the outcome of an expression that is affine in it, without the zeros."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro.costs.rules import rule_for
+from cvxdro.costs.rules.base import Rule
+from cvxdro.costs.rules.linear import Add, Linear, Negate
+from cvxdro.costs.rules.products import Divide, Product
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.expressions.splitting import PRODUCTS, SUMS
+from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
+
+Weighted = list[tuple[sp.csr_array, cp.Expression]]  # stands for the sum of matrix @ flat(factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Entry `rows[e]` of an expression has slope number e in column `columns[e]` of the outcome."""
+
+    rows: Array
+    columns: Array
+    constant: Array
+    factors: Weighted
+
+    def moved(self, rows: Array, sources: Array, weights: Array) -> "Slopes":
+        """Slope `sources[k]`, times `weights[k]`, goes to row `rows[k]`. Those that meet add up."""
+        width = self.columns.max(initial=0) + 1
+        keys, place = np.unique(
+            rows.astype(int) * width + self.columns[sources], return_inverse=True
+        )
+        matrix = sp.csr_array((weights, (place, sources)), shape=(len(keys), len(self.rows)))
+        factors = [(matrix @ own, factor) for own, factor in self.factors]
+        kept = [(own, factor) for own, factor in factors if own.nnz]
+        return Slopes(keys // width, keys % width, matrix @ self.constant, kept)
+
+    def mapped(self, matrix: sp.sparray) -> "Slopes":
+        links = sp.coo_array(matrix @ picking(self.rows, matrix.shape[1]).T)
+        links.eliminate_zeros()
+        return self.moved(links.row, links.col, links.data)
+
+    def expression(self) -> cp.Expression:
+        return reduce(add, [own @ trees.flat(f) for own, f in self.factors], self.constant)
+
+
+FLAT = Slopes(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0), [])
+
+
+def total(parts: Sequence[Slopes]) -> Slopes:
+    parts = [part for part in parts if part.rows.size]
+    if len(parts) < 2:
+        return parts[0] if parts else FLAT
+    ends, factors = np.cumsum([len(part.rows) for part in parts]), {}
+    for part, end in zip(parts, ends):
+        place = picking(np.arange(end - len(part.rows), end), ends[-1]).T
+        for own, factor in part.factors:
+            before = factors.get(id(factor), (0,))[0]
+            factors[id(factor)] = sp.csr_array(place @ own + before), factor
+    rows, columns, constant = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("rows", "columns", "constant")
+    )
+    joined = Slopes(rows, columns, constant, list(factors.values()))
+    return joined.moved(rows, np.arange(len(rows)), np.ones(len(rows)))
+
+
+class SlopeReader:
+    """Slopes in the `moving` columns. Any other column, like a variable, is only a factor."""
+
+    def __init__(self, moving: Array) -> None:
+        self._moving = np.flatnonzero(moving)
+        self._slopes: dict[int, tuple[Slopes | None, Any]] = {}
+        self._rules: dict[int, Rule] = {}
+
+    def rule(self, node: cp.Expression) -> Any:
+        if id(node) not in self._rules:
+            self._rules[id(node)] = rule_for(node, is_number)
+        return self._rules[id(node)]
+
+    def __call__(self, node: cp.Expression) -> Slopes | None:
+        """None unless it is affine in the moving columns."""
+        if id(node) not in self._slopes:
+            self._slopes[id(node)] = self._read(node), node
+        return self._slopes[id(node)][0]
+
+    def moves(self, node: cp.Expression) -> bool:
+        slopes = self(node)
+        return slopes is None or bool(slopes.rows.size)
+
+    def columns_in(self, *roots: Any) -> Array:
+        """The columns that any expressions depend on."""
+        found = [np.zeros(0, dtype=int)]
+        for root in roots:
+            slopes = self(root) if isinstance(root, cp.Expression) else None
+            found.append(
+                self.columns_in(*trees.children(root)) if slopes is None else slopes.columns
+            )
+        return np.unique(np.concatenate(found))
+
+    def _read(self, node: cp.Expression) -> Slopes | None:
+        if isinstance(node, RandomVariable):
+            return Slopes(self._moving, self._moving, np.ones(len(self._moving)), [])
+        if isinstance(node, Recourse):
+            return None
+        below = [child for child in trees.children(node) if isinstance(child, cp.Expression)]
+        if not any([self.moves(child) for child in below]):  # noqa: C419
+            return FLAT
+        if trees.kind(node) not in (*SUMS, *PRODUCTS):
+            return None
+        rule = self.rule(node)
+        found = [self(arg) for arg in rule.inputs]
+        slopes = [each for each in found if each is not None]
+        if len(slopes) < len(found):
+            return None
+        if isinstance(rule, Add):
+            return total(slopes)
+        if isinstance(rule, Negate):
+            return slopes[0].mapped(-sp.eye_array(node.size))
+        if isinstance(rule, Linear):
+            return total([s.mapped(m) for s, m in zip(slopes, rule.matrices) if s.rows.size])
+        side = self.moving_side(rule)
+        return None if side is None else _product(rule, side, slopes[side])
+
+    def moving_side(self, rule: Any) -> int | None:
+        """The one factor of a product that moves."""
+        sides = [side for side, arg in enumerate(rule.inputs) if self.moves(arg)]
+        linear = isinstance(rule, Product) and len(sides) == 1
+        return sides[0] if linear and not (isinstance(rule, Divide) and sides[0]) else None
+
+
+def is_number(node: cp.Expression) -> bool:
+    return not trees.find((cp.Variable, cp.Parameter, RandomVariable), node)
+
+
+def other_factor(rule: Any, side: int) -> cp.Expression:
+    factor = rule.inputs[1 - side]
+    return np.ones(factor.shape) / factor if isinstance(rule, Divide) else factor
+
+
+def _product(rule: Product, side: int, slopes: Slopes) -> Slopes:
+    factor, size = other_factor(rule, side), rule.inputs[side].size
+    links = sp.coo_array(picking(rule.terms[1 + side], size) @ picking(slopes.rows, size).T)
+    rows, partners = rule.terms[0][links.row], rule.terms[2 - side][links.row]
+    if is_number(factor):
+        weights = trees.dense(factor.value).ravel()[partners]
+        return slopes.moved(*(each[weights != 0] for each in (rows, links.col, weights)))
+    chosen = picking(partners, factor.size)
+    if slopes.factors:
+        own = picking(links.col, len(slopes.rows)) @ slopes.expression()
+        factor, chosen = cp.multiply(own, chosen @ trees.flat(factor)), sp.eye_array(len(rows))
+    else:
+        chosen = sp.diags_array(slopes.constant[links.col]) @ chosen
+    apart = Slopes(rows, slopes.columns[links.col], np.zeros(len(rows)), [(chosen.tocsr(), factor)])
+    return apart.moved(rows, np.arange(len(rows)), np.ones(len(rows)))

@@ -1,0 +1,50 @@
+"""Tell whether rows depend on those before them."""
+
+import numpy as np
+from scipy import stats
+
+from cvxdro.errors import warn
+from cvxdro.inputs import Array
+
+LAGS = (1, 2, 3, 4, 5, 6, 7, 12, 24)  # a week of days, a year of months, a day of hours
+FALSE_ALARMS = 1e-3
+HARMLESS = 0.04
+MAX_ROWS, MAX_COLUMNS = 50_000, 20
+
+
+def serial_correlation(rows: Array) -> str:
+    """The clearest positive rank correlation between rows, in words; empty if there is none.
+
+    Sorted rows are in no order of time, and show nothing.
+    """
+    table = rows.reshape(len(rows), -1)[:MAX_ROWS, :MAX_COLUMNS]
+    steps, lags = np.diff(table, axis=0), [lag for lag in LAGS if 4 * lag <= len(table)]
+    ordered = ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)) & steps.any(axis=0)
+    if not lags or ordered.any():
+        return ""
+    ranks = stats.rankdata(table, axis=0) - (len(table) + 1) / 2
+    needed = stats.norm.isf(FALSE_ALARMS / (len(lags) * table.shape[1]))
+    found = []
+    for lag in lags:
+        products = ranks[lag:] * ranks[:-lag]
+        total = products.sum(axis=0)
+        # Measured against its own terms, a chance pair of rare events raises no alarm.
+        clear = total > needed * np.sqrt(np.square(products).sum(axis=0))
+        found += [(r, lag) for r in total[clear] / np.square(ranks).sum(axis=0)[clear]]
+    correlation, lag = max(found, default=(0.0, 0))
+    return f"a serial correlation of {correlation:.2f} at lag {lag}" * int(correlation > HARMLESS)
+
+
+def warn_if_dependent(samples: Array) -> str:
+    """For the samples of a set that claims a guarantee. Returns what it found."""
+    if found := serial_correlation(samples):
+        warn(dependence_message(found))
+    return found
+
+
+def dependence_message(found: str) -> str:
+    return (
+        f"The samples show {found}, and the guarantee needs independent ones. If they are in time "
+        "order, keep every few rows, or use fit_and_certify with block=. If they are merely "
+        "grouped, shuffle them."
+    )

@@ -1,0 +1,28 @@
+"""The radius of a ball: a number, or a CVXPY parameter that is read at each solve."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from cvxdro.errors import DataError, shorten
+from cvxdro.inputs import as_positive
+
+
+def as_radius(radius: Any) -> Any:
+    if not isinstance(radius, cp.Expression):
+        return as_positive(radius, "radius", allow_zero=True)
+    if radius.variables() or radius.shape:
+        raise DataError(f"radius must be a number or a scalar parameter, got {shorten(radius)}.")
+    return radius if radius.parameters() else present(radius)
+
+
+def parameters_of(radius: Any) -> list[cp.Parameter]:
+    return radius.parameters() if isinstance(radius, cp.Expression) else []
+
+
+def present(radius: Any) -> float:
+    if not isinstance(radius, cp.Expression):
+        return radius
+    if radius.value is None:
+        raise cp.error.ParameterError(f"The radius {radius.name()} has no value.")
+    return as_positive(float(radius.value), "radius", allow_zero=True)

@@ -1,0 +1,143 @@
+"""Make constraints hold at every outcome, not only at a set's points."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, NonNeg, Zero
+
+from cvxdro.costs.affine_pieces import Structure, structure_of
+from cvxdro.costs.lifting import RELATIONS, Lifter
+from cvxdro.costs.maxima import NotPiecewise
+from cvxdro.costs.slopes import SlopeReader
+from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
+from cvxdro.numerics.regions import Box, Region
+
+MAX_CORNER_COLUMNS = 12
+
+
+def everywhere(
+    random: RandomVariable, constraints: Sequence[cp.Constraint], lifter: Lifter
+) -> list[cp.Constraint]:
+    """What the constraints ask beyond the set's own points. `lifter` is any for the model."""
+    if random.ambiguity.only_at_points:
+        return []
+    staged = [row for row in constraints if trees.find(Recourse, row)]
+    rows = _at_corners(random, staged, lifter) if staged else []
+    for row in constraints:
+        if trees.find(RandomVariable, row) and not trees.find(Recourse, row):
+            exact = _by_pieces(random.ambiguity.region, row, lifter)
+            rows += _at_corners(random, [row], lifter) if exact is None else exact
+    return rows
+
+
+def pieces_on(region: Region, expression: cp.Expression) -> Structure | None:
+    """If it is convex and piecewise affine in the outcome, with slopes affine in the variables."""
+    with suppress(NotPiecewise):
+        moving = np.ones(region.anchor.size, dtype=bool)
+        structure = structure_of(expression, moving, separable=region.separable)
+        return structure if structure.nonlinear_factor is None else None
+    return None
+
+
+def _by_pieces(region: Region, row: cp.Constraint, lifter: Lifter) -> list[cp.Constraint] | None:
+    if type(row) not in RELATIONS:
+        return None
+    equality, rows = isinstance(row, Equality | Zero), []
+    for side in (
+        [row.expr, -row.expr] if equality else [-row.expr if type(row) is NonNeg else row.expr]
+    ):
+        if (structure := pieces_on(region, side)) is None:
+            return None
+        lifter.require_lasting(structure.by_present_signs, row)
+        pieces = structure.pieces(region.anchor[None], lifter.at_points)
+        if equality and isinstance(region, Box) and pieces.count == side.size:
+            free = np.flatnonzero((region.low < region.high)[pieces.column])
+            flat = cp.Constant(picking(free, len(pieces.column))) if free.size else None
+            level = cp.Constant(0.0) + pieces.values == 0
+            return [level] if flat is None else [level, flat @ pieces.slopes == 0]
+        gains, limits = region.gains(pieces)
+        rows += limits + pieces.under(pieces.values + gains, cp.Constant(np.zeros(side.size)))
+    return rows
+
+
+def in_the_outcome(item: Any, random: RandomVariable) -> Any:
+    """The expression or constraint with the outcome as its variable, and the decision held."""
+    leaves = [leaf for leaf in item.variables() if not isinstance(leaf, Recourse)]
+    swaps = {id(leaf): cp.Parameter(leaf.shape, **_sign(leaf)) for leaf in leaves}
+    return trees.substitute(item, swaps | {id(random): cp.Variable(random.shape, **_sign(random))})
+
+
+def _sign(leaf: cp.Expression) -> dict[str, bool]:
+    return {"nonneg": leaf.is_nonneg(), "nonpos": leaf.is_nonpos() and not leaf.is_nonneg()}
+
+
+def corners_for(region: Region, random: RandomVariable, items: Sequence[Any]) -> Array | None:
+    """The corners that these can tell apart, if the region is a box with few enough."""
+    used = SlopeReader(np.ones(random.size, dtype=bool)).columns_in(*items)
+    if not isinstance(region, Box) or len(used) > MAX_CORNER_COLUMNS:
+        return None
+    corners = region.corners(used)
+    return corners if np.isfinite(corners).all() else None
+
+
+def _at_corners(
+    random: RandomVariable, constraints: list[cp.Constraint], lifter: Lifter
+) -> list[cp.Constraint]:
+    """Where they are convex in the outcome and any recourse, the corners stand for the box."""
+    ambiguity, recourse = random.ambiguity, trees.find(Recourse, *constraints)
+    everything = constraints + [row for each in recourse for row in each.domain]
+    if not trees.find(RandomVariable, *everything):
+        return []
+    turned = [in_the_outcome(row, random) for row in everything]
+    exact = all(row.is_dcp() or (not recourse and row.is_dqcp()) for row in turned)
+    exact &= not any(each.attributes[key] for each in recourse for key in ("integer", "boolean"))
+    corners, rows = corners_for(ambiguity.region, random, everything), []
+    if corners is None and ambiguity.thinning:
+        corners = np.array(ambiguity.support)
+        exact &= all(type(row) in RELATIONS and row.expr.is_affine() for row in turned)
+        rows = _along_open_ends(random, everything, lifter) if exact else []
+    if corners is None or not exact:
+        _report(random, constraints, exact)
+    if corners is None:
+        return []
+    own = lifter.moved_to(corners)
+    return (
+        rows + [new for row in constraints for new in own.constraint(row)] + own.recourse_bounds()
+    )
+
+
+def _along_open_ends(
+    random: RandomVariable, constraints: list[cp.Constraint], lifter: Lifter
+) -> list[cp.Constraint]:
+    """An affine constraint holds along a ray if one step along it uses up none of its slack."""
+    rows, ambiguity = [], random.ambiguity
+    for thin in ambiguity.thinning:
+        own = lifter.moved_to(np.array([np.mean(ambiguity.support), thin.outcome]))
+        for row, both in zip(constraints, own.expressions([row.expr for row in constraints])):
+            rows.append(RELATIONS[type(row)](both[1::2] - both[::2]))
+    return rows
+
+
+def _report(random: RandomVariable, constraints: list[cp.Constraint], convex: bool) -> None:
+    reason = (
+        f"the support is not a bounded box of at most {MAX_CORNER_COLUMNS} columns"
+        if convex
+        else "it is not convex in the outcome, together with any recourse"
+    )
+    text, ambiguity = shorten(", ".join(map(str, constraints)), 100), random.ambiguity
+    if not ambiguity.has_points:
+        raise ModelError(
+            f"{type(ambiguity).__name__} cannot make {text} hold for every outcome: {reason}. "
+            "Write it with affine terms, maximum and abs, or use a set that has points."
+        )
+    warn(
+        f"{text} in subject_to is enforced at the set's points and may fail between or beyond "
+        f"them: {reason}. Raise n_points, or leave a margin."
+    )

@@ -1,0 +1,117 @@
+"""A region given by DCP constraints. Its support function is the dual of their conic form."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro import cvxpy_internals
+from cvxdro.inputs import Array
+from cvxdro.numerics import conic, scaling
+from cvxdro.numerics.cones import ConeProgram
+from cvxdro.numerics.pieces import Pieces, picking
+from cvxdro.numerics.regions import Region
+
+
+def nearest_point(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> Array | None:
+    """The value nearest the origin that the constraints allow, if there is one."""
+    rows = [cvxpy_internals.renewed(row, row.args) for row in constraints]
+    problem = cp.Problem(cp.Minimize(cp.norm1(variable)), rows)
+    with cvxpy_internals.restoring(problem.variables()):
+        return (
+            np.array(variable.value) if conic.least(problem.objective.expr, rows) < np.inf else None
+        )
+
+
+class ConicRegion(Region):
+    """The entries of `variables`, in C order. Any other variable in the constraints is free."""
+
+    def __init__(
+        self,
+        variables: Sequence[cp.Variable],
+        constraints: Sequence[cp.Constraint],
+        anchor: Callable[[], Array],
+    ) -> None:
+        self.variables, self.constraints, self._anchor = variables, list(constraints), anchor
+        self._parameters = [p for row in constraints for p in row.parameters()]
+        self._latest: tuple[list[Array], tuple[Any, ...]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_anchor": None, "anchor": self.anchor, "_latest": None}
+
+    @cached_property
+    def anchor(self) -> Array:  # type: ignore[override]
+        return self._anchor()
+
+    def _form(self) -> tuple[Any, ...]:
+        """The transposed matrix, the limits at the anchor, the cones and our variables' columns."""
+        now = [np.array(parameter.value) for parameter in self._parameters]
+        if self._latest is None or not all(map(np.array_equal, now, self._latest[0])):
+            self._latest = now, self._compile()
+        return self._latest[1]
+
+    def _compile(self) -> tuple[Any, ...]:
+        total = sum(cp.sum(variable) for variable in self.variables)
+        problem = cp.Problem(cp.Minimize(total), self.constraints)
+        compiled = cvxpy_internals.for_clarabel(problem, ignore_dpp=True)
+        program, own = ConeProgram.from_data(compiled.data), self.variables
+        columns, cones = cvxpy_internals.columns_of(compiled, own), program.cones
+        shift = program.matrix[:, columns]
+        limits = program.limits - shift @ self.anchor.ravel()
+        # Rows are brought to one size, so that the dual variables are in the cost's units.
+        clear = np.abs(limits) > 1e-7 * (abs(shift) @ np.abs(self.anchor.ravel()))
+        both = sp.hstack([program.matrix, sp.csc_array((limits * clear)[:, None])], format="csc")
+        scales = scaling.balanced(both, cones, {both.shape[1] - 1: 1.0})
+        rows = scaling.row_scales(both, cones, scales)
+        matrix = cones.rotated(scaling.scaled(program.matrix, rows, None))
+        return matrix.T.tocsr(), cones.rotated(rows * limits), cones.dims, columns
+
+    def gains(self, pieces: Pieces) -> tuple[Any, list[cp.Constraint]]:
+        return self.gains_of(pieces.table(self.anchor.size))
+
+    def gains_of(self, slopes: Any) -> tuple[Any, list[cp.Constraint]]:
+        matrix, limits, dims, columns = self._form()
+        if self._parameters:  # the program stays right when they change
+            matrix = cp.CallbackParam(lambda: self._form()[0].toarray(), matrix.shape)
+            limits = cp.CallbackParam(lambda: self._form()[1], limits.shape)
+        prices = cp.Variable((limits.size, slopes.shape[1]))
+        balance = matrix @ prices == picking(columns, matrix.shape[0]).T @ slopes
+        return limits @ prices, [balance, *_in_dual_cones(prices, dims)]
+
+
+def _in_dual_cones(prices: cp.Variable, dims: Any) -> list[cp.Constraint]:
+    """Each column, in Clarabel's order of cones."""
+    count, start = prices.shape[1], dims.zero + dims.nonneg
+
+    def entries(rows: Array) -> cp.Expression:
+        return cp.reshape(picking(rows, prices.shape[0]) @ prices, (len(rows) * count,), order="F")
+
+    found = [prices[dims.zero : start] >= 0] if dims.nonneg else []
+    sizes = np.array(dims.soc, dtype=int)
+    for size in np.unique(sizes):
+        heads = (start + np.cumsum(sizes) - sizes)[sizes == size]
+        tails = entries((heads[:, None] + np.arange(1, size)).ravel())
+        table = cp.reshape(tails, (size - 1, len(heads) * count), order="F")
+        found.append(cp.SOC(entries(heads), table, axis=0))
+    start += int(sizes.sum())
+    for size in dims.psd:
+        low, high = np.sort(np.indices((size, size)).reshape(2, -1), axis=0)
+        weights = np.where(low == high, 1.0, np.sqrt(0.5))
+        square = sp.diags_array(weights) @ picking(
+            start + high * (high + 1) // 2 + low, prices.shape[0]
+        )
+        found += [
+            cp.reshape(square @ prices[:, k], (size, size), order="F") >> 0 for k in range(count)
+        ]
+        start += size * (size + 1) // 2
+    if dims.exp:
+        u, v, w = (entries(start + 3 * np.arange(dims.exp) + k) for k in range(3))
+        found.append(cp.ExpCone(u - v, -u, w))
+    if dims.p3d:
+        shares, start = np.tile(dims.p3d, count), start + 3 * dims.exp
+        u, v, w = (entries(start + 3 * np.arange(len(dims.p3d)) + k) for k in range(3))
+        found.append(cp.PowCone3D(u / shares, v / (1 - shares), w, shares))
+    return found

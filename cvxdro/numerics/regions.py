@@ -1,0 +1,89 @@
+"""Convex sets of outcomes, and the most that a linear function gains on them."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.inputs import Array
+from cvxdro.numerics import conic
+from cvxdro.numerics.pieces import Pieces, picking
+
+
+class Region(ABC):
+    """`anchor` is the outcome from which gains are measured."""
+
+    anchor: Array
+    separable = False  # whether each column moves whatever the others do
+
+    @abstractmethod
+    def gains(self, pieces: Pieces) -> tuple[Any, list[cp.Constraint]]:
+        """The most that each piece rises: the least of these values under these constraints."""
+
+    def gains_of(self, slopes: Any) -> tuple[Any, list[cp.Constraint]]:
+        """The same, for a matrix of slopes with a column for each piece."""
+        piece, column = np.divmod(np.arange(slopes.size), slopes.shape[0])
+        entries, first = cp.reshape(slopes, (slopes.size,), order="F"), np.zeros(1, dtype=int)
+        return self.gains(
+            Pieces(None, entries, piece, column, first.repeat(slopes.shape[1]), first, first)
+        )
+
+    def rises(self, pieces: Pieces) -> Array:
+        """The gains of numeric pieces. If any is infinite, all are."""
+        gains, rows = self.gains(pieces)
+        if conic.least(cp.sum(gains), rows) == np.inf:
+            return np.full(pieces.count, np.inf)
+        return np.asarray(gains.value)
+
+
+class Box(Region):
+    """Its ends may be infinite."""
+
+    separable = True
+    rounding = 1e-8  # of the steepest slope
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.shape = np.shape(low)
+        self.low, self.high = (np.ravel(end).astype(float) for end in (low, high))
+        # The point nearest the origin: a centre would move with an end however far off.
+        self.anchor = np.clip(0.0, self.low, self.high).reshape(self.shape)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).all())
+
+    def rooms(self, columns: Array) -> tuple[Array, Array]:
+        """How far each of these columns can move up and down."""
+        anchor = self.anchor.ravel()
+        return (self.high - anchor)[columns], (anchor - self.low)[columns]
+
+    def gains(self, pieces: Pieces) -> tuple[Any, list[cp.Constraint]]:
+        if not pieces.piece.size:
+            return np.zeros(pieces.count), []
+        slopes, (up, down) = cp.Expression.cast_to_const(pieces.slopes), self.rooms(pieces.column)
+        rows = [
+            sign * picking(np.flatnonzero(np.isinf(room)), len(room)) @ slopes <= 0
+            for sign, room in ((1.0, up), (-1.0, down))
+            if np.isinf(room).any()
+        ]
+        # Towards an open end a slope gains nothing, or breaks the rows above.
+        up, down = (np.where(np.isinf(room), 0.0, room) for room in (up, down))
+        each = cp.maximum(cp.multiply(up, slopes), cp.multiply(-down, slopes))
+        return picking(pieces.piece, pieces.count).T @ each, rows
+
+    def rises(self, pieces: Pieces) -> Array:
+        slopes, (up, down) = pieces.slopes, self.rooms(pieces.column)
+        room = np.where(slopes > 0, up, down)
+        # A solver leaves a slope that must vanish at an open end a rounding error off zero.
+        nil = np.abs(slopes) <= self.rounding * np.abs(slopes).max(initial=0.0)
+        room = np.where(nil & np.isinf(room), 0.0, room)
+        return np.bincount(pieces.piece, np.abs(slopes) * room, pieces.count)
+
+    def corners(self, columns: Array) -> Array:
+        """Those that differ in these columns. The others stay at the anchor."""
+        columns = columns[self.low[columns] < self.high[columns]]
+        upper = np.arange(2 ** len(columns))[:, None] >> np.arange(len(columns)) & 1
+        corners = np.tile(self.anchor.ravel(), (len(upper), 1))
+        corners[:, columns] = np.where(upper, self.high[columns], self.low[columns])
+        return corners.reshape(-1, *self.shape)

@@ -1,0 +1,157 @@
+"""Where samples go in a Wasserstein ball, once the cost's pieces are numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro.inputs import Array
+from cvxdro.numerics.filling import tail_weights
+from cvxdro.numerics.pieces import Pieces, picking
+
+NO_SHARE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    samples: Array  # one to a row
+    masses: Array
+    rooms: tuple[Array, Array]  # how far each entry can move up and down
+    norm: float
+
+    @property
+    def dual_norm(self) -> float:
+        return {1: np.inf, 2: 2.0, np.inf: 1.0}[self.norm]
+
+    def _lengths(self, slopes: Array, owner: Array, count: int) -> Array:
+        """The dual norms of the rows of slopes that have one owner."""
+        sizes, found = np.abs(slopes), np.zeros((count, slopes.shape[1]))
+        if self.dual_norm == np.inf:
+            np.maximum.at(found, owner, sizes)
+            return found
+        return (picking(owner, count).T @ sizes**self.dual_norm) ** (1 / self.dual_norm)
+
+    def _directions(self, slopes: Array) -> Array:
+        """For each row of slopes, the move of length 1 that gains most."""
+        sizes = np.abs(slopes)
+        if self.norm == 1:
+            slopes = slopes * (np.arange(sizes.shape[1]) == sizes.argmax(axis=1)[:, None])
+        moves = slopes if self.norm == 2 else np.sign(slopes)
+        return moves / np.maximum(np.linalg.norm(moves, self.norm, axis=1, keepdims=True), 1e-300)
+
+    def _weights(self, costs: Array, level: float | None) -> Array:
+        return tail_weights(costs, self.masses, level) if level else self.masses
+
+    def least_over_prices(self, pieces: Pieces, radius: float, level: float | None) -> float:
+        """Order 1. At a given price, a column goes to its wall if its slope is above the price."""
+        values, budget = pieces.values.reshape(pieces.count, -1), radius / (1 - (level or 0.0))
+        slopes = pieces.slopes.reshape(len(pieces.piece), pieces.n_groups)
+        rooms = np.vstack([room[:, pieces.column].T for room in self.rooms])
+        closed, pulls = np.isfinite(rooms[:, 0]), np.vstack([slopes, -slopes])
+        if not closed.any():
+            costs, tops = pieces.costs(values)[0], self._steepest(pieces, slopes)[1]
+            steepest = np.linalg.norm(tops, self.dual_norm, axis=0).max()
+            return float(self._weights(costs, level) @ costs + budget * steepest)
+        least, steepest = pulls[~closed].max(initial=0.0), np.abs(slopes).max()
+        pulls, rooms = pulls[closed][:, pieces.group], rooms[closed]
+        adding = picking(np.tile(pieces.piece, 2)[closed], pieces.count).T.tocsr()
+        starts = np.unique(pieces.block, return_index=True)[1]
+
+        def tangent(price: float) -> tuple[float, float, float]:
+            """The price, the dual's value there, and its slope to the right."""
+            raised = values + adding @ (np.maximum(pulls - price, 0.0) * rooms)
+            tops, moved = np.maximum.reduceat(raised, starts), adding @ ((pulls > price) * rooms)
+            moved = np.minimum.reduceat(
+                np.where(raised < tops[pieces.block], np.inf, moved), starts
+            )
+            weights = self._weights(costs := tops.sum(axis=0), level)
+            return price, budget * price + weights @ costs, budget - weights @ moved.sum(axis=0)
+
+        # The dual is convex and piecewise linear, so the tangents soon meet on it.
+        left, right = tangent(least), tangent(steepest)
+        for _ in range(200 if left[2] < 0 else 0):
+            price = (right[1] - left[1] + left[2] * left[0] - right[2] * right[0]) / (
+                left[2] - right[2]
+            )
+            if not left[0] < price < right[0]:
+                break
+            middle = tangent(price)
+            left, right = (middle, right) if middle[2] < 0 else (left, middle)
+        return float(min(left[1], right[1]))
+
+    def _steepest(self, pieces: Pieces, slopes: Array) -> tuple[Array, Array]:
+        """The length of each piece's slopes, and the greatest in each block."""
+        lengths = self._lengths(slopes, pieces.piece, pieces.count)
+        return lengths, np.maximum.reduceat(lengths, np.unique(pieces.block, return_index=True)[1])
+
+    def along_steepest(
+        self, pieces: Pieces, radius: float, level: float | None, cost: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """Order 1 with no walls: the samples at which the cost is steepest share the distance."""
+        n, values = len(self.masses), pieces.values.reshape(pieces.count, -1)
+        slopes = pieces.slopes.reshape(len(pieces.piece), -1)[:, pieces.group]
+        lengths, tops = self._steepest(pieces, slopes)
+        rank = np.where(lengths < (1 - 1e-9) * tops[pieces.block], -np.inf, values)
+        here, last = cost(self.samples), np.r_[np.diff(pieces.block) > 0, True]
+        moves, rates = np.zeros(self.samples.shape), np.full(n, -np.inf)
+        blocks, turn = (np.tile(k[:, None], n) for k in (pieces.block, np.arange(pieces.count)))
+        for tie in (1, -1):  # the two asymptotes of a smooth loss have one value
+            chosen = np.zeros(rank.shape)
+            np.put_along_axis(chosen, np.lexsort([tie * turn, rank, blocks], axis=0)[last], 1, 0)
+            dense = picking(pieces.column, moves.shape[1]).T @ (slopes * chosen[pieces.piece])
+            tried = self._directions(dense.T)
+            rate = (cost(self.samples + radius * tried) - here) / radius
+            moves[rate > rates], rates = tried[rate > rates], np.maximum(rate, rates)
+        counted = self._weights(here, level) * (1 - (level or 0.0))
+        best = rates[counted > 0].max()
+        movers = counted * (rates >= best - 1e-7 * abs(best))
+        points = np.r_[self.samples + moves * radius / movers.sum(), self.samples]
+        masses = np.r_[movers, self.masses - movers]
+        return points[masses > 1e-12], masses[masses > 1e-12]
+
+    def pushed_scores(
+        self, pieces: Pieces, radius: float, order: float, level: float | None
+    ) -> tuple[float, Array]:
+        """The worst value of a loss of one score, and the samples after their moves."""
+        loss: Any = pieces.loss
+        scores, slopes = pieces.values, np.zeros((pieces.n_groups, self.samples.shape[1]))
+        slopes[:, pieces.column] = pieces.slopes.reshape(len(pieces.piece), pieces.n_groups).T
+        steps = np.where(loss.even & (scores < 0), -radius, radius)
+        if order == 2 and scores.any():
+            steps = radius * scores / np.sqrt(self.masses @ scores**2)
+        pushed = scores + steps * np.linalg.norm(slopes, self.dual_norm, axis=1)[pieces.group]
+        costs = loss.weight * loss.function(pushed).value + loss.rest
+        moves = steps[:, None] * self._directions(slopes)[pieces.group]
+        return float(self._weights(costs, level) @ costs), self.samples + moves
+
+    def coupled(self, pieces: Pieces, masses: Array, moves: Array) -> tuple[Array, Array]:
+        """Points and probabilities, from each sample's mass on each piece and its total move.
+
+        The blocks split a sample independently of each other, so any coupling of them will do.
+        """
+        n, width = self.samples.shape
+        masses, moves = masses.reshape(-1, n), moves.reshape(-1, n).copy()
+        shares = np.where(masses > NO_SHARE * self.masses, masses / self.masses, 0.0)
+        # A move with no mass runs off along an open side, and another sample can make it.
+        lost = np.where(shares[pieces.piece] == 0, moves, 0.0).sum(axis=1)
+        moves[np.arange(len(moves)), masses.argmax(axis=1)[pieces.piece]] += lost
+        moves = np.where(
+            shares[pieces.piece] > 0, moves / np.maximum(masses[pieces.piece], 1e-300), 0
+        )
+        starts = np.unique(pieces.block, return_index=True)[1]
+        ends = np.cumsum(shares, axis=0)
+        ends = np.round(np.minimum(ends - (ends - shares)[starts][pieces.block], 1.0), 6)
+        begins = np.roll(ends, 1, axis=0)
+        begins[starts] = 0.0
+        points, probabilities = [], []
+        for i in range(n):
+            cuts = np.unique(np.r_[0.0, ends[:, i], 1.0])
+            active = (begins[:, i] <= cuts[:-1, None]) & (cuts[:-1, None] < ends[:, i])
+            steps = sp.csr_array(
+                (moves[:, i], (pieces.piece, pieces.column)), (pieces.count, width)
+            )
+            points.append(self.samples[i] + active @ steps)
+            probabilities.append(self.masses[i] * np.diff(cuts))
+        return np.concatenate(points), np.concatenate(probabilities)
