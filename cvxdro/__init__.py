@@ -19,6 +19,8 @@ from cvxdro.bands.histogram import FrequencyPolygonBand, HistogramBand
 from cvxdro.bands.kde import KDEBand
 from cvxdro.bands.rank_intervals import classic_group_size
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
+from cvxdro.certificates.certificate import Certificate
+from cvxdro.certificates.routes import certify, fit_and_certify
 from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
 from cvxdro.experiments.comparison import Comparison, compare
 from cvxdro.experiments.trials import Trials, run_trials
@@ -35,6 +37,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CDFBandAmbiguity",
+    "Certificate",
     "Comparison",
     "ConfidenceBandAmbiguity",
     "CvxdroWarning",
@@ -58,10 +61,12 @@ __all__ = [
     "Tuning",
     "UnimodalAmbiguity",
     "WassersteinAmbiguity",
+    "certify",
     "classic_group_size",
     "compare",
     "evaluate",
     "explain",
+    "fit_and_certify",
     "max_cvar",
     "max_expectation",
     "max_over_support",

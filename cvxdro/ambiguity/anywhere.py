@@ -79,7 +79,7 @@ class AnyOutcome(PiecewiseAmbiguity):
         best = order[np.r_[np.diff(pieces.block[order]) > 0, True]]
         slopes = picking(pieces.column, width).T @ (pieces.slopes * np.isin(pieces.piece, best))
         first = np.zeros(width, dtype=int)
-        one = Pieces(np.zeros(1), slopes, first, np.arange(width), *[first[:1]] * 3)
+        one = Pieces(np.zeros(1), slopes, first, np.arange(width), first[:1], first[:1], first[:1])
 
         def gain(values: Any) -> Dual:
             return self.dual(replace(one, slopes=values), None)

@@ -140,7 +140,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 + self._remedy_for_empty(most)
             )
         if self._uneven and self.scheme in ("uniform", "sobol") and self.samples is not None:
-            among = int(inputs.within(self.points, np.percentile(self.samples, [25, 75])).sum())
+            low, high = np.percentile(self.samples, [25, 75])
+            among = int(inputs.within(self.points, (low, high)).sum())
             if among < 10:
                 warn(
                     f"The middle half of the samples spans {among} of the {size:,} points, too few "
@@ -209,7 +210,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
 
     @property
     def minibatches(self) -> Minibatches:
-        if self._uneven and self.scheme == "grid":
+        # Where the density has no bound, even points cannot resolve the edge of that stretch.
+        if self.scheme == "grid" and (self._uneven or np.sum(self.upper_mass >= 1) > 8):
             return self._own_points
         draw = schemes.importance if self.scheme == "importance" else schemes.uniform
 

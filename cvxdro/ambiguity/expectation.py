@@ -60,8 +60,8 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         whole = everything.is_mixed_integer() or any(v.is_complex() for v in self.stand_ins)
         if whole or any(isinstance(row, cp.FiniteSet) for row in everything.constraints):
             raise ModelError(
-                "ExpectationAmbiguity needs a convex set of real outcomes, with no integer, complex "
-                "or finite variables. For a few outcomes use DivergenceAmbiguity."
+                "ExpectationAmbiguity needs a convex set of real outcomes, with no integer, "
+                "complex or finite variables. For a few outcomes use DivergenceAmbiguity."
             )
         self._checked_at: list[Array] | None = None
         if all(parameter.value is not None for parameter in self.parameters):
@@ -86,7 +86,8 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
             entries = [self.z] if not self.shape else [self.z[k] for k in range(self.z.size)]
             rows = [cvxpy_internals.renewed(row, row.args) for row in self._always]
             ends = [[s * conic.least(s * entry, rows) for entry in entries] for s in (1, -1)]
-        return tuple(np.array(end) if self.shape else end[0] for end in ends)
+        low, high = (np.array(end) if self.shape else end[0] for end in ends)
+        return low, high
 
     def check(self) -> None:
         now = [np.array(parameter.value) for parameter in self.parameters]
@@ -113,7 +114,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         return self._member()[None]
 
     @cached_property
-    def region(self) -> Region:  # type: ignore[override]
+    def region(self) -> Region:
         if not self.covers_its_support:
             return Box(np.full(self.shape, -np.inf), np.full(self.shape, np.inf))
         return ConicRegion([self.z], self._always, lambda: self.anchors[0])

@@ -26,6 +26,7 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
 
     Examples
     --------
+    >>> import numpy as np
     >>> samples = 250 * np.random.default_rng(0).beta(5, 2, 200)
     >>> UnimodalAmbiguity(ShapeRestrictedBand(samples, support=(0, 250))).guarantee
     'finite-sample'

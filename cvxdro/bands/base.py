@@ -101,7 +101,8 @@ class Band(ABC):
             truth = None if density is None else density(mesh.reshape(-1, 2)).reshape(120, 120)
             return drawing.band_map(ax, mesh, upper, self.samples, truth)
         axis = as_count(np.argmax(low < high) if axis is None else axis, "axis", 0, len(low) - 1)
-        line = np.linspace(*((low[axis], high[axis]) if self.shape else self.window), 1200)
+        start, end = (low[axis], high[axis]) if self.shape else self.window
+        line = np.linspace(start, end, 1200)
         points, samples, label = line, self.samples, "outcome"
         if self.shape:
             points = np.tile(self._centre(), (len(line), 1))
@@ -148,7 +149,7 @@ def warn_of_ties(samples: Array, band: str) -> None:
         values, counts = np.unique(column, return_counts=True)
         if len(values) > 1 and counts.max() >= max(8, 0.1 * len(column)):
             warn(
-                f"{counts.max() / len(column):.0%} of the samples equal {values[counts.argmax()]:g}, "
+                f"{counts.max() / len(column):.0%} of the samples are {values[counts.argmax()]:g}, "
                 f"so they have no density, and what {band} covers is not their distribution. For "
                 "counts and zeros use ShapeRestrictedBand or CDFBandAmbiguity; for several such "
                 "columns, certify on held-out rows."

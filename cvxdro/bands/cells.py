@@ -49,7 +49,7 @@ def graded(samples: Array | None, support: Support, size: int) -> Array:
     values, levels = np.unique(samples), np.linspace(0, 1, 33)
     quantiles, middle, spread = np.quantile(values, levels), np.median(values), spread_of(values)
     reach = np.arcsinh((np.array(support) - middle) / spread)
-    nodes = np.clip(middle + spread * np.sinh(np.linspace(*reach, 400)), *support)
+    nodes = np.clip(middle + spread * np.sinh(np.linspace(reach[0], reach[1], 400)), *support)
     nodes = np.unique(np.r_[support, quantiles, nodes])
     shares = (nodes - support[0]) / (support[1] - support[0]) + np.interp(nodes, quantiles, levels)
     shares += (np.arcsinh((nodes - middle) / spread) - reach[0]) / np.ptp(reach)

@@ -92,6 +92,12 @@ class HistogramBand(Band):
         estimate = self._estimate(points)
         return np.maximum(estimate - self.delta, 0.0), estimate + self.delta
 
+    def split(self, edges: Array, counts: Array) -> Array:
+        """Between the bins' edges and centres the band is straight, so a cell's centre is exact."""
+        cuts, bends = super().split(edges, counts), np.linspace(*self.support, 2 * self.bins + 1)
+        both = np.union1d(cuts, bends)
+        return both[np.r_[np.diff(both) > 1e-12 * np.ptp(both), True]]
+
     def _details(self) -> list[str]:
         return [f"bins={self.bins}", f"delta={self.delta:.3g}"]
 

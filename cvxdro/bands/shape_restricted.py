@@ -22,6 +22,7 @@ from cvxdro.inputs.columns import names_of
 from cvxdro.inputs.order import warn_if_dependent
 
 MAX_EXACT_POINTS = 100_000
+SHARP_FROM = 1000  # cells
 
 
 class ShapeRestrictedBand(Band):
@@ -184,6 +185,8 @@ class ShapeRestrictedBand(Band):
         if step and np.ptp(known.ends) / step < size + 0.5:
             return known.edges(known.grid(np.array(known.ends), size))
         cuts = grids.graded(self._line.position(self.samples), known.ends, size)
+        if size >= SHARP_FROM:
+            cuts = self._table.sharpened(cuts, step)
         return known.allowed(cuts, np.unique(np.r_[known.ends, known.flat.ravel()]))
 
     def split(self, edges: Array, counts: Array) -> Array:

@@ -12,22 +12,39 @@ CELLS = 256
 
 
 class BandTable(NamedTuple):
-    """Between two nodes: the least and the greatest density, and the most mass."""
+    """Between two nodes: the least and the greatest density."""
 
     nodes: Array
     lower: Array
     upper: Array
-    most: Array
 
     def rows(self, positions: Array) -> Array:
         return np.searchsorted(self.nodes[1:-1], positions, side="right")
+
+    def sharpened(self, edges: Array, step: float) -> Array:
+        """As many edges, with a thin cell at each end of a stretch where the density has no bound.
+
+        A worst case may put most of its mass there, and the cell's centre must be close to it.
+        """
+        free, edges = np.flatnonzero(np.isinf(self.upper)), edges.copy()
+        if not free.size:
+            return edges
+        first, last = np.searchsorted(edges, self.nodes[[free[0], free[-1] + 1]])
+        if last - first > 8:
+            first, last = max(first, 1), min(last, len(edges) - 2)
+            low, high = self.nodes[free[0]], self.nodes[free[-1] + 1]
+            thin = np.maximum(0.02 * np.diff(edges)[[first, last - 1]], step)
+            edges[first : first + 2] = low + thin[0] * (np.arange(2) + (low == edges[0]))
+            edges[last - 1 : last + 1] = high - thin[1] * (np.arange(2)[::-1] + (high == edges[-1]))
+        return np.sort(edges)
 
     def masses(self, edges: Array) -> tuple[Array, Array]:
         joint = np.union1d(self.nodes, edges)
         cell, row = np.searchsorted(edges[1:-1], joint[:-1], side="right"), self.rows(joint[:-1])
         widths = np.diff(joint)
-        upper = np.minimum(widths * self.upper[row], self.most[row])
-        return np.bincount(cell, widths * self.lower[row]), np.bincount(cell, upper)
+        return np.bincount(cell, widths * self.lower[row]), np.bincount(
+            cell, widths * self.upper[row]
+        )
 
 
 def tabulate(densities: StepDensities) -> BandTable:
@@ -37,11 +54,11 @@ def tabulate(densities: StepDensities) -> BandTable:
     nodes = np.union1d(cuts, densities.mode_range)
     lower, upper = envelope(densities, nodes, exact=False)
     least, greatest = np.minimum(lower[:-1], lower[1:]), np.maximum(upper[:-1], upper[1:])
-    return BandTable(nodes, least, greatest, np.ones(len(least)))
+    return BandTable(nodes, least, greatest)
 
 
 def _from_cell_masses(fine: StepDensities, splits: list[int]) -> BandTable:
-    """One outcome has its own bounds. Within a wider cell, the density is between its neighbours'."""
+    """One outcome has its own bounds. A wider cell's density is between its neighbours'."""
     least, most = fine.polytope.extremes(splits[0], splits[-1])
     cells, lower, upper = fine.known.line.cells(fine.edges), least / fine.widths, most / fine.widths
     shaped = np.flatnonzero(fine.known.shaped(fine.edges))
@@ -53,4 +70,4 @@ def _from_cell_masses(fine: StepDensities, splits: list[int]) -> BandTable:
     wide = (cells.low < cells.high)[shaped]
     lower[shaped[wide]] = np.minimum(floors[:-2], floors[2:])[wide]
     upper[shaped[wide]] = np.where(peak, fine.cap, np.maximum(tops[:-2], tops[2:]))[wide]
-    return BandTable(fine.edges, np.minimum(lower, upper), upper, most)
+    return BandTable(fine.edges, np.minimum(lower, upper), upper)

@@ -95,9 +95,9 @@ class _Sources:
         self.slopes: list[Slopes | None] = []
         self.place: dict[Entry, tuple[int, int]] = {}
         for (node, gives_slopes, *factors), members in groups.items():
-            vector, rows = reader.nodes[node], [entry.index for entry in members]
+            vector, rows = reader.nodes[node], [entry.place for entry in members]
             if factors:
-                indices = np.array([[e.index, *(k for _, k in e.factors)] for e in members]).T
+                indices = np.array([[e.place, *(k for _, k in e.factors)] for e in members]).T
                 nodes = [trees.flat(reader.nodes[each]) for each in (node, *factors)]
                 vector = reduce(
                     cp.multiply, [picking(k, n.size) @ n for k, n in zip(indices, nodes)]
@@ -136,7 +136,8 @@ class _Sources:
 def _structure(reader: MaximaReader, sums: list[Sum], moving: Array, separable: bool) -> Structure:
     sources = _Sources(reader, _entries(sums))
     blocks: list[Block] = []
-    owners, takers = [], {}
+    owners: list[int] = []
+    takers: dict[tuple[int, int], int] = {}
     for owner, own in enumerate(sums):
         groups = _by_column(sources, [b for b in own if len(b) > 1]) if separable else []
         if len(groups) < 2:
@@ -197,5 +198,5 @@ def _score_structure(reader: MaximaReader, blocks: Sum, moving: Array) -> Struct
         weight /= float(atom.args[1].value)
     size = reduce(mul, factors, cp.Constant(weight))
     loss = Loss(function, kind, kind in ("square", "huber"), size, sources.values([rest]))
-    score = reader.read(atom.args[0], entry.index, 1.0)
+    score = reader.read(atom.args[0], entry.place, 1.0)
     return replace(_structure(reader, [score], moving, False), loss=loss)

@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     """
 
     node: int
-    index: int
+    place: int
     factors: tuple[tuple[int, int], ...] = ()
     gives_value: bool = True
     gives_slopes: bool = True

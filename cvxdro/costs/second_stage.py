@@ -1,6 +1,7 @@
 """The best recourse at each outcome, once the first stage is fixed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -19,7 +20,7 @@ POINTS_PER_SOLVE = 5000
 def declared_constraints(cost: cp.Expression) -> tuple[cp.Constraint, ...]:
     """The `subject_to` of the terms that use this cost's recourse, if they agree."""
     stages = _closest(cost, [stage for stage in _stages(cost) if stage.constraints])
-    if not _stages(cost) or any(not _alike(s.constraints, stages[0].constraints) for s in stages):
+    if not _stages(cost) or any(not alike(s.constraints, stages[0].constraints) for s in stages):
         raise _unclear(cost)
     return stages[0].constraints if stages else ()
 
@@ -40,9 +41,11 @@ def _closest(cost: cp.Expression, stages: list[SecondStage]) -> list[SecondStage
     return [stage for stage in stages if stage.cost is cost] or stages
 
 
-def _alike(first: Sequence[cp.Constraint], second: Sequence[cp.Constraint]) -> bool:
-    def numbers(constraints: Sequence[cp.Constraint]) -> Array:
-        return trees.pack([constant for c in constraints for constant in c.constants()])
+def alike(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Whether expressions or constraints were written the same way."""
+
+    def numbers(items: Sequence[Any]) -> Array:
+        return trees.pack([constant for item in items for constant in item.constants()])
 
     same_text = [str(c) for c in first] == [str(c) for c in second]
     return same_text and np.array_equal(numbers(first), numbers(second))
@@ -55,24 +58,41 @@ def _unclear(cost: cp.Expression) -> ModelError:
     )
 
 
-def least_costs(cost: cp.Expression, constraints: Sequence[cp.Constraint], points: Array) -> Array:
-    """The optimal cost at each point: inf where no recourse is feasible, -inf if unbounded."""
+def with_domains(cost: cp.Expression, constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:
+    """Those that hold a recourse, and the signs and bounds of each."""
+    rows = [row for row in constraints if trees.find(Recourse, row)]
+    return rows + [row for each in trees.find(Recourse, cost, *rows) for row in each.domain]
+
+
+def least_costs(
+    cost: cp.Expression,
+    constraints: Sequence[cp.Constraint],
+    points: Array,
+    aim: cp.Expression | None = None,
+) -> Array:
+    """The optimal cost at each point: inf where no recourse is feasible, -inf if unbounded.
+
+    With an `aim`, it is the cost under the recourse that minimises that instead.
+    """
+    roots = [cost] if aim is None else [cost, aim]
     distinct, back = np.unique(points, axis=0, return_inverse=True)
     chunks = np.array_split(distinct, -(-len(distinct) // POINTS_PER_SOLVE))
-    return np.concatenate([_least_costs(cost, constraints, c) for c in chunks])[back.ravel()]
+    return np.concatenate([_least_costs(roots, constraints, c) for c in chunks])[back.ravel()]
 
 
-def _least_costs(cost: cp.Expression, constraints: Sequence[cp.Constraint], points: Array) -> Array:
+def _least_costs(
+    roots: list[cp.Expression], constraints: Sequence[cp.Constraint], points: Array
+) -> Array:
     for slack in (0.0, 1e-7):
         lifter = Lifter(points, [], lambda: np.zeros(0))
-        (costs,) = lifter.expressions([cost])
-        status = _minimise(cp.sum(costs), _lifted(lifter, constraints, slack))
+        costs = lifter.expressions(roots)
+        status = _minimise(cp.sum(costs[-1]), _lifted(lifter, constraints, slack))
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return np.asarray(costs.value, dtype=float)
+            return np.asarray(costs[0].value, dtype=float)
     if len(points) > 1:
         # One bad outcome sinks the joint problem; halving finds it.
         halves = np.array_split(points, 2)
-        return np.concatenate([_least_costs(cost, constraints, half) for half in halves])
+        return np.concatenate([_least_costs(roots, constraints, half) for half in halves])
     return np.array([-np.inf if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE) else np.inf])
 
 

@@ -59,7 +59,8 @@ def total(parts: Sequence[Slopes]) -> Slopes:
     parts = [part for part in parts if part.rows.size]
     if len(parts) < 2:
         return parts[0] if parts else FLAT
-    ends, factors = np.cumsum([len(part.rows) for part in parts]), {}
+    ends = np.cumsum([len(part.rows) for part in parts])
+    factors: dict[int, Any] = {}
     for part, end in zip(parts, ends):
         place = picking(np.arange(end - len(part.rows), end), ends[-1]).T
         for own, factor in part.factors:

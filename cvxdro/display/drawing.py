@@ -130,6 +130,16 @@ def masses(ax: Any, points: Array, probabilities: Array) -> Any:
     return _finish(ax, "column 0", "column 1")
 
 
+def certificate(ax: Any, values: Array | None, estimate: float, bound: float, label: str) -> Any:
+    ax = _axes(ax)
+    if values is not None:
+        spread = np.ptp(values) > 1e-9 * np.abs(values).max()
+        ax.hist(values, 40 if spread else 1, color=BAND, alpha=0.4, label="held-out rows")
+    ax.axvline(estimate, color=INK, ls="--", label=f"estimate: {estimate:.4g}")
+    ax.axvline(bound, color=WORST, label=f"{label}: {bound:.4g}")
+    return _finish(ax, "objective", "rows")
+
+
 def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
     """For each method, seconds and gaps. A gap of zero is drawn on the floor of the axes."""
     ax = _axes(ax)

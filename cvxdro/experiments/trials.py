@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
+from cvxdro.certificates.certificate import Certificate
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, shorten, warn
@@ -19,7 +20,7 @@ from cvxdro.experiments.tuning import Score, Tuning
 from cvxdro.modeling.model import Model
 from cvxdro.solvers.dispatch import method_named, solve
 
-Builder = Callable[[Any], cp.Problem | Tuning]
+Builder = Callable[[Any], cp.Problem | Tuning | Certificate]
 Sampler = Callable[[np.random.Generator, int], Any]
 
 
@@ -99,7 +100,8 @@ def run_trials(
     Parameters
     ----------
     models : dict
-        For each name, a function from samples to a `cvxpy.Problem`, or to a `Tuning`.
+        For each name, a function from samples to a `cvxpy.Problem`, a `Tuning` or a
+        `Certificate`. The `certificate` column is the optimal value, or the certificate's.
     sampler : callable
         `sampler(rng, n)` draws n samples, using only the NumPy generator that it is given.
     sizes : sequence of int
@@ -161,11 +163,13 @@ def _trial(
         samples = sampler(np.random.default_rng([seed, trial, n]), n)
         start = time.perf_counter()
         built = build(copy.deepcopy(samples))
-        problem = built.problem if isinstance(built, Tuning) else require_problem(built)
-        if problem.status is None or not Model(problem).tuned:
+        finished = isinstance(built, Tuning | Certificate)
+        problem = require_problem(getattr(built, "problem", built))
+        if not finished and (problem.status is None or not Model(problem).tuned):
             solve(problem, method, progress=False)
         row["seconds"] = time.perf_counter() - start
-        if np.isfinite(problem.value):
+        value = float(built.value if isinstance(built, Certificate) else problem.value)
+        if np.isfinite(value):
             test = sampler(np.random.default_rng([seed, trial, 0]), test_size)
             if score is None:
                 cost, untouched = held_out_objective(problem, test, samples)
@@ -173,10 +177,9 @@ def _trial(
                     raise unscorable()
             else:
                 cost = float(score(problem, test))
-            value = float(problem.value)
             held = cost >= value if isinstance(problem.objective, cp.Maximize) else cost <= value
             row |= {"test_cost": cost, "certificate": value, "held": held}
-        row["status"] = problem.status
+        row["status"] = problem.status or "certified"
     except Exception as error:
         row["error"] = describe(error)
     return row

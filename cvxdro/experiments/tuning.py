@@ -106,7 +106,7 @@ def tune(
     method_named(method)
     candidates, clean = _candidates(grid), inputs.as_samples(samples, must_vary=False)
     splits = [
-        (_rows(samples, clean, fit), _rows(samples, clean, held))
+        (columns.some_rows(samples, clean, fit), columns.some_rows(samples, clean, held))
         for fit, held in _splits(len(clean), holdout, folds, inputs.as_seed(seed))
     ]
     jobs = [(model, params, splits, score, method) for params in candidates]
@@ -131,7 +131,7 @@ def tune(
     for index in usable:
         try:
             problem = require_problem(
-                model(_rows(samples, clean, np.arange(len(clean))), **candidates[index])
+                model(columns.some_rows(samples, clean, np.arange(len(clean))), **candidates[index])
             )
         except EmptyAmbiguityError as error:
             table[index].update(status="empty", error=f"On all samples, {describe(error)}")
@@ -198,12 +198,6 @@ def _splits(n: int, holdout: float, folds: int | None, seed: int) -> list[tuple[
         share = inputs.as_fraction(holdout, "holdout", "To hold out 30% write holdout=0.3.")
         held = [order[: int(np.clip(round(share * n), 1, n - 1))]]
     return [(np.setdiff1d(order, rows), np.sort(rows)) for rows in held]
-
-
-def _rows(samples: Any, clean: Array, rows: Array) -> Any:
-    """A data frame stays one, so that the model can use its column names."""
-    samples = columns.unnested(samples)
-    return columns.rows_of(samples, rows) if columns.is_frame(samples) else clean[rows]
 
 
 def _copy(samples: Any) -> Any:

@@ -80,9 +80,12 @@ def selected(values: Any, wanted: Columns, owner: str) -> Any:
     return values
 
 
-def rows_of(frame: Any, rows: Any) -> Any:
-    """A copy of some rows of a frame or a series."""
-    return frame.iloc[rows].copy() if library_of(frame) == "pandas" else frame[rows]
+def some_rows(samples: Any, clean: Any, rows: Any) -> Any:
+    """A copy of some rows. A frame stays one, so that a model can use its column names."""
+    samples = unnested(samples)
+    if not is_frame(samples):
+        return clean[rows]
+    return samples.iloc[rows].copy() if library_of(samples) == "pandas" else samples[rows]
 
 
 def labels_of(values: Any) -> Columns:

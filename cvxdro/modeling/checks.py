@@ -124,8 +124,8 @@ def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp
     for variable in variables:
         if id(variable) in stand_ins:
             raise ModelError(
-                f"{variable.name()} describes the outcome in ExpectationAmbiguity, and here it would "
-                "become a decision. Write the model in RandomVariable(that set) instead."
+                f"{variable.name()} describes the outcome in ExpectationAmbiguity, and here it "
+                "would become a decision. Write the model in RandomVariable(that set) instead."
             )
 
 

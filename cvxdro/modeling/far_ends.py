@@ -1,4 +1,4 @@
-"""Tell when a value is decided far from the samples: at an end of the support, or deep in a tail."""
+"""Tell when a value is decided far from the samples: at an end of the support, or in a tail."""
 
 import numpy as np
 
@@ -38,8 +38,8 @@ def judge(ambiguity: PointAmbiguity, costs: Array, cost: object) -> None:
         size = max(size, np.sqrt(thin.probability) * abs(halfway))
         if thin.probability * last > NEGLIGIBLE * size > 0:
             raise ModelError(
-                f'{shorten(cost, 80)} grows so fast that a tail which tails="light" allows may make '
-                "its mean infinite. Give support a finite end, or cap the cost."
+                f'{shorten(cost, 80)} grows so fast that a tail which tails="light" allows may '
+                "make its mean infinite. Give support a finite end, or cap the cost."
             )
     for side in _far_sides(ambiguity):
         beyond = points > samples.max() if side else points < samples.min()

@@ -32,7 +32,7 @@ def everywhere(
     rows = _at_corners(random, staged, lifter) if staged else []
     for row in constraints:
         if trees.find(RandomVariable, row) and not trees.find(Recourse, row):
-            exact = _by_pieces(random.ambiguity.region, row, lifter)
+            exact = by_pieces(random.ambiguity.region, row, lifter)
             rows += _at_corners(random, [row], lifter) if exact is None else exact
     return rows
 
@@ -46,7 +46,7 @@ def pieces_on(region: Region, expression: cp.Expression) -> Structure | None:
     return None
 
 
-def _by_pieces(region: Region, row: cp.Constraint, lifter: Lifter) -> list[cp.Constraint] | None:
+def by_pieces(region: Region, row: cp.Constraint, lifter: Lifter) -> list[cp.Constraint] | None:
     if type(row) not in RELATIONS:
         return None
     equality, rows = isinstance(row, Equality | Zero), []
@@ -74,6 +74,20 @@ def in_the_outcome(item: Any, random: RandomVariable) -> Any:
     return trees.substitute(item, swaps | {id(random): cp.Variable(random.shape, **_sign(random))})
 
 
+def convex_second_stage(
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], random: RandomVariable
+) -> bool:
+    """Whether the least cost over any recourse is convex in the outcome."""
+    if _any_integer(trees.find(Recourse, cost, *constraints)):
+        return False
+    rows = (in_the_outcome(row, random) for row in constraints)
+    return in_the_outcome(cost, random).is_convex() and all(row.is_dcp() for row in rows)
+
+
+def _any_integer(recourse: Sequence[Recourse]) -> bool:
+    return any(each.attributes[key] for each in recourse for key in ("integer", "boolean"))
+
+
 def _sign(leaf: cp.Expression) -> dict[str, bool]:
     return {"nonneg": leaf.is_nonneg(), "nonpos": leaf.is_nonpos() and not leaf.is_nonneg()}
 
@@ -97,7 +111,7 @@ def _at_corners(
         return []
     turned = [in_the_outcome(row, random) for row in everything]
     exact = all(row.is_dcp() or (not recourse and row.is_dqcp()) for row in turned)
-    exact &= not any(each.attributes[key] for each in recourse for key in ("integer", "boolean"))
+    exact &= not _any_integer(recourse)
     corners, rows = corners_for(ambiguity.region, random, everything), []
     if corners is None and ambiguity.thinning:
         corners = np.array(ambiguity.support)

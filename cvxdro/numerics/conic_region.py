@@ -17,13 +17,18 @@ from cvxdro.numerics.regions import Region
 
 
 def nearest_point(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> Array | None:
-    """The value nearest the origin that the constraints allow, if there is one."""
+    """About the value nearest the origin that the constraints allow, if there is one.
+
+    It is rounded, so that its distance to a wall is either nil or more than a solver's error.
+    """
     rows = [cvxpy_internals.renewed(row, row.args) for row in constraints]
     problem = cp.Problem(cp.Minimize(cp.norm1(variable)), rows)
     with cvxpy_internals.restoring(problem.variables()):
-        return (
-            np.array(variable.value) if conic.least(problem.objective.expr, rows) < np.inf else None
-        )
+        unit = conic.solve(problem, ignore_dpp=True).unit
+        if problem.status not in conic.OPTIMAL:
+            return None
+        point = np.array([float(f"{entry:.4g}") for entry in np.ravel(variable.value)])
+    return (point * (np.abs(point) > 1e-6 * max(unit, *np.abs(point)))).reshape(variable.shape)
 
 
 class ConicRegion(Region):
@@ -61,9 +66,9 @@ class ConicRegion(Region):
         columns, cones = cvxpy_internals.columns_of(compiled, own), program.cones
         shift = program.matrix[:, columns]
         limits = program.limits - shift @ self.anchor.ravel()
+        limits *= np.abs(limits) > 1e-13 * (abs(shift) @ np.abs(self.anchor.ravel()))
         # Rows are brought to one size, so that the dual variables are in the cost's units.
-        clear = np.abs(limits) > 1e-7 * (abs(shift) @ np.abs(self.anchor.ravel()))
-        both = sp.hstack([program.matrix, sp.csc_array((limits * clear)[:, None])], format="csc")
+        both = sp.hstack([program.matrix, sp.csc_array(limits[:, None])], format="csc")
         scales = scaling.balanced(both, cones, {both.shape[1] - 1: 1.0})
         rows = scaling.row_scales(both, cones, scales)
         matrix = cones.rotated(scaling.scaled(program.matrix, rows, None))

@@ -145,7 +145,7 @@ class MassPolytope:
         if old != new:
             before, (low, high) = self._slope_bounds(*old), self._slope_bounds(*new)
             for row in np.flatnonzero((before[0] != low) | (before[1] != high)):
-                highs.changeRowBounds(len(self._low) + row, low[row], high[row])
+                highs.changeRowBounds(len(self._low) + int(row), low[row], high[row])
         return new
 
     def _sweep(self, costs: Array, splits: Sequence[int]) -> Iterator[highspy.Highs | None]:

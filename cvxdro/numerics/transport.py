@@ -95,7 +95,7 @@ class Ball:
         lengths, tops = self._steepest(pieces, slopes)
         rank = np.where(lengths < (1 - 1e-9) * tops[pieces.block], -np.inf, values)
         here, last = cost(self.samples), np.r_[np.diff(pieces.block) > 0, True]
-        moves, rates = np.zeros(self.samples.shape), np.full(n, -np.inf)
+        moves, rates = np.zeros_like(self.samples), np.full(n, -np.inf)
         blocks, turn = (np.tile(k[:, None], n) for k in (pieces.block, np.arange(pieces.count)))
         for tie in (1, -1):  # the two asymptotes of a smooth loss have one value
             chosen = np.zeros(rank.shape)

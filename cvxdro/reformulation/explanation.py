@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import cvxpy as cp
 
-from cvxdro.ambiguity.base import Ambiguity, Step
+from cvxdro.ambiguity.base import Step
 from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
+from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.terms import WorstCase
@@ -114,32 +115,19 @@ def _section(term: WorstCase, part: Part) -> Section:
 
 
 def _guarantee(model: Model) -> list[str]:
-    parts = [part for term in model.all_terms for part in term.parts]
-    sets: list[Ambiguity] = list({id(p.ambiguity): p.ambiguity for p in parts}.values())
-    if not sets:
-        return ["None: the model has no worst-case term."]
-    if model.tuned:
-        return ["None: the set's parameters were tuned on the samples, so the value is no bound."]
-    unsure = [ambiguity for ambiguity in sets if ambiguity.guarantee == "none"]
-    if unsure:
-        return [
-            f"None: {unsure[0]!r} has no stated chance of holding the true distribution. The value "
-            "bounds the true one only if it does."
-        ]
-    risks = {id(ambiguity.evidence): ambiguity.alpha or 0.0 for ambiguity in sets}
-    confidence = max(1 - sum(risks.values()), 0.0)
-    exact = all(ambiguity.guarantee == "finite-sample" for ambiguity in sets)
-    kind = (
-        "Finite-sample: with probability at least"
-        if exact
-        else "Asymptotic: with probability tending to"
-    )
-    assumed = dict.fromkeys(ambiguity.assumptions for ambiguity in sets if ambiguity.assumptions)
+    promise = guarantee_of(model)
+    assumed = [f"It assumes that {'; '.join(promise.assumptions)}."] * bool(promise.assumptions)
+    if promise.kind == "none":
+        return [f"None: {promise.reason} For a bound, use certify with held-out rows.", *assumed]
+    kind = "Asymptotic: with probability tending to"
+    if promise.kind == "finite-sample":
+        kind = "Finite-sample: with probability at least"
+    sets = [part.ambiguity for term in model.all_terms for part in term.parts]
+    on_grid = any(own.has_points and not own.only_at_points for own in sets)
     return [
-        f"{kind} {confidence:.6g} over the samples, each term bounds its true value from the "
-        "safe side.",
-        "It assumes that "
-        + "; ".join(["the samples are independent", "the support holds every outcome", *assumed])
-        + ".",
-        "It does not cover the error of the finite points.",
+        f"{kind} {1 - promise.alpha:.6g} over the samples, each term bounds its true value from "
+        "the safe side.",
+        *assumed,
+        *["It does not cover the error of the finite points; certify(problem) adds that."]
+        * on_grid,
     ]

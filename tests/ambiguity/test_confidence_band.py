@@ -108,9 +108,10 @@ def test_fresh_points_expose_too_few_points():
 
 def test_a_support_far_wider_than_the_data():
     samples = np.random.default_rng(2).beta(3, 3, 100)
-    assert (
-        len(dro.ConfidenceBandAmbiguity(dro.ShapeRestrictedBand(samples, support=(0, 50))).points)
-        > 5000
-    )
+    for top in (50, 1e6):
+        band = dro.ShapeRestrictedBand(samples, support=(0, top))
+        assert np.sum(dro.ConfidenceBandAmbiguity(band).points < 1) > 500
     with pytest.warns(dro.CvxdroWarning, match="too few to trust"):
-        dro.ConfidenceBandAmbiguity(dro.ShapeRestrictedBand(samples, support=(0, 1e6)))
+        dro.ConfidenceBandAmbiguity(
+            dro.ShapeRestrictedBand(samples, support=(0, 200)), points="sobol"
+        )

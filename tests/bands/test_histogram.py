@@ -8,7 +8,7 @@ BANDS = [dro.HistogramBand, dro.FrequencyPolygonBand]
 
 
 def test_formulas():
-    samples = np.repeat([0.5, 1.5, 2.5, 3.5], [100, 400, 300, 200])
+    samples = np.repeat([0.5, 1.5, 2.5, 3.5], [100, 400, 300, 200]) + np.arange(1000) / 1e4
     options = {"support": (0, 4), "lipschitz": 0.05, "bins": 4}
     delta = 0.05 + np.sqrt(np.log(80) / 2000)
     lower, upper = dro.HistogramBand(samples, **options).bounds([0.2, 1.2, 4])

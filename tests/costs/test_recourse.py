@@ -119,7 +119,7 @@ def test_evaluate_marks_infeasible_outcomes_and_refuses_to_guess():
 def test_subject_to_without_recourse(method):
     xi, x = flat_variable(n_points=50), cp.Variable()
     cp.Problem(cp.Minimize(dro.max_expectation(x - xi, [x >= xi]))).solve(method=method)
-    assert x.value == pytest.approx(0.99, abs=1e-3)
+    assert x.value == pytest.approx(1, abs=1e-6)
 
 
 @pytest.mark.parametrize("method", ["sgd", "bundle"])

@@ -114,7 +114,8 @@ def test_a_panic_in_clarabel_is_a_solver_error(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "option"), itertools.product(METHODS, ["verbose", "solver_verbose", "warm_start"])
+    ("method", "option"),
+    list(itertools.product(METHODS, ["verbose", "solver_verbose", "warm_start"])),
 )
 def test_the_usual_options(method, option, capfd):
     problem = least_mean(cp.abs(cp.Variable() - outcome()))

@@ -76,7 +76,7 @@ class Record:
                 )
             ends = [(first - 0.5) * line.step, (last + 0.5) * line.step]
         else:
-            ends = [line.position(low), line.stretch(np.array(high))[1]]
+            ends = [float(line.position(low)), float(line.stretch(np.array(high))[1])]
         # A stream of its own: the samples may well come from default_rng(seed) themselves.
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         spread = [self._spread(values, rng) for values in (exact, floors)]
@@ -92,7 +92,7 @@ class Record:
             self.support = (
                 (self.support[0], thin.outcome) if beyond else (thin.outcome, self.support[1])
             )
-        self.known = self._mass_bounds(ranks, bounds, *spread, ends, hazards)
+        self.known = self._mass_bounds(ranks, bounds, spread[0], spread[1], ends, hazards)
 
     def _line(self, named: Array, resolution: Any, at_ranks: Array) -> Line:
         values, counts, support = self.values, self.counts, self.stated_support
@@ -154,7 +154,7 @@ class Record:
             if light.looks_heavy(beyond[beyond > threshold] - threshold):
                 warn(
                     f'The {SIDES[side]} tail of the samples is heavier than tails="light" allows, '
-                    "so the guarantee does not hold. Give support a finite end, and leave tails out."
+                    "so the guarantee does not hold. Give support a finite end, without tails."
                 )
         cuts = max(least[-1], hazard.starts[-1]) + line.step + TAIL_STEPS / hazard.rates[-1]
         cuts = line.snapped(cuts, np.ceil)

@@ -1,0 +1,84 @@
+"""A bound on a decision's true objective, and what it rests on."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.display import drawing
+from cvxdro.display.tables import Table
+from cvxdro.inputs import Array
+
+CONFIDENCE = {
+    "finite-sample": "With {}% confidence",
+    "asymptotic": "With a confidence that tends to {}% as the samples grow",
+    "approximate": "With approximately {}% confidence",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certificate:
+    """The outcome of `certify` and `fit_and_certify`. It prints as a few plain sentences.
+
+    Attributes
+    ----------
+    value : float
+        With probability 1 - alpha, the decision's true objective is no worse than this, and the
+        bounds in `constraints` hold too.
+    estimate : float
+        The objective on the held-out rows, or the solved value if there are none.
+    alpha : float
+    guarantee : {"finite-sample", "asymptotic", "approximate"}
+    assumptions : str
+    problem : cvxpy.Problem
+    constraints : Table
+        For each worst-case constraint: the `constraint`, the `bound` on its side that has the
+        terms, and whether that shows that it `holds`.
+    """
+
+    value: float
+    estimate: float
+    alpha: float
+    guarantee: str
+    assumptions: str
+    problem: cp.Problem
+    constraints: Table
+    _n_rows: int = 0
+    _row_values: Array | None = None  # the objective at each held-out row, if it is one mean
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the held-out costs, their mean and the bound."""
+        label = f"bound at {self._percent}% confidence"
+        return drawing.certificate(ax, self._row_values, self.estimate, self.value, label)
+
+    @property
+    def _percent(self) -> str:
+        return f"{100 * (1 - self.alpha):.12g}"
+
+    def __repr__(self) -> str:
+        cost = isinstance(self.problem.objective, cp.Minimize)
+        with np.errstate(all="ignore"):  # enough digits to tell the two figures apart
+            ratio = np.nan_to_num(
+                np.abs(np.divide(self.value, self.value - self.estimate)), posinf=0
+            )
+        digits = int(np.clip(np.log10(ratio + 1) + 2, 4, 12))
+        bound, estimate = (_shown(number, digits) for number in (self.value, self.estimate))
+        claim = (
+            "cost of this decision is at most" if cost else "profit of this decision is at least"
+        )
+        first = f"{CONFIDENCE[self.guarantee].format(self._percent)}, the true {claim} {bound}"
+        if self.constraints:
+            count, held = len(self.constraints), sum(self.constraints["holds"])
+            first += f", and {held} of its {count} worst-case constraint(s) can be shown to hold"
+        source = f"On {self._n_rows:,} held-out rows it" if self._n_rows else "The solved value"
+        return f"{first}. {source} is {estimate}. This assumes that {self.assumptions}."
+
+    def _repr_html_(self) -> str:
+        text = html.escape(repr(self)).replace("$", "<span>$</span>")
+        return f"<p>{text}</p>" + (self.constraints._repr_html_() if self.constraints else "")
+
+
+def _shown(number: float, digits: int) -> str:
+    return f"{number:,.0f}" if 10**digits <= abs(number) < 1e15 else f"{number:,.{digits}g}"

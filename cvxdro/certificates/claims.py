@@ -1,0 +1,99 @@
+"""What a problem claims of its terms: its objective, and each worst-case constraint."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Inequality, NonNeg, NonPos
+
+from cvxdro.display.tables import Table
+from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.terms import WorstCase
+
+SLACK = 1e-6
+
+
+class Claim:
+    """An expression that must be low, as a function of its terms' losses, at the decision.
+
+    A term's loss is its value, or minus its value if it is a profit. `weights` has the slope in
+    each loss if the expression is affine in them. Otherwise it is None, and the expression rises.
+    """
+
+    def __init__(self, expression: cp.Expression) -> None:
+        self.terms = trees.find(WorstCase, expression)
+        self._losses = [cp.Variable(nonneg=_is_nonneg_loss(term)) for term in self.terms]
+        swaps = {id(t): t.sense * loss for t, loss in zip(self.terms, self._losses)}
+        opened = trees.substitute(expression, swaps)
+        own = set(map(id, self._losses))
+        leaves = [v for v in trees.find((cp.Variable, cp.Parameter), opened) if id(v) not in own]
+        self._expression = trees.substitute(opened, {id(v): cp.Constant(v.value) for v in leaves})
+        self.weights: list[float] | None = None
+        if self._expression.size == 1 and self._expression.is_affine():
+            self.at([0.0] * len(self.terms))
+            slopes = self._expression.grad if self.terms else {}
+            self.weights = [trees.dense(slopes[loss]).item() for loss in self._losses]
+        elif any(term.is_constant() for term in self.terms):
+            curved = {id(v): cp.maximum(v, 2 * v) for v in self._losses}
+            if not trees.substitute(self._expression, curved).is_convex():
+                raise wrong_way(expression)
+
+    def at(self, losses: list[float]) -> float:
+        for variable, loss in zip(self._losses, losses):
+            variable.save_value(np.array(loss))
+        if np.inf in losses:
+            return np.inf
+        return float(np.max(trees.dense(self._expression.value)))
+
+
+def _is_nonneg_loss(term: WorstCase) -> bool:
+    return term.is_nonneg() if term.sense > 0 else term.is_nonpos()
+
+
+def wrong_way(expression: object) -> ModelError:
+    return ModelError(
+        f"A higher worst case may improve {shorten(expression, 100)}, so a bound on it proves "
+        "nothing. Use max_expectation for a cost and min_expectation for a profit."
+    )
+
+
+class Limit(NamedTuple):
+    """A worst-case constraint holds if its claim is at most `most`. `sign` restores its side."""
+
+    constraint: cp.Constraint
+    claim: Claim
+    most: float
+    sign: int
+
+
+def claims_of(model: Model) -> tuple[Claim, list[Limit]]:
+    """The loss that the objective stands for, and the constraints that have terms."""
+    limits = []
+    for row in model.problem.constraints:
+        if not trees.find(WorstCase, row):
+            continue
+        if not isinstance(row, Inequality | NonNeg | NonPos):
+            raise wrong_way(row)
+        plain = [not trees.find(WorstCase, side) and side.size == 1 for side in row.args]
+        if isinstance(row, Inequality) and any(plain):
+            sign, (limit, side) = (-1, row.args) if plain[0] else (1, row.args[::-1])
+            limits.append(
+                Limit(row, Claim(sign * side), sign * trees.dense(limit.value).item(), sign)
+            )
+        else:
+            sign = -1 if isinstance(row, NonNeg) else 1
+            limits.append(Limit(row, Claim(sign * row.expr), 0.0, sign))
+    return Claim(model.sense * model.problem.objective.expr), limits
+
+
+def verdicts(limits: list[Limit], bounds: Mapping[int, float], sizes: Mapping[int, float]) -> Table:
+    """`bounds` and `sizes`, for a solver's rounding, are by the id() of each claim."""
+    table = Table()
+    for row, claim, most, sign in limits:
+        bound: Any = bounds[id(claim)]
+        holds = bool(bound <= most + SLACK * max(abs(most), sizes[id(claim)]))
+        table.append({"constraint": shorten(row, 200), "bound": sign * bound, "holds": holds})
+    return table

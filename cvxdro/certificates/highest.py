@@ -1,0 +1,156 @@
+"""The most that a cost can be on a support, at the present decision. It is never too low."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.costs import second_stage
+from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.numeric import NumericCost, stacked_values
+from cvxdro.costs.ranges import Ranges
+from cvxdro.costs.slopes import SlopeReader
+from cvxdro.errors import ModelError
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.expressions.policies import AffineRule
+from cvxdro.inputs import Array
+from cvxdro.modeling import whole_support
+from cvxdro.numerics import conic
+from cvxdro.numerics.regions import Box, Region
+
+SOLVER_MARGIN = 1e-7
+MAX_CORNER_COLUMNS = 16
+SLICES = 4096
+
+
+class FixedDecision:
+    """Expressions with numbers for their variables and parameters, in an outcome on `box`.
+
+    The outcome is a new one, since the old one's sign may have come from its samples.
+    """
+
+    def __init__(self, random: RandomVariable, box: Box) -> None:
+        self.box, self._old = box, random
+        self.random = RandomVariable(EmpiricalAmbiguity(np.clip([box.low, box.high], -1, 1)))
+
+    def __call__(self, item: Any) -> Any:
+        leaves = trees.find((cp.Variable, cp.Parameter), item)
+        swaps = {id(v): cp.Constant(v.value) for v in leaves if not isinstance(v, Recourse)}
+        alike = self.random.shape == self._old.shape
+        outcome = self.random if alike else cp.reshape(self.random, self._old.shape, order="C")
+        return trees.substitute(item, swaps | {id(self._old): outcome})
+
+
+def highest(
+    cost: cp.Expression,
+    constraints: Sequence[cp.Constraint],
+    random: RandomVariable,
+    region: Region,
+) -> float:
+    """Infinite if the cost has no bound, or none that can be shown."""
+    box = region if isinstance(region, Box) else None
+    fixed = FixedDecision(random, box or Box(*_signed_box(random)))
+    cost = fixed(cost)
+    if box:
+        region = Box(*(np.reshape(end, fixed.random.shape) for end in (box.low, box.high)))
+    if trees.find(Recourse, cost):
+        rows = [fixed(row) for row in second_stage.with_domains(cost, constraints)]
+        return _second_stage(cost, rows, fixed.random, region)
+    if (exact := _by_pieces(cost, region)) is not None:
+        return exact
+    return _on_a_box(
+        cost, fixed.random, region if isinstance(region, Box) else Box(*random.ambiguity.support)
+    )
+
+
+def _signed_box(random: RandomVariable) -> tuple[Array, Array]:
+    ones = np.ones(random.shape)
+    return ones * (0.0 if random.is_nonneg() else -np.inf), ones * (
+        0.0 if random.is_nonpos() else np.inf
+    )
+
+
+def _by_pieces(cost: cp.Expression, region: Region) -> float | None:
+    if (structure := whole_support.pieces_on(region, cost)) is None:
+        return None
+    pieces = structure.pieces(region.anchor[None], stacked_values)
+    rises = region.rises(pieces)
+    margin = 0.0 if isinstance(region, Box) else SOLVER_MARGIN * np.abs(rises).max()
+    return float(pieces.costs(pieces.values + rises).max() + margin)
+
+
+def _on_a_box(cost: cp.Expression, random: RandomVariable, box: Box) -> float:
+    turned = whole_support.in_the_outcome(cost, random)
+    used = SlopeReader(np.ones(random.size, dtype=bool)).columns_in(cost)
+    if turned.is_convex() and len(used) <= MAX_CORNER_COLUMNS:
+        corners = box.corners(used)
+        if np.isfinite(corners).all():
+            with suppress(ModelError):  # it is not finite at some corner
+                return float(NumericCost(cost, [], corners).costs(np.zeros(0)).max())
+            return np.inf
+    low, high = (end.reshape(1, *box.shape) for end in (box.low, box.high))
+    if len(used) == 1 and np.isfinite(box.corners(used)).all():
+        edges = np.linspace(box.low[used[0]], box.high[used[0]], SLICES + 1)
+        low, high = (np.tile(end.reshape(1, -1), (SLICES, 1)) for end in (low, high))
+        low[:, used[0]], high[:, used[0]] = edges[:-1], edges[1:]
+    bound = float(Ranges(*(e.reshape(-1, *box.shape) for e in (low, high)))(cost)[1].max())
+    if turned.is_concave() and turned.variables():
+        return min(bound, _concave(turned, box))
+    if trees.kind(cost) == "addexpression" and len(cost.args) <= 50:
+        parts = (_by_pieces(part, box) or _on_a_box(part, random, box) for part in cost.args)
+        return min(bound, sum(parts))
+    return bound
+
+
+def _concave(cost: cp.Expression, box: Box) -> float:
+    outcome = trees.flat(cost.variables()[0])
+    rows = [
+        sign * outcome[np.flatnonzero(np.isfinite(end))] <= sign * end[np.isfinite(end)]
+        for sign, end in ((-1, box.low), (1, box.high))
+        if np.isfinite(end).any()
+    ]
+    # A solver takes a slow rise along an open end, as of a logarithm, for a maximum.
+    top = _least_with_margin(-cp.sum(cost), rows, -1)
+    if np.isfinite(top) and not box.bounded:
+        here = np.array(outcome.value)
+        reach = 1e3 * max(np.abs(here).max(), 1e-300)
+        near = _least_with_margin(-cp.sum(cost), [*rows, cp.abs(outcome - here) <= reach], -1)
+        inside = np.isfinite(near) and np.abs(outcome.value - here).max() < reach / 10
+        return max(top, near) if inside else np.inf
+    return top
+
+
+def _least_with_margin(value: cp.Expression, rows: list[cp.Constraint], sign: int) -> float:
+    """`sign` times the least value, rounded up. Infinite unless the solver is sure."""
+    problem = cp.Problem(cp.Minimize(value), rows)
+    with suppress(cp.SolverError):
+        error = conic.solve(problem, ignore_dpp=True).error
+        if problem.status == cp.OPTIMAL:
+            return float(sign * problem.value + 10 * error + SOLVER_MARGIN * abs(problem.value))
+    return np.inf
+
+
+def _second_stage(
+    cost: cp.Expression, rows: list[cp.Constraint], random: RandomVariable, region: Region
+) -> float:
+    """Convex in the outcome, it is highest at a corner. Any one rule also gives a bound."""
+    corners = whole_support.corners_for(region, random, [cost, *rows])
+    if corners is not None and whole_support.convex_second_stage(cost, rows, random):
+        costs = second_stage.least_costs(cost, rows, corners)
+        return float(costs.max() + SOLVER_MARGIN * np.abs(costs).max())
+    swaps = {}
+    for each in trees.find(Recourse, cost, *rows):
+        whole = {key: each.attributes[key] for key in ("integer", "boolean")}
+        rule = AffineRule("rule", each.shape, None, random).expression
+        swaps[id(each)] = cp.Variable(each.shape, **whole) if any(whole.values()) else rule
+    top = cp.Variable()
+    ruled = [trees.substitute(row, swaps) for row in [cost <= top, *rows]]
+    variables = list({id(v): v for row in ruled for v in row.variables()}.values())
+    exact = [whole_support.by_pieces(region, row, Lifter(np.zeros(1), variables)) for row in ruled]
+    if any(each is None for each in exact):
+        return np.inf
+    return _least_with_margin(top, [row for each in exact for row in each or ()], 1)
