@@ -29,6 +29,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling.evaluation import evaluate
 from cvxdro.modeling.terms import max_cvar, max_expectation, max_over_support, min_expectation
 from cvxdro.reformulation.explanation import explain
+from cvxdro.reformulation.plain_problem import reformulate
 from cvxdro.solvers.dispatch import register as _register
 from cvxdro.solvers.dispatch import solve
 from cvxdro.solvers.result import Result
@@ -71,6 +72,7 @@ __all__ = [
     "max_expectation",
     "max_over_support",
     "min_expectation",
+    "reformulate",
     "run_trials",
     "solve",
     "tune",

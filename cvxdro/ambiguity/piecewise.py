@@ -44,6 +44,7 @@ class PiecewiseAmbiguity(Ambiguity):
     anchors: Array
     separable = False
     smooth: str | None = None
+    entries_per_slope = 0  # in the finite program, at each anchor
     takes = "piecewise affine and convex in the random variable"
     instead = "DivergenceAmbiguity and ConfidenceBandAmbiguity take a cost of any shape."
 

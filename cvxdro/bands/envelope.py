@@ -1,31 +1,24 @@
 """The least and the greatest height of a unimodal density at given points.
 
-Each height is a linear program in the cumulative masses at the cells' edges. The point cuts its
-cell into an outer piece, away from the mode, and an inner one. One more variable stands for the
-height of the piece in question; the other piece takes the extreme that its neighbour allows. So
-all programs share their cells, and many are stacked into one block-diagonal CVXPY problem.
+Each height is a linear program in the cells' masses. The point cuts its cell into an outer piece,
+away from the mode, and an inner one. One more variable stands for the height of the piece in
+question; the other piece takes the extreme that its neighbour allows. So all programs share their
+cells, and the points of one cell differ in a single coefficient.
 """
 
-import warnings
+from itertools import groupby
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdro.bands.column.mass_bounds import SAME_EDGE
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.inputs import Array
-from cvxdro.numerics.polytope import differences, neighbours, slope_matrix
+from cvxdro.numerics import simplex
+from cvxdro.numerics.polytope import slope_matrix
 
-ROWS_PER_STACK = 6000
-TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
-# Quickest first. The simplex method copes where the polytope has almost no interior.
-SOLVERS = (
-    (cp.CLARABEL, TIGHT | {"iterative_refinement_enable": False}),
-    (cp.CLARABEL, TIGHT),
-    (cp.HIGHS, {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}),
-)
+THINNEST_PIECE = 1e-9  # of a cell
 
 
 class Programs(NamedTuple):
@@ -38,9 +31,6 @@ class Programs(NamedTuple):
     outer_share: Array  # how much of the cell lies on the point's outer side
     rise_until: Array  # edges; between them the heights are free
     fall_from: Array
-
-    def take(self, rows: Array | slice) -> "Programs":
-        return Programs(*(column[rows] for column in self))
 
 
 def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[Array, Array]:
@@ -61,7 +51,7 @@ def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[A
         for inward in (-1, 1)
     ]
     programs = Programs(*map(np.concatenate, zip(*parts)))
-    heights = _Stacker(densities).solve(programs)
+    heights = _Heights(densities).solve(programs)
 
     least = programs.sense < 0
     lower, upper = np.full(len(points), np.inf), np.zeros(len(points))
@@ -69,7 +59,7 @@ def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[A
     np.maximum.at(upper, programs.point[~least], heights[~least])
     upper[_may_be_mode(densities, points)] = densities.cap
     if exact and np.isinf(lower).any():
-        lower[np.isinf(lower)] = _least_peak(densities)
+        lower[np.isinf(lower)] = _Heights(densities).least_peak(splits[0])
     return np.clip(lower, 0.0, upper), np.minimum(upper, densities.cap)
 
 
@@ -105,130 +95,107 @@ def _programs(
     )
 
 
-class _Stacker:
-    """The rows that the programs choose from, as `rows @ cumulative masses <= limits`."""
+class _Heights:
+    """One model for all programs. Only its last column and its last two rows change.
+
+    That column is the piece's height less that of the neighbour which the other piece follows.
+    Heights are times the cell's width, which keeps them of the size of a mass.
+    """
 
     def __init__(self, densities: StepDensities) -> None:
         self.widths, self.cap = densities.widths, densities.cap
-        self.n_cells = n = len(self.widths)
+        self.size = n = len(self.widths)
         spans, bounds = densities.known.spans(densities.edges)
-        spans = spans.astype(int)
-        self.masses = differences(neighbours(n + 1), n + 1)
-        spanned, slopes = differences(spans, n + 1), slope_matrix(self.widths) @ self.masses
-        self.rows = sp.vstack(
-            [spanned, -spanned, -slopes, slopes, -self.masses, self.masses], format="csr"
+        inside = (np.arange(n) >= spans[:, :1]) & (np.arange(n) < spans[:, 1:])
+        slopes = slope_matrix(self.widths).toarray() if n > 1 else np.zeros((0, 1))
+        matrix = np.pad(np.vstack([slopes, np.ones(n), inside]), ((0, 2), (0, 1)))
+        rows = (
+            np.r_[np.full(n - 1, far), 1.0, own, far, far]
+            for far, own in zip((-np.inf, np.inf), bounds.T)
         )
-        caps = np.minimum(self.cap * self.widths, 1.0)
-        self.limits = np.r_[bounds[:, 1], -bounds[:, 0], np.zeros(3 * n - 2), caps]
-        self.binding_spans = np.r_[bounds[:, 1] < 1, bounds[:, 0] > 0]
+        columns = np.r_[np.zeros(n), -np.inf], np.r_[np.minimum(self.cap * self.widths, 1), np.inf]
+        self.highs = simplex.model(np.zeros(n + 1), columns, matrix, (next(rows), next(rows)))
+        self.highs.setOptionValue("simplex_scale_strategy", 0)
+        self._rows = len(matrix) - 2, len(matrix) - 1
+        self._entries: tuple[dict[int, float], ...] = ({}, {})
 
-    def shared_rows(self, rise_until: Array, fall_from: Array) -> tuple[sp.csr_array, Array]:
-        rise, fall, cells = rise_until[:, None], fall_from[:, None], np.arange(self.n_cells)
-        near_peak = (cells >= rise - 1) & (cells <= fall)
-        used = np.hstack(
-            [
-                np.tile(self.binding_spans, (len(rise), 1)),
-                cells[:-1] < rise - 1,
-                cells[:-1] >= fall,
-                (near_peak & (rise < fall)) | (cells == 0) | (cells == self.n_cells - 1),
-                near_peak & (self.cap * self.widths < 1),
-            ]
-        )
-        program, row = np.nonzero(used)
-        return _place(self.rows[row], program, len(rise)), self.limits[row]
+    def _shape(self, rise_until: int, fall_from: int) -> None:
+        for row in range(self.size - 1):
+            low, high = 0 if row < rise_until - 1 else -np.inf, 0 if row >= fall_from else np.inf
+            self.highs.changeRowBounds(row, low, high)
+
+    def _set(self, costs: dict[int, float], *rows: dict[int, float]) -> None:
+        dense = np.zeros(self.size + 1)
+        dense[list(costs)] = list(costs.values())
+        self.highs.changeColsCost(len(dense), np.arange(len(dense), dtype=np.int32), dense)
+        for row, old, new in zip(self._rows, self._entries, rows):
+            for column, entry in (dict.fromkeys(old, 0.0) | new).items():
+                self.highs.changeCoeff(row, column, entry)
+        self._entries = rows
+
+    def _least(self) -> float:
+        if not simplex.solved(self.highs):
+            raise cp.SolverError(
+                "HiGHS found no density within bounds that it had accepted before."
+            )
+        return self.highs.getObjectiveValue()
 
     def solve(self, programs: Programs) -> Array:
-        heights = np.zeros(len(programs.point))
+        _, sense, inward, cell, share, rise_until, fall_from = programs
+        heights, keys = np.zeros(len(cell)), np.c_[sense, inward, rise_until, fall_from, cell]
         # At an end of the support the outer piece is empty, and nothing holds the density up.
-        needed = np.flatnonzero((programs.sense > 0) | (programs.outer_share > 0))
-        size = max(1, ROWS_PER_STACK // (int(self.binding_spans.sum()) + self.n_cells))
-        for start in range(0, len(needed), size):
-            rows = needed[start : start + size]
-            heights[rows] = self._solve_stack(programs.take(rows))
+        order = [k for k in np.lexsort([share, *keys.T[::-1]]) if sense[k] > 0 or share[k] > 0]
+        shape = None
+        for key, group in groupby(order, lambda k: keys[k].tolist()):
+            if shape != key[2:4]:
+                self._shape(*(shape := key[2:4]))
+            rows = list(group)
+            heights[rows] = self._in_one_cell(share[rows], *key) / self.widths[key[-1]]
         return heights
 
-    def _solve_stack(self, programs: Programs) -> Array:
-        _, sense, inward, cell, share, rise_until, fall_from = programs
-        count, width = len(cell), self.widths[cell]
-        outer, inner = cell - inward, cell + inward
-        has_outer = (outer >= 0) & (outer < self.n_cells)
-        has_inner = np.where(inward > 0, inner < rise_until, inner >= fall_from)
-
-        def scaled_mass(neighbour: Array, present: Array, factor: Array) -> sp.csr_array:
-            """`factor` times the mass that the cell would have at its neighbour's height."""
-            neighbour = np.where(present, neighbour, cell)
-            weights = present * factor * width / self.widths[neighbour]
-            return sp.csr_array(sp.diags_array(weights) @ self.masses[neighbour])
-
-        # The variable is the piece's height times `unit`, which keeps it of the size of a mass.
-        greatest = sense > 0
-        piece = np.where(greatest, 1 - share, share)
-        stretch = np.where(greatest & ~has_inner, piece, 1.0)
-        unit = width * stretch
-        # Next to the peak, the inner piece's limit is the cap, or nothing at all.
-        capped = ~greatest & ~has_inner & (piece < 1)
-        room = np.zeros(count)
-        room[capped] = np.minimum(self.cap * width[capped] * (1 - piece[capped]), 1.0)
-        order = scaled_mass(
-            np.where(greatest, inner, outer), np.where(greatest, has_inner, has_outer), stretch
+    def _in_one_cell(
+        self, shares: Array, sense: int, inward: int, rise_until: int, fall_from: int, cell: int
+    ) -> Array:
+        """The shares are in rising order, and so are the heights."""
+        outer, inner, n = cell - inward, cell + inward, self.size
+        has_inner = inner < rise_until if inward > 0 else inner >= fall_from
+        below, above = (
+            {k: self.widths[cell] / self.widths[k]} if present else {}
+            for k, present in ((outer, 0 <= outer < n), (inner, has_inner))
         )
-        rest = scaled_mass(
-            np.where(greatest, outer, inner), np.where(greatest, has_outer, has_inner), 1 - piece
+        followed, limit = (below, above) if sense > 0 else (above, below)
+        height = followed | {n: 1.0}
+        ordered = height | {k: -entry for k, entry in limit.items()}
+        self._set(
+            {k: -sense * entry for k, entry in height.items()}, ordered, height | {cell: -1.0}
         )
-        ordered = np.flatnonzero(~greatest | has_inner)
-        every, signs = np.arange(count), sp.diags_array(sense.astype(float))
-
-        shared, limits = self.shared_rows(rise_until, fall_from)
-        matrix = sp.block_array(
-            [
-                [shared, None],
-                [_place(-signs @ order, every, count)[ordered], signs.tocsr()[ordered]],
-                [
-                    _place(signs @ (rest - self.masses[cell]), every, count),
-                    sp.diags_array(sense * piece / stretch),
-                ],
-            ]
+        sides = (-np.inf, 0.0) if sense > 0 else (0.0, np.inf)
+        self.highs.changeRowBounds(
+            self._rows[0], *(sides if limit or sense < 0 else (-np.inf, np.inf))
         )
-        limits = np.r_[limits, np.zeros(len(ordered)), room]
-        return self.minimise(matrix, limits, -sense) / unit
+        self.highs.changeRowBounds(self._rows[1], *sides)
 
-    def minimise(self, matrix: sp.sparray, limits: Array, objective: Array) -> Array:
-        """The best values of the last columns, one for each program."""
-        count = len(objective)
-        position = np.r_[np.tile(np.arange(self.n_cells + 1), count), np.full(count, -1)]
-        matrix = sp.csc_array(matrix)
-        # The cumulative mass is 0 at the first edge and 1 at the last.
-        limits = limits - matrix @ (position == self.n_cells)
-        matrix = matrix[:, np.flatnonzero((position != 0) & (position != self.n_cells))]
-        unknowns = cp.Variable(matrix.shape[1])
-        costs = np.r_[np.zeros(matrix.shape[1] - count), objective]
-        problem = cp.Problem(cp.Minimize(costs @ unknowns), [matrix @ unknowns <= limits])
-        for solver, options in SOLVERS:
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", UserWarning)
-                    problem.solve(solver=solver, warm_start=False, **options)
-            except (cp.SolverError, ValueError):  # the latter for a status that CVXPY lacks
-                continue
-            if problem.status == cp.OPTIMAL:
-                return unknowns.value[-count:]
-        raise cp.SolverError(f"The band's linear programs ended as {problem.status}.")
+        def at(share: float) -> float:
+            piece = max(1 - share if sense > 0 else share, THINNEST_PIECE)
+            self.highs.changeCoeff(self._rows[1], n, piece)
+            if sense < 0 and not has_inner:  # next to the peak, only the cap limits the inner piece
+                room = min(self.cap * self.widths[cell] * (1 - piece), 1.0) if piece < 1 else 0.0
+                self.highs.changeRowBounds(self._rows[1], -room, np.inf)
+            return -sense * self._least()
 
+        found = np.full(len(shares), at(shares[-1]))
+        for k, share in enumerate(shares[:-1] if abs(found[-1]) > 1e-13 else ()):
+            found[k] = at(share)
+            if found[k] >= found[-1] * (1 - 1e-12):
+                break
+        return found
 
-def _least_peak(densities: StepDensities) -> float:
-    """At a known mode: the least that the higher of the two neighbouring cells can be."""
-    stacker, split = _Stacker(densities), np.array(densities.splits[:1])
-    shared, limits = stacker.shared_rows(split, split)
-    cells = np.unique(np.clip(np.r_[split - 1, split], 0, stacker.n_cells - 1))
-    unit = stacker.widths[cells].min()
-    heights = sp.diags_array(unit / stacker.widths[cells]) @ stacker.masses[cells]
-    matrix = sp.block_array([[shared, None], [heights, sp.csr_array(-np.ones((len(cells), 1)))]])
-    return stacker.minimise(matrix, np.r_[limits, np.zeros(len(cells))], np.ones(1))[0] / unit
-
-
-def _place(rows: sp.sparray, program: Array, count: int) -> sp.csr_array:
-    """Move each row into the columns of its program."""
-    rows = sp.csr_array(rows)
-    size = rows.shape[1]
-    columns = rows.indices + size * np.repeat(program, np.diff(rows.indptr))
-    return sp.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], size * count))
+    def least_peak(self, split: int) -> float:
+        """At a known mode: the least that the higher of the two neighbouring cells can be."""
+        cells = np.clip([split - 1, split], 0, self.size - 1).tolist()
+        unit = self.widths[cells].min()
+        self._shape(split, split)
+        self._set({self.size: 1.0}, *({self.size: 1.0, k: -unit / self.widths[k]} for k in cells))
+        for row in self._rows:
+            self.highs.changeRowBounds(row, 0.0, np.inf)
+        return self._least() / unit

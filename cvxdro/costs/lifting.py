@@ -70,7 +70,15 @@ class Lifter:
                 )
                 for bound in recourse.bound_constraints:
                     self._bounds += self.constraint(bound)
-        return Tape(roots, self._variables).lift(self.points, self._stacked, self._reference)
+        leaves = [*self._variables, *(trees.find(cp.Parameter, *roots) if self.symbolic else ())]
+        return Tape(roots, leaves).lift(self.points, self._stacked, self._at_reference(leaves))
+
+    def _at_reference(self, leaves: Sequence[cp.Expression]) -> Callable[[], Array | None]:
+        def reference() -> Array | None:
+            x = self._reference()
+            return x if x is None else np.r_[x, trees.pack(leaves[len(self._variables) :])]
+
+        return reference
 
     def constraint(self, constraint: cp.Constraint) -> list[cp.Constraint]:
         if type(constraint) in RELATIONS:

@@ -113,7 +113,8 @@ class MaximaReader:
             factor = other_factor(rule, side)
             plain = not trees.find((cp.Variable, RandomVariable), factor)
             signed = not is_number(factor) and (factor.is_nonneg() or factor.is_nonpos())
-            known = trees.dense(factor.value).ravel() if plain and not signed else None
+            valued = plain and not signed and factor.value is not None
+            known = trees.dense(factor.value).ravel() if valued else None
             self._factors[id(rule)] = factor, known
         (factor, known), found = self._factors[id(rule)], []
         if known is None and not (factor.is_nonneg() or factor.is_nonpos()):

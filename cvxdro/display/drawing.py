@@ -154,6 +154,21 @@ def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
     return _finish(ax, "seconds", "gap to the best worst-case cost")
 
 
+def run_times(
+    ax: Any, labels: Sequence[Any], build: Array, solve: Array, notes: Sequence[str]
+) -> Any:
+    ax, places = _axes(ax), np.arange(len(labels))
+    ax.barh(places, build, 0.4, color="0.7", label="build and check")
+    ax.barh(places, solve, 0.4, build, color=BAND, label="solve")
+    for place, note in zip(places, notes):
+        ax.text(
+            0.01, place - 0.25, _literal(note), transform=ax.get_yaxis_transform(), size="small"
+        )
+    ax.set_yticks(places, [_literal(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.3, -0.7)
+    return _finish(ax, "seconds", "run")
+
+
 def tuning(
     ax: Any,
     name: str,

@@ -75,7 +75,7 @@ def tune(
     grid: Mapping[str, Iterable[Any]],
     *,
     holdout: float = 0.3,
-    folds: int | None = None,
+    folds: Any = None,
     score: Score | None = None,
     n_jobs: int = 1,
     seed: int = 0,
@@ -95,8 +95,9 @@ def tune(
         The values to try for each parameter.
     holdout : float
         The share of the samples, chosen at random, on which to score.
-    folds : int, optional
-        Use k-fold cross-validation instead.
+    folds : int, splitter or list of pairs, optional
+        Use k-fold cross-validation instead. For rows in time order, pass anything with a `split`
+        method, such as scikit-learn's `TimeSeriesSplit`, or pairs of (train, test) row positions.
     score : callable, optional
         `score(solved_problem, held_out_samples)`; lower is better. By default, the objective with
         each worst case replaced by the held-out mean or CVaR, and better as the objective is.
@@ -107,7 +108,7 @@ def tune(
     candidates, clean = _candidates(grid), inputs.as_samples(samples, must_vary=False)
     splits = [
         (columns.some_rows(samples, clean, fit), columns.some_rows(samples, clean, held))
-        for fit, held in _splits(len(clean), holdout, folds, inputs.as_seed(seed))
+        for fit, held in _splits(clean, holdout, folds, inputs.as_seed(seed))
     ]
     jobs = [(model, params, splits, score, method) for params in candidates]
     results = run_jobs(_try, jobs, n_jobs=n_jobs, description="tune", progress=progress)
@@ -190,7 +191,11 @@ def _candidates(grid: Any) -> list[dict[str, Any]]:
     return found
 
 
-def _splits(n: int, holdout: float, folds: int | None, seed: int) -> list[tuple[Array, Array]]:
+def _splits(clean: Array, holdout: float, folds: Any, seed: int) -> list[tuple[Array, Array]]:
+    n = len(clean)
+    if not isinstance(folds, str) and (hasattr(folds, "split") or np.iterable(folds)):
+        pairs = list(folds.split(clean) if hasattr(folds, "split") else folds)
+        return [_as_fold(pair, n) for pair in pairs or [None]]
     order = np.random.default_rng(seed).permutation(n)
     if folds is not None:
         held = np.array_split(order, inputs.as_count(folds, "folds", 2, n))
@@ -198,6 +203,21 @@ def _splits(n: int, holdout: float, folds: int | None, seed: int) -> list[tuple[
         share = inputs.as_fraction(holdout, "holdout", "To hold out 30% write holdout=0.3.")
         held = [order[: int(np.clip(round(share * n), 1, n - 1))]]
     return [(np.setdiff1d(order, rows), np.sort(rows)) for rows in held]
+
+
+def _as_fold(pair: Any, n: int) -> tuple[Array, Array]:
+    try:
+        fit, held = (
+            np.arange(n)[rows if isinstance(rows, slice) else np.asarray(rows)] for rows in pair
+        )
+    except (TypeError, ValueError, IndexError):
+        fit = held = np.zeros(0)
+    if not (fit.ndim == held.ndim == 1 and fit.size and held.size) or np.isin(held, fit).any():
+        raise DataError(
+            f"Each of folds must be a pair (train, test) of positions among the {n} rows, neither "
+            f"empty and with no row in both; got {shorten(pair, 80)}."
+        )
+    return fit, held
 
 
 def _copy(samples: Any) -> Any:

@@ -53,6 +53,33 @@ def additive_parts(
     }
 
 
+def sure_and_unsure(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expression]:
+    """The summands that have variables but no outcome, if there are any, and the rest."""
+    sure: list[cp.Expression] = []
+    unsure: list[cp.Expression] = []
+    for summand in _summands(cost):
+        certain = summand.variables() and not trees.find((RandomVariable, Recourse), summand)
+        (sure if certain else unsure).append(summand)
+    return (reduce(add, sure), reduce(add, unsure)) if sure and unsure else (None, cost)
+
+
+def _summands(node: cp.Expression) -> list[cp.Expression]:
+    """Sums are opened under a sign or a constant factor too, which keeps each one's curvature."""
+    name = trees.kind(node)
+    if name == "addexpression":
+        return [summand for arg in node.args for summand in _summands(arg)]
+    if name in ("negexpression", "multiply", "divexpression"):
+        inner = linear_arguments(
+            node, lambda arg: bool(trees.find((RandomVariable, cp.Variable), arg))
+        )
+        if inner and len(summands := _summands(node.args[inner[0]])) > 1:
+            return [
+                node.copy([summand if k == inner[0] else arg for k, arg in enumerate(node.args)])
+                for summand in summands
+            ]
+    return [node]
+
+
 def linear_arguments(atom: cp.Expression, varies: Callable[[cp.Expression], bool]) -> list[int]:
     """The arguments in which the atom is jointly linear, if they include all that vary."""
     if trees.kind(atom) in SUMS:

@@ -1,6 +1,7 @@
 """A user's problem, checked and taken apart for the methods."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NoReturn, cast
 
 import cvxpy as cp
@@ -24,16 +25,19 @@ def involves_cvxdro(problem: cp.Problem) -> bool:
 
 
 class Model:
-    """The problem as a minimisation of `loss`, which is `sense` times its objective."""
+    """The problem as a minimisation of `loss`, which is `sense` times its objective.
 
-    def __init__(self, problem: cp.Problem) -> None:
+    A `symbolic` one stays right when the parameters change, and needs no values for them.
+    """
+
+    def __init__(self, problem: cp.Problem, *, symbolic: bool = False) -> None:
         if not isinstance(problem, cp.Problem):
             raise ModelError(f"Expected a cvxpy.Problem, got {shorten(repr(problem), 60)}.")
         for leaf in [*trees.find(RandomVariable, problem), *trees.find(Recourse, problem)]:
             raise outside_expectation(leaf)
         _require_distinct_ids(problem)
         for parameter in problem.parameters():
-            if parameter.value is None:
+            if parameter.value is None and not symbolic:
                 raise cp.error.ParameterError(f"The parameter {parameter.name()} has no value.")
         self.problem, self.variables = problem, problem.variables()
         self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
@@ -45,10 +49,11 @@ class Model:
         self.variables = list({id(v): v for v in [*self.variables, *of_rules]}.values())
         check_no_stand_ins([part.random for part in every_part], self.variables)
         for part in (part for part in every_part if part.parameters):
-            part.check()
+            if all(parameter.value is not None for parameter in part.parameters):
+                part.check()
         # A term without variables is a number, wherever it stands.
         self.terms = [term for term in self.all_terms if not term.is_constant()]
-        numbers = {id(t): cp.Constant(t.value) for t in self.all_terms if t.is_constant()}
+        numbers = {id(t): _number(t, symbolic) for t in self.all_terms if t.is_constant()}
         self.parts = [part for term in self.terms for part in term.parts]
         objective = trees.substitute(problem.objective.expr, numbers)
         self.loss = objective if self.sense > 0 else -objective
@@ -105,6 +110,13 @@ class Model:
 
     def decision(self) -> dict[cp.Variable, Array]:
         return {variable: trees.dense(variable.value).copy() for variable in self.variables}
+
+
+def _number(term: WorstCase, symbolic: bool) -> cp.Expression:
+    if not (symbolic and term.parameters()):
+        return cp.Constant(term.value)
+    sign = {"nonneg": term.is_nonneg(), "nonpos": term.is_nonpos() and not term.is_nonneg()}
+    return cp.CallbackParam(partial(getattr, term, "value"), (), **sign)
 
 
 def refuse(method: str, feature: str, others: str) -> NoReturn:

@@ -22,7 +22,7 @@ class Epigraph(NamedTuple):
     constraints: list[cp.Constraint]
     links: list[cp.Constraint]  # cost <= ceiling; their duals are the worst-case probabilities
     pieces: list[cp.Expression]  # their maximum is the cost at each point
-    threshold: cp.Variable | None  # CVaR's value at risk
+    threshold: cp.Expression | None  # CVaR's value at risk
     multiplier: cp.Expression | None
 
     def solved_costs(self) -> Array:
@@ -93,9 +93,9 @@ class Part(ABC):
     def gradient(self) -> Array | None:
         return None
 
-    def missing_cases(self, epigraph: Epigraph) -> set[int]:
-        """The cases of its set under which a solved epigraph falls short of the worst case."""
-        return set()
+    def missing_cases(self, epigraph: Epigraph) -> tuple[set[int], float]:
+        """The cases that a solved epigraph lacks, and its shortfall as a share of the costs' range."""
+        return set(), 0.0
 
     def second_stage_constraints(self, found: Finding) -> list[cp.Constraint]:
         """Its own, and those that other terms put on the same recourse."""

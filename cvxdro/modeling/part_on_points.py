@@ -12,7 +12,7 @@ from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
 from cvxdro.costs.tape import Tape
 from cvxdro.errors import ModelError, shorten
-from cvxdro.expressions import trees
+from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
@@ -78,18 +78,19 @@ class PartOnPoints(Part):
         costs = self.costs(self.points, found)
         return self.multipliers(costs, self.ambiguity)[0] if np.isfinite(costs).all() else None
 
-    def missing_cases(self, epigraph: Epigraph) -> set[int]:
+    def missing_cases(self, epigraph: Epigraph) -> tuple[set[int], float]:
         costs = epigraph.solved_costs() if self.recourse else self.costs(self.points)
         if not np.isfinite(costs).all():
-            return set(self.ambiguity.all_cases)
+            return set(self.ambiguity.all_cases), np.inf
         threshold, share = 0.0, 1 - (self.level or 0.0)
         if epigraph.threshold is not None:
             threshold = float(epigraph.threshold.value)
             costs = np.maximum(costs - threshold, 0.0)
         worst = threshold + self.ambiguity.worst_case(costs) @ costs / share
-        if worst <= epigraph.value.value + 1e-8 * np.ptp(costs):
-            return set()
-        return self.ambiguity.dearest_cases(costs)
+        shortfall = (worst - epigraph.value.value) / (np.ptp(costs) or np.inf)
+        return (
+            (self.ambiguity.dearest_cases(costs), shortfall) if shortfall > 1e-8 else (set(), 0.0)
+        )
 
     def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
         ambiguity = ambiguity or self.ambiguity
@@ -132,8 +133,10 @@ class PartOnPoints(Part):
         return self.ambiguity.distribution(probabilities)
 
     def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph:
+        # What no outcome changes is added once, not at each point.
+        sure, cost = splitting.sure_and_unsure(self.cost)
         # The pieces of an outer maximum go under the ceiling one by one, which saves S variables.
-        pieces = self.cost.args if trees.kind(self.cost) == "maximum" else [self.cost]
+        pieces = cost.args if trees.kind(cost) == "maximum" else [cost]
         ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
         dual, costs = ambiguity.majorant(cases), lifter.expressions(pieces)
         if self.level is None:
@@ -142,4 +145,8 @@ class PartOnPoints(Part):
             threshold = cp.Variable()
             value = threshold + dual.value / (1 - self.level)
             links = [cost - threshold <= dual.ceiling for cost in costs] + [dual.ceiling >= 0]
+        if sure is not None:
+            sure = lifter.moved_to(self.points[:1]).expressions([sure])[0][0]
+            value, costs = value + sure, [cost + sure for cost in costs]
+            threshold = None if threshold is None else threshold + sure
         return Epigraph(value, dual.constraints + links, links, costs, threshold, dual.multiplier)

@@ -39,7 +39,7 @@ class PartWithoutPoints(Part):
 
     def structure(self) -> Structure:
         """Which pieces there are may depend on the signs of parameters."""
-        at, own = trees.pack(self.parameters), self.ambiguity
+        at, own = trees.pack([p for p in self.parameters if p.value is not None]), self.ambiguity
         found = self._found
         if found is None or (found[1].by_present_signs and not np.array_equal(found[0], at)):
             try:

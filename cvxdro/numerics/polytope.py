@@ -1,6 +1,7 @@
 """Probabilities on a line of cells, under bounds on the mass of runs of cells."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import cvxpy as cp
 import highspy
@@ -8,6 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro.inputs import Array
+from cvxdro.numerics import simplex
+from cvxdro.numerics.pieces import picking
+from cvxdro.numerics.steps import StepProgram
+
+MAX_DENSE = 2_000_000
+TIED = 1e-11  # of the costs' range
 
 
 def differences(pairs: Array, size: int) -> sp.csr_array:
@@ -58,8 +65,18 @@ class MassPolytope:
         cap: float = np.inf,
         decays: tuple[Array, Array] | None = None,
     ) -> None:
-        self.n_cells = n_cells
-        down, up = decays or np.ones((2, n_cells))
+        self.n_cells, self._spans, self._bounds = n_cells, spans, bounds
+        self._widths, self._cap = widths, cap
+        self._decays = decays or (np.ones(n_cells), np.ones(n_cells))
+        self._shaped = np.zeros(0, dtype=int) if widths is None else np.flatnonzero(widths)
+        plain = cap == np.inf and np.min(self._decays) == 1 and len(self._shaped) > 3
+        self._by_steps = plain and len(spans) * n_cells < MAX_DENSE
+
+    @cached_property
+    def _program(self) -> tuple[sp.csr_array, Array, Array]:
+        """The matrix, and the bounds of all its rows but the last, which are the slopes."""
+        n_cells, spans, bounds, widths = self.n_cells, self._spans, self._bounds, self._widths
+        down, up = self._decays
         falls, rises = np.flatnonzero(up < 1), np.flatnonzero(down < 1)
         thinning = np.r_[falls, rises]
         knots = np.unique(
@@ -81,19 +98,23 @@ class MassPolytope:
         totals.resize((len(starts), n_cells))
         blocks = [[-totals, sums]]
         fixed = np.r_[np.zeros(len(knots)), 1.0]
-        self._low = np.r_[fixed, bounds[:, 0], 1 - up[falls], np.zeros(len(rises))]
-        self._high = np.r_[fixed, bounds[:, 1], np.full(len(thinning), np.inf)]
-        self._shaped = np.zeros(0, dtype=int) if widths is None else np.flatnonzero(widths)
+        low = np.r_[fixed, bounds[:, 0], 1 - up[falls], np.zeros(len(rises))]
+        high = np.r_[fixed, bounds[:, 1], np.full(len(thinning), np.inf)]
         if widths is not None and self._shaped.size:
-            chosen = sp.eye_array(n_cells, format="csr")[self._shaped]
-            if np.isfinite(cap):
+            chosen = picking(self._shaped, n_cells)
+            if np.isfinite(self._cap):
                 blocks.append([chosen, None])
-                self._low = np.r_[self._low, np.full(len(self._shaped), -np.inf)]
-                self._high = np.r_[self._high, cap * widths[self._shaped]]
+                low = np.r_[low, np.full(len(self._shaped), -np.inf)]
+                high = np.r_[high, self._cap * widths[self._shaped]]
             if self._shaped.size > 1:
                 blocks.append([slope_matrix(widths[self._shaped]) @ chosen, None])
-        self.matrix = sp.csr_array(sp.block_array(blocks))
-        self.matrix.eliminate_zeros()
+        matrix = sp.csr_array(sp.block_array(blocks))
+        matrix.eliminate_zeros()
+        return matrix, low, high
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        return self._program[0]
 
     def _slope_bounds(self, rise_until: int, fall_from: int) -> tuple[Array, Array]:
         rising, falling = self._shaped[1:] < rise_until, self._shaped[:-1] >= fall_from
@@ -101,22 +122,55 @@ class MassPolytope:
 
     def row_bounds(self, split: int) -> tuple[Array, Array]:
         low, high = self._slope_bounds(split, split)
-        return np.concatenate([self._low, low]), np.concatenate([self._high, high])
+        return np.r_[self._program[1], low], np.r_[self._program[2], high]
+
+    def _steps(self, costs: Array, splits: Sequence[int]) -> StepProgram:
+        assert self._widths is not None
+        reached = np.clip(self._spans[:, :, None] - np.arange(self.n_cells), 0.0, 1.0)
+        shares, centre = reached[:, 1] - reached[:, 0], splits[len(splits) // 2]
+        return StepProgram(shares, self._bounds, self._widths, costs, centre)
 
     def fits(self, splits: Sequence[int]) -> Iterator[bool]:
         """For each split in turn, whether any masses fit."""
+        if self._by_steps and len(splits):
+            return map(self._steps(np.zeros(self.n_cells), splits).solve, splits)
         return (highs is not None for highs in self._sweep(np.zeros(self.n_cells), splits))
 
     def maximise(self, costs: Array, splits: Sequence[int]) -> tuple[int, Array]:
         """The split and the masses with the highest expected cost. Some split must fit."""
-        least, best = np.inf, None
         scaled = (costs - costs.min()) / (np.ptp(costs) or 1.0)
-        for split, highs in zip(splits, self._sweep(scaled, splits)):
+        least, best = np.inf, None
+        if self._by_steps:
+            best = self._best_by_steps(scaled, np.array(splits))
+        for split, highs in zip(splits, self._sweep(scaled, splits) if best is None else ()):
             if highs is not None and highs.getObjectiveValue() < least:
-                least, best = highs.getObjectiveValue(), (split, highs.getSolution())
+                least, masses = highs.getObjectiveValue(), highs.getSolution().col_value
+                best = split, np.maximum(masses[: self.n_cells], 0.0)
         if best is None:
             raise cp.SolverError("HiGHS found no masses within bounds that it had accepted before.")
-        return best[0], np.maximum(best[1].col_value[: self.n_cells], 0.0)
+        return best
+
+    def _best_by_steps(self, costs: Array, splits: Array) -> tuple[int, Array] | None:
+        """A few splits far apart find a good value, and their prices rule out most others."""
+        program, open_, most, best = (
+            self._steps(costs, splits.tolist()),
+            np.ones(len(splits), bool),
+            -np.inf,
+            None,
+        )
+        solved: list[tuple[float, Array]] = []
+        for turn, stride in enumerate((64, 16, 4, 1)):
+            for index in range(0, len(splits), stride)[:: (-1) ** turn]:
+                if open_[index] and program.solve(splits[index]):
+                    value = -program.highs.getObjectiveValue()
+                    if value > most:
+                        most, best = value, (int(splits[index]), program.masses())
+                    solved.append((value, program.gains()))
+                    open_ &= ~program.within(solved[-1][1], most - value + TIED, splits)
+                open_[index] = False
+            for value, gains in solved if stride > 1 and open_.any() else ():
+                open_ &= ~program.within(gains, most - value + TIED, splits)
+        return best
 
     def extremes(self, first: int, last: int) -> tuple[Array, Array]:
         """The least and the most mass of each cell, rounded outwards, over this range of splits.
@@ -132,7 +186,7 @@ class MassPolytope:
             for cell, *wanted in rising + falling:
                 shape = self._reshape(highs, shape, (wanted[0], wanted[1]))
                 highs.changeColCost(cell, sign)
-                if _solved(highs):
+                if simplex.solved(highs):
                     found[row, cell] = sign * min(
                         sign * found[row, cell], highs.getObjectiveValue()
                     )
@@ -145,7 +199,7 @@ class MassPolytope:
         if old != new:
             before, (low, high) = self._slope_bounds(*old), self._slope_bounds(*new)
             for row in np.flatnonzero((before[0] != low) | (before[1] != high)):
-                highs.changeRowBounds(len(self._low) + int(row), low[row], high[row])
+                highs.changeRowBounds(len(self._program[1]) + int(row), low[row], high[row])
         return new
 
     def _sweep(self, costs: Array, splits: Sequence[int]) -> Iterator[highspy.Highs | None]:
@@ -153,21 +207,14 @@ class MassPolytope:
         highs, shape = self._model(costs, splits[0]), (splits[0], splits[0])
         for split in splits:
             shape = self._reshape(highs, shape, (split, split))
-            yield highs if _solved(highs) else None
+            yield highs if simplex.solved(highs) else None
 
     def _model(self, costs: Array, split: int) -> highspy.Highs:
-        n_rows, n_columns = self.matrix.shape
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("presolve", "off")
-        highs.setOptionValue("primal_feasibility_tolerance", 1e-10)
-        highs.setOptionValue("dual_feasibility_tolerance", 1e-10)
-        highs.setOptionValue("small_matrix_value", 1e-12)
-        highs.addVars(n_columns, np.zeros(n_columns), np.ones(n_columns))
-        highs.changeColsCost(self.n_cells, np.arange(self.n_cells, dtype=np.int32), -costs)
-        (low, high), rows = self.row_bounds(split), self.matrix
-        highs.addRows(n_rows, low, high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
-        return highs
+        size = self.matrix.shape[1]
+        costs = np.r_[-costs, np.zeros(size - self.n_cells)]
+        return simplex.model(
+            costs, (np.zeros(size), np.ones(size)), self.matrix, self.row_bounds(split)
+        )
 
     def dual(self, ceiling: cp.Expression, split: int) -> tuple[cp.Expression, list[cp.Constraint]]:
         """The linear-programming dual of the highest expected `ceiling` under one split."""
@@ -182,16 +229,3 @@ class MassPolytope:
             prices[int(equal.sum()) :] >= 0,
         ]
         return np.r_[high[equal], high[above], -low[below]] @ prices, constraints
-
-
-def _solved(highs: highspy.Highs) -> bool:
-    """True at an optimum, False if infeasible. Anything else would drop a mode in silence."""
-    for fallback in (None, "simplex", "ipm"):
-        if fallback:
-            highs.clearSolver()
-            highs.setOptionValue("solver", fallback)
-        highs.run()
-        status = highs.getModelStatus()
-        if status in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible):
-            return status == highspy.HighsModelStatus.kOptimal
-    raise cp.SolverError(f"HiGHS ended with {status.name} on the bounds of the interval masses.")

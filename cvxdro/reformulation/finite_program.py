@@ -19,8 +19,6 @@ from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Epigraph, Finding, Part
 
-MAX_ENTRIES = 20_000_000
-
 
 class FiniteProgram:
     """Each term replaced by the dual of its worst case.
@@ -37,12 +35,15 @@ class FiniteProgram:
         reference: Array | None,
         symbolic: bool = False,
     ) -> None:
-        self._symbolic = symbolic
-        self.model, self._reference, self.used_reference = model, reference, False
+        self.symbolic = symbolic
+        self._reference, self.used_reference = reference, False
+        # It keeps no reference to the user's problem, so that it can be dropped along with that.
+        self._variables, self._parts = model.variables, model.parts
+        self._originals = model.problem.constraints
         self._lifters: dict[int, Lifter] = {}
         self._second_stage: dict[tuple[int, int], tuple[cp.Constraint, list[cp.Constraint]]] = {}
         self.epigraphs: dict[Part, Epigraph] = {}
-        _check_size_and_recourse(model)
+        _check_recourse(model)
         held: dict[int, tuple[Part, dict[int, cp.Constraint]]] = {}
         for part in model.parts:
             self.epigraphs[part] = part.epigraph(self._lifter(part), cases[part])
@@ -66,14 +67,14 @@ class FiniteProgram:
     def _lifter(self, part: Part) -> Lifter:
         if part.ambiguity is part.random.ambiguity or part.random.ambiguity.only_at_points:
             return self._shared_lifter(part.random)
-        return Lifter(part.points, self.model.variables, self._measure_at, self._symbolic)
+        return Lifter(part.points, self._variables, self._measure_at, self.symbolic)
 
     def _shared_lifter(self, random: Any) -> Lifter:
         """One for each random variable, so that terms share their recourse."""
         if id(random) not in self._lifters:
             own = random.ambiguity
-            points, variables = own.points if own.has_points else own.anchors, self.model.variables
-            self._lifters[id(random)] = Lifter(points, variables, self._measure_at, self._symbolic)
+            points, variables = own.points if own.has_points else own.anchors, self._variables
+            self._lifters[id(random)] = Lifter(points, variables, self._measure_at, self.symbolic)
         return self._lifters[id(random)]
 
     def _enforce(self, random: Any, constraints: list[cp.Constraint]) -> None:
@@ -94,7 +95,7 @@ class FiniteProgram:
 
     def duals(self) -> list[tuple[cp.Constraint, list[Any]]]:
         """After a solve, the dual values of the user's own constraints."""
-        pairs = zip(self.model.problem.constraints, self._constraints)
+        pairs = zip(self._originals, self._constraints)
         found = [(original, cvxpy_internals.read_duals(used)) for original, used in pairs]
         for (random, _), (original, lifted) in self._second_stage.items():
             if type(original) in RELATIONS:
@@ -110,7 +111,7 @@ class FiniteProgram:
             multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
             findings[part] = Finding(multiplier, None, _probabilities(epigraph), tolerance)
         staged: dict[int, list[Part]] = {}
-        for part in (part for part in self.model.parts if part.recourse):
+        for part in (part for part in self._parts if part.recourse):
             staged.setdefault(id(part.random), []).append(part)
         for key, parts in staged.items():
             constraints = list({id(c): c for part in parts for c in part.constraints}.values())
@@ -134,14 +135,9 @@ def _probabilities(epigraph: Epigraph) -> Array | None:
     return masses / masses.sum() if masses.sum() > 0 else None
 
 
-def _check_size_and_recourse(model: Model) -> None:
+def _check_recourse(model: Model) -> None:
     reacts_to: dict[int, int] = {}
     for part in model.parts:
-        if part.ambiguity.has_points and part.points.size > MAX_ENTRIES:
-            raise ModelError(
-                f'method="saa" takes at most {MAX_ENTRIES:,} points x dimensions, and this set has '
-                f'{part.points.size:,}. Use method="bundle", or fewer n_points.'
-            )
         for recourse in part.recourse:
             if reacts_to.setdefault(id(recourse), id(part.random)) != id(part.random):
                 raise ModelError(

@@ -67,13 +67,13 @@ def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[R
     with storing.untouched(model):
         outcome = _completed(model, chosen.solve(model, recorder, **options))
     if outcome.stats is None:
-        steps = recorder.history[-1]["iteration"] if recorder.history else 0
-        stats = cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=steps)
+        stats = cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=recorder.iterations)
         outcome = outcome._replace(stats=stats)
     storing.store(model, outcome)
     found = method, outcome.status, storing.value_of(model, outcome), outcome.gap
     record = recorder.seconds, recorder.history, dict(outcome.decision)
-    return Result(*found, *record, model, trees.pack(problem.parameters())), outcome
+    effort = recorder.solver_seconds, recorder.iterations, recorder.disagreement
+    return Result(*found, *record, model, trees.pack(problem.parameters()), *effort), outcome
 
 
 def _completed(model: Model, outcome: Outcome) -> Outcome:

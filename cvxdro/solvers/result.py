@@ -36,6 +36,8 @@ class Recorder:
     def __init__(self, time_limit: float | None = None, verbose: bool = False) -> None:
         self.history, self.sense, self._start = Table(), 1, time.perf_counter()
         self.deadline, self._verbose = np.inf, verbose
+        self.solver_seconds, self.iterations = 0.0, 0  # apart from building and checking
+        self.disagreement: float | None = None  # between a solver's value and the exact one
         if time_limit is not None:
             self.deadline = self._start + as_positive(time_limit, "time_limit", allow_zero=True)
 
@@ -49,6 +51,9 @@ class Recorder:
 
     def record(self, iteration: int, loss: float, lower: float = -np.inf) -> None:
         row = {"value": float(self.sense * loss), "bound": float(self.sense * lower)}
+        if self.history:  # an iterative method has built all it needs by its first record
+            self.solver_seconds = self.seconds - self.history[0]["seconds"]
+        self.iterations = iteration
         self.history.append({"iteration": iteration, "seconds": self.seconds, **row})
         if self._verbose:
             print("  ".join(f"{key} {value:<12.7g}" for key, value in self.history[-1].items()))
@@ -71,7 +76,9 @@ class Result:
         The objective at the decision, with each worst case evaluated afresh.
     gap : float or None
         For "bundle" and "sgd": how far `value` can be from the optimum on the same points.
-    seconds : float
+    seconds, solve_seconds : float
+        The whole time, and the part of it in the solver or the iterations. The rest is building.
+    iterations : int
     history : Table
         Rows of iteration, seconds, value, and the best bound on the optimum so far.
     decision : dict
@@ -87,6 +94,9 @@ class Result:
     decision: dict[cp.Variable, Array]
     _model: Model = field(compare=False)
     _parameters: Array = field(compare=False)
+    solve_seconds: float = 0.0
+    iterations: int = 0
+    _disagreement: float | None = None
 
     def on_fresh_points(self, *, repeats: int = 8, seed: int = 0) -> Estimate:
         """The decision's worst case on new points: the mean of `repeats` draws, and its error.

@@ -7,21 +7,25 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
+from cvxdro.display.progress import progress_bar
 from cvxdro.errors import warn
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import NOTHING, Finding, Part
 from cvxdro.numerics import conic
+from cvxdro.reformulation import reuse, size
 from cvxdro.reformulation.finite_program import FiniteProgram
 from cvxdro.solvers.result import Outcome, Recorder
 
 RETRY_ABOVE, INACCURATE_ABOVE = 1e-5, 1e-3
+SETTLED = 1e-7  # the mean shortfall of the terms, as a share of their costs' ranges
 ZERO = 1e-7  # of the objective's natural size
 
 
 def check(model: Model) -> None:
-    """It takes every model."""
+    """It takes every model that fits in memory."""
+    size.require_room(model, {part: part.ambiguity.first_cases for part in model.parts})
 
 
 def solve(
@@ -31,20 +35,19 @@ def solve(
     solver: Any = None,
     verbose: bool = False,
     solver_verbose: bool | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Outcome:
     """`solver` and the other options go to CVXPY."""
     if options.pop("enforce_dpp", False) and not model.problem.is_dpp():
         raise cp.DPPError("The problem is not DPP, and enforce_dpp is set.")
-    # The finite program is built for the parameters' present values and solved once.
-    options["ignore_dpp"] = True
-    cases = {part: set(part.ambiguity.first_cases) for part in model.parts}
+    rounds = _Rounds(model, recorder, progress)
     options |= {"deadline": recorder.deadline, "verbose": verbose}
     options |= {} if solver_verbose is None else {"solver_verbose": solver_verbose}
     reference: Array | None = np.zeros(sum(variable.size for variable in model.variables))
     for retries_left in (2, 1, 0):
         try:
-            program, accuracy = _solve_all_cases(model, cases, reference, solver, options)
+            program, accuracy = rounds.solve(reference, solver, options)
         except cp.SolverError:
             if reference is None or not retries_left:
                 raise
@@ -81,37 +84,64 @@ def solve(
     elif status != cp.OPTIMAL:
         warn(f'The solver ended as "{status}". Try another solver, or method="bundle".')
     recorder.record(1, loss)
+    recorder.iterations = rounds.iterations
+    recorder.disagreement = abs(loss - cvxpy_internals.solver_objective(program.problem))
     return Outcome(
         status, loss, None, program.problem.solver_stats, decision, findings, duals, choices
     )
 
 
-def _solve_all_cases(
-    model: Model,
-    cases: dict[Part, set[int]],
-    reference: Array | None,
-    solver: Any,
-    options: dict[str, Any],
-) -> tuple[FiniteProgram, conic.Accuracy]:
-    """Add the cases of a union, such as modes, only as a solution shows that they matter."""
-    while True:
-        program = FiniteProgram(model, cases, reference)
-        accuracy = conic.solve(program.problem, solver, **options)
-        if program.problem.status == cp.USER_LIMIT:
-            return program, accuracy
-        count = sum(map(len, cases.values()))
-        for part in model.parts:
-            if not cases[part].issuperset(part.ambiguity.all_cases):
-                cases[part] |= _missing_cases(part, program)
-        if sum(map(len, cases.values())) == count:
-            return program, accuracy
+class _Rounds:
+    """Adds the cases of a union, such as modes, only as a solution shows that they matter."""
 
+    def __init__(self, model: Model, recorder: Recorder, progress: bool | None) -> None:
+        self._model, self._recorder, self._progress = model, recorder, progress
+        self._cases = {part: set(part.ambiguity.first_cases) for part in model.parts}
+        self._guessed, self.iterations = True, 0
 
-def _missing_cases(part: Part, program: FiniteProgram) -> set[int]:
-    status, epigraph = program.problem.status, program.epigraphs[part]
-    if status not in cp.settings.SOLUTION_PRESENT:
-        return set(part.ambiguity.all_cases) if "unbounded" in status else set()
-    return part.missing_cases(epigraph)
+    def solve(
+        self, reference: Array | None, solver: Any, options: dict[str, Any]
+    ) -> tuple[FiniteProgram, conic.Accuracy]:
+        while True:
+            program = reuse.program_for(self._model, self._cases, reference)
+            options["ignore_dpp"] = not program.symbolic
+            accuracy = conic.solve(program.problem, solver, **options)
+            stats = program.problem.solver_stats
+            self._recorder.solver_seconds += getattr(stats, "solve_time", None) or 0.0
+            self.iterations += getattr(stats, "num_iters", None) or 0
+            if program.problem.status == cp.USER_LIMIT or not self._extended(program):
+                return program, accuracy
+
+    def _extended(self, program: FiniteProgram) -> bool:
+        cases, status = self._cases, program.problem.status
+        partial = [p for p in self._model.parts if not cases[p].issuperset(p.ambiguity.all_cases)]
+        if status not in cp.settings.SOLUTION_PRESENT:
+            for part in partial if "unbounded" in status else ():
+                cases[part] |= set(part.ambiguity.all_cases)
+            return bool(partial) and "unbounded" in status
+        missing, shortfalls = {}, []
+        with progress_bar(len(partial), "saa: worst modes", self._progress) as bar:
+            for part in partial:
+                found, shortfall = part.missing_cases(program.epigraphs[part])
+                missing |= {part: found} if found - cases[part] else {}
+                shortfalls.append(shortfall)
+                bar.update()
+        if not missing or (np.mean(shortfalls) <= SETTLED and self._loss_has_settled(program)):
+            return False
+        # The first case was a guess, and seldom matters once a solution has shown a worse one.
+        replace = self._guessed and not self._model.robust_constraints
+        for part, found in missing.items():
+            cases[part] = found if replace else cases[part] | found
+        self._guessed = False
+        return True
+
+    def _loss_has_settled(self, program: FiniteProgram) -> bool:
+        """Among many terms one is always a little short, and only their total counts."""
+        model = self._model
+        if model.robust_constraints or any(part.recourse for part in model.parts):
+            return False
+        loss = trees.dense(model.with_terms(model.loss, _exact_terms(model, {})).value).item()
+        return loss - cvxpy_internals.solver_objective(program.problem) <= 1e-6 * abs(loss)
 
 
 def _exact_terms(model: Model, findings: Mapping[Part, Finding]) -> list[cp.Expression]:
@@ -132,9 +162,9 @@ def _feasible(model: Model, program: FiniteProgram) -> bool:
     exact = _exact_terms(model, {}) if model.robust_constraints else []
     rows = [model.with_terms(row, exact) for row in model.constraints] + program.held_constraints
     for row in rows:
-        size = max(np.abs(trees.dense(arg.value)).max() for arg in row.args)
-        size = max(size, np.abs(trees.pack(row.variables())).max(initial=0.0))
-        if not np.max(row.violation()) <= 1e-6 * size:
+        extent = max(np.abs(trees.dense(arg.value)).max() for arg in row.args)
+        extent = max(extent, np.abs(trees.pack(row.variables())).max(initial=0.0))
+        if not np.max(row.violation()) <= 1e-6 * extent:
             return False
     return True
 
@@ -149,7 +179,7 @@ def _checked_loss(
     pairs = [(loss, 0.0 if off <= ZERO * accuracy.unit else off)]
     for constraint in model.robust_constraints:
         pairs.append((0.0, np.max(model.with_terms(constraint, exact).violation())))
-    if all(error <= RETRY_ABOVE * abs(size) for size, error in pairs) and np.isfinite(loss):
+    if all(error <= RETRY_ABOVE * abs(at) for at, error in pairs) and np.isfinite(loss):
         return loss, 0.0
     # A value near zero is judged against the size of the costs that it averages.
     with np.errstate(all="ignore"):
@@ -157,4 +187,4 @@ def _checked_loss(
             np.abs(piece.value).mean() for e in program.epigraphs.values() for piece in e.pieces
         ]
         floor = max([*sizes, 1e-4 * np.abs(trees.pack(model.variables)).max(initial=0.0)]) or 1.0
-        return loss, float(np.max([error / max(abs(size), floor) for size, error in pairs]))
+        return loss, float(np.max([error / max(abs(at), floor) for at, error in pairs]))

@@ -45,6 +45,6 @@ def rule_for(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
         part.variables() or trees.find(RandomVariable, part) for part in trees.hidden(atom)
     )
     if hides_something or not isinstance(atom, Atom) or trees.kind(atom) == "suppfuncatom":
-        return Opaque(atom)
+        return Opaque(atom, is_fixed)
     make = RULES.get(trees.kind(atom))
     return (make and make(atom, is_fixed)) or PerPoint(atom)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from cvxdro.costs.rules.base import IsFixed, Operand, Rule, broadcast_args
-from cvxdro.expressions.trees import kind
+from cvxdro.expressions.trees import hidden, kind
 from cvxdro.inputs import Array
 
 # The derivative with respect to each argument, from the atom, its value and its arguments.
@@ -41,6 +41,7 @@ class Elementwise(Rule):
 
     def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
         super().__init__(atom, broadcast_args(atom))
+        self.symbolic = not all(map(is_fixed, hidden(atom)))  # in an exponent or a threshold
 
     def value(self, *args: Array) -> Array:
         value = np.asarray(self.atom.numeric(list(args)), dtype=float)
@@ -64,6 +65,8 @@ class Power(Elementwise):
     rescales = True
 
     def lift(self, *operands: Operand) -> cp.Expression:
+        if self.symbolic:
+            return super().lift(*operands)
         size, exponent = operands[0].magnitude(), _exponent(self.atom)
         argument = operands[0].stacked() / size
         if isinstance(self.atom.p, cp.Parameter):
@@ -75,6 +78,8 @@ class Huber(Elementwise):
     rescales = True
 
     def lift(self, *operands: Operand) -> cp.Expression:
+        if self.symbolic:
+            return super().lift(*operands)
         threshold = float(self.atom.M.value)
         size = min(operands[0].magnitude(), threshold) or 1.0
         return size**2 * cp.huber(operands[0].stacked() / size, threshold / size)

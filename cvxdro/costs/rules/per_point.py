@@ -6,7 +6,7 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.costs.rules.base import Operand, Rule
+from cvxdro.costs.rules.base import IsFixed, Operand, Rule
 from cvxdro.cvxpy_internals import Atom, atom_gradients, kept_apart, restoring
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
@@ -104,7 +104,7 @@ class Opaque(PerPoint):
     Its inputs are its leaves, and it is rebuilt whole for each outcome.
     """
 
-    def __init__(self, atom: cp.Expression) -> None:
+    def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
         self._random = trees.find(RandomVariable, atom)
         if trees.find(Recourse, atom) or (self._random and not isinstance(atom, Atom)):
             raise ModelError(
@@ -112,7 +112,7 @@ class Opaque(PerPoint):
                 "Use Recourse variables, and put the constraints in subject_to."
             )
         self._variables = atom.variables()
-        hiding = trees.find(cp.Parameter, atom)
+        hiding = [p for p in trees.find(cp.Parameter, atom) if is_fixed(p) and p.value is not None]
         self._parameters = {id(parameter): cp.Constant(parameter.value) for parameter in hiding}
         super().__init__(atom, [*self._random, *self._variables])
 

@@ -49,11 +49,21 @@ class Product(Rule):
         products = weights[:, self.terms[0]] * args[1 - index][:, self.terms[2 - index]]
         return products @ picking(self.terms[1 + index], self.inputs[index].size)
 
+    def _with_parameters(self, left: Operand, right: Operand) -> cp.Expression:
+        """Neither factor is a number, so one of them must be a parameter's."""
+        if not any(arg.is_constant() for arg in self.inputs):
+            raise cp.DCPError("A product of two expressions with variables is not convex.")
+        factors = [
+            operand.mapped(picking(index, arg.size))
+            for operand, index, arg in zip((left, right), self.terms[1:], self.inputs)
+        ]
+        return Operand(left.n_points, varying=cp.multiply(*factors)).mapped(self._summing.T)
+
     def lift(self, *operands: Operand) -> cp.Expression:
         side = 0 if operands[0].data is not None else 1
         known, other = operands[side], operands[1 - side]
         if known.data is None:
-            raise cp.DCPError("A product of two expressions with variables is not convex.")
+            return self._with_parameters(*operands)
         if known.data.shape == (1, 1) and other.varying is not None:
             return times(known.data.item(), other.varying)
         n, width = known.n_points, self.inputs[1 - side].size
@@ -75,6 +85,12 @@ class Multiply(Product):
     def _indices(self) -> Sequence[Array]:
         return [positions(self.atom)] * 3
 
+    def _with_parameters(self, left: Operand, right: Operand) -> cp.Expression:
+        for first, second in ((left, right), (right, left)):
+            if first.shared is not None and first.shared.size == 1 and first.shared.is_constant():
+                return first.shared[0] * second.stacked()
+        return cp.multiply(left.stacked(), right.stacked())
+
     def value(self, *args: Array) -> Array:
         return args[0] * args[1]
 
@@ -91,8 +107,10 @@ class Divide(Multiply):
 
     def lift(self, *operands: Operand) -> cp.Expression:
         top, bottom = operands
-        if bottom.data is None:
+        if bottom.data is None and not self.inputs[1].is_constant():
             raise cp.DCPError("A division by an expression with variables is not convex.")
+        if bottom.data is None:
+            return top.stacked() / bottom.stacked()
         return super().lift(top, Operand(top.n_points, data=1 / bottom.data))
 
 
@@ -107,6 +125,17 @@ class MatrixProduct(Product):
         rows, inner, columns = self.sizes
         r, k, c = np.ogrid[:rows, :inner, :columns]
         return r * columns + c, r * inner + k, k * columns + c
+
+    def _with_parameters(self, left: Operand, right: Operand) -> cp.Expression:
+        (rows, inner, columns), n = self.sizes, left.n_points
+        if left.shared is not None:
+            matrix, other = cp.reshape(left.shared, (rows, inner), order="C"), right
+        elif right.shared is not None and rows == 1:
+            matrix, other = cp.reshape(right.shared, (inner, columns), order="C").T, left
+        else:
+            return super()._with_parameters(left, right)
+        table = cp.reshape(other.stacked(), (inner, other.stacked().size // inner), order="C")
+        return cp.reshape(matrix @ table, (rows * columns * n,), order="C")
 
     def value(self, *args: Array) -> Array:
         (left, right), (rows, inner, columns) = args, self.sizes

@@ -131,6 +131,8 @@ class SquaresOverLinear(Grouped):
 
     def lift(self, *operands: Operand) -> cp.Expression | None:
         top, bottom = operands
+        if bottom.shared is not None and bottom.shared.is_constant():
+            return _row_squares(self._as_rows(top), top.magnitude()) / bottom.shared[0]
         if bottom.data is None or np.any(bottom.data <= 0):
             return None
         factors = np.tile(1 / bottom.table().ravel(), len(self.groups))

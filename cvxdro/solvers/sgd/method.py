@@ -19,6 +19,7 @@ from cvxdro.solvers.sgd.step_rules import Adaptive, Published, StepRule
 
 FIRST_ROUND, LONGEST_ROUND, GROWTH = 30, 2000, 1.25
 MAX_CUTS = 300
+PATIENCE = 3000  # steps
 
 
 def check(model: Model) -> None:
@@ -90,17 +91,26 @@ def solve(
             recorder.record(done, trial.loss, lower)
             gap = max(trial.loss - lower, 0.0)
             converged = cuts is not None and gap <= cuts.tolerance(tol, trial)
-            if last or converged:
+            stalled = bool(tol) and _has_stalled(recorder, min(gap, trial.unit))
+            if last or converged or stalled:
                 break
 
     if converged:
         return Outcome(cp.OPTIMAL, trial.loss, gap, decision=oracle.decision(trial.x))
     if tol:
         warn(
-            f'method="sgd" stopped after {done:,} steps, up to {gap:.3g} from the optimum. Raise '
-            'max_iters, batch_size or tol, or use method="bundle" or "saa".'
+            f'method="sgd" {"stalled" if stalled else "stopped"} after {done:,} steps, up to '
+            f"{gap:.3g} from the optimum. Raise {'' if stalled else 'max_iters, '}batch_size or "
+            'tol, or use method="bundle" or "saa".'
         )
     return Outcome(cp.USER_LIMIT, trial.loss, gap, decision=oracle.decision(trial.x))
+
+
+def _has_stalled(recorder: Recorder, gap: float) -> bool:
+    """Whether the last two thirds of the steps have closed next to none of the gap."""
+    steps, losses = recorder.history["iteration"], recorder.sense * recorder.history["value"]
+    gained = losses[3 * steps <= steps[-1]].min() - losses.min()
+    return bool(steps[-1] >= PATIENCE and gained <= 0.01 * gap)
 
 
 def _bound_from_below(

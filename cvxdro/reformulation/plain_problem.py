@@ -1,0 +1,32 @@
+"""The finite program as an ordinary CVXPY problem."""
+
+import cvxpy as cp
+
+from cvxdro.modeling.model import Model
+from cvxdro.reformulation import size
+from cvxdro.reformulation.finite_program import FiniteProgram
+
+
+def reformulate(problem: cp.Problem) -> cp.Problem:
+    """The same problem with each worst case replaced by its dual, for any solver to take.
+
+    It is on your own variables and parameters, stays right when they change, and is DPP wherever
+    your cost is. For an unknown mode it has a dual for every mode, so it is larger than what
+    "saa" solves. CVXPY solves it as it stands: nothing rescales it or checks the answer.
+
+    Examples
+    --------
+    >>> from cvxdro import EmpiricalAmbiguity, RandomVariable, max_expectation
+    >>> x, xi = cp.Variable(), RandomVariable(EmpiricalAmbiguity([1, 2, 6]))
+    >>> plain = reformulate(cp.Problem(cp.Minimize(max_expectation(cp.abs(x - xi)))))
+    >>> print(round(plain.solve(solver=cp.HIGHS), 4), round(float(x.value), 4))
+    1.6667 2.0
+    """
+    model = Model(problem, symbolic=True)
+    cases = {part: part.ambiguity.all_cases for part in model.parts}
+    size.require_room(model, cases)
+    finite = FiniteProgram(model, cases, None, symbolic=True).problem
+    loss = finite.objective.expr
+    return cp.Problem(
+        cp.Minimize(loss) if model.sense > 0 else cp.Maximize(-loss), finite.constraints
+    )
