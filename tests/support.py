@@ -98,3 +98,49 @@ def assert_bundle_agrees(problem):
     assert bundle.status == saa.status == "optimal"
     assert abs(bundle.value - saa.value) <= bundle.gap + 1e-6 * max(abs(saa.value), 1e-2)
     return saa.value
+
+
+UNITS = (1e-6, 1.0, 1e9)
+COLUMN_SETS = {
+    "band": lambda *a, **k: dro.ConfidenceBandAmbiguity(dro.ShapeRestrictedBand(*a, **k)),
+    "unimodal": lambda *a, **k: dro.UnimodalAmbiguity(dro.ShapeRestrictedBand(*a, **k)),
+    "cdf": dro.CDFBandAmbiguity,
+}
+
+
+def typical(law, n):
+    """Samples with no luck in them."""
+    return np.random.default_rng(0).permutation(law.ppf((np.arange(n) + 0.5) / n))
+
+
+def chance_range(ambiguity, event):
+    happens = dro.RandomVariable(ambiguity).apply(event)
+    return dro.min_expectation(happens).value, dro.max_expectation(happens).value
+
+
+def worst_by_primal(costs, allows, level=None):
+    """The highest mean or CVaR over the probabilities p that meet `allows(p)`."""
+    p = cp.Variable(len(costs), nonneg=True)
+    weights, rows = p, [cp.sum(p) == 1, *allows(p)]
+    if level:
+        weights = cp.Variable(len(costs), nonneg=True)
+        rows += [cp.sum(weights) == 1, (1 - level) * weights <= p]
+    return cp.Problem(cp.Maximize(costs @ weights), rows).solve(cp.CLARABEL)
+
+
+def worst_term(cost, level=None):
+    return dro.max_cvar(cost, level) if level else dro.max_expectation(cost)
+
+
+def value_by_dual(cost, level=None):
+    """Through the finite program: a cost with no variable would be evaluated directly."""
+    shift = cp.Variable(nonneg=True)
+    plain = dro.reformulate(cp.Problem(cp.Minimize(worst_term(cost + shift, level))))
+    return plain.solve(cp.CLARABEL)
+
+
+def risk_of(costs, probabilities, level=None):
+    """The mean or the CVaR of a discrete distribution, by its definition."""
+    if not level:
+        return probabilities @ costs
+    return min(t + probabilities @ np.maximum(costs - t, 0) / (1 - level) for t in costs)

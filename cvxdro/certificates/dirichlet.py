@@ -27,11 +27,13 @@ def upper_bound(costs: Array, highest: float, alpha: float) -> float:
 
     def place(chance: float, exact: bool, low: float = -REACH, high: float = REACH) -> float:
         over = partial(_log_ratio, shares, counts, exact, np.log(chance))
-        if over(high) >= 0 or over(low) <= 0:
-            return high if over(high) >= 0 else low
+        if over(high) >= 0:
+            return high if high == REACH else place(chance, exact, high, REACH)
+        if over(low) <= 0:
+            return low if low == -REACH else place(chance, exact, -REACH, low)
         return optimize.brentq(over, low, high, xtol=1e-10 if exact else 1e-8)
 
-    # The saddle point alone is within a tenth of the chance, and costs far less.
+    # The saddle point alone is usually within a tenth of the chance, and costs far less.
     found = place(alpha, True, place(1.25 * alpha, False), place(alpha / 1.25, False))
     return float(least + span * special.expit(found))
 

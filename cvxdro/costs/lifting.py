@@ -59,7 +59,9 @@ class Lifter:
                 "that parameter nonneg=True or nonpos=True."
             )
 
-    def expressions(self, roots: Sequence[cp.Expression]) -> list[cp.Expression]:
+    def expressions(
+        self, roots: Sequence[cp.Expression], definitions: list[cp.Constraint] | None = None
+    ) -> list[cp.Expression]:
         for recourse in trees.find(Recourse, *roots):
             if id(recourse) not in self._stacked:
                 flags = ("nonneg", "nonpos", "integer", "boolean")
@@ -71,7 +73,8 @@ class Lifter:
                 for bound in recourse.bound_constraints:
                     self._bounds += self.constraint(bound)
         leaves = [*self._variables, *(trees.find(cp.Parameter, *roots) if self.symbolic else ())]
-        return Tape(roots, leaves).lift(self.points, self._stacked, self._at_reference(leaves))
+        reference = self._at_reference(leaves)
+        return Tape(roots, leaves).lift(self.points, self._stacked, reference, definitions)
 
     def _at_reference(self, leaves: Sequence[cp.Expression]) -> Callable[[], Array | None]:
         def reference() -> Array | None:

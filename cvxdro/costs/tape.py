@@ -19,6 +19,8 @@ from cvxdro.inputs import Array
 
 Values = list[Any]
 
+MANY_POINTS, LONG_SUM = 20, 8
+
 _reported_slow: "weakref.WeakValueDictionary[int, cp.Expression]" = weakref.WeakValueDictionary()
 
 
@@ -166,11 +168,13 @@ class Tape:
         points: Array,
         recourse: Mapping[int, cp.Expression],
         reference: Callable[[], Array | None] = lambda: None,
+        definitions: list[cp.Constraint] | None = None,
     ) -> list[cp.Expression]:
         """The roots as stacked CVXPY expressions.
 
         `recourse` holds the stacked variable for each `Recourse`, by id(). `reference` gives an x
-        at which to measure the arguments of rules that need them near 1.
+        at which to measure the arguments of rules that need them near 1. If there is a list of
+        `definitions`, a long sum that all points share gets a variable, defined in that list.
         """
         bound, count = self.bind(points), len(points)
         sampled = cache(partial(self._sample, bound, count, reference))
@@ -179,19 +183,27 @@ class Tape:
             size = float(np.sqrt(np.mean(np.square(sampled()[k])))) if sampled() else 1.0
             return size if 0 < size < np.inf and not 0.1 < size < 10 else 1.0
 
+        @cache
+        def named(k: int) -> Operand:
+            shared = operands[k].shared
+            if definitions is None or shared is None or count < MANY_POINTS:
+                return operands[k]
+            return replace(operands[k], shared=_named_if_long(shared, definitions))
+
         def lifted(k: int) -> Operand:
             node, size = self.nodes[k], partial(magnitude, k)
             if not node.decided:
                 return Operand(count, data=bound[k], magnitude=size)
             if node.rule is None and node.random:
                 return Operand(count, varying=recourse[id(node.expression)], magnitude=size)
-            args = [operands[j] for j in node.inputs]
             if node.rule is None or not node.random:
+                args = [operands[j] for j in node.inputs]
                 shared = _lift_shared(node, args, rewritten.isdisjoint(node.inputs))
                 if shared is not None:
                     rewritten.add(k)
                 shared = trees.flat(node.expression) if shared is None else shared
                 return Operand(count, shared=shared, magnitude=size)
+            args = [named(j) for j in node.inputs]
             result = node.rule.lift(*args)
             if result is None:
                 _report_slow(node.expression)
@@ -229,6 +241,26 @@ def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp
     if node.rule is None or not node.rule.vectorised or (inputs_as_written and not improved):
         return None
     return node.rule.lift(*[replace(arg, n_points=1) for arg in args])
+
+
+def _named_if_long(shared: cp.Expression, definitions: list[cp.Constraint]) -> cp.Expression:
+    """Copied into the row of each point, a long sum would make the solver's factors dense."""
+    if _terms(shared) < LONG_SUM * shared.size or not shared.is_dcp():
+        return shared
+    sign = {"nonneg": shared.is_nonneg(), "nonpos": shared.is_nonpos() and not shared.is_nonneg()}
+    name = cp.Variable(shared.shape, **sign)
+    if shared.is_affine():
+        definitions.append(name == shared)
+    else:  # by the DCP rules, the cost gains nothing from slack here
+        definitions.append(name >= shared if shared.is_convex() else name <= shared)
+    return name
+
+
+def _terms(node: cp.Expression) -> int:
+    """About how many entries of variables it adds up."""
+    if trees.kind(node) in ("index", "special_index"):
+        return _terms(node.args[0]) * node.size // node.args[0].size
+    return sum(map(_terms, node.args)) if node.args else node.size * isinstance(node, cp.Variable)
 
 
 def _fixed(expression: cp.Expression, count: int) -> Operand:

@@ -211,7 +211,7 @@ def _as_fold(pair: Any, n: int) -> tuple[Array, Array]:
             np.arange(n)[rows if isinstance(rows, slice) else np.asarray(rows)] for rows in pair
         )
     except (TypeError, ValueError, IndexError):
-        fit = held = np.zeros(0)
+        fit = held = np.arange(0)
     if not (fit.ndim == held.ndim == 1 and fit.size and held.size) or np.isin(held, fit).any():
         raise DataError(
             f"Each of folds must be a pair (train, test) of positions among the {n} rows, neither "

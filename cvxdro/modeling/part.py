@@ -94,7 +94,7 @@ class Part(ABC):
         return None
 
     def missing_cases(self, epigraph: Epigraph) -> tuple[set[int], float]:
-        """The cases that a solved epigraph lacks, and its shortfall as a share of the costs' range."""
+        """The cases that a solved epigraph lacks, and its shortfall over the costs' range."""
         return set(), 0.0
 
     def second_stage_constraints(self, found: Finding) -> list[cp.Constraint]:

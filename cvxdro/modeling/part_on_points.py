@@ -138,7 +138,9 @@ class PartOnPoints(Part):
         # The pieces of an outer maximum go under the ceiling one by one, which saves S variables.
         pieces = cost.args if trees.kind(cost) == "maximum" else [cost]
         ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
-        dual, costs = ambiguity.majorant(cases), lifter.expressions(pieces)
+        dual = ambiguity.majorant(cases)
+        rows = list(dual.constraints)
+        costs = lifter.expressions(pieces, rows)
         if self.level is None:
             value, threshold, links = dual.value, None, [cost <= dual.ceiling for cost in costs]
         else:  # CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece
@@ -146,7 +148,6 @@ class PartOnPoints(Part):
             value = threshold + dual.value / (1 - self.level)
             links = [cost - threshold <= dual.ceiling for cost in costs] + [dual.ceiling >= 0]
         if sure is not None:
-            sure = lifter.moved_to(self.points[:1]).expressions([sure])[0][0]
             value, costs = value + sure, [cost + sure for cost in costs]
             threshold = None if threshold is None else threshold + sure
-        return Epigraph(value, dual.constraints + links, links, costs, threshold, dual.multiplier)
+        return Epigraph(value, rows + links, links, costs, threshold, dual.multiplier)

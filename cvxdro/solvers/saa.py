@@ -119,7 +119,8 @@ class _Rounds:
             for part in partial if "unbounded" in status else ():
                 cases[part] |= set(part.ambiguity.all_cases)
             return bool(partial) and "unbounded" in status
-        missing, shortfalls = {}, []
+        missing: dict[Part, set[int]] = {}
+        shortfalls = []
         with progress_bar(len(partial), "saa: worst modes", self._progress) as bar:
             for part in partial:
                 found, shortfall = part.missing_cases(program.epigraphs[part])

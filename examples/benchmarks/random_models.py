@@ -71,12 +71,18 @@ def pick(rng, options):
     return options[rng.integers(len(options))]
 
 
+def _start(seed):
+    """Even seeds draw from the first list, so that a longer second one leaves them as they are."""
+    rng = np.random.default_rng([seed // 2, 11 + seed % 2])
+    return rng, pick(rng, random_sets.MORE_SETS if seed % 2 else random_sets.SETS)(rng)
+
+
 def build(seed, reference):
     """The problem and its unit. Both versions take the same draws."""
-    rng = np.random.default_rng([seed, 11])
-    drawn = pick(rng, random_sets.SETS)(rng)
+    rng, drawn = _start(seed)
     unit, reach, slack = pick(rng, UNITS), pick(rng, [1e3, 1e6, 1e9, 1e12]), pick(rng, SLACK)
     kind = pick(rng, ["free", "free", "nonneg", "bounds", "matrix", "integer", "finite"])
+    kind = "free" if kind in ("integer", "finite") and not drawn.linear else kind
     linear = kind in ("integer", "finite")
     shape = pick(rng, PIECEWISE + ([] if linear or drawn.piecewise else CURVED))
     rows = pick(rng, CONSTRAINTS + ([] if linear else CONES))
@@ -169,7 +175,8 @@ def _verdict(seed, method, expected):
     detail = f"{result.status}, {result.value / unit:.7g} for {expected:.7g} in the unit {unit:g}"
     if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         return "warned", detail
-    close = np.isclose(result.value / unit, expected, *[TOLERANCES[method]] * 2)
+    tolerance = max(TOLERANCES[method], _start(seed)[1].tolerance)
+    close = np.isclose(result.value / unit, expected, tolerance, tolerance)
     return "right" if close else "wrong", detail
 
 

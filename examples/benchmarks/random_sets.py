@@ -16,6 +16,8 @@ class Drawn(NamedTuple):
     points: np.ndarray  # in the unit 1, one to a row
     allows: Callable  # the constraints on a vector of probabilities
     piecewise: bool = False  # whether it takes piecewise affine costs only
+    linear: bool = True  # whether its dual is, as integer variables need
+    tolerance: float = 0.0  # of the reference
 
     def by_points(self, costs, level):
         """The worst mean or CVaR of these costs, through CVXPY's own support function."""
@@ -89,4 +91,89 @@ def wasserstein(rng):
     )
 
 
+DIVERGENCES = {
+    "kl": lambda q, p: cp.sum(cp.rel_entr(q, p)),
+    "reverse-kl": lambda q, p: p @ (np.log(p) - cp.log(q)),
+    "chi2": lambda q, p: cp.sum_squares((q - p) / np.sqrt(p)),
+    "tv": lambda q, p: cp.norm1(q - p) / 2,
+    "hellinger": lambda q, p: 2 - 2 * np.sqrt(p) @ cp.sqrt(q),
+}
+
+
+def divergence(rng):
+    rows, radius, name = table(rng), rng.uniform(0.02, 0.4), str(rng.choice(list(DIVERGENCES)))
+    weights = rng.dirichlet(np.full(len(rows), 3))
+    return Drawn(
+        lambda u: dro.DivergenceAmbiguity(
+            u * rows, divergence=name, radius=radius, weights=weights
+        ),
+        rows,
+        lambda q: [DIVERGENCES[name](q, weights) <= radius],
+        linear=name == "tv",
+    )
+
+
+def counts(rng):
+    """Kolmogorov-Smirnov on the multiples of a step."""
+    samples, radius = np.sort(rng.integers(0, 5, 12)), stats.kstwo.isf(0.1, 12)
+    reached = np.cumsum(np.bincount(samples, minlength=5)) / 12
+    return Drawn(
+        lambda u: dro.KolmogorovSmirnovAmbiguity(
+            u * samples / 2, support=(0, 2 * u), resolution=u / 2
+        ),
+        np.arange(5)[:, None] / 2,
+        lambda p: [cp.abs(cp.cumsum(p) - reached) <= radius],
+    )
+
+
+def boxes(rng):
+    """A Wasserstein ball of infinite order: each sample goes to a corner of a box of its own."""
+    rows, radius, weights = table(rng)[:2], rng.uniform(0.05, 0.6), rng.dirichlet([3, 3])
+    corners = radius * np.array(list(product((-1, 1), repeat=rows.shape[1])))
+    options = {"order": "inf", "norm": np.inf, "weights": weights}
+    return Drawn(
+        lambda u: dro.WassersteinAmbiguity(
+            u * rows, radius=u * radius, support=(0, 2 * u), **options
+        ),
+        np.clip(np.vstack([row + corners for row in rows]), 0, 2),
+        lambda p: [np.repeat(np.eye(2), len(corners), axis=1) @ p == weights],
+        piecewise=True,
+    )
+
+
+def deviations(rng):
+    """With known means and mean deviations, each entry is at its mean or at a wall."""
+    mean, spread = table(rng)[0], rng.uniform(0.05, 0.5)
+    points = np.array(list(product(*[(0, each, 2) for each in mean])))
+
+    def ambiguity(u):
+        z = cp.Variable(len(mean))
+        means = [z == u * mean, cp.abs(z - u * mean) <= u * spread]
+        return dro.ExpectationAmbiguity(z, support=[z >= 0, z <= 2 * u], means=means)
+
+    return Drawn(
+        ambiguity,
+        points,
+        lambda p: [p @ points == mean, p @ np.abs(points - mean) <= spread],
+        piecewise=True,
+    )
+
+
+def moments(rng):
+    """The worst points move with the decision. This grid is within the tolerance of them."""
+    mean, variance = rng.uniform(0.5, 1.5), rng.uniform(0.1, 0.8)
+    points = np.linspace(0, 2, 161)
+    return Drawn(
+        lambda u: dro.MomentAmbiguity(
+            mean=u * mean, covariance=u**2 * variance, support=(0, 2 * u)
+        ),
+        points[:, None],
+        lambda p: [p @ points == mean, p @ (points - mean) ** 2 <= variance],
+        piecewise=True,
+        linear=False,
+        tolerance=1e-3,
+    )
+
+
 SETS = [empirical, empirical, band, kolmogorov_smirnov, wasserstein]
+MORE_SETS = [divergence, divergence, counts, boxes, deviations, moments]

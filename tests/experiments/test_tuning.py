@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import cvxdro as dro
-from tests.support import newsvendor
+from tests.support import least_mean, newsvendor, outcome
 
 SAMPLES = 250 * np.random.default_rng(0).beta(5, 2, 60)
 
@@ -67,3 +67,25 @@ def test_workers_do_not_change_the_numbers():
         dro.tune(capped, SAMPLES, {"cap": [0.02, 0.05, 0.1]}, n_jobs=n) for n in (1, 2)
     )
     assert serial.table["score"] == pytest.approx(parallel.table["score"], rel=1e-7)
+
+
+class Expanding:
+    def split(self, rows):
+        return ((np.arange(k), np.arange(k, k + 5)) for k in range(5, len(rows), 5))
+
+
+@pytest.mark.parametrize("folds", [Expanding(), list(Expanding().split(range(20)))])
+def test_given_folds_keep_the_rows_in_order(folds):
+    days, seen = np.arange(20.0), []
+
+    def model(rows, shift):
+        seen.append(list(rows))
+        x = cp.Variable()
+        return least_mean(cp.abs(x - outcome(rows)), x == rows[-1] + shift)
+
+    tuning = dro.tune(model, days, {"shift": [0, 3]}, folds=folds)
+    assert {len(rows) for rows in seen} == {5, 10, 15, 20}
+    assert all(rows == list(days[: len(rows)]) for rows in seen)
+    assert list(tuning.table["score"]) == pytest.approx([3, 1.2], rel=1e-5)
+    with pytest.raises(dro.DataError, match="folds"):
+        dro.tune(model, days, {"shift": [0, 3]}, folds=[([0, 1], [1, 2])])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import cvxdro as dro
-from tests.support import flat_set, flat_variable, newsvendor, reference_band
+from tests.support import flat_set, flat_variable, newsvendor, outcome, reference_band, worst_term
 
 
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.HIGHS, cp.SCS, cp.SCIPY])
@@ -59,3 +59,18 @@ def test_ordinary_problems_are_left_to_cvxpy(monkeypatch):
 def test_cvxpy_reductions_get_a_clear_error():
     with pytest.raises(dro.ModelError, match="problem.solve"):
         newsvendor(flat_set())[0].get_problem_data(cp.CLARABEL)
+
+
+@pytest.mark.parametrize("level", [None, 0.7])
+def test_long_sums_that_all_points_share(level):
+    rng, x = np.random.default_rng(0), cp.Variable(12, nonneg=True)
+    demands, target = rng.uniform(2, 9, 24), rng.random(12)
+
+    def cost(demand):
+        short = cp.square(cp.pos(demand - cp.sum(cp.sqrt(x))))
+        return cp.maximum(short, cp.norm1(x - target), cp.sum(x) - demand) + cp.sum_squares(x)
+
+    each = cp.hstack([cost(demand) for demand in demands])
+    by_points = cp.Problem(cp.Minimize(cp.cvar(each, level) if level else cp.mean(each)))
+    ours = cp.Problem(cp.Minimize(worst_term(cost(outcome(demands)), level)))
+    assert ours.solve() == pytest.approx(by_points.solve(cp.CLARABEL), rel=1e-5)

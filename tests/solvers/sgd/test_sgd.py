@@ -116,3 +116,13 @@ def test_projection_in_a_diagonal_metric(rows, closed_form, seed):
     assert project.closed_form == closed_form
     assert problem.objective.value == pytest.approx(least, rel=1e-6, abs=1e-6)
     assert all(np.max(row.violation()) < 1e-7 for row in problem.constraints)
+
+
+@pytest.mark.filterwarnings("ignore::cvxdro.errors.CvxdroWarning")
+def test_a_few_samples_are_not_evaluated_over_and_over():
+    rng, x = np.random.default_rng(0), cp.Variable(6)
+    miss = x - dro.RandomVariable(dro.EmpiricalAmbiguity(rng.normal(size=(4, 6))))
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.dotsort(cp.abs(miss), [3, 2, 1]))))
+    result = dro.solve(problem, "sgd")
+    assert 0 <= result.value - problem.solve() + 1e-6 <= result.gap + 2e-6
+    assert result.iterations < 20_000
