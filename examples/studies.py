@@ -27,6 +27,15 @@ def newsvendor_cost(order, demand):
     return cp.maximum(19 * (demand - order), order - demand)
 
 
+def true_newsvendor_cost(order, demand):
+    miss = quantiles(demand) - order
+    return np.maximum(19 * miss, -miss).mean()
+
+
+def newsvendor_optimum(demand):
+    return true_newsvendor_cost(demand.ppf(0.95), demand)
+
+
 def newsvendor(ambiguity):
     cost = newsvendor_cost(cp.Variable(nonneg=True), dro.RandomVariable(ambiguity))
     return cp.Problem(cp.Minimize(dro.max_expectation(cost)))

@@ -4,12 +4,14 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import cvxpy as cp
+import numpy as np
 
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step
 from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import MassPolytope
 
 DEFAULT_CELLS, MAX_CELLS = 200, 20_000
+ROUNDING = 5e-8  # of the costs' mean deviation; the value can fall short by no more
 LINEAR_DUAL = Step(
     "Its dual, with λ the price of Σ p = 1, is in DCP form",
     "min λ + cᵀy  subject to  f ≤ λ + Aᵀy,  y ≥ 0",
@@ -25,15 +27,16 @@ class PolyhedralAmbiguity(PointAmbiguity):
     first_cases: Collection[int] = (0,)
 
     @cached_property
-    def _latest(self) -> dict[bytes, tuple[int, Array]]:
-        return {}
+    def _latest(self) -> list[tuple[Array, int, Array]]:
+        return []
 
     def _dearest(self, costs: Array) -> tuple[int, Array]:
-        # A solver asks for the case and then for the value, at the same costs.
-        if (key := costs.tobytes()) not in self._latest:
-            self._latest.clear()
-            self._latest[key] = self.polytope.maximise(costs, self.all_cases)
-        return self._latest[key]
+        # A solver asks again and again at costs that differ by its own rounding at most.
+        for known, case, masses in self._latest:
+            if np.ptp(costs - known) <= ROUNDING * (masses @ np.abs(known - masses @ known)):
+                return case, masses
+        self._latest[:] = [(costs.copy(), *self.polytope.maximise(costs, self.all_cases))]
+        return self._latest[0][1:]
 
     def linear_program(self) -> Step:
         return Step(

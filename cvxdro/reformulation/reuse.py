@@ -13,7 +13,7 @@ from cvxdro.modeling.part import Part
 from cvxdro.reformulation import size
 from cvxdro.reformulation.finite_program import FiniteProgram
 
-MAX_ENTRIES, MAX_PARAMETERS = 200_000, 50  # beyond these, CVXPY compiles parameters slowly
+MAX_ENTRIES, MAX_PARAMETERS = 500_000, 50  # beyond these, CVXPY compiles parameters slowly
 
 _solved_before: "weakref.WeakSet[cp.Problem]" = weakref.WeakSet()
 _kept: "weakref.WeakKeyDictionary[cp.Problem, FiniteProgram | None]" = weakref.WeakKeyDictionary()

@@ -16,8 +16,8 @@ from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.part_without_points import PartWithoutPoints
 
-BYTES_PER_ENTRY = 200  # through CVXPY's compiler and Clarabel's factors
-ROW = 5  # what a row costs, in entries
+BYTES_PER_ENTRY = 115  # through CVXPY's compiler and Clarabel's factors
+ROW = 15  # what a row costs, in entries
 UNKNOWN_MEMORY = 16 * 2**30
 
 

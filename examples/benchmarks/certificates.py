@@ -4,6 +4,8 @@ import sys
 from functools import partial
 from pathlib import Path
 
+from scipy import stats
+
 import cvxdro as dro
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -20,6 +22,28 @@ def model(make_set, c, mode, samples):
     return studies.newsvendor(make_set(band))
 
 
+def open_ended(mode, samples):
+    band = dro.ShapeRestrictedBand(samples, support=(0, None), mode=mode, tails="light")
+    return studies.newsvendor(dro.UnimodalAmbiguity(band))
+
+
+def no_shape(samples):
+    return studies.newsvendor(dro.CDFBandAmbiguity(samples, support=studies.SUPPORT))
+
+
+def report(name, demand, models, sizes, arguments):
+    result = dro.run_trials(
+        models,
+        lambda rng, n: demand.rvs(n, random_state=rng),
+        sizes,
+        arguments.trials or (50 if arguments.full else 1),
+        test_size=10_000,
+        n_jobs=arguments.jobs,
+    )
+    optimum = studies.newsvendor_optimum(demand)
+    print(f"\n{name}, whose true optimum is {optimum:.1f}\n{result}", flush=True)
+
+
 def main():
     arguments = studies.command_line(__doc__)
     for name, (demand, mode) in studies.DEMANDS.items():
@@ -29,16 +53,12 @@ def main():
             "Kolmogorov-Smirnov": kolmogorov_smirnov,
             "multiscale band": partial(model, dro.ConfidenceBandAmbiguity, None, mode),
             "unimodal set": partial(model, dro.UnimodalAmbiguity, None, mode),
+            "CDF band": no_shape,
         }
-        result = dro.run_trials(
-            models,
-            lambda rng, n, demand=demand: demand.rvs(n, random_state=rng),
-            [80, 1000],
-            arguments.trials or (50 if arguments.full else 1),
-            test_size=10_000,
-            n_jobs=arguments.jobs,
-        )
-        print(f"\n{name}\n{result}", flush=True)
+        report(name, demand, models, [80, 1000], arguments)
+    uncut = {"gamma(4)": (stats.gamma(4, scale=25), 75), "uncut": (stats.expon(scale=100), 0)}
+    for name, (demand, mode) in (studies.DEMANDS | uncut).items():
+        report(name, demand, {"no upper limit": partial(open_ended, mode)}, [1000], arguments)
 
 
 if __name__ == "__main__":

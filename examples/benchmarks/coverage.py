@@ -1,8 +1,14 @@
-"""How often the bands and the certificates hold, at alpha = 0.1."""
+"""How often the bands and the certificates hold, at alpha = 0.1.
+
+A certificate is judged against the true cost of its decision, on the values as they are recorded.
+An empty set counts as a miss.
+"""
 
 import sys
+import warnings
 from pathlib import Path
 
+import cvxpy as cp
 import joblib
 import numpy as np
 from scipy import stats
@@ -11,48 +17,34 @@ import cvxdro as dro
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import studies
+from benchmarks.columns import COLUMNS
 
-N = 80
-CASES = {  # distribution, the mode that is stated, rounding step
-    "bell, known mode": (*studies.DEMANDS["normal"], None),
-    "skewed, known mode": (*studies.DEMANDS["beta"], None),
-    "monotone": (*studies.DEMANDS["exponential"], None),
-    "flat, mode stated": (stats.uniform(0, 250), 125, None),
-    "skewed, unknown mode": (stats.beta(2, 8, scale=250), None, None),
-    "rounded to 10, known mode": (*studies.DEMANDS["normal"], 10),
-}
+LEVELS = (np.arange(200_000) + 0.5) / 200_000
+TAILS = [(19, 1), (1, 19)]  # the prices of a unit short and of one left over
 
 
-def shape_trial(name, seed):
-    """Whether the mass bounds held, and the certificate. An empty set counts as a miss for both."""
-    distribution, mode, step = CASES[name]
-    samples, outcomes = (
-        distribution.rvs(N, random_state=seed),
-        studies.quantiles(distribution, 4000),
-    )
-    cdf = distribution.cdf
-    if step:
-        samples, outcomes = (step * np.round(values / step) for values in (samples, outcomes))
-        edges = np.clip(np.arange(-step / 2, 250 + step, step), 0, 250)
+def column_trials(name, seeds):
+    column = COLUMNS[name]
+    outcomes = column.quantile(LEVELS)
+    return [column_trial(column, outcomes, seed) for seed in seeds]
 
-        def cdf(points):  # of the spread variable
-            return np.interp(points, edges, distribution.cdf(edges))
 
-    try:
-        band = dro.ShapeRestrictedBand(
-            samples, support=studies.SUPPORT, mode=mode, seed=seed if step else 0
-        )
-    except dro.EmptyAmbiguityError:
-        return False, False, True
-    masses = np.diff(cdf(band.intervals)).ravel()
-    # The band's set holds the unimodal set, so its certificate holds whenever this one does.
-    problem = studies.newsvendor(dro.UnimodalAmbiguity(band))
-    held = problem.solve() >= dro.evaluate(problem.objective.expr, outcomes).mean()
-    return (
-        np.all((band.mass_bounds[:, 0] <= masses) & (masses <= band.mass_bounds[:, 1])),
-        held,
-        False,
-    )
+def column_trial(column, outcomes, seed):
+    """Whether each tail's certificate held, the set was empty, and it warned of a heavy tail."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            demand, held = dro.RandomVariable(column.draw(np.random.default_rng(seed))), []
+        except dro.EmptyAmbiguityError:
+            return False, False, True, False
+        warned = any("tail" in str(warning.message) for warning in caught)
+        for short, left in TAILS:
+            order = cp.Variable()
+            cost = cp.maximum(short * (demand - order), left * (order - demand))
+            value = cp.Problem(cp.Minimize(dro.max_expectation(cost))).solve()
+            miss = outcomes - order.value
+            held.append(value * (1 + 1e-6) >= np.maximum(short * miss, -left * miss).mean())
+    return *held, False, warned
 
 
 def covers(band, points, density):
@@ -81,20 +73,19 @@ def bootstrap_trial(n, seed):
 
 def main():
     arguments = studies.command_line(__doc__)
-    trials = arguments.trials or (1000 if arguments.full else 5)
+    trials = arguments.trials or (1000 if arguments.full else 2)
 
     def rates(function, case):
         calls = (joblib.delayed(function)(case, seed) for seed in range(trials))
         return np.mean(joblib.Parallel(arguments.jobs)(calls), axis=0)
 
     print(f"{trials} trials; a rate of 0.9 has a standard error of {np.sqrt(0.09 / trials):.3f}")
-    for name in CASES:
-        print(
-            "{:28} mass bounds {:.3f}  certificate {:.3f}  empty {:.3f}".format(
-                name, *rates(shape_trial, name)
-            ),
-            flush=True,
-        )
+    print(f"{'':36}{'upper tail':>11}{'lower tail':>11}{'empty':>8}{'warned':>8}")
+    for name in COLUMNS:
+        batches = np.array_split(range(trials), min(trials, 4))
+        calls = (joblib.delayed(column_trials)(name, seeds) for seeds in batches)
+        shares = np.concatenate(joblib.Parallel(arguments.jobs)(calls)).mean(axis=0)
+        print("{:36}{:11.3f}{:11.3f}{:8.3f}{:8.3f}".format(name, *shares), flush=True)
     for make in (dro.HistogramBand, dro.FrequencyPolygonBand):
         print(f"{make.__name__:28} density {rates(histogram_trial, make):.3f}")
     for n in (50, 200, 1000):

@@ -16,27 +16,14 @@ import numpy as np
 from scipy import optimize
 
 import cvxdro as dro
-from cvxdro.bands import rank_intervals
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import studies
+from benchmarks import workloads
+from benchmarks.timing import race
 
 DEMAND, MODE = studies.DEMANDS["normal"]
 SAMPLES = DEMAND.rvs(1000, random_state=0)
-
-
-def race(ours, theirs, *, agree_to, repeats=5):
-    """The best time of each. They take turns, so that a slow spell hits both."""
-    seconds, answers = [np.inf, np.inf], [None, None]
-    for _ in range(repeats):
-        for side, function in enumerate((ours, theirs)):
-            rank_intervals.classic_family.cache_clear()
-            rank_intervals.multiscale_family.cache_clear()
-            start = time.perf_counter()
-            answers[side] = function()
-            seconds[side] = min(seconds[side], time.perf_counter() - start)
-    np.testing.assert_allclose(*answers, rtol=0, atol=agree_to * np.abs(answers[1]).max())
-    return seconds
 
 
 def demand_band(samples=SAMPLES, **options):
@@ -266,6 +253,15 @@ ROWS = [  # the work, what it is measured against, and the largest ratio of time
     (sgd_newsvendor, "sgd to 0.1% / saa on 10,000 uniform points", 1),
     (unknown_mode, "unimodal set, unknown mode / known mode", 3),
     (million_samples, "unimodal set, a million samples / 100,000", 12),
+    (workloads.million_counts, "unimodal set, a million counts / 100,000", 12),
+    (workloads.million_rows, "certify, a million rows / 100,000", 12),
+    (workloads.sure_costs, "a sure cost inside the term / outside it", 1.5),
+    (workloads.sweep, "30 values of a parameter / hand-written DPP", 1),
+    (workloads.published_set, "unknown mode, the band / the unimodal set", 1.5),
+    (workloads.cells, "unimodal set, 2,000 cells / 200", 12),
+    (workloads.items, "100 items, each with a unimodal set / 10", 11),
+    (workloads.catalogue, "1,000 such items / 100", 12),
+    (workloads.wasserstein_items, "Wasserstein newsvendor, 1,000 items / 100", 12),
     (kernel_memory, "10,000 kernels at 100,000 points, Gaussian / compact", None),
 ]
 
@@ -282,7 +278,9 @@ def main():
             continue
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             first, second, peak = pool.submit(measured, function).result()
-        missed = peak > 1024 or (target and first / second > target)
+        missed = peak > 1024 * (1 + (function is workloads.catalogue)) or (
+            target and first / second > target
+        )
         print(
             f"{title:54}{first:10.3g}{second:11.3g}{first / second:8.3g}"
             f"{target or '':>8}{peak:10.0f}" + ("  MISSED" if missed else ""),

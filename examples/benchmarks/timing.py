@@ -1,0 +1,21 @@
+"""Time two ways to the same answer."""
+
+import time
+
+import numpy as np
+
+from cvxdro.bands import rank_intervals
+
+
+def race(ours, theirs, *, agree_to, repeats=5):
+    """The best time of each. They take turns, so that a slow spell hits both."""
+    seconds, answers = [np.inf, np.inf], [None, None]
+    for _ in range(repeats):
+        for side, function in enumerate((ours, theirs)):
+            rank_intervals.classic_family.cache_clear()
+            rank_intervals.multiscale_family.cache_clear()
+            start = time.perf_counter()
+            answers[side] = function()
+            seconds[side] = min(seconds[side], time.perf_counter() - start)
+    np.testing.assert_allclose(*answers, rtol=0, atol=agree_to * np.abs(answers[1]).max())
+    return seconds
