@@ -26,6 +26,10 @@ def test_page(page, tmp_path, monkeypatch):
     pyplot.close("all")
     links = re.findall(r"\]\((?!https?:|#)([\w./-]+)(?:#[\w-]+)?\)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#([\w-]+)\)", text):
+        linked = (page.parent / target if target else page).read_text(encoding="utf-8")
+        titles = re.findall(r"^#+ (.*)", linked.lower(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w ]", "", title).replace(" ", "-") for title in titles]
 
 
 def test_the_reference_has_every_public_name():
@@ -62,3 +66,14 @@ def test_layers_import_only_from_those_before_them():
 def test_released_extension_points_keep_their_paths(path):
     module, _, name = f"cvxdro.{path}".rpartition(".")
     assert getattr(importlib.import_module(module), name) is operator.attrgetter(path)(dro)
+
+
+def test_a_band_is_one_class():
+    class TiltedBand(dro.bands.base.Band):
+        support, guarantee, assumptions = (0.0, 1.0), "none", "the density is at most 4 t"
+
+        def _bounds(self, points):
+            return 0 * points, 4 * points
+
+    xi = dro.RandomVariable(dro.ConfidenceBandAmbiguity(TiltedBand()))
+    assert dro.max_expectation(xi).value == pytest.approx(4 / 3 * (1 - 0.5**1.5), rel=1e-5)

@@ -9,29 +9,40 @@ import numpy as np
 
 from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, PointAmbiguity, Step
 from cvxdro.ambiguity.piecewise import CostAt, Dual, PiecewiseAmbiguity, sensitivities
-from cvxdro.inputs import Array
+from cvxdro.inputs import Array, Support
 from cvxdro.numerics.pieces import Pieces, picking
 from cvxdro.numerics.regions import Region
 
 HIGHEST = Step("The highest cost at any outcome", "sup over ξ of  f(x, ξ)", r"\sup_\xi f(x, \xi)")
 
 
-def _describe(new: Ambiguity, source: Ambiguity) -> None:
+class OnSupport(Ambiguity):
     """No sample is used, so the bound is sure if the support is true."""
-    new.support, new.stated_support = source.support, source.stated_support
-    new.columns, new.parameters = source.columns, source.parameters
-    if source.covers_its_support:
-        new.guarantee, new.alpha, new.assumptions = "finite-sample", 0.0, source.support_assumption
+
+    def __init__(self, source: Ambiguity) -> None:
+        self._source, self.stated_support = source, source.stated_support
+        self.columns, self.parameters = source.columns, source.parameters
+        if source.covers_its_support:
+            self.guarantee, self.alpha = "finite-sample", 0.0
+            self.assumptions = source.support_assumption
+
+    @property
+    def support(self) -> Support:  # type: ignore[override]
+        return self._source.support
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._source.shape
 
 
-class AnyPoint(PointAmbiguity):
+class AnyPoint(OnSupport, PointAmbiguity):
     """`points` are all of the outcomes, or all that can be the dearest."""
 
     only_at_points = True
 
     def __init__(self, source: Ambiguity, points: Array) -> None:
         self.points = points
-        _describe(self, source)
+        super().__init__(source)
 
     def worst_case(self, costs: Array) -> Array:
         return 1.0 * (np.arange(len(costs)) == costs.argmax())
@@ -52,12 +63,12 @@ class AnyPoint(PointAmbiguity):
         return f"any of {len(self.points):,} outcomes"
 
 
-class AnyOutcome(PiecewiseAmbiguity):
+class AnyOutcome(OnSupport, PiecewiseAmbiguity):
     def __init__(self, source: Ambiguity, region: Region | None = None) -> None:
-        self._source, self._region = source, region or source.region
+        self._region = region or source.region
         self.separable = self._region.separable
         self.instead = "On a box of a few columns, any cost that is convex in the outcome will do."
-        _describe(self, source)
+        super().__init__(source)
 
     @property
     def anchors(self) -> Array:  # type: ignore[override]

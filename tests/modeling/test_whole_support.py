@@ -106,3 +106,13 @@ def test_refusals_name_the_remedy():
         least_mean(cp.abs(dro.Recourse(rule="affine", depends_on=["height"]) - row["a"])).solve()
     with pytest.raises(ValueError, match="height"):
         row["height"]
+
+
+def test_a_budget_of_uncertainty_may_be_a_parameter():
+    z, budget, x = cp.Variable(3), cp.Parameter(nonneg=True), cp.Variable(3, bounds=[1, 2])
+    known = dro.ExpectationAmbiguity(z, support=[cp.abs(z) <= 1, cp.norm1(z) <= budget])
+    problem = cp.Problem(
+        cp.Minimize(dro.max_over_support(cp.multiply(SPREAD, dro.RandomVariable(known)) @ x))
+    )
+    for budget.value, highest in [(0, 0), (1.5, 12 + 4), (9, 25)]:
+        assert problem.solve() == approx(highest, abs=1e-5)
