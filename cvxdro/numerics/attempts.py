@@ -38,6 +38,7 @@ class Attempt(NamedTuple):
     settled: bool
     seconds: float
     iterations: int
+    imbalance: Array  # the residual of the dual equations
 
 
 def run_clarabel(
@@ -61,7 +62,8 @@ def best_attempt(
 
     def attempt(scales: Scales | None, centre: Array, **quick: Any) -> Attempt:
         left = {"time_limit": max(deadline - time.perf_counter(), 1e-9)}
-        made.append(_attempt(program, scales, centre, quick | options | left, verbose))
+        new = _attempt(program, scales, centre, quick | options | left, verbose)
+        made.append(_checked_against(made, new, program))
         return made[-1]
 
     origin = np.zeros(len(program.costs))
@@ -141,7 +143,8 @@ def _attempt(
     x, bounded = centre + step, np.isfinite(slack)
     with np.errstate(all="ignore"):
         primal = np.abs(z * (matrix @ step + s - slack))[bounded].sum()
-        dual = np.abs(step * (quadratic @ x + costs + matrix.T @ z)).sum()
+        imbalance = quadratic @ x + costs + matrix.T @ z
+        dual = np.abs(step * imbalance).sum()
         error = abs(s[bounded] @ z[bounded]) + primal + dual if program.has_objective else 0.0
         objective = costs @ x + x @ (quadratic @ x) / 2
         # An optimum near zero is judged against the terms that cancel in it.
@@ -160,7 +163,24 @@ def _attempt(
         status = status if settled else f"Almost{status}"
     settled |= status == "MaxTime" or (status == "MaxIterations" and "max_iter" in options)
     z = cones.rotated(z)
-    return Attempt(status, x, z, objective, error, unit, settled, raw.solve_time, raw.iterations)
+    effort = raw.solve_time, raw.iterations
+    return Attempt(status, x, z, objective, error, unit, settled, *effort, imbalance)
+
+
+def _checked_against(earlier: list[Attempt], new: Attempt, program: ConeProgram) -> Attempt:
+    """A variable whose scale is far too small hides its error, until another answer moves it."""
+    for old in (old for old in earlier if old.status == "Solved"):
+        gap = new.objective - old.objective
+        if new.status == "PrimalInfeasible":
+            limits = np.where(np.isfinite(program.limits), program.limits, 0.0)
+            ray = program.cones.rotated(new.z)
+            if ray @ (program.matrix @ old.x) < ray @ limits / 2:
+                return new._replace(status="AlmostPrimalInfeasible", settled=False)
+        disagrees = new.status in SOLVED and gap > 100 * (old.error + new.error)
+        if disagrees and new.imbalance @ (new.x - old.x) > gap / 2:
+            slight = gap <= ACCURACY * abs(new.objective)
+            return new._replace(error=gap, settled=new.settled and slight)
+    return new
 
 
 def _above(noise: float, ray: Array) -> Array:
@@ -193,7 +213,8 @@ def _chosen(made: list[Attempt]) -> Attempt:
         return made[-1]
     claimed = [attempt for attempt in made if attempt.status.removeprefix("Almost") in CLAIMS]
     if claimed:
-        solved = [attempt for attempt in solved if attempt.error <= 1e-3 * abs(attempt.objective)]
+        floor = ACCURACY * min(attempt.unit for attempt in made[:2])
+        solved = [a for a in solved if a.error <= max(1e-3 * abs(a.objective), floor)]
     if solved:
         best = min(solved, key=lambda attempt: attempt.error)
         sure = any(attempt.status == "Solved" for attempt in solved)

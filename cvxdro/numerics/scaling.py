@@ -11,6 +11,7 @@ from cvxdro.numerics.cones import ConeProgram, Cones
 
 SWEEPS = 24
 NEGLIGIBLE = 1e-3
+SKEWED = 1e-5
 FAR = 100.0
 
 
@@ -81,7 +82,11 @@ def natural_scales(program: ConeProgram, negligible: float = NEGLIGIBLE) -> Scal
 
     A bound that it does meet may be slack by any amount, so it says nothing of the size of x.
     """
-    limits = np.where(forcing(program), program.limits, 0.0)
+    limits = np.abs(np.where(forcing(program), program.limits, 0.0))
+    # Most may be another solve's rounding. A scale that is too small for the rest would pass the
+    # check of the answer, and one that is too large does not.
+    if typical(limits) < SKEWED * limits.max(initial=0.0):
+        limits = np.maximum(limits, negligible * limits.max() * (limits > 0))
     matrix = sp.hstack([program.matrix, sp.csc_array(limits[:, None])], format="csc")
     columns, tilts = balanced(matrix, program.cones, {}, negligible)
     columns = columns[:-1] / columns[-1]
@@ -128,7 +133,7 @@ def sized(program: ConeProgram, scales: Scales, slack: Array, share: float | Non
     pushing = (sizes > 0) & ~(program.cones.inequalities & (slack > 0))
     pushing &= program.cones.largest(1.0 * in_use) > 0
     if share is None and pushing.any():
-        size = typical(sizes[pushing])
+        size = max(typical(sizes[pushing]), NEGLIGIBLE * sizes[pushing].max())
     elif share is None and program.quadratic.nnz:
         size = min(1.0, typical(sizes[in_use], 0.5))
     else:

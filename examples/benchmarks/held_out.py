@@ -114,7 +114,8 @@ def main():
             excess = np.array(means) / studies.newsvendor_optimum(demand) - 1
             print(f"{name:12} N = {n:<6} {excess[0]:6.1%} {excess[1]:6.1%}", flush=True)
     for n in (240, 960, 10_000):
-        print(f"portfolio    N = {n:<6} certifies {run(partial(portfolio, n), 50)[0].mean():.3f}")
+        values = run(partial(portfolio, n), 400 if n < 1000 else 50)[0]
+        print(f"portfolio    N = {n:<6} certifies {values.mean():.3f}")
     for name, case in HOW_OFTEN.items():
         values, truths = run(case, 1000)
         print(f"{name:32} held in {np.mean(values >= truths):.3f} of {len(values)}", flush=True)

@@ -116,3 +116,14 @@ def test_a_budget_of_uncertainty_may_be_a_parameter():
     )
     for budget.value, highest in [(0, 0), (1.5, 12 + 4), (9, 25)]:
         assert problem.solve() == approx(highest, abs=1e-5)
+
+
+@pytest.mark.parametrize("budget", [0, 0.5, 2])
+@pytest.mark.parametrize("noise", [1e-13, 1e-10, 1e-7])
+def test_a_decision_that_is_mostly_rounding(budget, noise):
+    z, slopes = cp.Variable(50), np.r_[noise * np.linspace(1, 2, 49), 0.4]
+    known = dro.ExpectationAmbiguity(z, support=[cp.abs(z) <= 1, cp.norm1(z) <= budget])
+    for term in (dro.max_over_support, dro.max_expectation):
+        assert term(slopes @ dro.RandomVariable(known)).value == approx(
+            0.4 * min(budget, 1), abs=1e-6
+        )
