@@ -20,6 +20,7 @@ from cvxdro.solvers.result import Outcome, Recorder
 
 RETRY_ABOVE, INACCURATE_ABOVE = 1e-5, 1e-3
 SETTLED = 1e-7  # the mean shortfall of the terms, as a share of their costs' ranges
+MANY_CONSTRAINTS = 800  # the time of CVXPY's default backend grows with their square
 ZERO = 1e-7  # of the objective's natural size
 
 
@@ -105,6 +106,8 @@ class _Rounds:
         while True:
             program = reuse.program_for(self._model, self._cases, reference)
             options["ignore_dpp"] = not program.symbolic
+            if len(program.problem.constraints) > MANY_CONSTRAINTS:
+                options.setdefault("canon_backend", cp.SCIPY_CANON_BACKEND)
             accuracy = conic.solve(program.problem, solver, **options)
             stats = program.problem.solver_stats
             self._recorder.solver_seconds += getattr(stats, "solve_time", None) or 0.0
