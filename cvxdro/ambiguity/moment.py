@@ -14,7 +14,7 @@ from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten
 from cvxdro.inputs import Array, Support, columns
 
 ROUNDING = 1e-10  # of a correlation matrix's eigenvalues
-MAX_ENTRIES = 200_000  # in all semidefinite cones, squared within each
+MAX_ENTRIES = 5_000_000  # of the semidefinite cones' Hessians, which take about 1 GiB to factor
 
 
 class MomentAmbiguity(OneAnchorAmbiguity):
@@ -112,7 +112,7 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         if not rank:
             return Dual(height, [values <= height])
         size = min(count, rank)
-        if max(count, rank) * (size * (size + 3) // 2) ** 2 > 2000 * MAX_ENTRIES:
+        if max(count, rank) * (size * (size + 3) // 2) ** 2 > MAX_ENTRIES:
             raise ModelError(
                 f"MomentAmbiguity with {rank} columns and {count} pieces makes too large a "
                 "semidefinite program. Use fewer of either, or WassersteinAmbiguity."

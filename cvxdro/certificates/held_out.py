@@ -35,8 +35,15 @@ Mean = tuple[Share, ...]  # one cost for each row, which needs one share of alph
 
 class HeldOut:
     def __init__(
-        self, model: Model, evidence: Evidence, max_costs: Mapping[int, float], block: int
+        self,
+        model: Model,
+        evidence: Evidence,
+        max_costs: Mapping[int, float],
+        block: int,
+        times: Array | None = None,
     ) -> None:
+        """`times` are the rows' places in their table, if they are not neighbours there."""
+        self._times = times if block == 1 else None
         self._model, self._evidence, self._max_costs = model, evidence, max_costs
         self._block, self._policy = block, policy.Policy(model)
         self._costs: dict[Part, Array] = {}
@@ -193,7 +200,7 @@ class HeldOut:
         if self._block > len(costs):
             raise DataError(f"block={self._block} is more than the {len(costs)} held-out rows.")
         runs = costs[len(costs) % self._block :].reshape(-1, self._block).mean(axis=1)
-        if found := serial_correlation(runs):
+        if found := serial_correlation(runs, self._times):
             warn(
                 f"The held-out costs show {found}, so the certificate may fail more often than "
                 "alpha. For rows in time order pass block=, a run several times as long as the "

@@ -144,7 +144,8 @@ def fit_and_certify(
         rows[id(random)] = table[~seen][:, own]
         supports[id(random)] = None if support is None else tuple(support[:, own])
     evidence = Evidence(fitted, rows, supports)
-    return HeldOut(fitted, evidence, _by_term(max_cost, fitted), block).certificate(alpha)
+    held_out = HeldOut(fitted, evidence, _by_term(max_cost, fitted), block, np.flatnonzero(~seen))
+    return held_out.certificate(alpha)
 
 
 def _decided(problem: cp.Problem) -> Model:

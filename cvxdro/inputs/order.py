@@ -12,10 +12,11 @@ HARMLESS = 0.04
 MAX_ROWS, MAX_COLUMNS = 50_000, 20
 
 
-def serial_correlation(rows: Array) -> str:
+def serial_correlation(rows: Array, times: Array | None = None) -> str:
     """The clearest positive rank correlation between rows, in words; empty if there is none.
 
-    Sorted rows are in no order of time, and show nothing.
+    Sorted rows are in no order of time, and show nothing. If some rows have been taken out,
+    `times` has the places of these, so that a week is still seven rows.
     """
     table = rows.reshape(len(rows), -1)[:MAX_ROWS, :MAX_COLUMNS]
     steps, lags = np.diff(table, axis=0), [lag for lag in LAGS if 4 * lag <= len(table)]
@@ -23,6 +24,11 @@ def serial_correlation(rows: Array) -> str:
     if not lags or ordered.any():
         return ""
     ranks = stats.rankdata(table, axis=0) - (len(table) + 1) / 2
+    share = 1.0
+    if times is not None:
+        spaced = np.zeros((times[len(ranks) - 1] + 1, ranks.shape[1]))
+        spaced[times[: len(ranks)]] = ranks
+        share, ranks = len(ranks) / len(spaced), spaced
     needed = stats.norm.isf(FALSE_ALARMS / (len(lags) * table.shape[1]))
     found = []
     for lag in lags:
@@ -30,7 +36,7 @@ def serial_correlation(rows: Array) -> str:
         total = products.sum(axis=0)
         # Measured against its own terms, a chance pair of rare events raises no alarm.
         clear = total > needed * np.sqrt(np.square(products).sum(axis=0))
-        found += [(r, lag) for r in total[clear] / np.square(ranks).sum(axis=0)[clear]]
+        found += [(r / share, lag) for r in total[clear] / np.square(ranks).sum(axis=0)[clear]]
     correlation, lag = max(found, default=(0.0, 0))
     return f"a serial correlation of {correlation:.2f} at lag {lag}" * int(correlation > HARMLESS)
 

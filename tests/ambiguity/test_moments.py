@@ -143,3 +143,9 @@ def test_refusals():
         least_mean(cp.abs(outcome - z)).solve()
     with pytest.raises(dro.ModelError, match="DivergenceAmbiguity"):
         least_mean(cp.abs(outcome.apply(np.sin) - cp.Variable())).solve()
+
+
+def test_a_semidefinite_program_that_would_not_fit_is_refused():
+    z = dro.RandomVariable(dro.MomentAmbiguity(mean=np.zeros(60), covariance=np.eye(60)))
+    with pytest.raises(dro.ModelError, match="too large"):
+        least_mean(cp.max(z - cp.Variable(60))).solve()

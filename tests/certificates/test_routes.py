@@ -14,6 +14,7 @@ from tests.support import (
     least_mean,
     newsvendor,
     newsvendor_cost,
+    outcome,
     portfolio,
     returns,
     typical,
@@ -212,3 +213,9 @@ def test_alpha_adds_up_over_the_sets_and_tuning_voids_it():
     assert dro.certify(both).alpha == approx(0.07)
     with pytest.raises(dro.ModelError, match="held_out"):
         dro.certify(dro.tune(model, HELD_OUT, {"alpha": [0.1, 0.3]}).problem)
+
+
+def test_a_weekly_pattern_shows_through_the_split():
+    demand = np.random.default_rng(0).uniform(50, 100, 700) + 100 * (np.arange(700) % 7 == 5)
+    with pytest.warns(dro.CvxdroWarning, match="lag 7"):
+        dro.fit_and_certify(lambda rows: least_mean(outcome(rows)), demand, support=BOX, fit=0.4)
