@@ -16,7 +16,7 @@ from cvxdro.ambiguity.unimodal import UnimodalAmbiguity
 from cvxdro.ambiguity.wasserstein import WassersteinAmbiguity
 from cvxdro.bands.function import FunctionBand
 from cvxdro.bands.histogram import FrequencyPolygonBand, HistogramBand
-from cvxdro.bands.kde import KDEBand
+from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.bands.rank_intervals import classic_group_size
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
 from cvxdro.certificates.certificate import Certificate

@@ -20,7 +20,7 @@ from cvxdro.ambiguity.base import (
 from cvxdro.bands import points as schemes
 from cvxdro.bands.base import Band
 from cvxdro.bands.cells import fills_little
-from cvxdro.bands.kde import KDEBand
+from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import fill_from_dearest

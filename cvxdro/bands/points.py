@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from cvxdro.bands.base import Band
-from cvxdro.bands.kde import KDEBand
+from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, within
 

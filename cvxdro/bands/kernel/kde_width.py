@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxdro.bands.kernels import Kernel, KernelSum, log_ball_volume
+from cvxdro.bands.kernel.kernels import Kernel, KernelSum, log_ball_volume
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array
 

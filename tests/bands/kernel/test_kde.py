@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import cvxdro as dro
-from cvxdro.bands import kde_width
-from cvxdro.bands.kernels import KERNELS
+from cvxdro.bands.kernel import kde_width
+from cvxdro.bands.kernel.kernels import KERNELS
 from tests.support import returns
 
 PROFILES = {

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
-from cvxdro.bands import kde_width
 from cvxdro.bands.base import Band, warn_of_ties, warn_uninformative
-from cvxdro.bands.kernels import KERNELS, KernelSum
+from cvxdro.bands.kernel import kde_width
+from cvxdro.bands.kernel.kernels import KERNELS, KernelSum
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import names_of, selected

@@ -1,0 +1,1 @@
+"""The band around a kernel density estimate."""
