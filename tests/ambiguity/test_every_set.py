@@ -91,7 +91,7 @@ def test_integers(declare):
     demand, crates = dro.RandomVariable(declare(PAST, 1)), cp.Variable(integer=True)
     term = dro.max_expectation(cp.abs(demand - 24 * crates))
     value = cp.Problem(cp.Minimize(term)).solve()
-    assert value == approx(min(term.value for crates.value in range(5)), rel=1e-5)
+    assert value == approx(min(term.value for crates.value in np.arange(5.0)), rel=1e-5)
 
 
 @every_set

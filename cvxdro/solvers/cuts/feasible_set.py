@@ -22,6 +22,7 @@ class Answer(NamedTuple):
     status: str  # Clarabel's
     point: Array
     prices: Array  # of the extra rows
+    feasible: bool
 
 
 class FeasibleSet:
@@ -139,4 +140,6 @@ class FeasibleSet:
         status, point = str(solution.status), origin + scales * solution.x
         if squares is not None and status == "Solved":
             self._anchor = point
-        return Answer(status, point[self.columns], np.array(solution.z[len(slack) :]) / sizes)
+        feasible = status == "Solved" or (status == "AlmostSolved" and solution.r_prim <= 1e-7)
+        prices = np.array(solution.z[len(slack) :]) / sizes
+        return Answer(status, point[self.columns], prices, feasible)

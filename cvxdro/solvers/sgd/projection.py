@@ -99,4 +99,4 @@ class Projection:
                 return candidate
         squares = scale**2 / steps
         answer = self._feasible.minimise(point, scale, squares=squares / squares.max())
-        return answer.point if answer.status == "Solved" else None
+        return answer.point if answer.feasible else None
