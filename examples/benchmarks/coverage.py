@@ -30,13 +30,13 @@ def column_trials(name, seeds):
 
 
 def column_trial(column, outcomes, seed):
-    """Whether each tail's certificate held, the set was empty, and it warned of a heavy tail."""
+    """Whether each tail held, the set was empty, it warned of a heavy tail, or missed unwarned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             demand, held = dro.RandomVariable(column.draw(np.random.default_rng(seed))), []
         except dro.EmptyAmbiguityError:
-            return False, False, True, False
+            return False, False, True, False, False
         warned = any("tail" in str(warning.message) for warning in caught)
         for short, left in TAILS:
             order = cp.Variable()
@@ -44,7 +44,7 @@ def column_trial(column, outcomes, seed):
             value = cp.Problem(cp.Minimize(dro.max_expectation(cost))).solve()
             miss = outcomes - order.value
             held.append(value * (1 + 1e-6) >= np.maximum(short * miss, -left * miss).mean())
-    return *held, False, warned
+    return *held, False, warned, not (all(held) or warned)
 
 
 def covers(band, points, density):
@@ -80,12 +80,12 @@ def main():
         return np.mean(joblib.Parallel(arguments.jobs)(calls), axis=0)
 
     print(f"{trials} trials; a rate of 0.9 has a standard error of {np.sqrt(0.09 / trials):.3f}")
-    print(f"{'':36}{'upper tail':>11}{'lower tail':>11}{'empty':>8}{'warned':>8}")
+    print(f"{'':36}{'upper tail':>11}{'lower tail':>11}{'empty':>8}{'warned':>8}{'silent':>8}")
     for name in COLUMNS:
         batches = np.array_split(range(trials), min(trials, 4))
         calls = (joblib.delayed(column_trials)(name, seeds) for seeds in batches)
         shares = np.concatenate(joblib.Parallel(arguments.jobs)(calls)).mean(axis=0)
-        print("{:36}{:11.3f}{:11.3f}{:8.3f}{:8.3f}".format(name, *shares), flush=True)
+        print("{:36}{:11.3f}{:11.3f}{:8.3f}{:8.3f}{:8.3f}".format(name, *shares), flush=True)
     for make in (dro.HistogramBand, dro.FrequencyPolygonBand):
         print(f"{make.__name__:28} density {rates(histogram_trial, make):.3f}")
     for n in (50, 200, 1000):

@@ -12,8 +12,8 @@ from scipy import special
 
 from cvxdro.inputs import Array
 
-FEWEST = 4
-HEAVY = 3.3  # standard errors
+FEWEST, FEWEST_SEEN = 4, 8
+HEAVY = 2.33  # standard errors: an exponential tail is taken for a heavy one once in a hundred
 
 
 class Hazard(NamedTuple):
@@ -51,7 +51,23 @@ def hazard_bounds(least: Array, most: Array, step: float, above: float, alpha: f
                 rate = special.gammaincinv(m - k, alpha / len(pairs)) / total
                 found.append((top - step / 2, rate))
     starts, rates = np.array(sorted(found)).reshape(-1, 2).T
-    return Hazard(starts, np.maximum.accumulate(rates))
+    return Hazard(starts, np.minimum(np.maximum.accumulate(rates), _seen(least, step, starts)))
+
+
+def _seen(ordered: Array, step: float, starts: Array) -> Array:
+    """For each start, the lowest hazard rate that the samples beyond it show.
+
+    A lower bound stays true when it is lowered to this. Where the tail is in fact heavy, that keeps
+    a rate from the bulk of the samples from being forced on the largest ones.
+    """
+    seen, m = np.full(len(starts), np.inf), FEWEST_SEEN
+    while m <= len(ordered) // 2:
+        base = ordered[-m - 1]
+        if (total := np.sum(ordered[-m:] - base) + m * step) > 0:
+            beyond = (starts <= base) | (m == FEWEST_SEEN)
+            seen[beyond] = np.minimum(seen[beyond], m / total)
+        m *= 2
+    return seen
 
 
 def looks_heavy(excesses: Array) -> bool:

@@ -92,3 +92,11 @@ def test_a_kernel_band_guesses_an_open_end_and_says_so():
     band = dro.KDEBand(typical(stats.gamma(6), 200), support=(0, None))
     assert band.support[0] == 0 and band.bounds([-0.01])[1] == 0
     assert "guess" in str(dro.explain(newsvendor(dro.ConfidenceBandAmbiguity(band))[0])).lower()
+
+
+@pytest.mark.filterwarnings("ignore:The upper tail")
+def test_the_bulk_does_not_force_its_rate_on_a_heavy_tail():
+    law = stats.lognorm(1)
+    ambiguity = dro.CDFBandAmbiguity(typical(law, 200), support=(0, None), tails="light")
+    certified, true = certified_and_true(ambiguity, law)
+    assert true <= certified
