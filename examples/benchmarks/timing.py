@@ -8,7 +8,10 @@ from cvxdro.bands import rank_intervals
 
 
 def race(ours, theirs, *, agree_to, repeats=5):
-    """The best time of each. They take turns, so that a slow spell hits both."""
+    """The best time of each. They take turns, so that a slow spell hits both.
+
+    `agree_to` is None for two different models.
+    """
     seconds, answers = [np.inf, np.inf], [None, None]
     for _ in range(repeats):
         for side, function in enumerate((ours, theirs)):
@@ -17,5 +20,6 @@ def race(ours, theirs, *, agree_to, repeats=5):
             start = time.perf_counter()
             answers[side] = function()
             seconds[side] = min(seconds[side], time.perf_counter() - start)
-    np.testing.assert_allclose(*answers, rtol=0, atol=agree_to * np.abs(answers[1]).max())
+    if agree_to is not None:
+        np.testing.assert_allclose(*answers, rtol=0, atol=agree_to * np.abs(answers[1]).max())
     return seconds

@@ -62,7 +62,7 @@ def cost_per_item(count, declare=dro.UnimodalAmbiguity):
 
 def published_set():
     ours = partial(cost_per_item, 5, dro.ConfidenceBandAmbiguity)
-    return race(ours, partial(cost_per_item, 5), agree_to=1, repeats=3)
+    return race(ours, partial(cost_per_item, 5), agree_to=None, repeats=3)
 
 
 def items():
