@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress, takewhile
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -61,8 +61,7 @@ class StepDensities:
             # Past the outermost coarse split, the modes that fit are one unbroken run.
             start = int(fine.edge_index(self.edges[self.splits[side]]))
             beyond = range(start + step, stated[side] + step, step)
-            run = len(list(takewhile(bool, fine.polytope.fits(beyond)))) if beyond else 0
-            ends.append(start + step * run)
+            ends.append(start + step * fine.polytope.run_that_fits(beyond))
         return fine, [*range(ends[0], ends[1], 2), ends[1]]
 
     @cached_property

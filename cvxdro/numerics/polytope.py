@@ -1,7 +1,9 @@
 """Probabilities on a line of cells, under bounds on the mass of runs of cells."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import takewhile
 
 import cvxpy as cp
 import highspy
@@ -135,6 +137,13 @@ class MassPolytope:
         if self._by_steps and len(splits):
             return map(self._steps(np.zeros(self.n_cells), splits).solve, splits)
         return (highs is not None for highs in self._sweep(np.zeros(self.n_cells), splits))
+
+    def run_that_fits(self, splits: Sequence[int]) -> int:
+        """How many fit, given that none does after the first that fails."""
+        if not (self._by_steps and len(splits)):
+            return sum(takewhile(bool, self.fits(splits))) if len(splits) else 0
+        program = self._steps(np.zeros(self.n_cells), splits)
+        return bisect_left(splits, True, key=lambda split: not program.solve(split))
 
     def maximise(self, costs: Array, splits: Sequence[int]) -> tuple[int, Array]:
         """The split and the masses with the highest expected cost. Some split must fit."""
