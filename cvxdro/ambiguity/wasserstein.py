@@ -117,7 +117,7 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         (rest, gains), copies = self._against_walls(pieces), pieces.n_groups
         price, raised = cp.Variable(), pieces.values + gains
         if self.order == 1 and (self.norm == 1 or len(pieces.owner) == 1):
-            rows = self._no_longer(pieces, rest, price * np.ones(pieces.count * copies))
+            rows = self._no_longer(pieces, rest, cp.promote(price, (pieces.count * copies,)))
         elif self.order == 1:
             # The steepest pieces of all blocks make one slope.
             steepest = cp.Variable(len(pieces.owner) * copies)
@@ -155,12 +155,14 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     def _no_longer(self, pieces: Pieces, slopes: Any, lengths: Any) -> list[cp.Constraint]:
         """Each piece's slopes, in the dual norm, are no longer than its entry of `lengths`."""
         copies, widths = pieces.n_groups, np.bincount(pieces.piece, minlength=pieces.count)
-        each = picking(spread(pieces.piece, copies), lengths.size)
+        owners = spread(pieces.piece, copies)
         rows = [] if widths.all() else [lengths >= 0]
         if self._ball.dual_norm == np.inf or widths.max() == 1:
-            return [*rows, cp.hstack([slopes, -slopes]) <= sp.vstack([each, each]) @ lengths]
+            both = picking(np.tile(np.arange(slopes.size), 2), slopes.size)
+            both.data[slopes.size :] = -1.0
+            return [*rows, both @ slopes <= picking(np.tile(owners, 2), lengths.size) @ lengths]
         if self._ball.dual_norm == 1:
-            return [each.T @ cp.abs(slopes) <= lengths]
+            return [picking(owners, lengths.size).T @ cp.abs(slopes) <= lengths]
         for width in np.unique(widths[widths > 0]):
             alike = np.flatnonzero(widths == width)
             entries = np.flatnonzero(widths[pieces.piece] == width).reshape(-1, width).T.ravel()
@@ -174,13 +176,13 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     def _mean(
         self, pieces: Pieces, raised: Any, spent: Any, rows: list[Any], level: float | None
     ) -> Dual:
-        ceiling = cp.Variable(len(self.anchors))
-        value = spent + self._ball.masses @ ceiling
+        masses = self._ball.masses
         if level is None:
-            return Dual(value, rows + pieces.under(raised, ceiling))
-        threshold = cp.Variable()
+            tops, row = pieces.tops(raised)
+            return Dual(spent + np.tile(masses, len(pieces.owner)) @ tops, [*rows, row])
+        ceiling, threshold = cp.Variable(len(masses)), cp.Variable()
         rows = [*rows, ceiling >= 0, *pieces.under(raised, ceiling + threshold)]
-        return Dual(threshold + value / (1 - level), rows)
+        return Dual(threshold + (spent + masses @ ceiling) / (1 - level), rows)
 
     def _score_dual(self, pieces: Pieces, level: float | None) -> Dual:
         """A move of one unit changes the score by at most the dual norm of its slopes."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from operator import add, mul
+from operator import mul
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +13,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from cvxdro.costs.maxima import Block, Entry, MaximaReader, NotPiecewise, Sum, expanded, loss_kind
 from cvxdro.costs.slopes import SlopeReader, Slopes, Weighted, total
+from cvxdro.costs.stacking import summed
 from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
@@ -58,9 +59,8 @@ class Structure:
 
 
 def _added(terms: Weighted, points: Array, evaluate: Evaluate, start: Any) -> Any:
-    stacked, copies = evaluate([factor for _, factor in terms], points), sp.eye_array(len(points))
-    parts = [sp.kron(matrix, copies, format="csr") @ v for (matrix, _), v in zip(terms, stacked)]
-    return reduce(add, parts if parts and not np.any(start) else [*parts, start])
+    stacked = evaluate([factor for _, factor in terms], points)
+    return summed(zip((matrix for matrix, _ in terms), stacked), len(points), start)
 
 
 def structure_of(

@@ -1,7 +1,7 @@
 """The slopes in the outcome of an expression that is affine in it, without the zeros."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -14,6 +14,7 @@ from cvxdro.costs.rules import rule_for
 from cvxdro.costs.rules.base import Rule
 from cvxdro.costs.rules.linear import Add, Linear, Negate
 from cvxdro.costs.rules.products import Divide, Product
+from cvxdro.costs.stacking import runs
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.expressions.splitting import PRODUCTS, SUMS
@@ -25,7 +26,10 @@ Weighted = list[tuple[sp.csr_array, cp.Expression]]  # stands for the sum of mat
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Entry `rows[e]` of an expression has slope number e in column `columns[e]` of the outcome."""
+    """Entry `rows[e]` of an expression has slope number e in column `columns[e]` of the outcome.
+
+    The rows are in rising order.
+    """
 
     rows: Array
     columns: Array
@@ -38,15 +42,34 @@ class Slopes:
         keys, place = np.unique(
             rows.astype(int) * width + self.columns[sources], return_inverse=True
         )
-        matrix = sp.csr_array((weights, (place, sources)), shape=(len(keys), len(self.rows)))
+        constant = np.bincount(place, weights * self.constant[sources], len(keys)).astype(float)
+        if not self.factors:
+            return Slopes(keys // width, keys % width, constant, [])
+        order = np.argsort(place, kind="stable")
+        entries = (
+            weights[order],
+            sources[order],
+            np.searchsorted(place[order], range(len(keys) + 1)),
+        )
+        matrix = sp.csr_array(entries, shape=(len(keys), len(self.rows)))
         factors = [(matrix @ own, factor) for own, factor in self.factors]
         kept = [(own, factor) for own, factor in factors if own.nnz]
-        return Slopes(keys // width, keys % width, matrix @ self.constant, kept)
+        return Slopes(keys // width, keys % width, constant, kept)
 
-    def mapped(self, matrix: sp.sparray) -> "Slopes":
-        links = sp.coo_array(matrix @ picking(self.rows, matrix.shape[1]).T)
-        links.eliminate_zeros()
-        return self.moved(links.row, links.col, links.data)
+    def in_rows(self, wanted: Array) -> tuple[Array, Array]:
+        """Every pair (k, e) where slope e is in row `wanted[k]`."""
+        first, last = (np.searchsorted(self.rows, wanted, side) for side in ("left", "right"))
+        return runs(first, last)
+
+    def mapped(self, matrix: sp.csr_array) -> "Slopes":
+        used = np.flatnonzero(matrix.data)
+        links, sources = self.in_rows(matrix.indices[used])
+        rows = np.searchsorted(matrix.indptr, used, side="right") - 1
+        return self.moved(rows[links], sources, matrix.data[used][links])
+
+    def scaled(self, number: float) -> "Slopes":
+        factors = [(number * own, factor) for own, factor in self.factors]
+        return replace(self, constant=number * self.constant, factors=factors) if number else FLAT
 
     def expression(self) -> cp.Expression:
         return reduce(add, [own @ trees.flat(f) for own, f in self.factors], self.constant)
@@ -62,10 +85,11 @@ def total(parts: Sequence[Slopes]) -> Slopes:
     ends = np.cumsum([len(part.rows) for part in parts])
     factors: dict[int, Any] = {}
     for part, end in zip(parts, ends):
-        place = picking(np.arange(end - len(part.rows), end), ends[-1]).T
         for own, factor in part.factors:
-            before = factors.get(id(factor), (0,))[0]
-            factors[id(factor)] = sp.csr_array(place @ own + before), factor
+            starts = np.pad(own.indptr, (end - len(part.rows), ends[-1] - end), mode="edge")
+            own = sp.csr_array((own.data, own.indices, starts), shape=(ends[-1], own.shape[1]))
+            before = factors.get(id(factor))
+            factors[id(factor)] = own + before[0] if before else own, factor
     rows, columns, constant = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("rows", "columns", "constant")
@@ -125,7 +149,7 @@ class SlopeReader:
         if isinstance(rule, Add):
             return total(slopes)
         if isinstance(rule, Negate):
-            return slopes[0].mapped(-sp.eye_array(node.size))
+            return slopes[0].scaled(-1.0)
         if isinstance(rule, Linear):
             return total([s.mapped(m) for s, m in zip(slopes, rule.matrices) if s.rows.size])
         side = self.moving_side(rule)
@@ -148,17 +172,18 @@ def other_factor(rule: Any, side: int) -> cp.Expression:
 
 
 def _product(rule: Product, side: int, slopes: Slopes) -> Slopes:
-    factor, size = other_factor(rule, side), rule.inputs[side].size
-    links = sp.coo_array(picking(rule.terms[1 + side], size) @ picking(slopes.rows, size).T)
-    rows, partners = rule.terms[0][links.row], rule.terms[2 - side][links.row]
+    factor = other_factor(rule, side)
+    terms, sources = slopes.in_rows(rule.terms[1 + side])
+    rows, partners = rule.terms[0][terms], rule.terms[2 - side][terms]
     if is_number(factor):
         weights = trees.dense(factor.value).ravel()[partners]
-        return slopes.moved(*(each[weights != 0] for each in (rows, links.col, weights)))
-    chosen = picking(partners, factor.size)
+        return slopes.moved(*(each[weights != 0] for each in (rows, sources, weights)))
     if slopes.factors:
-        own = picking(links.col, len(slopes.rows)) @ slopes.expression()
-        factor, chosen = cp.multiply(own, chosen @ trees.flat(factor)), sp.eye_array(len(rows))
+        own = picking(sources, len(slopes.rows)) @ slopes.expression()
+        factor = cp.multiply(own, picking(partners, factor.size) @ trees.flat(factor))
+        chosen = picking(np.arange(len(rows)), len(rows))
     else:
-        chosen = sp.diags_array(slopes.constant[links.col]) @ chosen
-    apart = Slopes(rows, slopes.columns[links.col], np.zeros(len(rows)), [(chosen.tocsr(), factor)])
+        chosen = picking(partners, factor.size)
+        chosen.data *= slopes.constant[sources]
+    apart = Slopes(rows, slopes.columns[sources], np.zeros(len(rows)), [(chosen, factor)])
     return apart.moved(rows, np.arange(len(rows)), np.ones(len(rows)))

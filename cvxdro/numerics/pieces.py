@@ -79,11 +79,16 @@ class Pieces:
         tops = np.maximum.reduceat(raised, np.unique(self.block, return_index=True)[1])
         return picking(self.owner, self.owner.max() + 1).T @ tops
 
+    def tops(self, raised: cp.Expression) -> tuple[cp.Variable, cp.Constraint]:
+        """A stacked variable that is above each block, given the pieces."""
+        n = len(self.group)
+        tops = cp.Variable(len(self.owner) * n)
+        return tops, picking(spread(self.block, n), tops.size) @ tops >= raised
+
     def under(self, raised: cp.Expression, ceiling: Any) -> list[cp.Constraint]:
         """Constraints that keep the costs under a stacked `ceiling`, given their pieces'."""
         n, blocks, costs = len(self.group), len(self.owner), self.owner.max() + 1
-        tops = ceiling if blocks == costs else cp.Variable(blocks * n)
-        rows = [picking(spread(self.block, n), blocks * n) @ tops >= raised]
-        if blocks > costs:
-            rows.append(picking(spread(self.owner, n), costs * n).T @ tops <= ceiling)
-        return rows
+        if blocks == costs:
+            return [picking(spread(self.block, n), blocks * n) @ ceiling >= raised]
+        tops, row = self.tops(raised)
+        return [row, picking(spread(self.owner, n), costs * n).T @ tops <= ceiling]

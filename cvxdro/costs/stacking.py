@@ -1,0 +1,60 @@
+"""Sums of sparse matrices times stacked vectors, in few nodes: CVXPY's time grows with each."""
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import add
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro.expressions import trees
+from cvxdro.inputs import Array
+
+
+def runs(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Every pair (k, e) with starts[k] <= e < ends[k], in order."""
+    lengths = ends - starts
+    owner = np.repeat(np.arange(len(starts)), lengths)
+    return owner, np.arange(len(owner)) + (ends - np.cumsum(lengths))[owner]
+
+
+def summed(terms: Iterable[tuple[sp.csr_array, Any]], n_points: int, start: Any) -> Any:
+    """`start` plus, at each point, each matrix times its vector of numbers or in CVXPY."""
+    merged: dict[int, tuple[Any, cp.Expression]] = {}
+    for matrix, stacked in terms:
+        if isinstance(stacked, np.ndarray):
+            start = start + (matrix @ stacked.reshape(-1, n_points)).ravel()
+            continue
+        for own, vector in _folded(_at_each_point(matrix, n_points), stacked):
+            before = merged.get(id(vector))
+            merged[id(vector)] = own + before[0] if before else own, vector
+    products = [matrix @ vector for matrix, vector in merged.values()]
+    return reduce(add, products if products and not np.any(start) else [*products, start])
+
+
+def _at_each_point(matrix: sp.csr_array, n_points: int) -> sp.csr_array:
+    """kron(matrix, I), without the overhead that dominates small models."""
+    ends = matrix.indptr.repeat(n_points)
+    rows, entries = runs(ends[:-n_points], ends[n_points:])
+    height, width = np.multiply(matrix.shape, n_points)
+    columns = matrix.indices[entries].astype(int) * n_points + rows % n_points
+    starts = np.searchsorted(rows, np.arange(height + 1))
+    return sp.csr_array((matrix.data[entries], columns, starts), shape=(height, width))
+
+
+def _folded(matrix: sp.csr_array, vector: cp.Expression) -> Iterator[tuple[Any, cp.Expression]]:
+    """Products that add up to this one, with the vector's own sparse matrices multiplied in."""
+    name = trees.kind(vector) if vector.is_affine() else None
+    if name == "addexpression" and all(arg.shape == vector.shape for arg in vector.args):
+        for arg in vector.args:
+            yield from _folded(matrix, arg)
+    elif name == "mulexpression" and sp.issparse(inner := _number(vector.args[0])):
+        yield matrix @ inner, vector.args[1]
+    else:
+        yield matrix, vector
+
+
+def _number(node: cp.Expression) -> Any:
+    return node.value if isinstance(node, cp.Constant) else None
