@@ -117,7 +117,7 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         (rest, gains), copies = self._against_walls(pieces), pieces.n_groups
         price, raised = cp.Variable(), pieces.values + gains
         if self.order == 1 and (self.norm == 1 or len(pieces.owner) == 1):
-            rows = self._no_longer(pieces, rest, cp.promote(price, (pieces.count * copies,)))
+            rows = self._no_longer(pieces, rest, price)
         elif self.order == 1:
             # The steepest pieces of all blocks make one slope.
             steepest = cp.Variable(len(pieces.owner) * copies)
@@ -153,24 +153,30 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         return rest, gains
 
     def _no_longer(self, pieces: Pieces, slopes: Any, lengths: Any) -> list[cp.Constraint]:
-        """Each piece's slopes, in the dual norm, are no longer than its entry of `lengths`."""
+        """Each piece's slopes, in the dual norm, are no longer than its entry of `lengths`.
+
+        One length may stand for all.
+        """
+
+        def length_of(chosen: Array) -> Any:
+            return picking(chosen, lengths.size) @ lengths if lengths.ndim else lengths
+
         copies, widths = pieces.n_groups, np.bincount(pieces.piece, minlength=pieces.count)
         owners = spread(pieces.piece, copies)
         rows = [] if widths.all() else [lengths >= 0]
         if self._ball.dual_norm == np.inf or widths.max() == 1:
             both = picking(np.tile(np.arange(slopes.size), 2), slopes.size)
             both.data[slopes.size :] = -1.0
-            return [*rows, both @ slopes <= picking(np.tile(owners, 2), lengths.size) @ lengths]
+            return [*rows, both @ slopes <= length_of(np.tile(owners, 2))]
         if self._ball.dual_norm == 1:
-            return [picking(owners, lengths.size).T @ cp.abs(slopes) <= lengths]
+            return [picking(owners, pieces.count * copies).T @ cp.abs(slopes) <= lengths]
         for width in np.unique(widths[widths > 0]):
             alike = np.flatnonzero(widths == width)
             entries = np.flatnonzero(widths[pieces.piece] == width).reshape(-1, width).T.ravel()
             chosen = picking(spread(entries, copies), slopes.size) @ slopes
             table = cp.reshape(chosen, (len(alike) * copies, width), order="F")
-            rows.append(
-                cp.SOC(picking(spread(alike, copies), lengths.size) @ lengths, table, axis=1)
-            )
+            each = cp.promote(length_of(spread(alike, copies)), table.shape[:1])
+            rows.append(cp.SOC(each, table, axis=1))
         return rows
 
     def _mean(

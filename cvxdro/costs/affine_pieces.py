@@ -124,9 +124,11 @@ class _Sources:
                     found.setdefault(source, []).append((weight, row, column))
         matrices = []
         for source, triples in found.items():
-            weights, *where = zip(*triples)
-            shape = len(pieces), self.vectors[source].size
-            matrices.append((sp.csr_array((weights, tuple(where)), shape=shape), source))
+            weights, rows, columns = map(np.array, zip(*triples))
+            entries = weights, columns, np.searchsorted(rows, np.arange(len(pieces) + 1))
+            matrix = sp.csr_array(entries, shape=(len(pieces), self.vectors[source].size))
+            matrix.sum_duplicates()
+            matrices.append((matrix, source))
         return matrices
 
     def values(self, pieces: Block) -> Weighted:

@@ -173,6 +173,8 @@ def other_factor(rule: Any, side: int) -> cp.Expression:
 
 def _product(rule: Product, side: int, slopes: Slopes) -> Slopes:
     factor = other_factor(rule, side)
+    if factor.size == 1 and rule.inputs[side].size == rule.atom.size and is_number(factor):
+        return slopes.scaled(trees.dense(factor.value).item())
     terms, sources = slopes.in_rows(rule.terms[1 + side])
     rows, partners = rule.terms[0][terms], rule.terms[2 - side][terms]
     if is_number(factor):

@@ -34,6 +34,8 @@ class Operand:
             return cp.Constant(self.table().T.ravel())
         if self.shared is None:
             return self.varying
+        if self.n_points == 1:
+            return self.shared
         if self.shared.size == 1:
             return cp.promote(self.shared, (self.n_points,))
         return self.mapped(sp.eye_array(self.shared.size))
