@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import takewhile
+from itertools import compress, takewhile
 
 import cvxpy as cp
 import highspy
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
 from cvxdro.numerics.pieces import picking
-from cvxdro.numerics.steps import StepProgram
+from cvxdro.numerics.steps import Prices, StepProgram
 
 MAX_DENSE = 2_000_000
 TIED = 1e-11  # of the costs' range
@@ -73,6 +73,7 @@ class MassPolytope:
         self._shaped = np.zeros(0, dtype=int) if widths is None else np.flatnonzero(widths)
         plain = cap == np.inf and np.min(self._decays) == 1 and len(self._shaped) > 3
         self._by_steps = plain and len(spans) * n_cells < MAX_DENSE
+        self._last_sweep: tuple[int, list[Prices]] = -1, []
 
     @cached_property
     def _program(self) -> tuple[sp.csr_array, Array, Array]:
@@ -160,25 +161,43 @@ class MassPolytope:
         return best
 
     def _best_by_steps(self, costs: Array, splits: Array) -> tuple[int, Array] | None:
-        """A few splits far apart find a good value, and their prices rule out most others."""
-        program, open_, most, best = (
-            self._steps(costs, splits.tolist()),
-            np.ones(len(splits), bool),
-            -np.inf,
-            None,
-        )
-        solved: list[tuple[float, Array]] = []
-        for turn, stride in enumerate((64, 16, 4, 1)):
-            for index in range(0, len(splits), stride)[:: (-1) ** turn]:
+        """A few splits find a good value, and prices rule out most others.
+
+        A solver's costs change little between calls, so the last split and prices come first.
+        """
+        program, open_ = self._steps(costs, splits.tolist()), np.ones(len(splits), bool)
+        most, best = -np.inf, None
+        first, earlier = self._last_sweep
+        found: list[Prices] = []
+
+        def rule_out(prices: Prices) -> bool:
+            if not open_.any():
+                return False
+            beaten = open_ & program.at_most(most + TIED, prices, splits)
+            open_[beaten] = False
+            return bool(beaten.any())
+
+        every = np.arange(len(splits))
+        for turn in (
+            every[splits == first],
+            every[::64],
+            every[::16][::-1],
+            every[::4],
+            every[::-1],
+        ):
+            before = most
+            for index in turn:
                 if open_[index] and program.solve(splits[index]):
-                    value = -program.highs.getObjectiveValue()
-                    if value > most:
-                        most, best = value, (int(splits[index]), program.masses())
-                    solved.append((value, program.gains()))
-                    open_ &= ~program.within(solved[-1][1], most - value + TIED, splits)
+                    if program.value > most:
+                        most, best = program.value, (int(splits[index]), program.masses())
+                    found.append(program.prices())
+                    rule_out(found[-1])
                 open_[index] = False
-            for value, gains in solved if stride > 1 and open_.any() else ():
-                open_ &= ~program.within(gains, most - value + TIED, splits)
+            if most > before:
+                useful = [rule_out(prices) for prices in earlier + found]
+                found += compress(earlier, useful)
+                earlier = [prices for prices, used in zip(earlier, useful) if not used]
+        self._last_sweep = (best[0] if best else -1), found
         return best
 
     def extremes(self, first: int, last: int) -> tuple[Array, Array]:

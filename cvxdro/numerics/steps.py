@@ -4,10 +4,19 @@ A step is a uniform density between one edge and a central one. Where the mode i
 signs that the steps' weights may have.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
+
+
+class Prices(NamedTuple):
+    """A solution of the dual program."""
+
+    of_rows: Array
+    worth: float  # of the bounds at these prices
 
 
 class StepProgram:
@@ -62,6 +71,10 @@ class StepProgram:
         self._at = rank
         return simplex.solved(self.highs)
 
+    @property
+    def value(self) -> float:
+        return -self.highs.getObjectiveValue()
+
     def masses(self) -> Array:
         weights, masses = (
             np.array(self.highs.getSolution().col_value),
@@ -72,18 +85,19 @@ class StepProgram:
         masses[self._shaped], masses[self._apart] = heights * self._widths, weights[self._count :]
         return np.maximum(masses, 0.0)
 
-    def gains(self) -> Array:
-        """Each cell's cost less what the present prices charge for mass there."""
-        prices = np.array(self.highs.getSolution().row_dual[:-1])
-        return (self._rows[0] + prices @ self._rows[1:])[self._shaped]
+    def prices(self) -> Prices:
+        return Prices(np.array(self.highs.getSolution().row_dual[:-1]), self.value)
 
-    def within(self, gains: Array, margin: float, splits: Array) -> Array:
-        """The splits that some `gains` show to be at most `margin` above their own value.
+    def at_most(self, value: float, prices: Prices, splits: Array) -> Array:
+        """The splits whose optimum these prices show to be at most `value`, whatever the costs.
 
         A unimodal density is a mixture of uniform ones that end at its mode, so it is enough that
         none of those gains more.
         """
-        sums = self._outwards((gains - margin) * self._widths)
-        totals = np.r_[-sums[: self._centre], 0.0, sums[self._centre :]]
+        gains = self._rows[0] + prices.of_rows @ self._rows[1:] + (prices.worth - value)
+        if np.any(gains[self._apart] > 0):
+            return np.zeros(len(splits), dtype=bool)
+        sums = self._outwards(gains[self._shaped] * self._widths)
+        totals = np.concatenate([-sums[: self._centre], [0.0], sums[self._centre :]])
         lowest, highest = np.minimum.accumulate(totals), np.maximum.accumulate(totals[::-1])[::-1]
         return ((totals <= lowest) & (totals >= highest))[self._rank(splits)]
