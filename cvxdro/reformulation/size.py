@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxdro.costs.tape import LONG_SUM
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
@@ -42,6 +43,10 @@ def _per_point(part: Part, n_cases: int) -> float:
                 own = node.size
             elif own and trees.kind(node) == "mulexpression" and node.size > 1:
                 own = max(own, min(own * node.size, max(arg.size for arg in node.args)))
+            elif own and trees.kind(node) in ("index", "special_index"):
+                own *= node.size / node.args[0].size
+            if not varies and node.size == 1 and part.ambiguity.has_points:
+                own = min(own, LONG_SUM)  # a longer one gets a variable of its own
             counted[id(node)] = max(own, node.size * bool(own)), varies
         return counted[id(node)]
 

@@ -60,3 +60,12 @@ def test_a_program_that_would_not_fit_is_refused(monkeypatch):
         with pytest.raises(dro.ModelError, match=r'GiB.*method="bundle"'):
             attempt(problem)
     assert dro.solve(problem, "bundle", tol=1e-3).status == "optimal"
+
+
+@pytest.mark.parametrize("amount", [lambda x: x[0], lambda x: cp.sum(x[[0, 1]]), cp.sum])
+def test_a_long_variable_is_not_counted_at_every_point(monkeypatch, amount):
+    monkeypatch.setattr(size, "memory", lambda: 2**28)
+    demand = dro.RandomVariable(dro.EmpiricalAmbiguity(np.linspace(0, 1, 2001)))
+    x = cp.Variable(3000, nonneg=True)
+    problem = least_mean(cp.abs(amount(x) - demand), x <= 1)
+    assert problem.solve() == approx(0.25, abs=1e-3)
