@@ -23,6 +23,8 @@ from cvxdro.numerics.scaling import Scales
 
 ACCURACY = 1e-6
 NOISES = (1e-6, 1e-4, 1e-8, 1e-2)  # shares of a ray's largest entry that may be mere rounding
+# The duals of a worst case are small probabilities. Scaled up, they take up to half the iterations.
+QUICK_COSTS = 100.0
 SOLVED = ("Solved", "AlmostSolved")
 CLAIMS = ("PrimalInfeasible", "DualInfeasible")
 LIMITS = ("MaxIterations", "MaxTime")
@@ -60,18 +62,18 @@ def best_attempt(
     """`deadline`, on the clock of `time.perf_counter`, is for all attempts together."""
     made: list[Attempt] = []
 
-    def attempt(scales: Scales | None, centre: Array, **quick: Any) -> Attempt:
+    def attempt(scales: Scales | None, centre: Array, quick: bool = False) -> Attempt:
         left = {"time_limit": max(deadline - time.perf_counter(), 1e-9)}
-        new = _attempt(program, scales, centre, quick | options | left, verbose)
+        settings = {"iterative_refinement_enable": not quick} | options | left
+        new = _attempt(program, scales, centre, settings, verbose, QUICK_COSTS if quick else 1.0)
         made.append(_checked_against(made, new, program))
         return made[-1]
 
     origin = np.zeros(len(program.costs))
     for scales in _scalings(program):
         # A well-scaled LP seldom needs its Newton steps refined, and that is 40% of the time.
-        refinements = (False, True) if program.linear and not made else (True,)
-        for refine in refinements:
-            latest = attempt(scales, origin, iterative_refinement_enable=refine)
+        for quick in (True, False) if program.linear and not made else (False,):
+            latest = attempt(scales, origin, quick)
             if latest.settled:
                 break
         if latest.status in SOLVED and not latest.settled and scales is not None:
@@ -119,6 +121,7 @@ def _attempt(
     centre: Array,
     options: dict[str, Any],
     verbose: bool,
+    largest_cost: float,
 ) -> Attempt:
     matrix, costs, quadratic = program.matrix, program.costs, program.quadratic
     cones, slack = program.cones, program.limits - matrix @ centre
@@ -128,7 +131,7 @@ def _attempt(
     gradient = columns * (costs + quadratic @ centre)
     hessian = scaling.scaled(quadratic, columns, columns)
     unit = float(np.abs(np.r_[gradient, hessian.data]).max()) or 1.0
-    weight = 1.0 if scales is None else 1 / unit
+    weight = 1.0 if scales is None else largest_cost / unit
     raw = run_clarabel(
         sp.triu(weight * hessian, format="csc") if hessian.nnz else hessian,
         weight * gradient,
