@@ -53,9 +53,11 @@ class PolyhedralAmbiguity(PointAmbiguity):
         return {self._dearest(costs)[0]}
 
     def majorant(self, cases: Collection[int]) -> Majorant:
+        duals = [Majorant(*self.polytope.dual(case)) for case in sorted(cases)]
+        if len(duals) == 1:
+            return duals[0]
         ceiling, value = cp.Variable(len(self.points)), cp.Variable()
         constraints = []
-        for case in sorted(cases):
-            bound, rows = self.polytope.dual(ceiling, case)
-            constraints += [*rows, bound <= value]
+        for dual in duals:
+            constraints += [*dual.constraints, dual.ceiling >= ceiling, dual.value <= value]
         return Majorant(ceiling, value, constraints)

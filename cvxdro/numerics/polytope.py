@@ -244,16 +244,13 @@ class MassPolytope:
             costs, (np.zeros(size), np.ones(size)), self.matrix, self.row_bounds(split)
         )
 
-    def dual(self, ceiling: cp.Expression, split: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """The linear-programming dual of the highest expected `ceiling` under one split."""
+    def dual(self, split: int) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
+        """For one split: a ceiling for the costs, a bound on its mean, and their constraints."""
         low, high = self.row_bounds(split)
         equal = low == high
         above, below = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
         rows = sp.vstack([self.matrix[equal], self.matrix[above], -self.matrix[below]]).T.tocsr()
         prices = cp.Variable(rows.shape[1])
-        constraints = [
-            rows[: self.n_cells] @ prices >= ceiling,
-            rows[self.n_cells :] @ prices == 0,
-            prices[int(equal.sum()) :] >= 0,
-        ]
-        return np.r_[high[equal], high[above], -low[below]] @ prices, constraints
+        constraints = [rows[self.n_cells :] @ prices == 0, prices[int(equal.sum()) :] >= 0]
+        bound = np.r_[high[equal], high[above], -low[below]] @ prices
+        return rows[: self.n_cells] @ prices, bound, constraints
