@@ -29,6 +29,14 @@ class Epigraph(NamedTuple):
         return np.max([piece.value for piece in self.pieces], axis=0)
 
 
+class Shortfall(NamedTuple):
+    """How far a solved epigraph is below the worst case."""
+
+    cases: set[int]  # that it lacks
+    share: float  # of the costs' range
+    costs: Array | None = None
+
+
 class Finding(NamedTuple):
     """What a solve learned about one part, beyond the decision."""
 
@@ -93,9 +101,8 @@ class Part(ABC):
     def gradient(self) -> Array | None:
         return None
 
-    def missing_cases(self, epigraph: Epigraph) -> tuple[set[int], float]:
-        """The cases that a solved epigraph lacks, and its shortfall over the costs' range."""
-        return set(), 0.0
+    def missing_cases(self, epigraph: Epigraph) -> Shortfall:
+        return Shortfall(set(), 0.0)
 
     def second_stage_constraints(self, found: Finding) -> list[cp.Constraint]:
         """Its own, and those that other terms put on the same recourse."""

@@ -16,7 +16,7 @@ from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
-from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
+from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part, Shortfall
 from cvxdro.numerics.filling import tail_weights
 
 
@@ -78,19 +78,19 @@ class PartOnPoints(Part):
         costs = self.costs(self.points, found)
         return self.multipliers(costs, self.ambiguity)[0] if np.isfinite(costs).all() else None
 
-    def missing_cases(self, epigraph: Epigraph) -> tuple[set[int], float]:
+    def missing_cases(self, epigraph: Epigraph) -> Shortfall:
         costs = epigraph.solved_costs() if self.recourse else self.costs(self.points)
         if not np.isfinite(costs).all():
-            return set(self.ambiguity.all_cases), np.inf
+            return Shortfall(set(self.ambiguity.all_cases), np.inf)
         threshold, share = 0.0, 1 - (self.level or 0.0)
         if epigraph.threshold is not None:
             threshold = float(epigraph.threshold.value)
             costs = np.maximum(costs - threshold, 0.0)
         worst = threshold + self.ambiguity.worst_case(costs) @ costs / share
         shortfall = (worst - epigraph.value.value) / (np.ptp(costs) or np.inf)
-        return (
-            (self.ambiguity.dearest_cases(costs), shortfall) if shortfall > 1e-8 else (set(), 0.0)
-        )
+        if not shortfall > 1e-8:
+            return Shortfall(set(), 0.0, costs)
+        return Shortfall(self.ambiguity.dearest_cases(costs), shortfall, costs)
 
     def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
         ambiguity = ambiguity or self.ambiguity

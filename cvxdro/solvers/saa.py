@@ -12,7 +12,7 @@ from cvxdro.errors import warn
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import NOTHING, Finding, Part
+from cvxdro.modeling.part import NOTHING, Finding, Part, Shortfall
 from cvxdro.numerics import conic
 from cvxdro.reformulation import reuse, size
 from cvxdro.reformulation.finite_program import FiniteProgram
@@ -98,7 +98,8 @@ class _Rounds:
     def __init__(self, model: Model, recorder: Recorder, progress: bool | None) -> None:
         self._model, self._recorder, self._progress = model, recorder, progress
         self._cases = {part: set(part.ambiguity.first_cases) for part in model.parts}
-        self._guessed, self.iterations = True, 0
+        self._shortfalls: dict[Part, Shortfall] = {}
+        self.iterations = 0
 
     def solve(
         self, reference: Array | None, solver: Any, options: dict[str, Any]
@@ -122,30 +123,39 @@ class _Rounds:
             for part in partial if "unbounded" in status else ():
                 cases[part] |= set(part.ambiguity.all_cases)
             return bool(partial) and "unbounded" in status
-        missing: dict[Part, set[int]] = {}
-        shortfalls = []
+        before, self._shortfalls = self._shortfalls, {}
         with progress_bar(len(partial), "saa: worst modes", self._progress) as bar:
             for part in partial:
-                found, shortfall = part.missing_cases(program.epigraphs[part])
-                missing |= {part: found} if found - cases[part] else {}
-                shortfalls.append(shortfall)
+                self._shortfalls[part] = part.missing_cases(program.epigraphs[part])
                 bar.update()
-        if not missing or (np.mean(shortfalls) <= SETTLED and self._loss_has_settled(program)):
+        short = {part: s for part, s in self._shortfalls.items() if s.cases - cases[part]}
+        if not short or self._loss_has_settled(program):
             return False
         # The first case was a guess, and seldom matters once a solution has shown a worse one.
-        replace = self._guessed and not self._model.robust_constraints
-        for part, found in missing.items():
-            cases[part] = found if replace else cases[part] | found
-        self._guessed = False
+        replace = not before and not self._model.robust_constraints
+        for part, shortfall in short.items():
+            cases[part] = shortfall.cases | (set() if replace else cases[part])
+            if part in before:
+                cases[part] |= _dearest_between(part, before[part].costs, shortfall.costs)
         return True
 
     def _loss_has_settled(self, program: FiniteProgram) -> bool:
         """Among many terms one is always a little short, and only their total counts."""
         model = self._model
+        if not np.mean([each.share for each in self._shortfalls.values()]) <= SETTLED:
+            return False
         if model.robust_constraints or any(part.recourse for part in model.parts):
             return False
         loss = trees.dense(model.with_terms(model.loss, _exact_terms(model, {})).value).item()
         return loss - cvxpy_internals.solver_objective(program.problem) <= 1e-6 * abs(loss)
+
+
+def _dearest_between(part: Any, earlier: Array | None, later: Array | None) -> set[int]:
+    """The next solution tends to fall between the last two, and a round is dearer than a guess."""
+    if earlier is None or later is None:
+        return set()
+    blends = (earlier + share * (later - earlier) for share in (0.75, 0.5, 0.25))
+    return set().union(*map(part.ambiguity.dearest_cases, blends))
 
 
 def _exact_terms(model: Model, findings: Mapping[Part, Finding]) -> list[cp.Expression]:
