@@ -23,6 +23,7 @@ FEASIBLE = 1e-8
 # A descent this many times the starting loss, with no bound in sight, counts as unbounded.
 ENDLESS = 1e13
 MASTER_ERROR = 1e-7  # of the height on which a master problem is scaled
+IN_SIGHT = 1e6  # such heights
 ZERO = 1e-11  # of the starting loss's spread
 
 
@@ -168,12 +169,14 @@ class LevelMethod:
             # Seen from very near, a curved loss is too flat a cone for Clarabel.
             depth = 300 * self._zoom(depth) * self.best.unit
             self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
-        bound = answer.point[self._height]
+        bound, height = answer.point[self._height], self._zoom(depth) * self.best.unit
+        # Clarabel's tolerances grow with its answer, so far along a ray any point is "Solved".
+        solved = answer.status == "Solved" and self.best.loss - bound <= IN_SIGHT * height
         # A bound found on a coarse scale must not pass for an exact one later.
-        bound -= MASTER_ERROR * max(self._zoom(depth) * self.best.unit, self.best.loss - bound)
+        bound -= MASTER_ERROR * max(height, self.best.loss - bound)
         if answer.status == "PrimalInfeasible" and self.upper == np.inf:
             self._confirm(cp.INFEASIBLE)
-        elif answer.status == "Solved" and self.lower < bound <= self.upper + self.tolerance(1e-6):
+        elif solved and self.lower < bound <= self.upper + self.tolerance(1e-6):
             self.lower, self.cut_prices = bound, answer.prices[: len(self._limits)]
         elif self.lower == -np.inf:
             size = max(abs(self._start.loss), self._start.unit)
