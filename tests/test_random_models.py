@@ -5,7 +5,7 @@ import pytest
 from examples.benchmarks import random_models
 
 # The seeds after the first forty once gave a wrong answer.
-SEEDS = [*range(40), 232, 262, 306, 804, 1504]
+SEEDS = [*range(40), 232, 262, 306, 804, 1185, 1504]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

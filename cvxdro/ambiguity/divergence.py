@@ -202,7 +202,9 @@ class DivergenceAmbiguity(PointAmbiguity):
             value = r * price + p @ f
             rows += [f >= level - price, f <= level]
         else:
-            value = level + r * price - 2 * price + p @ each
+            # As a row, the sum ties the units of `price` and `each`, which the cone leaves free.
+            value = cp.Variable()
+            rows.append(level + r * price - 2 * price + p @ each <= value)
             rows.append(cp.SOC(each + level - f, cp.vstack([each - level + f, 2 * prices]), axis=0))
         if DIVERGENCES[self.divergence].spreads and len(held) < ceiling.size:
             rows.append(ceiling <= level)

@@ -18,7 +18,8 @@ from cvxdro.reformulation import reuse, size
 from cvxdro.reformulation.finite_program import FiniteProgram
 from cvxdro.solvers.result import Outcome, Recorder
 
-RETRY_ABOVE, INACCURATE_ABOVE = 1e-5, 1e-3
+RETRY_ABOVE, INACCURATE_ABOVE = 1e-5, 1e-4
+INACCURATE_UNSCALED_ABOVE = 1e-3  # the defaults of solvers such as SCS reach no further
 SETTLED = 1e-7  # the mean shortfall of the terms, as a share of their costs' ranges
 MANY_CONSTRAINTS = 800  # the time of CVXPY's default backend grows with their square
 ZERO = 1e-7  # of the objective's natural size
@@ -75,7 +76,8 @@ def solve(
             break
         reference = trees.pack(model.variables)
 
-    if status == cp.OPTIMAL and not error <= INACCURATE_ABOVE:
+    allowed = INACCURATE_ABOVE if accuracy.unit else INACCURATE_UNSCALED_ABOVE
+    if status == cp.OPTIMAL and not error <= allowed:
         status = cp.OPTIMAL_INACCURATE
         warn(
             f"The solver's answer and the exact worst case at its decision differ by {error:.1e} "
