@@ -184,8 +184,9 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     ) -> Dual:
         masses = self._ball.masses
         if level is None:
-            tops, row = pieces.tops(raised)
-            return Dual(spent + np.tile(masses, len(pieces.owner)) @ tops, [*rows, row])
+            weights = np.tile(masses, len(pieces.owner))
+            tops = cp.Variable(len(weights))
+            return Dual(spent + weights @ tops, [*rows, pieces.below(raised, tops)])
         ceiling, threshold = cp.Variable(len(masses)), cp.Variable()
         rows = [*rows, ceiling >= 0, *pieces.under(raised, ceiling + threshold)]
         return Dual(threshold + (spent + masses @ ceiling) / (1 - level), rows)

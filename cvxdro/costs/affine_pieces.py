@@ -13,7 +13,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from cvxdro.costs.maxima import Block, Entry, MaximaReader, NotPiecewise, Sum, expanded, loss_kind
 from cvxdro.costs.slopes import SlopeReader, Slopes, Weighted, total
-from cvxdro.costs.stacking import summed
+from cvxdro.costs.stacking import from_rows, summed
 from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
@@ -125,8 +125,7 @@ class _Sources:
         matrices = []
         for source, triples in found.items():
             weights, rows, columns = map(np.array, zip(*triples))
-            entries = weights, columns, np.searchsorted(rows, np.arange(len(pieces) + 1))
-            matrix = sp.csr_array(entries, shape=(len(pieces), self.vectors[source].size))
+            matrix = from_rows(weights, rows, columns, (len(pieces), self.vectors[source].size))
             matrix.sum_duplicates()
             matrices.append((matrix, source))
         return matrices

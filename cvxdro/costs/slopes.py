@@ -14,7 +14,7 @@ from cvxdro.costs.rules import rule_for
 from cvxdro.costs.rules.base import Rule
 from cvxdro.costs.rules.linear import Add, Linear, Negate
 from cvxdro.costs.rules.products import Divide, Product
-from cvxdro.costs.stacking import runs
+from cvxdro.costs.stacking import from_rows, runs
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.expressions.splitting import PRODUCTS, SUMS
@@ -46,12 +46,8 @@ class Slopes:
         if not self.factors:
             return Slopes(keys // width, keys % width, constant, [])
         order = np.argsort(place, kind="stable")
-        entries = (
-            weights[order],
-            sources[order],
-            np.searchsorted(place[order], range(len(keys) + 1)),
-        )
-        matrix = sp.csr_array(entries, shape=(len(keys), len(self.rows)))
+        shape = len(keys), len(self.rows)
+        matrix = from_rows(weights[order], place[order], sources[order], shape)
         factors = [(matrix @ own, factor) for own, factor in self.factors]
         kept = [(own, factor) for own, factor in factors if own.nnz]
         return Slopes(keys // width, keys % width, constant, kept)

@@ -20,6 +20,11 @@ def runs(starts: Array, ends: Array) -> tuple[Array, Array]:
     return owner, np.arange(len(owner)) + (ends - np.cumsum(lengths))[owner]
 
 
+def from_rows(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sp.csr_array:
+    """A matrix from entries whose rows are in rising order, which spares SciPy a conversion."""
+    return sp.csr_array((values, columns, np.searchsorted(rows, np.arange(shape[0] + 1))), shape)
+
+
 def summed(terms: Iterable[tuple[sp.csr_array, Any]], n_points: int, start: Any) -> Any:
     """`start` plus, at each point, each matrix times its vector of numbers or in CVXPY."""
     merged: dict[int, tuple[Any, cp.Expression]] = {}
@@ -40,8 +45,7 @@ def _at_each_point(matrix: sp.csr_array, n_points: int) -> sp.csr_array:
     rows, entries = runs(ends[:-n_points], ends[n_points:])
     height, width = np.multiply(matrix.shape, n_points)
     columns = matrix.indices[entries].astype(int) * n_points + rows % n_points
-    starts = np.searchsorted(rows, np.arange(height + 1))
-    return sp.csr_array((matrix.data[entries], columns, starts), shape=(height, width))
+    return from_rows(matrix.data[entries], rows, columns, (height, width))
 
 
 def _folded(matrix: sp.csr_array, vector: cp.Expression) -> Iterator[tuple[Any, cp.Expression]]:

@@ -23,7 +23,7 @@ from cvxdro.numerics.scaling import Scales
 
 ACCURACY = 1e-6
 NOISES = (1e-6, 1e-4, 1e-8, 1e-2)  # shares of a ray's largest entry that may be mere rounding
-# The duals of a worst case are small probabilities. Scaled up, they take up to half the iterations.
+# The duals of a worst case are small probabilities. Scaling them up can halve the iterations.
 QUICK_COSTS = 100.0
 SOLVED = ("Solved", "AlmostSolved")
 CLAIMS = ("PrimalInfeasible", "DualInfeasible")

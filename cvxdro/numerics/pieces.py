@@ -79,16 +79,16 @@ class Pieces:
         tops = np.maximum.reduceat(raised, np.unique(self.block, return_index=True)[1])
         return picking(self.owner, self.owner.max() + 1).T @ tops
 
-    def tops(self, raised: cp.Expression) -> tuple[cp.Variable, cp.Constraint]:
-        """A stacked variable that is above each block, given the pieces."""
+    def below(self, raised: cp.Expression, tops: Any) -> cp.Constraint:
+        """Keeps each piece below its block's entries of the stacked `tops`."""
         n = len(self.group)
-        tops = cp.Variable(len(self.owner) * n)
-        return tops, picking(spread(self.block, n), tops.size) @ tops >= raised
+        return picking(spread(self.block, n), len(self.owner) * n) @ tops >= raised
 
     def under(self, raised: cp.Expression, ceiling: Any) -> list[cp.Constraint]:
         """Constraints that keep the costs under a stacked `ceiling`, given their pieces'."""
         n, blocks, costs = len(self.group), len(self.owner), self.owner.max() + 1
         if blocks == costs:
-            return [picking(spread(self.block, n), blocks * n) @ ceiling >= raised]
-        tops, row = self.tops(raised)
-        return [row, picking(spread(self.owner, n), costs * n).T @ tops <= ceiling]
+            return [self.below(raised, ceiling)]
+        tops = cp.Variable(blocks * n)
+        totals = picking(spread(self.owner, n), costs * n).T @ tops
+        return [self.below(raised, tops), totals <= ceiling]

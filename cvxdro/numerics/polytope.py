@@ -141,8 +141,10 @@ class MassPolytope:
 
     def run_that_fits(self, splits: Sequence[int]) -> int:
         """How many fit, given that none does after the first that fails."""
-        if not (self._by_steps and len(splits)):
-            return sum(takewhile(bool, self.fits(splits))) if len(splits) else 0
+        if not len(splits):
+            return 0
+        if not self._by_steps:
+            return sum(takewhile(bool, self.fits(splits)))
         program = self._steps(np.zeros(self.n_cells), splits)
         return bisect_left(splits, True, key=lambda split: not program.solve(split))
 
