@@ -68,21 +68,28 @@ class Compiled(NamedTuple):
     inverse: Any
 
 
-class _ThreeWayPowerCones(CLARABEL):
-    """Clarabel can panic on power cones of more entries, so CVXPY is told to split them."""
+class _AnyConicProgram(CLARABEL):
+    """Compiles to Clarabel's form what Clarabel itself does not take.
 
+    That is integer variables, and power cones of more than three entries, on which it can panic.
+    """
+
+    MIP_CAPABLE = True
     SUPPORTED_CONSTRAINTS = [c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c is not cp.PowConeND]
+    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
 
     def name(self) -> str:
-        return "CLARABEL_WITH_THREE_WAY_POWER_CONES"
+        return "CLARABEL_FORM"
 
 
 def for_clarabel(problem: cp.Problem, **options: Any) -> Compiled:
+    """Return the problem in Clarabel's conic form, which does not mark the integer variables."""
     options = {"solver_opts": {}} | options
-    compiled = Compiled(*problem.get_problem_data(cp.CLARABEL, **options))
-    if getattr(compiled.data["dims"], "pnd", None):
-        return Compiled(*problem.get_problem_data(_ThreeWayPowerCones(), **options))
-    return compiled
+    if not problem.is_mixed_integer():
+        compiled = Compiled(*problem.get_problem_data(cp.CLARABEL, **options))
+        if not getattr(compiled.data["dims"], "pnd", None):
+            return compiled
+    return Compiled(*problem.get_problem_data(_AnyConicProgram(), **options))
 
 
 def has_integers(compiled: Compiled) -> bool:
@@ -151,16 +158,31 @@ def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
 
 
 def unpack_clarabel(problem: cp.Problem, compiled: Compiled, found: Any) -> None:
-    fields = {"status": found.status, "x": found.x, "z": found.z, "obj_val": found.objective}
-    raw = SimpleNamespace(**fields, solve_time=found.seconds, iterations=found.iterations)
-    try:
+    """Write an answer in Clarabel's form to the problem.
+
+    CVXPY drops the ray that proves a problem infeasible or unbounded. It is unpacked first, as if
+    it were a solution, and put back afterwards.
+    """
+
+    def unpack(status: str) -> None:
+        fields = {"status": status, "x": found.x, "z": found.z, "obj_val": found.objective}
+        raw = SimpleNamespace(**fields, solve_time=found.seconds, iterations=found.iterations)
         problem.unpack_results(raw, compiled.chain, compiled.inverse)
+
+    holders: list[cp.Variable] = []
+    if found.status == "PrimalInfeasible":
+        holders = [dual for row in problem.constraints for dual in row.dual_variables]
+    elif found.status == "DualInfeasible":
+        holders = problem.variables()
+    if holders:
+        with np.errstate(all="ignore"):
+            unpack("Solved")
+    try:
+        with restoring(holders):
+            unpack(found.status)
     except cp.SolverError:
-        raise cp.SolverError(
-            f"Clarabel ended as {found.status} under every scaling. Try another solver, or "
-            'method="bundle".'
-        ) from None
-    problem.solver_stats.solver_name = cp.CLARABEL
+        raise cp.SolverError(f"Clarabel ended as {found.status} under every strategy.") from None
+    problem.solver_stats.solver_name = found.solver
 
 
 def solver_objective(problem: cp.Problem) -> float:

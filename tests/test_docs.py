@@ -13,8 +13,9 @@ import cvxdro as dro
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "errors inputs cvxpy_internals display numerics bands ambiguity expressions costs".split()  # noqa: SIM905
-LAYERS += ["modeling", "reformulation", "solvers", "certificates", "experiments"]
+LAYERS = ["errors", "tolerances", "inputs", "cvxpy_internals", "display", "numerics", "bands"]
+LAYERS += ["ambiguity", "expressions", "costs", "modeling", "reformulation", "solvers"]
+LAYERS += ["certificates", "decisions", "experiments"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

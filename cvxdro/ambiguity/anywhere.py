@@ -64,28 +64,32 @@ class AnyPoint(OnSupport, PointAmbiguity):
 
 
 class AnyOutcome(OnSupport, PiecewiseAmbiguity):
-    def __init__(self, source: Ambiguity, region: Region | None = None) -> None:
-        self._region = region or source.region
-        self.separable = self._region.separable
-        self.instead = "On a box of a few columns, any cost that is convex in the outcome will do."
+    instead = "On a box of a few columns, any cost that is convex in the outcome will do."
+
+    def __init__(self, source: Ambiguity) -> None:
+        self.separable = source.region.separable
         super().__init__(source)
 
     @property
+    def region(self) -> Region:
+        return self._source.region
+
+    @property
     def anchors(self) -> Array:  # type: ignore[override]
-        return self._region.anchor[None]
+        return self.region.anchor[None]
 
     def check(self) -> None:
         self._source.check()
 
     def dual(self, pieces: Pieces, level: float | None) -> Dual:
-        top, (gains, rows) = cp.Variable(1), self._region.gains(pieces)
+        top, (gains, rows) = cp.Variable(1), self.region.gains(pieces)
         return Dual(top[0], rows + pieces.under(pieces.values + gains, top))
 
     def worst_value(self, pieces: Pieces, level: float | None) -> float:
-        return pieces.costs(pieces.values + self._region.rises(pieces)).item()
+        return pieces.costs(pieces.values + self.region.rises(pieces)).item()
 
     def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
-        raised = pieces.values + self._region.rises(pieces)
+        raised = pieces.values + self.region.rises(pieces)
         order, width = np.lexsort([raised, pieces.block]), self.moving.size
         best = order[np.r_[np.diff(pieces.block[order]) > 0, True]]
         slopes = picking(pieces.column, width).T @ (pieces.slopes * np.isin(pieces.piece, best))

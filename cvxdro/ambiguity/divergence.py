@@ -2,15 +2,16 @@
 
 import copy
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
+from cvxdro.ambiguity.phi_divergences import DIVERGENCES
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array
 from cvxdro.inputs.columns import names_of
@@ -18,66 +19,10 @@ from cvxdro.inputs.order import warn_if_dependent
 from cvxdro.inputs.radius import as_radius, parameters_of, present
 from cvxdro.numerics.filling import fill_from_dearest
 from cvxdro.numerics.pieces import picking
+from cvxdro.tolerances import FLOAT_NOISE, TINY
 
-
-class Divergence(NamedTuple):
-    terms: Callable[[Array, Array], Array]  # of (q, p)
-    tilt: Any  # q / p up to a factor, from costs of at most 0 and a softness
-    curvature: float | None  # phi''(1)
-    spreads: bool  # whether a sample of no weight can get some
-    text: str
-    dual: str
-    dual_latex: str
-
-
-DIVERGENCES = {
-    "kl": Divergence(
-        special.kl_div,
-        lambda costs, soft: np.exp(costs / soft),
-        1.0,
-        False,
-        "Σ q log(q / p)",
-        "λ + (r − 1) τ + Σ p τ exp((f − λ) / τ)",
-        r"\lambda + (r - 1)\tau + \sum_i p_i\,\tau\,e^{(f_i - \lambda)/\tau}",
-    ),
-    "reverse-kl": Divergence(
-        lambda q, p: special.kl_div(p, q),
-        lambda costs, soft: soft / (soft - costs),
-        1.0,
-        True,
-        "Σ p log(p / q)",
-        "λ + (r − 1) τ + Σ p τ log(τ / (λ − f)),   f ≤ λ",
-        r"\lambda + (r - 1)\tau + \sum_i p_i\,\tau \log\frac{\tau}{\lambda - f_i}",
-    ),
-    "chi2": Divergence(
-        lambda q, p: (q - p) ** 2 / np.maximum(p, 1e-300),
-        lambda costs, soft: np.maximum(1 + costs / soft, 0.0),
-        2.0,
-        False,
-        "Σ (q − p)² / p",
-        "r τ + Σ p [ g + (g − λ)² / 4τ ],   f ≤ g",
-        r"r\tau + \sum_i p_i \big[ g_i + (g_i - \lambda)^2 / 4\tau \big], \quad f \le g",
-    ),
-    "tv": Divergence(
-        lambda q, p: np.abs(q - p) / 2,
-        None,
-        None,
-        True,
-        "Σ |q − p| / 2",
-        "r τ + Σ p max(f, λ − τ),   f ≤ λ",
-        r"r\tau + \sum_i p_i \max(f_i, \lambda - \tau), \quad f \le \lambda",
-    ),
-    "hellinger": Divergence(
-        lambda q, p: (np.sqrt(q) - np.sqrt(p)) ** 2,
-        lambda costs, soft: (soft / (soft - costs)) ** 2,
-        0.5,
-        True,
-        "Σ (√q − √p)²",
-        "λ + (r − 2) τ + Σ p τ² / (λ − f),   f ≤ λ",
-        r"\lambda + (r - 2)\tau + \sum_i p_i\,\tau^2 / (\lambda - f_i)",
-    ),
-}
 SOFTNESS = (-34.0, 25.0)  # its logarithm, from all mass on the dearest sample to none moved
+LEAST_RATIO = 1e-9  # of q to p: the divergence's slope is infinite at zero
 
 
 class DivergenceAmbiguity(PointAmbiguity):
@@ -130,7 +75,7 @@ class DivergenceAmbiguity(PointAmbiguity):
                     f"divergence={divergence!r} with alpha={alpha:g} has no asymptotic radius. "
                     "Pass radius=, and choose it with tune."
                 )
-            radius = curvature * stats.norm.isf(alpha) ** 2 * (self.weights @ self.weights) / 2
+            radius = curvature(1.0) * stats.norm.isf(alpha) ** 2 * (self.weights @ self.weights) / 2
             self.guarantee, self.alpha = "asymptotic", alpha
             self.assumptions = (
                 "the cost has a finite variance; the best decision is unique, and has few entries "
@@ -148,9 +93,14 @@ class DivergenceAmbiguity(PointAmbiguity):
         plain.radius, plain.parameters = present(self.radius), []
         return plain
 
+    @property
+    def reachable(self) -> Array:
+        """Which samples can have any weight."""
+        return (self.weights > 0) | DIVERGENCES[self.divergence].spreads
+
     def worst_case(self, costs: Array) -> Array:
         kind, p, radius = DIVERGENCES[self.divergence], self.weights, present(self.radius)
-        reachable = (p > 0) | kind.spreads
+        reachable = self.reachable
         span, top = np.ptp(costs[reachable]), np.where(reachable, costs, -np.inf).argmax()
         if not radius or not span:
             return p.copy()
@@ -168,7 +118,7 @@ class DivergenceAmbiguity(PointAmbiguity):
             """The distribution on the path at which the radius runs out, if it does."""
 
             def over(place: float) -> float:
-                return min(kind.terms(path(place), p).sum(), 1e300) - radius
+                return min(kind.terms(path(place), p).sum(), 1 / TINY) - radius
 
             if over(near) >= 0:
                 return path(near)
@@ -181,34 +131,51 @@ class DivergenceAmbiguity(PointAmbiguity):
         return dearest if found is None else found
 
     def majorant(self, cases: Collection[int]) -> Majorant:
-        ceiling, r = cp.Variable(len(self.points)), self.radius
-        if not self.parameters and r == 0:  # the dual's price would be infinite
+        """Return the exact conic dual. `phi_divergences` has the formula for each divergence."""
+        kind, ceiling = DIVERGENCES[self.divergence], cp.Variable(len(self.points))
+        if not self.parameters and self.radius == 0:  # the dual's price would be infinite
             return Majorant(ceiling, self.weights @ ceiling, [])
         held = np.flatnonzero(self.weights)
         p, f = self.weights[held], picking(held, ceiling.size) @ ceiling
-        level, price, each = cp.Variable(), cp.Variable(), cp.Variable(len(held))
-        prices, rows = price * np.ones(len(held)), [price >= 0]
-        if self.divergence == "kl":
-            value = level + r * price - price + p @ each
-            rows.append(cp.ExpCone(f - level, prices, each))
-        elif self.divergence == "reverse-kl":
-            value = level + r * price - price + p @ each
-            rows.append(cp.ExpCone(-each, prices, level - f))
-        elif self.divergence == "chi2":
-            value = (
-                r * price + p @ f + cp.quad_over_lin(cp.multiply(np.sqrt(p), f - level), 4 * price)
-            )
-        elif self.divergence == "tv":
-            value = r * price + p @ f
-            rows += [f >= level - price, f <= level]
-        else:
-            # As a row, the sum ties the units of `price` and `each`, which the cone leaves free.
-            value = cp.Variable()
-            rows.append(level + r * price - 2 * price + p @ each <= value)
-            rows.append(cp.SOC(each + level - f, cp.vstack([each - level + f, 2 * prices]), axis=0))
-        if DIVERGENCES[self.divergence].spreads and len(held) < ceiling.size:
-            rows.append(ceiling <= level)
-        return Majorant(ceiling, value, rows)
+        lam, tau = cp.Variable(), cp.Variable()
+        value, rows = kind.dual(p, f, self.radius, lam, tau)
+        if kind.spreads and len(held) < ceiling.size:
+            rows.append(ceiling <= lam)
+        return Majorant(ceiling, value, [tau >= 0, *rows])
+
+    @property
+    def curved(self) -> bool:
+        """Whether the ball has a smooth boundary, so that `ellipsoid` approximates it."""
+        return DIVERGENCES[self.divergence].curvature is not None and present(self.radius) > 0
+
+    def ellipsoid(self, around: Array) -> Majorant:
+        """Return the dual for the ball's second-order model around a member q.
+
+        Expanding the divergence turns the ball into { Σ (q′ − m)² / w ≤ ρ² }, with
+        w = p / φ″(q / p) and m = q − w φ′(q / p). Its worst case needs one second-order cone:
+
+            min over λ of  mᵀf + ρ ‖√w (f − λ)‖
+        """
+        kind, p = DIVERGENCES[self.divergence], self.weights
+        q, held = around + LEAST_RATIO * (p - around), p > 0
+        # Mass on a sample of no weight adds to the divergence at the rate 1, if it can go there.
+        slope, w = np.ones(len(p)), np.full(len(p), float(kind.spreads))
+        slope[held] = kind.slope(q[held] / p[held])
+        w[held] = p[held] / kind.curvature(q[held] / p[held])
+        slope -= w @ slope / w.sum()
+        room = max(present(self.radius) - kind.terms(q, p).sum(), 0.0)
+        m, rho = q - w * slope, np.sqrt(2 * room + w @ slope**2)
+        f, lam = cp.Variable(len(p)), cp.Variable()
+        return Majorant(f, m @ f + cp.norm(cp.multiply(rho * np.sqrt(w), f - lam)), [])
+
+    def share_outside(self, q: Array) -> float:
+        """Return the share of the way from q to the samples' weights that lies outside the ball."""
+        kind, p, radius = DIVERGENCES[self.divergence], self.weights, present(self.radius)
+
+        def over(share: float) -> float:
+            return min(kind.terms(q + share * (p - q), p).sum(), 1 / TINY) - radius
+
+        return 0.0 if over(0.0) <= 0 else optimize.brentq(over, 0.0, 1.0, xtol=FLOAT_NOISE)
 
     def derivation(self) -> list[Step]:
         kind = DIVERGENCES[self.divergence]
@@ -222,7 +189,7 @@ class DivergenceAmbiguity(PointAmbiguity):
             ),
             Step(
                 "Price the divergence at τ and Σ q = 1 through λ; then each q_i is chosen alone",
-                f"min over λ, τ ≥ 0 of  {kind.dual}",
+                f"min over λ, τ ≥ 0 of  {kind.dual_text}",
                 rf"\min_{{\lambda,\ \tau \ge 0}}\ {kind.dual_latex}",
             ),
         ]

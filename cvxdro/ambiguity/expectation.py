@@ -1,7 +1,6 @@
 """A set that the user describes: constraints that always hold, and some that hold on average."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +14,7 @@ from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
 from cvxdro.inputs import Array, Support
 from cvxdro.numerics import conic
 from cvxdro.numerics.conic_region import ConicRegion, nearest_point
+from cvxdro.numerics.constraints import rewritten, without_open_ends
 from cvxdro.numerics.regions import Box, Region
 
 
@@ -54,17 +54,27 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
             raise ModelError(
                 f"z must be a scalar or vector cvxpy.Variable, got {shorten(repr(z), 60)}."
             )
-        self.z, self._always, self._means = z, _listed(support, "support"), _listed(means, "means")
-        everything = cp.Problem(cp.Minimize(cp.sum(z)), self._always + self._means)
-        self.stand_ins, self.parameters = everything.variables(), everything.parameters()
+        support, means = _listed(support, "support"), _listed(means, "means")
+        everything = cp.Problem(cp.Minimize(cp.sum(z)), support + means)
+        self.z, self.stand_ins, self.parameters = z, everything.variables(), everything.parameters()
         whole = everything.is_mixed_integer() or any(v.is_complex() for v in self.stand_ins)
         if whole or any(isinstance(row, cp.FiniteSet) for row in everything.constraints):
             raise ModelError(
                 "ExpectationAmbiguity needs a convex set of real outcomes, with no integer, "
                 "complex or finite variables. For a few outcomes use DivergenceAmbiguity."
             )
-        self._checked_at: list[Array] | None = None
-        if all(parameter.value is not None for parameter in self.parameters):
+        # A variable's own bounds become rows, so that a parameter in them is read like any other.
+        plain = {
+            each: cp.Variable(each.shape, name=each.name())
+            for each in self.stand_ins
+            if each.attributes["bounds"] is not None
+        }
+        bounds = [row for each in plain for row in each.domain]
+        self._outcome = plain.get(z, z)
+        self._always = [rewritten(row, plain) for row in _finite_parts(support + bounds)]
+        self._means = [rewritten(row, plain) for row in _finite_parts(means)]
+        self._anchor = None if self.parameters else self._member()
+        if self.parameters and all(parameter.value is not None for parameter in self.parameters):
             self.check()
 
     @property
@@ -83,22 +93,20 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
     def support(self) -> Support:  # type: ignore[override]
         """The smallest box around the outcomes."""
         with cvxpy_internals.restoring(self.stand_ins):
-            entries = [self.z] if not self.shape else [self.z[k] for k in range(self.z.size)]
+            entries = cp.reshape(self._outcome, (self.z.size,), order="C")
             rows = [cvxpy_internals.renewed(row, row.args) for row in self._always]
             ends = [[s * conic.least(s * entry, rows) for entry in entries] for s in (1, -1)]
         low, high = (np.array(end) if self.shape else end[0] for end in ends)
         return low, high
 
     def check(self) -> None:
-        now = [np.array(parameter.value) for parameter in self.parameters]
-        if self._checked_at is None or not all(map(np.array_equal, now, self._checked_at)):
+        if self.parameters:
             self._member()
-            self._checked_at = now
 
     def _member(self) -> Array:
         """Some distribution fits only if the one that sits on its mean does."""
-        point = nearest_point(self.z, self._always + self._means)
-        if point is None and nearest_point(self.z, self._always) is None:
+        point = nearest_point(self._outcome, self._always + self._means)
+        if point is None and nearest_point(self._outcome, self._always) is None:
             raise EmptyAmbiguityError(
                 f"No outcome meets support={shorten([*map(str, self._always)])}. Loosen it."
             )
@@ -109,19 +117,18 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
             )
         return point
 
-    @cached_property
+    @property
     def anchors(self) -> Array:  # type: ignore[override]
-        return self._member()[None]
+        return (self._member() if self._anchor is None else self._anchor)[None]
 
-    @cached_property
+    @property
     def region(self) -> Region:
         if not self.covers_its_support:
             return Box(np.full(self.shape, -np.inf), np.full(self.shape, np.inf))
-        return ConicRegion([self.z], self._always, lambda: self.anchors[0])
+        return ConicRegion([self._outcome], self._always, lambda: self.anchors[0])
 
-    @cached_property
     def _lifted(self) -> tuple[ConicRegion, ConicRegion]:
-        """The outcome with a bound u on each quantity that is averaged, and where E u may lie."""
+        """Return the outcome with a bound u on each averaged quantity, and where E u may lie."""
         bounds, always, allowed = [], list(self._always), []
         for row in self._means:
             plain = isinstance(row, Equality | Inequality | NonNeg | NonPos | Zero)
@@ -134,7 +141,9 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
             allowed.append(own[0] == 0 if plain else cvxpy_internals.renewed(row, own))
             bounds += own
         zeros = np.zeros(sum(bound.size for bound in bounds))
-        joint = ConicRegion([self.z, *bounds], always, lambda: np.r_[self.anchors.ravel(), zeros])
+        joint = ConicRegion(
+            [self._outcome, *bounds], always, lambda: np.r_[self.anchors.ravel(), zeros]
+        )
         return joint, ConicRegion(bounds, allowed, lambda: zeros)
 
     def mean_dual(self, values: Any, slopes: Any) -> Dual:
@@ -142,7 +151,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         if not self._means:
             gains, rows = self.region.gains_of(slopes)
             return Dual(height, [*rows, values + gains <= height])
-        joint, allowed = self._lifted
+        joint, allowed = self._lifted()
         prices = cp.Variable((allowed.anchor.size, 1))
         gains, rows = joint.gains_of(cp.vstack([slopes, -prices @ np.ones((1, values.size))]))
         paid, more = allowed.gains_of(prices)
@@ -186,3 +195,7 @@ def _listed(constraints: Any, name: str) -> list[cp.Constraint]:
         if not row.is_dcp():
             raise cp.DCPError(f"{shorten(row, 160)} in {name} is not a convex constraint.")
     return listed
+
+
+def _finite_parts(constraints: list[cp.Constraint]) -> list[cp.Constraint]:
+    return [part for row in constraints for part in without_open_ends(row)]

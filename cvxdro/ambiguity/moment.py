@@ -10,11 +10,10 @@ from scipy import optimize
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Step
 from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
-from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten
+from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support, columns
 
 ROUNDING = 1e-10  # of a correlation matrix's eigenvalues
-MAX_ENTRIES = 5_000_000  # of the semidefinite cones' Hessians, which take about 1 GiB to factor
 
 
 class MomentAmbiguity(OneAnchorAmbiguity):
@@ -112,11 +111,6 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         if not rank:
             return Dual(height, [values <= height])
         size = min(count, rank)
-        if max(count, rank) * (size * (size + 3) // 2) ** 2 > MAX_ENTRIES:
-            raise ModelError(
-                f"MomentAmbiguity with {rank} columns and {count} pieces makes too large a "
-                "semidefinite program. Use fewer of either, or WassersteinAmbiguity."
-            )
         tilt, matrix = cp.Variable((rank, 1)), cp.Variable((size, size), symmetric=size > 1)
         halves = (self._root.T @ slopes - tilt @ np.ones((1, count))) / 2
         if rank <= count:

@@ -44,7 +44,6 @@ class PiecewiseAmbiguity(Ambiguity):
     anchors: Array
     separable = False
     smooth: str | None = None
-    entries_per_slope = 0  # in the finite program, at each anchor
     takes = "piecewise affine and convex in the random variable"
     instead = "DivergenceAmbiguity and ConfidenceBandAmbiguity take a cost of any shape."
 
@@ -60,6 +59,10 @@ class PiecewiseAmbiguity(Ambiguity):
     @abstractmethod
     def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
         """A member of the set that attains the worst case if any does. The caller checks that."""
+
+    def on_anchors(self, chosen: Array) -> "PiecewiseAmbiguity":
+        """Return a set of the same kind on some of the anchors, to measure its dual's size."""
+        return self
 
     def remarks(self, pieces: Pieces) -> list[Step]:
         """What the derivation adds for this cost."""

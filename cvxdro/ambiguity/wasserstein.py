@@ -90,8 +90,6 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         self._walled = bool(np.isfinite(self._rooms)[:, 0, self._moving].any())
         self.separable = self.norm == self.order or (self.order == 1 and not self._walled)
         self.smooth = None if self._walled else "asymptotes" if self.order == 1 else "score"
-        own_walls = self._walled and (self.order, self.norm) != (1, 1)
-        self.entries_per_slope = 40 if own_walls else 2 * self._walled
         self.takes = TAKEN[self.order]
         if not self.separable:
             self.instead = f"With norm equal to order, sums separate by column. {self.instead}"
@@ -102,6 +100,12 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
 
     def check(self) -> None:
         present(self.radius)
+
+    def on_anchors(self, chosen: Array) -> "WassersteinAmbiguity":
+        options = {"norm": self.norm, "order": self.order, "fixed": ~self._moving}
+        return WassersteinAmbiguity(
+            self.anchors[chosen], radius=self.radius, support=self.support, **options
+        )
 
     def _shares_walls(self, pieces: Pieces) -> bool:
         """Where each column moves on its own at one price, all samples press the walls alike."""

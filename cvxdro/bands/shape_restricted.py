@@ -100,6 +100,7 @@ class ShapeRestrictedBand(Band):
     ) -> None:
         self.columns, given = names_of(samples), inputs.as_column(samples, "ShapeRestrictedBand")
         self.alpha, seed = inputs.as_alpha(alpha), inputs.as_seed(seed)
+        max_density = None if inputs.is_unlimited(max_density) else max_density
         cap = np.inf if max_density is None else inputs.as_positive(max_density, "max_density")
         if group_size is not None:
             group_size = inputs.as_count(group_size, "group_size", 1, len(given) - 1)

@@ -125,12 +125,12 @@ def _region(random: RandomVariable, rows: Array, support: Any) -> Region | None:
 def _require_inside(random: RandomVariable, rows: Array) -> None:
     """For a support that is given by constraints on a variable."""
     own: Any = random.ambiguity
-    for row in [*own.region.constraints, *own.z.domain]:
-        if type(row) in RELATIONS and all(variable is own.z for variable in row.variables()):
+    region = own.region
+    (z,) = region.variables
+    for row in [*region.constraints, *z.domain]:
+        if type(row) in RELATIONS and all(variable is z for variable in row.variables()):
             excess, size = (
-                NumericCost(trees.substitute(each, {id(own.z): random}), [], rows).costs(
-                    np.zeros(0)
-                )
+                NumericCost(trees.substitute(each, {id(z): random}), [], rows).costs(np.zeros(0))
                 for each in (_excess(row), sum(cp.max(cp.abs(side)) for side in row.args))
             )
             if (outside := np.flatnonzero(excess > 1e-9 * size)).size:

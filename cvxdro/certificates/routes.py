@@ -201,7 +201,7 @@ def _by_variable(
 
 def _by_term(max_cost: Any, model: Model) -> dict[int, float]:
     terms = model.all_terms
-    if max_cost is None:
+    if inputs.is_unlimited(max_cost):
         return {}
     if isinstance(max_cost, Mapping):
         pairs = list(max_cost.items())
@@ -214,4 +214,8 @@ def _by_term(max_cost: Any, model: Model) -> dict[int, float]:
             f"The problem has {len(terms)} term(s), so max_cost must be a dict from some of them "
             f"to numbers, or one number for each; got {shorten(max_cost, 60)}."
         )
-    return {id(t): float(inputs.as_floats(top, "max_cost")) for t, top in pairs if top is not None}
+    return {
+        id(t): float(inputs.as_floats(top, "max_cost"))
+        for t, top in pairs
+        if not inputs.is_unlimited(top)
+    }

@@ -40,8 +40,7 @@ class Lifter:
     ) -> None:
         self.symbolic = symbolic
         self.points, self._variables, self._reference = points, variables, reference
-        self._recourse: list[Recourse] = []
-        self._stacked: dict[int, cp.Variable] = {}
+        self._stacked: dict[Recourse, cp.Variable] = {}
         self._bounds: list[cp.Constraint] = []
 
     def moved_to(self, points: Array) -> "Lifter":
@@ -63,11 +62,10 @@ class Lifter:
         self, roots: Sequence[cp.Expression], definitions: list[cp.Constraint] | None = None
     ) -> list[cp.Expression]:
         for recourse in trees.find(Recourse, *roots):
-            if id(recourse) not in self._stacked:
+            if recourse not in self._stacked:
                 flags = ("nonneg", "nonpos", "integer", "boolean")
                 attributes = {flag: recourse.attributes[flag] for flag in flags}
-                self._recourse.append(recourse)
-                self._stacked[id(recourse)] = cp.Variable(
+                self._stacked[recourse] = cp.Variable(
                     recourse.size * len(self.points), **attributes
                 )
                 for bound in recourse.bound_constraints:
@@ -103,9 +101,9 @@ class Lifter:
         """The `bounds` of every `Recourse` lifted so far."""
         return self._bounds
 
-    def recourse_values(self) -> dict[int, Array | None]:
-        """After a solve, each `Recourse`'s choice at each point, by id()."""
-        return {id(r): self.unstack(self._stacked[id(r)].value, r.shape) for r in self._recourse}
+    def recourse_values(self) -> dict[Recourse, Array | None]:
+        """Return each `Recourse`'s choice at each point, after a solve."""
+        return {r: self.unstack(stacked.value, r.shape) for r, stacked in self._stacked.items()}
 
     def unstack(self, vector: Any, shape: tuple[int, ...]) -> Array | None:
         if vector is None:

@@ -19,7 +19,7 @@ from cvxdro.inputs import Array
 
 Values = list[Any]
 
-MANY_POINTS, LONG_SUM = 20, 8
+LONG_SUM = 8  # entries of variables
 
 _reported_slow: "weakref.WeakValueDictionary[int, cp.Expression]" = weakref.WeakValueDictionary()
 
@@ -166,13 +166,13 @@ class Tape:
     def lift(
         self,
         points: Array,
-        recourse: Mapping[int, cp.Expression],
+        recourse: Mapping[Recourse, cp.Expression],
         reference: Callable[[], Array | None] = lambda: None,
         definitions: list[cp.Constraint] | None = None,
     ) -> list[cp.Expression]:
         """The roots as stacked CVXPY expressions.
 
-        `recourse` holds the stacked variable for each `Recourse`, by id(). `reference` gives an x
+        `recourse` holds the stacked variable for each `Recourse`. `reference` gives an x
         at which to measure the arguments of rules that need them near 1. If there is a list of
         `definitions`, a long sum that all points share gets a variable, defined in that list.
         """
@@ -186,7 +186,7 @@ class Tape:
         @cache
         def named(k: int) -> Operand:
             shared = operands[k].shared
-            if definitions is None or shared is None or count < MANY_POINTS:
+            if definitions is None or shared is None:
                 return operands[k]
             return replace(operands[k], shared=_named_if_long(shared, definitions))
 
@@ -195,7 +195,7 @@ class Tape:
             if not node.decided:
                 return Operand(count, data=bound[k], magnitude=size)
             if node.rule is None and node.random:
-                return Operand(count, varying=recourse[id(node.expression)], magnitude=size)
+                return Operand(count, varying=recourse[node.expression], magnitude=size)
             if node.rule is None or not node.random:
                 args = [operands[j] for j in node.inputs]
                 shared = _lift_shared(node, args, rewritten.isdisjoint(node.inputs))

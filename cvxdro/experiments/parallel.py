@@ -1,6 +1,10 @@
 """Run independent jobs through joblib, and keep what finished."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
@@ -11,13 +15,42 @@ from cvxdro.errors import DataError
 
 T = TypeVar("T")
 
+JOBS_PER_WAVE = 4  # for each worker, under a backend that returns all its results at once
 
-def _numbered(
-    index: int, function: Callable[..., T], arguments: tuple[Any, ...], ids: int
-) -> tuple[int, T]:
-    # A model may use variables from the parent, whose numbers the worker would give out again.
-    cvxpy_internals.reserve_ids(ids)
-    return index, function(*arguments)
+# CVXPY is not thread-safe, so the jobs that share a process take turns.
+_one_at_a_time = threading.Lock()
+_inside_a_job = threading.local()
+
+
+def _numbered(index: int, job: Callable[[], T], ids: int) -> tuple[int, T]:
+    with _one_at_a_time:
+        _inside_a_job.value = True
+        try:
+            # A model may use variables from the parent, whose ids a worker would give out again.
+            cvxpy_internals.reserve_ids(ids)
+            return index, job()
+        finally:
+            _inside_a_job.value = False
+
+
+def _finished(jobs: Sequence[Callable[[], T]], n_jobs: int) -> Iterator[tuple[int, T]]:
+    """Yield each job's index and result, as soon as the backend hands it over."""
+    if n_jobs == 1 or getattr(_inside_a_job, "value", False):
+        yield from ((index, job()) for index, job in enumerate(jobs))
+        return
+    ids = cvxpy_internals.next_id()
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        calls = (joblib.delayed(_numbered)(index, job, ids) for index, job in enumerate(jobs))
+        # A batch would hold its finished jobs back from a Ctrl-C.
+        yield from joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(calls)
+        return
+    # Such a backend may also use plain pickle, which takes no lambda.
+    wrapped = [joblib.wrap_non_picklable_objects(job, keep_wrapper=False) for job in jobs]
+    waiting = [joblib.delayed(_numbered)(index, job, ids) for index, job in enumerate(wrapped)]
+    wave = JOBS_PER_WAVE * joblib.effective_n_jobs(n_jobs)
+    with joblib.Parallel(n_jobs) as parallel:
+        for start in range(0, len(waiting), wave):
+            yield from parallel(waiting[start : start + wave])
 
 
 def run_jobs(
@@ -28,19 +61,12 @@ def run_jobs(
     description: str,
     progress: bool | None,
 ) -> list[T | None]:
-    """The results in the order of the jobs. After Ctrl-C, those that did not finish are None."""
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
+    """Return the results in the order of the jobs. After Ctrl-C, unfinished ones are None."""
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise DataError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
     results: list[T | None] = [None] * len(jobs)
-    ids = cvxpy_internals.next_id()
-    calls = (joblib.delayed(_numbered)(index, function, job, ids) for index, job in enumerate(jobs))
-    with progress_bar(len(jobs), description, progress) as bar:
-        try:
-            # A batch would hold its finished jobs back from a Ctrl-C.
-            parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered", batch_size=1)
-            for index, result in parallel(calls):
-                results[index] = result
-                bar.update()
-        except KeyboardInterrupt:
-            pass
+    with progress_bar(len(jobs), description, progress) as bar, suppress(KeyboardInterrupt):
+        for index, result in _finished([partial(function, *job) for job in jobs], int(n_jobs)):
+            results[index] = result
+            bar.update()
     return results

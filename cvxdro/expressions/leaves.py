@@ -248,6 +248,10 @@ class Recourse(KeepsIds, cp.Variable):
         return f"Recourse({self.shape}, {self.name()})"
 
 
+def has_integers(variables: Sequence[cp.Variable]) -> bool:
+    return any(each.attributes[key] for each in variables for key in ("integer", "boolean"))
+
+
 def outside_expectation(leaf: cp.Expression) -> ModelError:
     kind = "recourse" if isinstance(leaf, Recourse) else "random"
     return ModelError(

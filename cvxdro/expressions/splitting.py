@@ -63,6 +63,11 @@ def sure_and_unsure(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expre
     return (reduce(add, sure), reduce(add, unsure)) if sure and unsure else (None, cost)
 
 
+def outer_pieces(cost: cp.Expression) -> list[cp.Expression]:
+    """Return the arguments of an outermost maximum, or else the cost alone."""
+    return list(cost.args) if trees.kind(cost) == "maximum" else [cost]
+
+
 def _summands(node: cp.Expression) -> list[cp.Expression]:
     """Sums are opened under a sign or a constant factor too, which keeps each one's curvature."""
     name = trees.kind(node)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.cvxpy_internals import copyable
+from cvxdro.cvxpy_internals import copyable, renewed
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 
@@ -70,6 +70,8 @@ def _rebuilt(node: Any, new: list[Any]) -> Any:
             "Use Recourse variables with subject_to."
         )
     args, extras = new[: len(node.args)], new[len(node.args) :]
+    if isinstance(node, cp.Constraint):
+        return renewed(node, args)  # CVXPY's copy keeps the id, and a deep copy merges equal ids
     if kind(node) == "perspective":
         return cp.perspective(extras[0], args[0], *extras[1:])
     if kind(node) == "suppfuncatom":

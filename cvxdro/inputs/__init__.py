@@ -211,6 +211,11 @@ def as_weights(weights: Any, n: int) -> Array:
     return array / array.sum()
 
 
+def is_unlimited(limit: Any) -> bool:
+    """Return whether a limit is None or infinity, which both mean that there is none."""
+    return limit is None or (_is_real(limit) and limit == math.inf)
+
+
 def as_positive(value: Any, name: str, *, allow_zero: bool = False) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

@@ -17,6 +17,7 @@ from cvxdro.modeling import whole_support
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.modeling.part_without_points import PartWithoutPoints
+from cvxdro.numerics.constraints import without_open_ends
 from cvxdro.numerics.regions import Box
 
 
@@ -40,7 +41,7 @@ def as_constraints(subject_to: Any) -> tuple[cp.Constraint, ...]:
             raise ModelError(
                 f"subject_to takes CVXPY constraints, got {shorten(repr(constraint))}."
             )
-    return constraints
+    return tuple(part for row in constraints for part in without_open_ends(row))
 
 
 def check_leaves_and_shapes(items: Sequence[Any], function: str) -> None:

@@ -13,9 +13,10 @@ from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.convexity import dcp_error
-from cvxdro.expressions.leaves import RandomVariable, Recourse, outside_expectation
+from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers, outside_expectation
 from cvxdro.inputs import Array
 from cvxdro.modeling.checks import check_no_stand_ins
+from cvxdro.modeling.part import Part
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.modeling.terms import WorstCase
 
@@ -81,22 +82,42 @@ class Model:
         """The objective at the variables' present values, with each set swapped for another."""
         return self.objective_with(lambda term: term.value_over(choose))
 
+    def parts_by_random(self) -> dict[RandomVariable, list[Part]]:
+        """Return the parts that are in each random variable."""
+        found: dict[RandomVariable, list[Part]] = {}
+        for part in self.parts:
+            found.setdefault(part.random, []).append(part)
+        return found
+
     def parts_on_points(self) -> list[tuple[int, PartOnPoints]]:
         """The parts whose sets have points, each with the index of its term."""
         pairs = ((index, part) for index, term in enumerate(self.terms) for part in term.parts)
         return [(k, cast(PartOnPoints, part)) for k, part in pairs if part.ambiguity.has_points]
 
-    def require_subgradients(self, method: str) -> None:
-        """Refuse what neither "sgd" nor "bundle" can take."""
-        if self.problem.is_mixed_integer() or trees.find(cp.FiniteSet, *self.every_constraint):
-            refuse(method, "integer variables", '"saa"')
+    @property
+    def has_integers(self) -> bool:
+        return self.problem.is_mixed_integer() or bool(
+            trees.find(cp.FiniteSet, *self.every_constraint)
+            or any(has_integers(part.recourse) for part in self.parts)
+        )
+
+    def obstacle_to_subgradients(self) -> str:
+        """Return the feature that keeps "sgd" and "bundle" from the model, or "" if none does."""
+        if self.has_integers:
+            return "integer variables"
         if any(variable.is_complex() for variable in self.variables):
-            refuse(method, "complex variables", '"saa"')
+            return "complex variables"
         for part in self.parts:
             if part.recourse:
-                refuse(method, "Recourse variables", '"saa"')
+                return "Recourse variables"
             if not part.ambiguity.has_points:
-                refuse(method, part.owner, '"saa"')
+                return part.owner
+        return ""
+
+    def require_subgradients(self, method: str) -> None:
+        """Refuse what neither "sgd" nor "bundle" can take."""
+        if obstacle := self.obstacle_to_subgradients():
+            refuse(method, obstacle, '"saa"')
 
     def broken_limit(self) -> cp.Constraint | None:
         """A constraint whose constant side the variables' present values clearly overstep."""

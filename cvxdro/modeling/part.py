@@ -1,13 +1,13 @@
 """The worst case of a cost in one random variable: its value, and its convex reformulation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Ambiguity, Distribution, Step
+from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, Step
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import Lifter
 from cvxdro.expressions import trees
@@ -16,25 +16,25 @@ from cvxdro.inputs import Array
 
 
 class Epigraph(NamedTuple):
-    """The worst case is the least `value` under `constraints`."""
+    """A part in the finite program. Its worst case is the least `value` under `constraints`."""
 
     value: cp.Expression
     constraints: list[cp.Constraint]
-    links: list[cp.Constraint]  # cost <= ceiling; their duals are the worst-case probabilities
     pieces: list[cp.Expression]  # their maximum is the cost at each point
-    threshold: cp.Expression | None  # CVaR's value at risk
     multiplier: cp.Expression | None
+    links: Sequence[cp.Constraint] = ()  # cost <= ceiling, at each point
+    threshold: cp.Expression | None = None  # CVaR's value at risk
 
     def solved_costs(self) -> Array:
         return np.max([piece.value for piece in self.pieces], axis=0)
 
-
-class Shortfall(NamedTuple):
-    """How far a solved epigraph is below the worst case."""
-
-    cases: set[int]  # that it lacks
-    share: float  # of the costs' range
-    costs: Array | None = None
+    def probabilities(self) -> Array | None:
+        """Return the worst-case probabilities that the duals of the links show, if they do."""
+        duals = [link.dual_value for link in self.links]
+        if any(dual is None for dual in duals):
+            return None
+        masses = np.maximum(np.sum(duals, axis=0), 0.0)
+        return masses / masses.sum() if masses.sum() > 0 else None
 
 
 class Finding(NamedTuple):
@@ -101,9 +101,6 @@ class Part(ABC):
     def gradient(self) -> Array | None:
         return None
 
-    def missing_cases(self, epigraph: Epigraph) -> Shortfall:
-        return Shortfall(set(), 0.0)
-
     def second_stage_constraints(self, found: Finding) -> list[cp.Constraint]:
         """Its own, and those that other terms put on the same recourse."""
         if found.shared_constraints or self.constraints or not self.recourse:
@@ -111,4 +108,5 @@ class Part(ABC):
         return list(second_stage.declared_constraints(self.cost))
 
     @abstractmethod
-    def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph: ...
+    def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
+        """Return its piece of the finite program. A `majorant` replaces the set's exact dual."""

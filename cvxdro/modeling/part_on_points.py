@@ -1,12 +1,11 @@
 """A part whose set lives on fixed points."""
 
-from collections.abc import Collection
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Distribution, PointAmbiguity
+from cvxdro.ambiguity.base import Distribution, Majorant, PointAmbiguity
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
@@ -16,8 +15,10 @@ from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
-from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part, Shortfall
+from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
 from cvxdro.numerics.filling import tail_weights
+
+MANY_POINTS = 20  # from here on, a long sum that all points share gets a variable of its own
 
 
 class PartOnPoints(Part):
@@ -78,19 +79,17 @@ class PartOnPoints(Part):
         costs = self.costs(self.points, found)
         return self.multipliers(costs, self.ambiguity)[0] if np.isfinite(costs).all() else None
 
-    def missing_cases(self, epigraph: Epigraph) -> Shortfall:
+    def solved_costs(self, epigraph: Epigraph) -> tuple[Array, float]:
+        """Return what a solved program averages at each point, and the worst mean that it claims.
+
+        That is the cost, or under CVaR its excess over the threshold.
+        """
         costs = epigraph.solved_costs() if self.recourse else self.costs(self.points)
-        if not np.isfinite(costs).all():
-            return Shortfall(set(self.ambiguity.all_cases), np.inf)
-        threshold, share = 0.0, 1 - (self.level or 0.0)
-        if epigraph.threshold is not None:
-            threshold = float(epigraph.threshold.value)
-            costs = np.maximum(costs - threshold, 0.0)
-        worst = threshold + self.ambiguity.worst_case(costs) @ costs / share
-        shortfall = (worst - epigraph.value.value) / (np.ptp(costs) or np.inf)
-        if not shortfall > 1e-8:
-            return Shortfall(set(), 0.0, costs)
-        return Shortfall(self.ambiguity.dearest_cases(costs), shortfall, costs)
+        claimed = float(epigraph.value.value)
+        if epigraph.threshold is None:
+            return costs, claimed
+        threshold = float(epigraph.threshold.value)
+        return np.maximum(costs - threshold, 0.0), (claimed - threshold) * (1 - (self.level or 0.0))
 
     def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
         ambiguity = ambiguity or self.ambiguity
@@ -132,15 +131,15 @@ class PartOnPoints(Part):
                 probabilities = saddle
         return self.ambiguity.distribution(probabilities)
 
-    def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph:
+    def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
         # What no outcome changes is added once, not at each point.
         sure, cost = splitting.sure_and_unsure(self.cost)
         # The pieces of an outer maximum go under the ceiling one by one, which saves S variables.
-        pieces = cost.args if trees.kind(cost) == "maximum" else [cost]
+        pieces = splitting.outer_pieces(cost)
         ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
-        dual = ambiguity.majorant(cases)
+        dual = majorant or ambiguity.majorant(ambiguity.all_cases)
         rows = list(dual.constraints)
-        costs = lifter.expressions(pieces, rows)
+        costs = lifter.expressions(pieces, rows if len(self.points) >= MANY_POINTS else None)
         if self.level is None:
             value, threshold, links = dual.value, None, [cost <= dual.ceiling for cost in costs]
         else:  # CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece
@@ -150,4 +149,4 @@ class PartOnPoints(Part):
         if sure is not None:
             value, costs = value + sure, [cost + sure for cost in costs]
             threshold = None if threshold is None else threshold + sure
-        return Epigraph(value, rows + links, links, costs, threshold, dual.multiplier)
+        return Epigraph(value, rows + links, costs, dual.multiplier, links, threshold)

@@ -1,18 +1,17 @@
 """A part whose set has no points, and takes the cost through its affine pieces."""
 
-from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cvxdro.ambiguity.base import Distribution, Step
+from cvxdro.ambiguity.base import Distribution, Majorant, Step
 from cvxdro.ambiguity.piecewise import PiecewiseAmbiguity
 from cvxdro.costs.affine_pieces import Structure, structure_of
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.maxima import NotPiecewise
 from cvxdro.costs.numeric import NumericCost, stacked_values
 from cvxdro.errors import ModelError, shorten
-from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
 from cvxdro.numerics.filling import tail_weights
@@ -21,7 +20,6 @@ from cvxdro.numerics.pieces import Pieces
 
 class PartWithoutPoints(Part):
     ambiguity: PiecewiseAmbiguity
-    _found: tuple[Array, Structure] | None = None
 
     @property
     def points(self) -> Array:
@@ -38,18 +36,19 @@ class PartWithoutPoints(Part):
         self.structure()
 
     def structure(self) -> Structure:
-        """Which pieces there are may depend on the signs of parameters."""
-        at, own = trees.pack([p for p in self.parameters if p.value is not None]), self.ambiguity
-        found = self._found
-        if found is None or (found[1].by_present_signs and not np.array_equal(found[0], at)):
-            try:
-                new = structure_of(
-                    self.cost, own.moving, separable=own.separable, smooth=own.smooth
-                )
-            except NotPiecewise as reason:
-                raise self._refusal(str(reason)) from None
-            found = self._found = at, new
-        return found[1]
+        """Return the cost's pieces. They are read afresh if they may depend on a parameter."""
+        return self._read() if self.cost.parameters() else self._fixed_structure
+
+    @cached_property
+    def _fixed_structure(self) -> Structure:
+        return self._read()
+
+    def _read(self) -> Structure:
+        own = self.ambiguity
+        try:
+            return structure_of(self.cost, own.moving, separable=own.separable, smooth=own.smooth)
+        except NotPiecewise as reason:
+            raise self._refusal(str(reason)) from None
 
     def _refusal(self, reason: str) -> ModelError:
         return ModelError(
@@ -57,17 +56,18 @@ class PartWithoutPoints(Part):
             + self.ambiguity.instead
         )
 
-    def _numbers(self) -> Pieces | None:
-        pieces = self.structure().pieces(self.points, stacked_values)
+    def _numbers(self, anchors: Array) -> Pieces | None:
+        pieces = self.structure().pieces(anchors, stacked_values)
         return pieces if np.isfinite(np.r_[pieces.values, pieces.slopes]).all() else None
 
     def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
-        self.ambiguity.check()
-        pieces = self._numbers()
-        return np.inf if pieces is None else self.ambiguity.worst_value(pieces, self.level)
+        own = self.ambiguity.at_present_values()
+        pieces = self._numbers(own.anchors)
+        return np.inf if pieces is None else own.worst_value(pieces, self.level)
 
     def distribution(self, found: Finding) -> Distribution:
-        pieces, value = self._numbers(), self.worst_value()
+        own = self.ambiguity.at_present_values()
+        pieces, value = self._numbers(own.anchors), self.worst_value()
         if pieces is None or value == np.inf:
             raise ModelError(
                 f"The worst case of {shorten(self.cost)} is infinite at the variables' present "
@@ -77,8 +77,8 @@ class PartWithoutPoints(Part):
         def costs_at(points: Array) -> Array:
             return NumericCost(self.cost, [], points).costs(np.zeros(0))
 
-        worst = self.ambiguity.worst_distribution(pieces, self.level, costs_at)
-        costs, plain = costs_at(worst.points), costs_at(self.points)
+        worst = own.worst_distribution(pieces, self.level, costs_at)
+        costs, plain = costs_at(worst.points), costs_at(own.anchors)
         weights = tail_weights(costs, worst.probabilities, self.level or 0.0)
         size = max(abs(value - plain.mean()), np.ptp(plain), 1e-4 * abs(value))
         if value - weights @ costs > 1e-4 * size:
@@ -92,11 +92,12 @@ class PartWithoutPoints(Part):
         pieces = self.structure().pieces(self.points, Lifter(self.points, self.variables).at_points)
         return self.ambiguity.derivation() + self.ambiguity.remarks(pieces)
 
-    def epigraph(self, lifter: Lifter, cases: Collection[int]) -> Epigraph:
+    def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
         structure = self.structure()
         if (factor := structure.nonlinear_factor) is not None:
             raise self._refusal(f"its slope {shorten(factor)} is not affine in the variables")
         lifter.require_lasting(structure.by_present_signs, self.cost)
-        pieces = structure.pieces(self.points, lifter.at_points)
-        dual = self.ambiguity.dual(pieces, self.level)
-        return Epigraph(dual.value, dual.constraints, [], [pieces.values], None, dual.multiplier)
+        own = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
+        pieces = structure.pieces(own.anchors, lifter.at_points)
+        dual = own.dual(pieces, self.level)
+        return Epigraph(dual.value, dual.constraints, [pieces.values], dual.multiplier)

@@ -14,7 +14,7 @@ from cvxdro.costs.maxima import NotPiecewise
 from cvxdro.costs.slopes import SlopeReader
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.regions import Box, Region
@@ -78,14 +78,10 @@ def convex_second_stage(
     cost: cp.Expression, constraints: Sequence[cp.Constraint], random: RandomVariable
 ) -> bool:
     """Whether the least cost over any recourse is convex in the outcome."""
-    if _any_integer(trees.find(Recourse, cost, *constraints)):
+    if has_integers(trees.find(Recourse, cost, *constraints)):
         return False
     rows = (in_the_outcome(row, random) for row in constraints)
     return in_the_outcome(cost, random).is_convex() and all(row.is_dcp() for row in rows)
-
-
-def _any_integer(recourse: Sequence[Recourse]) -> bool:
-    return any(each.attributes[key] for each in recourse for key in ("integer", "boolean"))
 
 
 def _sign(leaf: cp.Expression) -> dict[str, bool]:
@@ -111,7 +107,7 @@ def _at_corners(
         return []
     turned = [in_the_outcome(row, random) for row in everything]
     exact = all(row.is_dcp() or (not recourse and row.is_dqcp()) for row in turned)
-    exact &= not _any_integer(recourse)
+    exact &= not has_integers(recourse)
     corners, rows = corners_for(ambiguity.region, random, everything), []
     if corners is None and ambiguity.thinning:
         corners = np.array(ambiguity.support)

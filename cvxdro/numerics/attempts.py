@@ -1,13 +1,10 @@
-"""Solve a conic program with Clarabel, to the same accuracy in any units.
+"""One run of a conic solver on a rescaled program, checked in the program's own units.
 
 Clarabel's tolerances are partly absolute and its own scaling ignores the right-hand side. With
 data near 1e9 it calls feasible problems infeasible, and with data far from zero the optimum is
-lost in cancellation. So each attempt rescales the program, and its answer is checked in the
-program's own units. The next attempt is made only if that check fails.
+lost in cancellation. So no status is believed until it has been checked here.
 """
 
-import time
-from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -17,12 +14,14 @@ import scipy.sparse as sp
 
 from cvxdro import cvxpy_internals
 from cvxdro.inputs import Array
-from cvxdro.numerics import scaling
+from cvxdro.numerics import scaling, semidefinite
 from cvxdro.numerics.cones import ConeProgram
 from cvxdro.numerics.scaling import Scales
 
-ACCURACY = 1e-6
-NOISES = (1e-6, 1e-4, 1e-8, 1e-2)  # shares of a ray's largest entry that may be mere rounding
+ACCURACY = 1e-6  # of the optimal value: an answer this close needs no second attempt
+CANCELLATION = 1e-9  # of the objective's terms: an optimum near zero is known no better
+RAY_NOISES = (1e-6, 1e-4, 1e-8, 1e-2)  # shares of a ray's largest entry that may be rounding
+RAY_RESIDUAL = 1e-3  # of a row's own terms: what a ray may leave of a sum that must vanish
 # The duals of a worst case are small probabilities. Scaling them up can halve the iterations.
 QUICK_COSTS = 100.0
 SOLVED = ("Solved", "AlmostSolved")
@@ -30,23 +29,36 @@ CLAIMS = ("PrimalInfeasible", "DualInfeasible")
 LIMITS = ("MaxIterations", "MaxTime")
 
 
+class Setup(NamedTuple):
+    """How to present a program to the solver."""
+
+    scales: Scales | None  # None leaves it as it is
+    centre: Array | None = None  # the origin of the variables
+    quick: bool = False  # whether to leave the Newton steps unrefined
+
+
 class Attempt(NamedTuple):
+    """A solver's answer, in the program's own units. After a claim, x or z is its ray."""
+
     status: str  # Clarabel's. A claim that fails its check is "Almost" that claim.
     x: Array
     z: Array
     objective: float
     error: float  # in the objective's units: complementarity plus both weighted residuals
     unit: float  # the objective's size if every variable had its own scale
-    settled: bool
+    settled: bool  # whether it passed its check, or met a limit that the user set
     seconds: float
     iterations: int
     imbalance: Array  # the residual of the dual equations
+    setup: Setup
+    strategy: str = ""
+    solver: str = "CLARABEL"
 
 
 def run_clarabel(
     quadratic: sp.sparray, costs: Array, matrix: sp.sparray, limits: Array, cones: Any, setup: Any
 ) -> Any:
-    """Clarabel's solution. A panic in its Rust code, which is no Exception, becomes a status."""
+    """Return Clarabel's solution. A panic in its Rust code, which is no Exception, is a status."""
     try:
         return clarabel.DefaultSolver(quadratic, costs, matrix, limits, cones, setup).solve()
     except BaseException as error:
@@ -56,90 +68,40 @@ def run_clarabel(
         return SimpleNamespace(status="NumericalError", x=x, z=z, s=z, solve_time=0, iterations=0)
 
 
-def best_attempt(
-    program: ConeProgram, options: dict[str, Any], verbose: bool = False, deadline: float = np.inf
+def attempt(
+    program: ConeProgram, setup: Setup, options: dict[str, Any], verbose: bool, solver: str
 ) -> Attempt:
-    """`deadline`, on the clock of `time.perf_counter`, is for all attempts together."""
-    made: list[Attempt] = []
-
-    def attempt(scales: Scales | None, centre: Array, quick: bool = False) -> Attempt:
-        left = {"time_limit": max(deadline - time.perf_counter(), 1e-9)}
-        settings = {"iterative_refinement_enable": not quick} | options | left
-        new = _attempt(program, scales, centre, settings, verbose, QUICK_COSTS if quick else 1.0)
-        made.append(_checked_against(made, new, program))
-        return made[-1]
-
-    origin = np.zeros(len(program.costs))
-    for scales in _scalings(program):
-        # A well-scaled LP seldom needs its Newton steps refined, and that is 40% of the time.
-        for quick in (True, False) if program.linear and not made else (False,):
-            latest = attempt(scales, origin, quick)
-            if latest.settled:
-                break
-        if latest.status in SOLVED and not latest.settled and scales is not None:
-            latest = attempt(_around(program, scales, latest.x), latest.x)
-        if latest.settled or time.perf_counter() >= deadline:
-            break
-    best = _chosen(made)
-    if best.status == "DualInfeasible":
-        # A falling ray makes a program unbounded only if it has a feasible point.
-        point = best_attempt(program.without_objective(), options, verbose, deadline)
-        best = best if point.status in SOLVED else point
-    seconds, iterations = (sum(getattr(a, key) for a in made) for key in ("seconds", "iterations"))
-    return best._replace(seconds=seconds, iterations=iterations)
-
-
-def _scalings(program: ConeProgram) -> Iterator[Scales | None]:
-    natural = scaling.natural_scales(program)
-    yield scaling.sized(program, natural, program.limits, None)
-    # Tiny entries are usually data that fade out, but may be a constraint in other units.
-    faint = scaling.natural_scales(program, 1e-14)
-    yield scaling.sized(program, faint, program.limits, None)
-    # A bound that binds does give the size of x. It may be the furthest or the nearest.
-    for share in (1.0, 0.0):
-        yield scaling.sized(program, natural, program.limits, share)
-    yield Scales(natural.columns, np.ones(len(program.limits)))
-    yield None
-
-
-def _around(program: ConeProgram, scales: Scales, x: Array) -> Scales:
-    """Scales for a second solve, centred on a first answer that shows each cone's true tilt."""
-    cones, slack = program.cones, program.limits - program.matrix @ x
-    tilts, heads = scales.tilts.copy(), cones.heads
-    with np.errstate(all="ignore"):
-        ratio = np.sqrt(slack[heads + 1] / slack[heads])
-    # At its apex a cone shows no tilt, only noise.
-    seen = np.isfinite(ratio) & (ratio > 0) & (np.abs(np.log(ratio / tilts[heads])) > 3)
-    middle = np.sqrt(ratio[seen] * tilts[heads[seen]])
-    tilts[heads[seen]], tilts[heads[seen] + 1] = middle, 1 / middle
-    return scaling.sized(program, Scales(scales.columns, tilts), slack, 0.9)
-
-
-def _attempt(
-    program: ConeProgram,
-    scales: Scales | None,
-    centre: Array,
-    options: dict[str, Any],
-    verbose: bool,
-    largest_cost: float,
-) -> Attempt:
-    matrix, costs, quadratic = program.matrix, program.costs, program.quadratic
-    cones, slack = program.cones, program.limits - matrix @ centre
+    """Return the checked answer of one run. `options` are Clarabel's, in the user's units."""
+    matrix, costs, quadratic, cones = (
+        program.matrix,
+        program.costs,
+        program.quadratic,
+        program.cones,
+    )
+    centre = np.zeros(len(costs)) if setup.centre is None else setup.centre
+    slack = program.limits - matrix @ centre
     rows, columns = np.ones(len(slack)), np.ones(len(costs))
-    if scales is not None:
-        rows, columns = scaling.rows_for(program, scales, slack), scales.columns
+    if setup.scales is not None:
+        rows, columns = scaling.rows_for(program, setup.scales, slack), setup.scales.columns
     gradient = columns * (costs + quadratic @ centre)
     hessian = scaling.scaled(quadratic, columns, columns)
     unit = float(np.abs(np.r_[gradient, hessian.data]).max()) or 1.0
-    weight = 1.0 if scales is None else largest_cost / unit
-    raw = run_clarabel(
+    weight = 1.0 if setup.scales is None else (QUICK_COSTS if setup.quick else 1.0) / unit
+
+    scaled = (
         sp.triu(weight * hessian, format="csc") if hessian.nnz else hessian,
         weight * gradient,
         cones.rotated(scaling.scaled(matrix, rows, columns)),
         cones.rotated(rows * slack),
-        cvxpy_internals.dims_to_solver_cones(cones.dims),
-        cvxpy_internals.clarabel_settings(verbose, options),
     )
+    if solver == "SCS":
+        raw = semidefinite.run_scs(*scaled, cones.dims, options["time_limit"], verbose)
+    else:
+        gaps = {key: weight * gap for key, gap in options.items() if key.endswith("tol_gap_abs")}
+        own = {"iterative_refinement_enable": not setup.quick} | options | gaps
+        settings = cvxpy_internals.clarabel_settings(verbose, own)
+        raw = run_clarabel(*scaled, cvxpy_internals.dims_to_solver_cones(cones.dims), settings)
+
     status, moves = str(raw.status), np.array(raw.x)
     prices, rests = cones.rotated(np.array(raw.z)), cones.rotated(np.array(raw.s))
     step, z, s = columns * moves, rows * prices / weight, rests / rows
@@ -150,40 +112,28 @@ def _attempt(
         dual = np.abs(step * imbalance).sum()
         error = abs(s[bounded] @ z[bounded]) + primal + dual if program.has_objective else 0.0
         objective = costs @ x + x @ (quadratic @ x) / 2
-        # An optimum near zero is judged against the terms that cancel in it.
         size = min(abs(objective), abs(objective + program.offset))
-        allowed = max(ACCURACY * size, 1e-9 * np.abs(costs * step).sum())
+        allowed = max(
+            max(ACCURACY, options.get("tol_gap_rel", 0.0)) * size,
+            CANCELLATION * np.abs(costs * step).sum(),
+            options.get("tol_gap_abs", 0.0),
+        )
     settled = status == "Solved" and error <= allowed
-    if status.removeprefix("Almost") in CLAIMS:
-        status = status.removeprefix("Almost")
-        if status == "PrimalInfeasible":
-            settled = any(_proves_infeasible(program, z * _above(n, prices)) for n in NOISES)
-        else:
-            settled = any(
-                _proves_descent(program, step * _above(n, moves), s * _above(n, rests))
-                for n in NOISES
-            )
-        status = status if settled else f"Almost{status}"
+    if status.removeprefix("Almost") == "PrimalInfeasible":
+        rays = (z * _above(noise, prices) for noise in RAY_NOISES)
+        proof = next((ray for ray in rays if _proves_infeasible(program, ray)), None)
+        settled, z = proof is not None, z if proof is None else proof
+        status = "PrimalInfeasible" if settled else "AlmostPrimalInfeasible"
+    elif status.removeprefix("Almost") == "DualInfeasible":
+        x = step
+        settled = any(
+            _proves_descent(program, step * _above(noise, moves), s * _above(noise, rests))
+            for noise in RAY_NOISES
+        )
+        status = "DualInfeasible" if settled else "AlmostDualInfeasible"
     settled |= status == "MaxTime" or (status == "MaxIterations" and "max_iter" in options)
-    z = cones.rotated(z)
-    effort = raw.solve_time, raw.iterations
-    return Attempt(status, x, z, objective, error, unit, settled, *effort, imbalance)
-
-
-def _checked_against(earlier: list[Attempt], new: Attempt, program: ConeProgram) -> Attempt:
-    """A variable whose scale is far too small hides its error, until another answer moves it."""
-    for old in (old for old in earlier if old.status == "Solved"):
-        gap = new.objective - old.objective
-        if new.status == "PrimalInfeasible":
-            limits = np.where(np.isfinite(program.limits), program.limits, 0.0)
-            ray = program.cones.rotated(new.z)
-            if ray @ (program.matrix @ old.x) < ray @ limits / 2:
-                return new._replace(status="AlmostPrimalInfeasible", settled=False)
-        disagrees = new.status in SOLVED and gap > 100 * (old.error + new.error)
-        if disagrees and new.imbalance @ (new.x - old.x) > gap / 2:
-            slight = gap <= ACCURACY * abs(new.objective)
-            return new._replace(error=gap, settled=new.settled and slight)
-    return new
+    answer = status, x, cones.rotated(z), objective, error, unit, settled
+    return Attempt(*answer, raw.solve_time, raw.iterations, imbalance, setup, solver=solver)
 
 
 def _above(noise: float, ray: Array) -> Array:
@@ -191,8 +141,8 @@ def _above(noise: float, ray: Array) -> Array:
 
 
 def _cancels(matrix: sp.sparray, ray: Array) -> Array:
-    """Where the product is nil beside its own terms. No choice of units changes that."""
-    return np.abs(matrix @ ray) <= 1e-3 * (abs(matrix) @ np.abs(ray))
+    """Return where the product is nil beside its own terms. No choice of units changes that."""
+    return np.abs(matrix @ ray) <= RAY_RESIDUAL * (abs(matrix) @ np.abs(ray))
 
 
 def _proves_infeasible(program: ConeProgram, ray: Array) -> bool:
@@ -205,22 +155,6 @@ def _proves_descent(program: ConeProgram, ray: Array, rests: Array) -> bool:
     terms = abs(program.matrix) @ np.abs(ray)
     curved = np.arange(len(change)) >= cones.n_flat
     wanted = np.where(curved, rests, np.where(cones.inequalities, np.maximum(change, 0.0), 0.0))
-    allowed = 1e-3 * np.where(cones.tilt != 0, terms, cones.largest(terms))
+    allowed = RAY_RESIDUAL * np.where(cones.tilt != 0, terms, cones.largest(terms))
     inside = (np.abs(change - wanted) <= allowed) | ~np.isfinite(program.limits)
     return bool(program.costs @ ray < 0 and inside.all() and _cancels(program.quadratic, ray).all())
-
-
-def _chosen(made: list[Attempt]) -> Attempt:
-    solved = [attempt for attempt in made if attempt.status in SOLVED and attempt.error < np.inf]
-    if made[-1].settled and not (solved and made[-1].status in LIMITS):
-        return made[-1]
-    claimed = [attempt for attempt in made if attempt.status.removeprefix("Almost") in CLAIMS]
-    if claimed:
-        floor = ACCURACY * min(attempt.unit for attempt in made[:2])
-        solved = [a for a in solved if a.error <= max(1e-3 * abs(a.objective), floor)]
-    if solved:
-        best = min(solved, key=lambda attempt: attempt.error)
-        sure = any(attempt.status == "Solved" for attempt in solved)
-        unit = min(attempt.unit for attempt in made[:2] + solved[:1])
-        return best._replace(status="Solved" if sure else best.status, unit=unit)
-    return (claimed or made)[0]

@@ -1,6 +1,5 @@
 """Solve a CVXPY problem in any units, and report only a status that has been checked."""
 
-import time
 import warnings
 from typing import Any, NamedTuple
 
@@ -8,28 +7,31 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
-from cvxdro.numerics import attempts, highs
+from cvxdro.errors import ModelError
+from cvxdro.numerics import highs, memory, semidefinite, solver_options, strategies
 from cvxdro.numerics.cones import ConeProgram
+from cvxdro.numerics.solver_options import seconds_until
 
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
 COMPILING: tuple[str, ...] = ("canon_backend", "ignore_dpp")
-TIME_LIMITS = {cp.SCS: "time_limit_secs"}
 OPTIMAL = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
-class Accuracy(NamedTuple):
-    """In the objective's units: how far off the optimal value may be, and its natural size."""
+class Report(NamedTuple):
+    """How a problem was solved. `error` and `unit` are zero where the solver ran unchecked."""
 
-    error: float = 0.0
-    unit: float = 0.0
+    error: float = 0.0  # in the objective's units: how far off the optimal value may be
+    unit: float = 0.0  # the objective's natural size
+    strategy: str = "as written"
 
 
 def solve(
     problem: cp.Problem, solver: Any = None, *, deadline: float = np.inf, **options: Any
-) -> Accuracy:
-    """As `problem.solve(solver, ...)`. The default is Clarabel, and HiGHS for integers.
+) -> Report:
+    """Solve as `problem.solve(solver, ...)` does. The default is Clarabel, and HiGHS for integers.
 
-    `deadline` is on the clock of `time.perf_counter`.
+    `deadline` is on the clock of `time.perf_counter`. If Clarabel proves the problem infeasible,
+    the duals hold its proof, and if unbounded, the variables hold a direction of descent.
     """
     options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
     name = solver.upper() if isinstance(solver, str) else solver
@@ -38,27 +40,26 @@ def solve(
         warnings.filterwarnings("ignore", r"\s*(Solution may be inacc|The problem is either inf)")
         if not problem.variables():
             problem.solve()
-            return Accuracy()
+            return Report()
         if name in (None, cp.CLARABEL, cp.HIGHS):
-            accuracy = _solve_scaled(problem, name, deadline, options)
+            report = _solve_scaled(problem, name, deadline, options)
         else:
             if deadline < np.inf:
-                left = max(deadline - time.perf_counter(), 1e-6)
-                options[TIME_LIMITS.get(name, "time_limit")] = left
+                options = solver_options.with_time_limit(name, options, seconds_until(deadline))
             problem.solve(solver=solver, **options)
-            accuracy = Accuracy()
+            report = Report()
     if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
         feasibility = cp.Problem(cp.Minimize(0 * problem.objective.expr), problem.constraints)
         solve(feasibility, solver, deadline=deadline, **options)
         status = cp.UNBOUNDED if feasibility.status in OPTIMAL else feasibility.status
         status = cp.INFEASIBLE if status == cp.settings.INFEASIBLE_OR_UNBOUNDED else status
         cvxpy_internals.store_outcome(problem, status, None, problem.solver_stats)
-    return accuracy
+    return report
 
 
 def _solve_scaled(
     problem: cp.Problem, name: str | None, deadline: float, options: dict[str, Any]
-) -> Accuracy:
+) -> Report:
     options = dict(options)
     compiling = {key: options.pop(key) for key in COMPILING if key in options}
     compiling["verbose"] = options.pop("verbose", False)
@@ -69,9 +70,10 @@ def _solve_scaled(
         # FiniteSet shows its integers only now, and Clarabel would drop them without a word.
         if not cvxpy_internals.has_integers(compiled):
             program = ConeProgram.from_data(compiled.data, cvxpy_internals.offset(compiled))
-            best = attempts.best_attempt(program, options, verbose, deadline)
+            solver = _interior_or_first_order(program, name)
+            best = strategies.best_attempt(program, options, verbose, deadline, solver)
             cvxpy_internals.unpack_clarabel(problem, compiled, best)
-            return Accuracy(best.error, best.unit)
+            return Report(best.error, best.unit, best.strategy)
     if name == cp.CLARABEL:
         raise cp.SolverError("Clarabel takes no integer variables. Leave out solver= to use HiGHS.")
     try:
@@ -82,7 +84,21 @@ def _solve_scaled(
             "integers. For any other with integers, install a mixed-integer conic solver and name "
             "it, as in solver=cp.SCIP."
         ) from error
-    return Accuracy(0.0, highs.solve(problem, compiled, options, verbose, deadline))
+    return Report(0.0, highs.solve(problem, compiled, options, verbose, deadline), "balanced")
+
+
+def _interior_or_first_order(program: ConeProgram, name: str | None) -> str:
+    """Return Clarabel's name, or SCS's if the semidefinite cones are too large for Clarabel."""
+    entries = semidefinite.dense_entries(program.cones.dims)
+    if entries <= semidefinite.MOST_DENSE_ENTRIES:
+        return cp.CLARABEL
+    needed = memory.BYTES_PER_DENSE_ENTRY * entries
+    if name == cp.CLARABEL and needed > memory.free_bytes():
+        raise ModelError(
+            f"Clarabel's factors of these semidefinite cones would take {memory.shortage(needed)}. "
+            "Leave out solver= to use SCS."
+        )
+    return name or cp.SCS
 
 
 def optimum(problem: cp.Problem) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -31,6 +31,15 @@ def nearest_point(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -
     return (point * (np.abs(point) > 1e-6 * max(unit, *np.abs(point)))).reshape(variable.shape)
 
 
+class ConicForm(NamedTuple):
+    """A region as limits - matrix @ move in some cones, for a move away from its anchor."""
+
+    transposed: sp.csr_array  # of the matrix
+    limits: Array
+    dims: Any
+    columns: Array  # those of the region's own variables
+
+
 class ConicRegion(Region):
     """The entries of `variables`, in C order. Any other variable in the constraints is free."""
 
@@ -38,27 +47,17 @@ class ConicRegion(Region):
         self,
         variables: Sequence[cp.Variable],
         constraints: Sequence[cp.Constraint],
-        anchor: Callable[[], Array],
+        find_anchor: Callable[[], Array],
     ) -> None:
-        self.variables, self.constraints, self._anchor = variables, list(constraints), anchor
-        self._parameters = [p for row in constraints for p in row.parameters()]
-        self._latest: tuple[list[Array], tuple[Any, ...]] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_anchor": None, "anchor": self.anchor, "_latest": None}
+        self.variables, self.constraints = variables, list(constraints)
+        self._find_anchor = find_anchor
 
     @cached_property
     def anchor(self) -> Array:  # type: ignore[override]
-        return self._anchor()
+        return self._find_anchor()
 
-    def _form(self) -> tuple[Any, ...]:
-        """The transposed matrix, the limits at the anchor, the cones and our variables' columns."""
-        now = [np.array(parameter.value) for parameter in self._parameters]
-        if self._latest is None or not all(map(np.array_equal, now, self._latest[0])):
-            self._latest = now, self._compile()
-        return self._latest[1]
-
-    def _compile(self) -> tuple[Any, ...]:
+    def _form(self) -> ConicForm:
+        """Return the conic form at the parameters' present values."""
         total = sum(cp.sum(variable) for variable in self.variables)
         problem = cp.Problem(cp.Minimize(total), self.constraints)
         compiled = cvxpy_internals.for_clarabel(problem, ignore_dpp=True)
@@ -72,16 +71,16 @@ class ConicRegion(Region):
         scales = scaling.balanced(both, cones, {both.shape[1] - 1: 1.0})
         rows = scaling.row_scales(both, cones, scales)
         matrix = cones.rotated(scaling.scaled(program.matrix, rows, None))
-        return matrix.T.tocsr(), cones.rotated(rows * limits), cones.dims, columns
+        return ConicForm(matrix.T.tocsr(), cones.rotated(rows * limits), cones.dims, columns)
 
     def gains(self, pieces: Pieces) -> tuple[Any, list[cp.Constraint]]:
         return self.gains_of(pieces.table(self.anchor.size))
 
     def gains_of(self, slopes: Any) -> tuple[Any, list[cp.Constraint]]:
         matrix, limits, dims, columns = self._form()
-        if self._parameters:  # the program stays right when they change
-            matrix = cp.CallbackParam(lambda: self._form()[0].toarray(), matrix.shape)
-            limits = cp.CallbackParam(lambda: self._form()[1], limits.shape)
+        if any(row.parameters() for row in self.constraints):  # it stays right when they change
+            matrix = cp.CallbackParam(lambda: self._form().transposed.toarray(), matrix.shape)
+            limits = cp.CallbackParam(lambda: self._form().limits, limits.shape)
         prices = cp.Variable((limits.size, slopes.shape[1]))
         balance = matrix @ prices == picking(columns, matrix.shape[0]).T @ slopes
         return limits @ prices, [balance, *_in_dual_cones(prices, dims)]

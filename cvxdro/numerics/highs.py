@@ -1,6 +1,5 @@
 """Hand HiGHS a linear program, with integers or without, in units that suit its tolerances."""
 
-import time
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from cvxdro.cvxpy_internals import Compiled
 from cvxdro.inputs import Array
-from cvxdro.numerics import scaling
+from cvxdro.numerics import scaling, solver_options
 from cvxdro.numerics.cones import ConeProgram
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
@@ -24,12 +23,16 @@ def solve(
 ) -> float:
     """Solve and unpack. Returns the objective's natural size, or 0 if it was not rescaled."""
     data, chain, inverse = compiled
-    options = {key: gap for key, gap in GAPS.items() if "highs_options" not in options} | options
-    if deadline < np.inf:
-        options["time_limit"] = max(deadline - time.perf_counter(), 1e-6)
+
+    def settings(unit: float) -> dict[str, Any]:
+        own = GAPS | solver_options.for_highs(options, unit)
+        if deadline == np.inf:
+            return own
+        return solver_options.with_time_limit(cp.HIGHS, own, solver_options.seconds_until(deadline))
+
     if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
         problem.unpack_results(
-            chain.solve_via_data(problem, data, False, verbose, options), *compiled[1:]
+            chain.solve_via_data(problem, data, False, verbose, settings(1.0)), *compiled[1:]
         )
         return 0.0
 
@@ -50,10 +53,8 @@ def solve(
         changed[key] = None if data.get(key) is None else data[key] / columns
 
     def run(limits: Array, **more: Any) -> dict[str, Any]:
-        if deadline < np.inf:
-            more["time_limit"] = max(deadline - time.perf_counter(), 1e-6)
         scaled = data | changed | {"b": limits}
-        return chain.solve_via_data(problem, scaled, False, verbose, options | more)
+        return chain.solve_via_data(problem, scaled, False, verbose, settings(unit) | more)
 
     # HiGHS errs beside a huge bound on an integer, so such rows are checked afterwards.
     limits = rows * program.limits

@@ -14,7 +14,7 @@ from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.reformulation.finite_program import FiniteProgram
+from cvxdro.reformulation import conflict, finite_program
 
 CVAR = Step(
     "CVaR is a mean with one more variable, so below f stands for (loss − β)₊",
@@ -66,7 +66,8 @@ class Explanation:
 def explain(problem: cp.Problem) -> Explanation:
     """How the problem becomes a finite convex program, and what its value guarantees.
 
-    Print it, or show it in a notebook. After a solve it also gives the multiplier lambda.
+    Print it, or show it in a notebook. After a solve it also gives the multiplier lambda, or if
+    the problem is infeasible, constraints that conflict.
     """
     model = Model(problem)
     sections = [
@@ -74,8 +75,7 @@ def explain(problem: cp.Problem) -> Explanation:
     ]
     for term in model.all_terms:
         sections += [_section(term, part) for part in term.parts]
-    cases = {part: part.ambiguity.all_cases for part in model.parts}
-    finite = FiniteProgram(model, cases, None).problem
+    finite = finite_program.apply(model)[0]
     own, added = (
         sum(v.size for v in variables) for variables in (model.variables, finite.variables())
     )
@@ -84,6 +84,8 @@ def explain(problem: cp.Problem) -> Explanation:
         f"{added:,} variables ({own:,} of them yours) and {rows:,} constraints, as CVXPY gets it."
     )
     sections.append(Section("The finite program", [], [], [size]))
+    if problem.status == cp.INFEASIBLE:
+        sections.append(_conflict_section(model))
     return Explanation([*sections, Section("The guarantee", [], [], _guarantee(model))])
 
 
@@ -112,6 +114,14 @@ def _section(term: WorstCase, part: Part) -> Section:
     if multiplier is not None:
         notes.append(f"At the present decision, λ = {multiplier:.6g}.")
     return Section(f"The term {term.function}", code, steps, notes)
+
+
+def _conflict_section(model: Model) -> Section:
+    rows = conflict.conflicting_constraints(model)
+    note = "These constraints cannot all hold, given the variables' own signs, bounds and types."
+    if not rows:
+        note = "No constraint is at fault: see the variables' own bounds, and the atoms' domains."
+    return Section("Why it is infeasible", [shorten(row, 300) for row in rows], [], [note])
 
 
 def _guarantee(model: Model) -> list[str]:

@@ -1,145 +1,164 @@
-"""The ordinary convex program that stands for a model on fixed points."""
+"""The ordinary convex program that stands for a model, as a reduction in CVXPY's sense.
 
-from collections.abc import Collection, Mapping
+`apply` returns that program and what undoes it. `invert` maps its solution back to the model.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
+from cvxdro.ambiguity.base import Majorant
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Epigraph, Finding, Part
 
+NO_PRICE = 1e-6  # of the largest dual value at the points: a smaller one is a solver's noise
 
-class FiniteProgram:
-    """Each term replaced by the dual of its worst case.
+Duals = list[tuple[cp.Constraint, list[Any]]]
 
-    `cases` are those of each part's set to include. `reference` is an x at which to measure the
-    arguments of powers, or None to leave them as they are. Parameters enter by value, unless
-    `symbolic`.
+
+class Stage(NamedTuple):
+    """All that happens once one random variable is known."""
+
+    parts: list[Part]
+    lifter: Lifter  # with one copy of each recourse at each point, which the parts share
+    at_points: dict[cp.Constraint, list[cp.Constraint]]  # the rows for each of `subject_to`
+    beyond_points: list[cp.Constraint]  # those that make it hold on the rest of the support
+
+    @property
+    def rows(self) -> list[cp.Constraint]:
+        lifted = [row for rows in self.at_points.values() for row in rows]
+        return lifted + self.beyond_points + self.lifter.recourse_bounds()
+
+
+class Inverse(NamedTuple):
+    """What `invert` needs."""
+
+    epigraphs: dict[Part, Epigraph]
+    constraints: dict[cp.Constraint, cp.Constraint]  # the user's own, and what became of each
+    stages: list[Stage]
+
+
+class Solution(NamedTuple):
+    """What a solved finite program says of the model, beyond the decision."""
+
+    duals: Duals
+    findings: dict[Part, Finding]
+    choices: dict[Recourse, Array | None]
+
+
+def apply(
+    model: Model,
+    majorants: Mapping[Part, Majorant] | None = None,
+    reference: Callable[[], Array | None] = lambda: None,
+    symbolic: bool = False,
+) -> tuple[cp.Problem, Inverse]:
+    """Return the model with each term replaced by the dual of its worst case, and the inverse.
+
+    `majorants` replace the exact duals of some parts. `reference` gives an x at which to measure
+    the arguments of powers. Parameters enter by value, unless `symbolic`.
     """
+    _require_one_outcome_for_each_recourse(model)
+    epigraphs, stages = {}, []
+    for random, parts in model.parts_by_random().items():
+        own = random.ambiguity if symbolic else random.ambiguity.at_present_values()
+        points = own.points if own.has_points else own.anchors
+        shared = Lifter(points, model.variables, reference, symbolic)
+        for part in parts:
+            on_own_points = part.ambiguity is random.ambiguity or own.only_at_points
+            lifter = shared if on_own_points else shared.moved_to(part.points)
+            epigraphs[part] = part.epigraph(lifter, (majorants or {}).get(part))
+        stages.append(_stage(random, parts, shared))
 
-    def __init__(
-        self,
-        model: Model,
-        cases: Mapping[Part, Collection[int]],
-        reference: Array | None,
-        symbolic: bool = False,
-    ) -> None:
-        self.symbolic = symbolic
-        self._reference, self.used_reference = reference, False
-        # It keeps no reference to the user's problem, so that it can be dropped along with that.
-        self._variables, self._parts = model.variables, model.parts
-        self._originals = model.problem.constraints
-        self._lifters: dict[int, Lifter] = {}
-        self._second_stage: dict[tuple[int, int], tuple[cp.Constraint, list[cp.Constraint]]] = {}
-        self.epigraphs: dict[Part, Epigraph] = {}
-        _check_recourse(model)
-        held: dict[int, tuple[Part, dict[int, cp.Constraint]]] = {}
-        for part in model.parts:
-            self.epigraphs[part] = part.epigraph(self._lifter(part), cases[part])
-            held.setdefault(id(part.random), (part, {}))[1].update(
-                zip(map(id, part.constraints), part.constraints)
-            )
-        self.held_constraints: list[cp.Constraint] = []
-        for part, rows in held.values():
-            self._enforce(part.random, list(rows.values()))
-
-        duals = [reduce(add, [self.epigraphs[p].value for p in term.parts]) for term in model.terms]
-        self._constraints = [model.with_terms(c, duals) for c in model.constraints]
-        added = [c for epigraph in self.epigraphs.values() for c in epigraph.constraints]
-        self.held_constraints += [
-            c for one in self._lifters.values() for c in one.recourse_bounds()
-        ]
-        added += self.held_constraints
-        objective = cp.Minimize(model.with_terms(model.loss, duals))
-        self.problem = cp.Problem(objective, self._constraints + added)
-
-    def _lifter(self, part: Part) -> Lifter:
-        if part.ambiguity is part.random.ambiguity or part.random.ambiguity.only_at_points:
-            return self._shared_lifter(part.random)
-        return Lifter(part.points, self._variables, self._measure_at, self.symbolic)
-
-    def _shared_lifter(self, random: Any) -> Lifter:
-        """One for each random variable, so that terms share their recourse."""
-        if id(random) not in self._lifters:
-            own = random.ambiguity
-            points, variables = own.points if own.has_points else own.anchors, self._variables
-            self._lifters[id(random)] = Lifter(points, variables, self._measure_at, self.symbolic)
-        return self._lifters[id(random)]
-
-    def _enforce(self, random: Any, constraints: list[cp.Constraint]) -> None:
-        if not constraints:
-            return
-        lifter = self._shared_lifter(random)
-        for row in constraints:
-            if random.ambiguity.has_points:
-                self._second_stage[id(random), id(row)] = row, lifter.constraint(row)
-                self.held_constraints += self._second_stage[id(random), id(row)][1]
-            elif not trees.find(RandomVariable, row):
-                self.held_constraints.append(row)
-        self.held_constraints += whole_support.everywhere(random, constraints, lifter)
-
-    def _measure_at(self) -> Array | None:
-        self.used_reference = True
-        return self._reference
-
-    def duals(self) -> list[tuple[cp.Constraint, list[Any]]]:
-        """After a solve, the dual values of the user's own constraints."""
-        pairs = zip(self._originals, self._constraints)
-        found = [(original, cvxpy_internals.read_duals(used)) for original, used in pairs]
-        for (random, _), (original, lifted) in self._second_stage.items():
-            if type(original) in RELATIONS:
-                duals = self._lifters[random].unstack(lifted[0].dual_value, original.shape)
-                found.append((original, [duals]))
-        return found
-
-    def findings(self, tolerance: float) -> tuple[dict[Part, Finding], dict[int, Array | None]]:
-        """After a solve, what it shows of each part, and the choices of each `Recourse`."""
-        findings: dict[Part, Finding] = {}
-        choices: dict[int, Array | None] = {}
-        for part, epigraph in self.epigraphs.items():
-            multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
-            findings[part] = Finding(multiplier, None, _probabilities(epigraph), tolerance)
-        staged: dict[int, list[Part]] = {}
-        for part in (part for part in self._parts if part.recourse):
-            staged.setdefault(id(part.random), []).append(part)
-        for key, parts in staged.items():
-            constraints = list({id(c): c for part in parts for c in part.constraints}.values())
-            solved = [self.epigraphs[part].solved_costs() for part in parts]
-            lifter = Lifter(parts[0].points, [], lambda: np.zeros(0))
-            choices |= self._lifters[key].recourse_values()
-            polished = second_stage.polish(lifter, [p.cost for p in parts], constraints, solved)
-            choices |= lifter.recourse_values() if polished else {}
-            for part, costs in zip(parts, polished or solved):
-                own = set(map(id, part.constraints))
-                shared = [c for c in constraints if id(c) not in own]
-                findings[part] = findings[part]._replace(costs=costs, shared_constraints=shared)
-        return findings, choices
+    values = [reduce(add, [epigraphs[part].value for part in term.parts]) for term in model.terms]
+    constraints = [model.with_terms(row, values) for row in model.constraints]
+    added = [row for epigraph in epigraphs.values() for row in epigraph.constraints]
+    added += [row for stage in stages for row in stage.rows]
+    problem = cp.Problem(cp.Minimize(model.with_terms(model.loss, values)), constraints + added)
+    return problem, Inverse(epigraphs, dict(zip(model.problem.constraints, constraints)), stages)
 
 
-def _probabilities(epigraph: Epigraph) -> Array | None:
-    duals = [link.dual_value for link in epigraph.links]
-    if any(dual is None for dual in duals):
-        return None
-    masses = np.maximum(np.sum(duals, axis=0), 0.0)
-    return masses / masses.sum() if masses.sum() > 0 else None
+def _stage(random: RandomVariable, parts: list[Part], lifter: Lifter) -> Stage:
+    constraints = _constraints_of(parts)
+    if random.ambiguity.has_points:
+        at_points = {row: lifter.constraint(row) for row in constraints}
+    else:
+        at_points = {row: [row] for row in constraints if not trees.find(RandomVariable, row)}
+    return Stage(parts, lifter, at_points, whole_support.everywhere(random, constraints, lifter))
 
 
-def _check_recourse(model: Model) -> None:
-    reacts_to: dict[int, int] = {}
+def _constraints_of(parts: Sequence[Part]) -> list[cp.Constraint]:
+    return list(dict.fromkeys(row for part in parts for row in part.constraints))
+
+
+def invert(inverse: Inverse, tolerance: float) -> Solution:
+    """Return the duals, findings and recourse of the solved program.
+
+    `tolerance` is the solver's noise, in the objective's units.
+    """
+    findings, choices, duals = {}, {}, dual_values(inverse)
+    for part, epigraph in inverse.epigraphs.items():
+        multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
+        findings[part] = Finding(multiplier, None, epigraph.probabilities(), tolerance)
+    for stage in inverse.stages:
+        parts = [part for part in stage.parts if part.recourse]
+        if not parts:
+            continue
+        constraints = _constraints_of(parts)
+        solved = [inverse.epigraphs[part].solved_costs() for part in parts]
+        lifter = Lifter(parts[0].points, [], lambda: np.zeros(0))
+        choices |= stage.lifter.recourse_values()
+        polished = second_stage.polish(lifter, [part.cost for part in parts], constraints, solved)
+        if polished:
+            choices |= lifter.recourse_values()
+        for part, costs in zip(parts, polished or solved):
+            own = set(part.constraints)
+            shared = [row for row in constraints if row not in own]
+            findings[part] = findings[part]._replace(costs=costs, shared_constraints=shared)
+    return Solution(duals, findings, choices)
+
+
+def dual_values(inverse: Inverse) -> Duals:
+    """Return the dual values of those of the user's constraints that have true ones."""
+    found = [(own, cvxpy_internals.read_duals(used)) for own, used in inverse.constraints.items()]
+    uses = Counter(
+        [*inverse.constraints, *(r for stage in inverse.stages for r in stage.at_points)]
+    )
+    for stage in inverse.stages:
+        if not stage.parts[0].random.ambiguity.has_points:
+            continue
+        lifted = [row for rows in stage.at_points.values() for row in rows]
+        # A price that is paid between the points belongs to none of them.
+        if _largest_price(stage.beyond_points) > NO_PRICE * _largest_price(lifted):
+            continue
+        for own, rows in stage.at_points.items():
+            if type(own) in RELATIONS and uses[own] == 1:
+                found.append((own, [stage.lifter.unstack(rows[0].dual_value, own.shape)]))
+    return [(row, values) for row, values in found if uses[row] == 1]
+
+
+def _largest_price(rows: Sequence[cp.Constraint]) -> float:
+    values = [value for row in rows for value in cvxpy_internals.read_duals(row)]
+    return max((np.abs(value).max() for value in values if value is not None), default=0.0)
+
+
+def _require_one_outcome_for_each_recourse(model: Model) -> None:
+    reacts_to: dict[Recourse, RandomVariable] = {}
     for part in model.parts:
         for recourse in part.recourse:
-            if reacts_to.setdefault(id(recourse), id(part.random)) != id(part.random):
+            if reacts_to.setdefault(recourse, part.random) is not part.random:
                 raise ModelError(
                     f"The recourse variable {recourse.name()} reacts to two random variables. "
                     "Give each its own Recourse, or join them in one vector variable."

@@ -3,8 +3,7 @@
 import cvxpy as cp
 
 from cvxdro.modeling.model import Model
-from cvxdro.reformulation import size
-from cvxdro.reformulation.finite_program import FiniteProgram
+from cvxdro.reformulation import finite_program, size
 
 
 def reformulate(problem: cp.Problem) -> cp.Problem:
@@ -23,9 +22,8 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     1.6667 2.0
     """
     model = Model(problem, symbolic=True)
-    cases = {part: part.ambiguity.all_cases for part in model.parts}
-    size.require_room(model, cases)
-    finite = FiniteProgram(model, cases, None, symbolic=True).problem
+    size.require_room(model, {part: len(part.ambiguity.all_cases) for part in model.parts})
+    finite = finite_program.apply(model, symbolic=True)[0]
     loss = finite.objective.expr
     return cp.Problem(
         cp.Minimize(loss) if model.sense > 0 else cp.Maximize(-loss), finite.constraints

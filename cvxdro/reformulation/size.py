@@ -1,89 +1,110 @@
-"""How large a finite program would be, before any of it is built."""
+"""Refuse a finite program that would not fit in memory, before it is built.
 
-import os
-from collections.abc import Collection, Mapping
-from contextlib import suppress
-from pathlib import Path
+Each part is compiled at one point and at two, and the growth is extended to all of its points.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
-from cvxdro.costs.tape import LONG_SUM
+from cvxdro import cvxpy_internals
+from cvxdro.costs.lifting import Lifter
 from cvxdro.errors import ModelError
-from cvxdro.expressions import trees
+from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
-from cvxdro.expressions.splitting import PRODUCTS, SUMS
+from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.part_without_points import PartWithoutPoints
+from cvxdro.numerics import memory
 
-BYTES_PER_ENTRY = 115  # through CVXPY's compiler and Clarabel's factors
-ROW = 15  # what a row costs, in entries
-UNKNOWN_MEMORY = 16 * 2**30
-
-
-def entries(model: Model, cases: Mapping[Part, Collection[int]]) -> float:
-    """About how many nonzeros it has, with each row counted as several."""
-    return sum(len(part.points) * _per_point(part, len(cases[part])) for part in model.parts)
+ROWS_PER_CASE = 2  # at each point: the most that a set's own dual adds, for one case
 
 
-def _per_point(part: Part, n_cases: int) -> float:
-    counted: dict[int, tuple[float, bool]] = {}
-    added = 0.0
-
-    def width(node: Any) -> tuple[float, bool]:
-        """The nonzeros of its entries at one point, and whether they differ between points."""
-        nonlocal added
-        if id(node) not in counted:
-            below = [width(arg) for arg in node.args]
-            varies = isinstance(node, RandomVariable | Recourse) or any(v for _, v in below)
-            own = sum(w for w, _ in below) if node.args else node.size * (not node.is_constant())
-            if own and node.args and trees.kind(node) not in (*SUMS, *PRODUCTS):
-                added += varies * (own + ROW * sum(arg.size for arg in node.args))
-                own = node.size
-            elif own and trees.kind(node) == "mulexpression" and node.size > 1:
-                own = max(own, min(own * node.size, max(arg.size for arg in node.args)))
-            elif own and trees.kind(node) in ("index", "special_index"):
-                own *= node.size / node.args[0].size
-            if not varies and node.size == 1 and part.ambiguity.has_points:
-                own = min(own, LONG_SUM)  # a longer one gets a variable of its own
-            counted[id(node)] = max(own, node.size * bool(own)), varies
-        return counted[id(node)]
-
-    roots = [part.cost, *(arg for row in part.constraints for arg in row.args)]
-    total = sum(width(root)[0] + ROW * root.size for root in roots)
-    if isinstance(part, PartWithoutPoints) and all(p.value is not None for p in part.parameters):
-        structure = part.structure()
-        slopes = len(structure.slopes.rows)
-        total += (ROW + 3) * len(structure.block) + part.ambiguity.entries_per_slope * slopes
-    return total + added + 3 * ROW * n_cases
-
-
-def memory() -> float:
-    """The most bytes that this process may use."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ImportError):
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min((limit for limit in limits if limit > 0), default=UNKNOWN_MEMORY)
-
-
-def require_room(model: Model, cases: Mapping[Part, Collection[int]]) -> None:
-    needed = BYTES_PER_ENTRY * entries(model, cases)
-    if needed < 2**28 or needed < 0.8 * memory():
-        return
-    try:
-        model.require_subgradients("bundle")
-        remedy = 'Use method="bundle", which builds no such program, or fewer points.'
-    except ModelError:
+def require_room(model: Model, n_cases: Mapping[Part, int]) -> None:
+    """Raise a `ModelError` if the program with this many cases for each part would not fit."""
+    free = memory.free_bytes()
+    duals = sum(len(part.points) * ROWS_PER_CASE * max(n, 1) for part, n in n_cases.items())
+    of_sets = memory.bytes_for(duals, duals)
+    if of_sets + sum(map(_if_dense, model.parts)) < free:
+        return  # measuring would take longer than solving a small model
+    needed = of_sets + sum(map(_measured, model.parts))
+    if needed > free:
         remedy = "No other method takes this model: use fewer points or samples."
-    points = int(np.sum([len(part.points) for part in model.parts]))
-    raise ModelError(
-        f"The finite program on {points:,} points would take about {needed / 2**30:,.1f} GiB, and "
-        f"this process has {memory() / 2**30:,.1f} in all. {remedy}"
+        if not model.obstacle_to_subgradients():
+            remedy = 'Use method="bundle", which builds no such program, or fewer points.'
+        points = sum(len(part.points) for part in model.parts)
+        raise ModelError(
+            f"The finite program on {points:,} points would take {memory.shortage(needed)}. "
+            + remedy
+        )
+
+
+def _if_dense(part: Part) -> float:
+    """Return the bytes that the part would take if each of its rows had every entry it can."""
+    roots = [part.cost, *part.constraints]
+    nodes = [node for node in trees.walk(roots) if isinstance(node, cp.Expression)]
+    varying = sum(node.size for node in nodes if trees.find((RandomVariable, Recourse), node))
+    rows = 3 * len(part.points) * varying  # a cone has at most three rows for each entry
+    if isinstance(part, PartWithoutPoints):
+        rows *= 1 + _count_pieces(part)
+    return memory.bytes_for(rows * (varying + _variable_entries(roots)), rows)
+
+
+def _count_pieces(part: PartWithoutPoints) -> int:
+    valued = all(parameter.value is not None for parameter in part.parameters)
+    return len(part.structure().block) if valued else 1
+
+
+def _variable_entries(roots: list[Any]) -> int:
+    """Return how many entries of variables the expressions can hold."""
+    total, stack, seen = 0, list(roots), set()
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            picks = trees.kind(node) in ("index", "special_index") and not node.args[0].args
+            if picks or isinstance(node, cp.Variable):
+                total += node.size
+            else:
+                stack += trees.children(node)
+    return total
+
+
+def _measured(part: Part) -> float:
+    """Return the bytes that the part takes at all of its points."""
+    if any(parameter.value is None for parameter in part.parameters):
+        return 0.0
+    one, two = (_compiled_bytes(_at_few_points(part, count)) for count in (1, 2))
+    return one + max(two - one, 0.0) * (len(part.points) - 1)
+
+
+def _typical(points: Array, count: int) -> Array:
+    """Return the places of a few points with the usual number of zeros."""
+    nonzeros = np.count_nonzero(points.reshape(len(points), -1), axis=1)
+    return np.argsort(np.abs(nonzeros - nonzeros.mean()), kind="stable")[:count]
+
+
+def _at_few_points(part: Part, count: int) -> list[cp.Constraint]:
+    """Return the rows of the part's program on a few of its points."""
+    chosen = _typical(part.points, count)
+    lifter, top = Lifter(part.points[chosen], part.variables), cp.Variable()
+    if isinstance(part, PartWithoutPoints):
+        smaller = part.ambiguity.at_present_values().on_anchors(chosen)
+        dual = smaller.dual(part.structure().pieces(smaller.anchors, lifter.at_points), part.level)
+        return [dual.value <= top, *dual.constraints]
+    rows: list[cp.Constraint] = []
+    costs = lifter.expressions(
+        splitting.outer_pieces(splitting.sure_and_unsure(part.cost)[1]), rows
     )
+    rows += [cost <= top for cost in costs]
+    rows += [lifted for row in part.constraints for lifted in lifter.constraint(row)]
+    return rows + lifter.recourse_bounds()
+
+
+def _compiled_bytes(rows: list[cp.Constraint]) -> float:
+    problem = cp.Problem(cp.Minimize(0), rows)
+    matrix = cvxpy_internals.for_clarabel(problem, ignore_dpp=True).data["A"]
+    return memory.bytes_for(matrix.nnz, matrix.shape[0])

@@ -13,8 +13,9 @@ from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model, involves_cvxdro
 from cvxdro.modeling.part import NOTHING
-from cvxdro.solvers import bundle, saa, storing
+from cvxdro.solvers import bundle, storing
 from cvxdro.solvers.result import Outcome, Recorder, Result
+from cvxdro.solvers.saa import method as saa
 from cvxdro.solvers.sgd import method as sgd
 
 # A method is a module with check(model) and solve(model, recorder, **options).
@@ -86,7 +87,7 @@ def _completed(model: Model, outcome: Outcome) -> Outcome:
     for part in model.parts:
         part.audit(outcome.findings.get(part, NOTHING))
     if outcome.status == cp.OPTIMAL and (broken := model.broken_limit()) is not None:
-        warn(f"The decision breaks {shorten(broken)}. Try another method or solver.")
+        warn(f"The decision breaks {shorten(broken)}. Rescale the data, or tighten the tolerances.")
         return outcome._replace(status=cp.OPTIMAL_INACCURATE)
     return outcome
 

@@ -12,7 +12,8 @@ from cvxdro.cvxpy_internals import restoring
 from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
-from cvxdro.inputs import Array, as_count, as_positive, as_seed
+from cvxdro.expressions.leaves import Recourse
+from cvxdro.inputs import Array, as_count, as_positive, as_seed, is_unlimited
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Finding, Part
 
@@ -27,7 +28,7 @@ class Outcome(NamedTuple):
     decision: Mapping[cp.Variable, Array] = {}
     findings: Mapping[Part, Finding] = {}
     duals: Sequence[tuple[cp.Constraint, Sequence[Any]]] = ()
-    recourse: Mapping[int, Array | None] = {}  # each one's choices, by id()
+    recourse: Mapping[Recourse, Array | None] = {}  # each one's choice at each point
 
 
 class Recorder:
@@ -38,7 +39,7 @@ class Recorder:
         self.deadline, self._verbose = np.inf, verbose
         self.solver_seconds, self.iterations = 0.0, 0  # apart from building and checking
         self.disagreement: float | None = None  # between a solver's value and the exact one
-        if time_limit is not None:
+        if not is_unlimited(time_limit):
             self.deadline = self._start + as_positive(time_limit, "time_limit", allow_zero=True)
 
     @property
@@ -48,6 +49,10 @@ class Recorder:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._start
+
+    def say(self, message: str) -> None:
+        if self._verbose:
+            print(f"cvxdro: {message}")
 
     def record(self, iteration: int, loss: float, lower: float = -np.inf) -> None:
         row = {"value": float(self.sense * loss), "bound": float(self.sense * lower)}

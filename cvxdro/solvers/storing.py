@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -33,13 +35,22 @@ def value_of(model: Model, outcome: Outcome) -> float:
 def store(model: Model, outcome: Outcome) -> None:
     for variable in model.variables:
         variable.save_value(np.array(outcome.decision[variable]) if outcome.decision else None)
-    duals = {id(row): values for row, values in outcome.duals}
+    duals = dict(outcome.duals)
     for row in model.every_constraint:
-        cvxpy_internals.store_duals(row, duals.get(id(row)))
+        cvxpy_internals.store_duals(row, duals.get(row))
     for term in model.terms:
         term.remember(outcome.findings)
         for part in term.parts:
             for recourse in part.recourse:
-                recourse.values = outcome.recourse.get(id(recourse))
+                recourse.values = outcome.recourse.get(recourse)
     value = value_of(model, outcome)
-    cvxpy_internals.store_outcome(model.problem, outcome.status, value, outcome.stats)
+    cvxpy_internals.store_outcome(model.problem, outcome.status, value, _copyable(outcome.stats))
+
+
+def _copyable(stats: Any) -> Any:
+    """Return the statistics without a solver's own object, which would stop a copy or a pickle."""
+    extra = stats.extra_stats
+    if type(extra).__module__.startswith("highspy"):
+        names = [name for name in dir(extra) if not name.startswith("_")]
+        stats.extra_stats = SimpleNamespace(**{name: getattr(extra, name) for name in names})
+    return stats

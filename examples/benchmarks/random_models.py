@@ -1,7 +1,7 @@
 """Random models under every method, against one expression for each point in plain CVXPY.
 
 A model is drawn in units of 1, and that is how the reference solves it. cvxdro gets it in other
-units, with bounds that do not bind.
+units, with bounds that do not bind. `--large` draws from large_models.py instead.
 """
 
 import argparse
@@ -15,8 +15,9 @@ import numpy as np
 import cvxdro as dro
 
 try:
-    from . import random_sets
+    from . import large_models, random_sets
 except ImportError:  # run as a script
+    import large_models
     import random_sets
 
 TOLERANCES = {"saa": 1e-4, "bundle": 1e-4, "sgd": 1e-2}
@@ -164,6 +165,12 @@ def verdicts(seed):
         return {method: _verdict(seed, method, expected) for method in TOLERANCES}
 
 
+def large_verdicts(seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return {name: large_models.verdict(seed, name, tol) for name, tol in TOLERANCES.items()}
+
+
 def _verdict(seed, method, expected):
     try:
         problem, unit = build(seed, reference=False)
@@ -185,9 +192,11 @@ def main():
     parser.add_argument("--models", type=int, default=20)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--large", action="store_true", help="draw models of thousands of rows")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.models)
-    results = joblib.Parallel(arguments.jobs)(map(joblib.delayed(verdicts), seeds))
+    judge = large_verdicts if arguments.large else verdicts
+    results = joblib.Parallel(arguments.jobs)(map(joblib.delayed(judge), seeds))
     counts = {}
     for seed, result in zip(seeds, results):
         for method, (verdict, detail) in result.items():

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import cvxdro as dro
-from cvxdro.reformulation import size
+from cvxdro.numerics import memory
 from tests.support import FOUR, flat_set, least_mean, newsvendor, outcome, reference_band
 
 
@@ -54,7 +54,7 @@ def test_a_term_without_variables_follows_its_parameter():
 
 
 def test_a_program_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(size, "memory", lambda: 2**30)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 2**30)
     problem = newsvendor(flat_set(n_points=1_000_000))[0]
     for attempt in (cp.Problem.solve, dro.reformulate):
         with pytest.raises(dro.ModelError, match=r'GiB.*method="bundle"'):
@@ -64,7 +64,7 @@ def test_a_program_that_would_not_fit_is_refused(monkeypatch):
 
 @pytest.mark.parametrize("amount", [lambda x: x[0], lambda x: cp.sum(x[[0, 1]]), cp.sum])
 def test_a_long_variable_is_not_counted_at_every_point(monkeypatch, amount):
-    monkeypatch.setattr(size, "memory", lambda: 2**28)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 2**28)
     demand = dro.RandomVariable(dro.EmpiricalAmbiguity(np.linspace(0, 1, 2001)))
     x = cp.Variable(3000, nonneg=True)
     problem = least_mean(cp.abs(amount(x) - demand), x <= 1)

@@ -81,6 +81,7 @@ class KDEBand(Band):
         rng = np.random.default_rng(inputs.as_seed(seed))
         if isinstance(delta, str):
             inputs.as_choice(delta, "delta, if not a number,", ("bootstrap", "theory"))
+        max_density = None if inputs.is_unlimited(max_density) else max_density
         smoothness = _checked_smoothness(delta, holder, max_density)
 
         given = bandwidth is not None

@@ -1,0 +1,149 @@
+"""The one list of ways to solve a conic program. Each is tried at most once, until one answers."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxdro.numerics import attempts, scaling
+from cvxdro.numerics.attempts import ACCURACY, CLAIMS, LIMITS, SOLVED, Attempt, Setup
+from cvxdro.numerics.cones import ConeProgram
+from cvxdro.numerics.scaling import Scales
+from cvxdro.numerics.solver_options import seconds_until
+
+FAINTEST = 1e-14  # of a column's typical entry: anything above it counts as data
+ROUGH = 1e-3  # of the optimal value: an answer this close outweighs an unproved claim
+
+# A strategy sees the attempts so far, and returns None if it does not apply to them.
+Strategy = Callable[[ConeProgram, Sequence[Attempt]], Setup | None]
+
+
+def _quick(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
+    """A well-scaled linear program seldom needs its Newton steps refined: 40% of the time."""
+    return _balanced(program, made)._replace(quick=True) if program.linear else None
+
+
+def _balanced(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
+    """Bring the entries near 1, at the size of the limits that x = 0 does not meet."""
+    return Setup(scaling.sized(program, scaling.natural_scales(program), program.limits, None))
+
+
+def _recentred(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
+    """Move the origin to the last rough answer, which also shows each cone's true tilt."""
+    last = made[-1]
+    if last.status not in SOLVED or last.setup.scales is None:
+        return None
+    slack = program.limits - program.matrix @ last.x
+    tilts, heads = last.setup.scales.tilts.copy(), program.cones.heads
+    with np.errstate(all="ignore"):
+        ratio = np.sqrt(slack[heads + 1] / slack[heads])
+    # At its apex a cone shows no tilt, only noise.
+    seen = np.isfinite(ratio) & (ratio > 0) & (np.abs(np.log(ratio / tilts[heads])) > 3)
+    middle = np.sqrt(ratio[seen] * tilts[heads[seen]])
+    tilts[heads[seen]], tilts[heads[seen] + 1] = middle, 1 / middle
+    scales = Scales(last.setup.scales.columns, tilts)
+    return Setup(scaling.sized(program, scales, slack, 0.9), centre=last.x)
+
+
+def _faint_entries(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
+    """Tiny entries are usually data that fade out, but may be a constraint in other units."""
+    scales = scaling.natural_scales(program, FAINTEST)
+    return Setup(scaling.sized(program, scales, program.limits, None))
+
+
+def _furthest_bound(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
+    """A bound that binds gives the size of x, however far off it is."""
+    return Setup(scaling.sized(program, scaling.natural_scales(program), program.limits, 1.0))
+
+
+def _nearest_bound(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
+    return Setup(scaling.sized(program, scaling.natural_scales(program), program.limits, 0.0))
+
+
+def _unscaled(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
+    return Setup(None)
+
+
+STRATEGIES: dict[str, Strategy] = {
+    "quick": _quick,
+    "balanced": _balanced,
+    "recentred": _recentred,
+    "faint entries": _faint_entries,
+    "furthest bound": _furthest_bound,
+    "nearest bound": _nearest_bound,
+    "unscaled": _unscaled,
+}
+
+
+def best_attempt(
+    program: ConeProgram,
+    options: dict[str, Any],
+    verbose: bool = False,
+    deadline: float = np.inf,
+    solver: str = "CLARABEL",
+) -> Attempt:
+    """Return the first answer that passes its check, or else the best one.
+
+    `deadline`, on the clock of `time.perf_counter`, is for all attempts together.
+    """
+    made: list[Attempt] = []
+    while (chosen := _next_strategy(program, made)) is not None:
+        name, setup = chosen
+        left = {"time_limit": seconds_until(deadline)}
+        new = attempts.attempt(program, setup, options | left, verbose, solver)
+        made.append(_checked_against(made, new._replace(strategy=name), program))
+        if made[-1].settled or time.perf_counter() >= deadline:
+            break
+    best = _best_of(made)
+    if best.status == "DualInfeasible":
+        # A falling ray makes a program unbounded only if it has a feasible point.
+        point = best_attempt(program.without_objective(), options, verbose, deadline, solver)
+        best = best if point.status in SOLVED else point
+    return best._replace(
+        seconds=sum(each.seconds for each in made), iterations=sum(each.iterations for each in made)
+    )
+
+
+def _next_strategy(program: ConeProgram, made: Sequence[Attempt]) -> tuple[str, Setup] | None:
+    """Return the first strategy that has not been tried and that applies."""
+    tried = {each.strategy for each in made}
+    for name, strategy in STRATEGIES.items():
+        if name not in tried and (setup := strategy(program, made)) is not None:
+            return name, setup
+    return None
+
+
+def _checked_against(earlier: list[Attempt], new: Attempt, program: ConeProgram) -> Attempt:
+    """Return the new attempt, unsettled if an earlier answer refutes it.
+
+    A variable whose scale is far too small hides its error, until another answer moves it.
+    """
+    for old in (old for old in earlier if old.status == "Solved"):
+        gap = new.objective - old.objective
+        if new.status == "PrimalInfeasible":
+            limits = np.where(np.isfinite(program.limits), program.limits, 0.0)
+            ray = program.cones.rotated(new.z)
+            if ray @ (program.matrix @ old.x) < ray @ limits / 2:
+                return new._replace(status="AlmostPrimalInfeasible", settled=False)
+        disagrees = new.status in SOLVED and gap > 100 * (old.error + new.error)
+        if disagrees and new.imbalance @ (new.x - old.x) > gap / 2:
+            slight = gap <= ACCURACY * abs(new.objective)
+            return new._replace(error=gap, settled=new.settled and slight)
+    return new
+
+
+def _best_of(made: list[Attempt]) -> Attempt:
+    solved = [attempt for attempt in made if attempt.status in SOLVED and attempt.error < np.inf]
+    if made[-1].settled and not (solved and made[-1].status in LIMITS):
+        return made[-1]
+    claimed = [attempt for attempt in made if attempt.status.removeprefix("Almost") in CLAIMS]
+    if claimed:
+        floor = ACCURACY * min(attempt.unit for attempt in made[:2])
+        solved = [a for a in solved if a.error <= max(ROUGH * abs(a.objective), floor)]
+    if solved:
+        best = min(solved, key=lambda attempt: attempt.error)
+        sure = any(attempt.status == "Solved" for attempt in solved)
+        unit = min(attempt.unit for attempt in made[:2] + solved[:1])
+        return best._replace(status="Solved" if sure else best.status, unit=unit)
+    return (claimed or made)[0]

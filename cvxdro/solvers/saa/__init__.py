@@ -1,0 +1,1 @@
+"""The sample-average method: the finite program, solved by a conic solver."""

@@ -1,0 +1,180 @@
+"""Stand-ins for a set whose exact dual is too large or too hard. Each solve improves them.
+
+An approximation gives a dual (`majorant`). After a solve, `review` holds the answer against the
+exact worst case, and offers a better approximation if it falls short.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.base import Majorant
+from cvxdro.ambiguity.divergence import DivergenceAmbiguity
+from cvxdro.inputs import Array
+from cvxdro.modeling.part import Epigraph
+from cvxdro.modeling.part_on_points import PartOnPoints
+
+NO_SHORTFALL = 1e-8  # of the costs' range: a missing case that adds less is a solver's noise
+MODEL_ERROR = 1e-6  # of the costs' size under the worst case: an ellipsoid this close is exact
+
+
+class Solved(NamedTuple):
+    """One part in a program that was just solved."""
+
+    part: PartOnPoints
+    epigraph: Epigraph
+    majorant: Majorant
+    status: str
+    rise: float  # of the optimal value since the first round, over its size; infinite if unknown
+
+
+class Review(NamedTuple):
+    shortfall: float = (
+        0.0  # how far the solved value is below the worst case, over the costs' range
+    )
+    better: "Approximation | None" = None
+
+
+class Approximation(Protocol):
+    def majorant(self) -> Majorant: ...
+
+    def review(self, solved: Solved) -> Review: ...
+
+
+def first_approximation(part: PartOnPoints, quadratic: bool) -> Approximation | None:
+    """Return the stand-in to start from, or None for the exact dual.
+
+    `quadratic` says whether the solver is accurate enough for second-order models.
+    """
+    own: Any = part.ambiguity
+    if len(own.all_cases) > 1:
+        return SomeCases(own, frozenset(own.first_cases))
+    if quadratic and isinstance(own, DivergenceAmbiguity) and own.curved:
+        return Ellipsoid(own, own.weights) if own.divergence == "chi2" else Centre(own)
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class SomeCases:
+    """Some cases of a union, such as modes. Others are added as a solution shows they matter."""
+
+    union: Any
+    cases: frozenset[int]
+    earlier_costs: Array | None = None  # at the last solution
+
+    def majorant(self) -> Majorant:
+        return self.union.majorant(self.cases)
+
+    def review(self, solved: Solved) -> Review:
+        every_case = replace(self, cases=frozenset(self.union.all_cases))
+        if self.cases == every_case.cases or "infeasible" in solved.status:
+            return Review()
+        if "unbounded" in solved.status:
+            return Review(np.inf, every_case)
+        costs, claimed = solved.part.solved_costs(solved.epigraph)
+        if not np.isfinite(costs).all():
+            return Review(np.inf, every_case)
+        shortfall = (self.union.worst_case(costs) @ costs - claimed) / (np.ptp(costs) or np.inf)
+        if not shortfall > NO_SHORTFALL:
+            return Review()
+        cases = self.union.dearest_cases(costs)
+        if cases <= self.cases:
+            return Review(shortfall)
+        # The first case was a guess, and seldom matters once a solution has shown a worse one.
+        if self.earlier_costs is not None:
+            cases |= self.cases | self._dearest_between(self.earlier_costs, costs)
+        return Review(shortfall, SomeCases(self.union, frozenset(cases), costs))
+
+    def _dearest_between(self, earlier: Array, later: Array) -> set[int]:
+        """The next solution tends to fall between the last two, and a guess saves a round."""
+        blends = (earlier + share * (later - earlier) for share in (0.75, 0.5, 0.25))
+        return set().union(*map(self.union.dearest_cases, blends))
+
+
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """The samples' own distribution, which starts the search in a divergence ball."""
+
+    ball: DivergenceAmbiguity
+
+    def majorant(self) -> Majorant:
+        ceiling = cp.Variable(len(self.ball.points))
+        return Majorant(ceiling, self.ball.weights @ ceiling, [])
+
+    def review(self, solved: Solved) -> Review:
+        if "infeasible" in solved.status:
+            return Review()
+        worst = self.ball.weights
+        if "unbounded" not in solved.status:
+            costs = solved.part.solved_costs(solved.epigraph)[0]
+            worst = self.ball.worst_case(costs) if np.isfinite(costs).all() else worst
+        return Review(np.inf, Ellipsoid(self.ball, worst))
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    """A divergence ball's second-order model around one of its members: Newton's method.
+
+    The answer is exact once two things hold. The exact worst case at the decision is no higher
+    than the model's. And the model's worst case, to which the decision is the best reply, lies in
+    the ball: by concavity, the share of it that lies outside costs at most that share of the rise
+    from the empirical optimum.
+    """
+
+    ball: DivergenceAmbiguity
+    around: Array
+
+    def majorant(self) -> Majorant:
+        return self.ball.ellipsoid(self.around)
+
+    def review(self, solved: Solved) -> Review:
+        ball = self.ball
+        if ball.divergence == "chi2":  # it is its own second-order model
+            return Review()
+        if "unbounded" in solved.status:
+            return self._review_ray(solved.majorant)
+        reply = solved.epigraph.probabilities()
+        reply = self.around if reply is None else reply * ball.reachable / (reply @ ball.reachable)
+        outside = ball.share_outside(reply)
+        reply = reply + outside * (ball.weights - reply)
+        if "infeasible" in solved.status:
+            better = Ellipsoid(ball, _halfway(self.around, reply))
+            return Review(np.inf, better) if outside > MODEL_ERROR else Review()
+
+        costs, claimed = solved.part.solved_costs(solved.epigraph)
+        if not np.isfinite(costs).all():
+            return Review()
+        worst = ball.worst_case(costs)
+        # Under CVaR the excesses may all be zero, so the costs themselves give the size.
+        size = (1 - (solved.part.level or 0.0)) * _size(
+            solved.epigraph.solved_costs(), worst, ball.weights
+        )
+        shortfall = (worst @ costs - claimed) / size
+        shortfall = max(shortfall, 0.0) + outside * min(solved.rise, 1.0)
+        if shortfall <= MODEL_ERROR:
+            return Review()
+        return Review(shortfall, Ellipsoid(ball, _halfway(reply, worst)))
+
+    def _review_ray(self, majorant: Majorant) -> Review:
+        """The variables hold a ray of descent. It is a true one if the model is exact on it."""
+        if majorant.ceiling.value is None:
+            return Review()
+        costs = majorant.ceiling.value
+        worst = self.ball.worst_case(costs)
+        shortfall = (worst @ costs - majorant.value.value) / _size(costs, worst, self.ball.weights)
+        if shortfall <= MODEL_ERROR:
+            return Review()
+        return Review(np.inf, Ellipsoid(self.ball, _halfway(self.around, worst)))
+
+
+def _size(costs: Array, worst: Array, weights: Array) -> float:
+    """Return the size of the costs that a worst case averages, to judge its error against."""
+    value = worst @ costs
+    return max(abs(value), (worst + weights) @ np.abs(costs - value) / 2) or np.inf
+
+
+def _halfway(first: Array, second: Array) -> Array:
+    """Return the next member to expand around. A full step can overshoot where costs tie."""
+    return (first + second) / 2

@@ -1,0 +1,143 @@
+"""Solve the finite program in rounds, until its approximations are exact at the solution."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import cvxpy_internals
+from cvxdro.ambiguity.base import Majorant
+from cvxdro.display.progress import progress_bar
+from cvxdro.expressions import trees
+from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.numerics import conic
+from cvxdro.reformulation import finite_program
+from cvxdro.solvers.result import Recorder
+from cvxdro.solvers.saa import checks
+from cvxdro.solvers.saa.approximations import Approximation, Solved, first_approximation
+
+MOST_ROUNDS = 50
+MANY_CONSTRAINTS = 800  # the time of CVXPY's default backend grows with their square
+SETTLED = 1e-7  # the mean shortfall of the terms, as a share of their costs' ranges
+CLOSE_ENOUGH = 1e-6  # of the loss: what the shortfalls may then add up to
+
+
+class Round(NamedTuple):
+    """One solved finite program."""
+
+    program: cp.Problem
+    inverse: finite_program.Inverse
+    report: conic.Report
+    has_powers: bool  # whether it was scaled for a guess at the decision
+    final: bool = True  # whether its approximations needed no more rounds
+
+
+def solve_in_rounds(
+    model: Model, recorder: Recorder, solver: Any, options: dict[str, Any], progress: bool | None
+) -> Round:
+    """Return the last round. If a later one is cut short, that is the last with a solution."""
+    approximations = _first_approximations(model, solver)
+    first_value, best, guess = None, None, None
+    with progress_bar(None, "saa: rounds", progress and bool(approximations)) as bar:
+        for number in range(1, MOST_ROUNDS + 1):
+            majorants = {part: each.majorant() for part, each in approximations.items()}
+            latest = _solve_once(model, majorants, guess, recorder, solver, options)
+            status = latest.program.status
+            recorder.say(
+                f'round {number} ended as {status}, by the strategy "{latest.report.strategy}"'
+            )
+            if status == cp.USER_LIMIT:
+                return latest if best is None else _restored(*best)
+            value = (
+                cvxpy_internals.solver_objective(latest.program)
+                if status in conic.OPTIMAL
+                else np.nan
+            )
+            first_value = value if first_value is None else first_value
+            with np.errstate(all="ignore"):
+                rise = float(np.nan_to_num(np.divide(value - first_value, abs(value)), nan=np.inf))
+
+            reviews = {}
+            for part, approximation in approximations.items():
+                epigraph = latest.inverse.epigraphs[part]
+                solved = Solved(part, epigraph, majorants[part], status, abs(rise))
+                reviews[part] = approximation.review(solved)
+                bar.update(0)
+            better = {part: review.better for part, review in reviews.items() if review.better}
+            shortfalls = [review.shortfall for review in reviews.values()]
+            if guess is None and _was_scaled_badly(latest):
+                guess = trees.pack(model.variables)
+            elif not better or _loss_has_settled(model, value, shortfalls):
+                return latest
+            if status in conic.OPTIMAL:
+                best = latest, {variable: variable.value for variable in latest.program.variables()}
+            if recorder.out_of_time:
+                break
+            approximations |= better
+            bar.update()
+    return latest._replace(final=False)
+
+
+def _restored(earlier: Round, values: Mapping[cp.Variable, Array]) -> Round:
+    for variable, value in values.items():
+        variable.save_value(value)
+    return earlier._replace(final=False)
+
+
+def _first_approximations(model: Model, solver: Any) -> dict[PartOnPoints, Approximation]:
+    quadratic = str(solver or cp.CLARABEL).upper() == cp.CLARABEL and not model.has_integers
+    found = {part: first_approximation(part, quadratic) for _, part in model.parts_on_points()}
+    return {part: approximation for part, approximation in found.items() if approximation}
+
+
+def _solve_once(
+    model: Model,
+    majorants: Mapping[Any, Majorant],
+    guess: Array | None,
+    recorder: Recorder,
+    solver: Any,
+    options: dict[str, Any],
+) -> Round:
+    """Return the solved program. Its powers are scaled for x = `guess`, or else the origin."""
+    asked = []
+
+    def reference() -> Array:
+        asked.append(True)
+        return np.zeros(sum(v.size for v in model.variables)) if guess is None else guess
+
+    program, inverse = finite_program.apply(model, majorants, reference)
+    if len(program.constraints) > MANY_CONSTRAINTS:
+        options = {"canon_backend": cp.SCIPY_CANON_BACKEND} | options
+    report = conic.solve(
+        program, solver, deadline=recorder.deadline, **options | {"ignore_dpp": True}
+    )
+    recorder.solver_seconds += getattr(program.solver_stats, "solve_time", None) or 0.0
+    recorder.iterations += getattr(program.solver_stats, "num_iters", None) or 0
+    return Round(program, inverse, report, has_powers=bool(asked))
+
+
+def _was_scaled_badly(solved: Round) -> bool:
+    """Return whether its powers, at the solution, are well above what the solver took them for."""
+    if not solved.has_powers or solved.program.status not in conic.OPTIMAL:
+        return False
+    claimed = cvxpy_internals.solver_objective(solved.program)
+    links = [link for epigraph in solved.inverse.epigraphs.values() for link in epigraph.links]
+    with np.errstate(all="ignore"):
+        error = abs(solved.program.value - claimed) + solved.report.error
+        error += sum(
+            np.sum(k.dual_value * k.violation()) for k in links if k.dual_value is not None
+        )
+    return solved.program.status != cp.OPTIMAL or not error <= checks.NEGLIGIBLE * abs(claimed)
+
+
+def _loss_has_settled(model: Model, value: float, shortfalls: list[float]) -> bool:
+    """Among many terms one is always a little short, and only their total counts."""
+    if not np.mean(shortfalls) <= SETTLED:
+        return False
+    if model.robust_constraints or any(part.recourse for part in model.parts):
+        return False
+    loss = checks.exact_loss(model, checks.exact_terms(model, {}))
+    return loss - value <= CLOSE_ENOUGH * abs(loss)
