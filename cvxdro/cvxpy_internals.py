@@ -1,6 +1,7 @@
 """Every use of CVXPY's private parts. A new CVXPY release can break this file alone."""
 
 import functools
+import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,15 +11,18 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
 
-from cvxdro.inputs import Array
+from cvxdro.inputs import Array, frames
 
-__all__ = ["Atom", "Leaf", "SolverStats", "dims_to_solver_cones"]
+__all__ = ["Atom", "Elementwise", "Leaf", "SolverStats", "dims_to_solver_cones"]
+
+ABOVE_PANDAS = 5000  # the priority of a DataFrame is 4000
 
 clarabel_settings = CLARABEL.parse_solver_opts
 
@@ -40,6 +44,63 @@ def set_default_method(claims: Callable[[cp.Problem], bool], method: Callable[..
         return (method if claimed[problem] else plain)(problem, *args, **options)
 
     cp.Problem._solve = solve
+
+
+def keep_labels() -> None:
+    """Make CVXPY note the labels of a pandas or polars value, which it otherwise drops.
+
+    `x - prices` becomes a constant before any cost is made of it, so there is no later chance.
+    """
+    make_constant, read_bounds = cp.Constant.__init__, Leaf._ensure_valid_bounds
+
+    @functools.wraps(make_constant)
+    def constant(self: cp.Constant, value: Any, *args: Any, **options: Any) -> None:
+        make_constant(self, value, *args, **options)
+        if not isinstance(value, np.ndarray | float | int) and frames.library_of(value):
+            set_labels(self, frames.axis_labels(value))
+
+    @functools.wraps(read_bounds)
+    def bounds(self: Leaf, value: Any) -> Any:
+        for end in value if isinstance(value, list | tuple) else ():
+            if frames.library_of(end) and np.shape(end) == self.shape:
+                set_labels(self, frames.axis_labels(end))
+        return read_bounds(self, value)
+
+    cp.Constant.__init__, Leaf._ensure_valid_bounds = constant, bounds
+
+
+def set_labels(leaf: Leaf, labels: tuple[frames.Labels, ...]) -> None:
+    leaf._cvxdro_labels = labels
+
+
+def labels_of(leaf: Any) -> tuple[frames.Labels, ...]:
+    """Return the labels along each axis of a leaf that came from a frame, and else nothing."""
+    return getattr(leaf, "_cvxdro_labels", ())
+
+
+def go_before_pandas(is_ours: Callable[[cp.Expression], bool]) -> None:
+    """Make pandas leave `series + expression` to CVXPY, for the expressions that are ours.
+
+    Left alone, pandas makes a series of expressions. Its operators defer to a higher priority,
+    but its matrix product asks nobody, so `dot` is wrapped once pandas has been imported.
+    """
+    if not hasattr(cp.Expression, "__pandas_priority__"):
+        cp.Expression.__pandas_priority__ = property(lambda e: ABOVE_PANDAS if is_ours(e) else None)
+
+    def deferring(dot: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(dot)
+        def product(self: Any, other: Any) -> Any:
+            if isinstance(other, cp.Expression) and is_ours(other):
+                return other.__rmatmul__(self)
+            return dot(self, other)
+
+        product._defers_to_cvxdro = True  # type: ignore[attr-defined]
+        return product
+
+    pandas = sys.modules.get("pandas")
+    for kind in (pandas.Series, pandas.DataFrame) if pandas else ():
+        if not hasattr(kind.dot, "_defers_to_cvxdro"):
+            kind.dot = deferring(kind.dot)
 
 
 def next_id() -> int:
@@ -193,7 +254,8 @@ def solver_objective(problem: cp.Problem) -> float:
 def store_outcome(problem: cp.Problem, status: str, value: float | None, stats: Any = None) -> None:
     primal = {variable.id: variable.value for variable in problem.variables()}
     problem._status, problem._value, problem._solver_stats = status, value, stats
-    problem._solution = Solution(status, value, primal, {}, {})
+    parameters = {parameter.id: parameter.value for parameter in problem.parameters()}
+    problem._solution = Solution(status, value, primal, {}, {"parameters": parameters})
 
 
 def store_duals(constraint: cp.Constraint, values: Sequence[Any] | None) -> None:

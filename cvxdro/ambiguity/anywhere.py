@@ -7,9 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, PointAmbiguity, Step
+from cvxdro.ambiguity.base import Ambiguity, Majorant, PointAmbiguity, Step
+from cvxdro.ambiguity.coverage import Coverage
+from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.piecewise import CostAt, Dual, PiecewiseAmbiguity, sensitivities
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.pieces import Pieces, picking
 from cvxdro.numerics.regions import Region
 
@@ -20,11 +23,15 @@ class OnSupport(Ambiguity):
     """No sample is used, so the bound is sure if the support is true."""
 
     def __init__(self, source: Ambiguity) -> None:
-        self._source, self.stated_support = source, source.stated_support
-        self.columns, self.parameters = source.columns, source.parameters
+        self._source, self.parameters, known = source, source.parameters, source.data
+        self.data = Observations(
+            columns=known.columns, matrix=known.matrix, stated_support=known.stated_support
+        )
+        self.coverage = Coverage()
         if source.covers_its_support:
-            self.guarantee, self.alpha = "finite-sample", 0.0
-            self.assumptions = source.support_assumption
+            # Points that are all of the outcomes rest on the step that they were cut by.
+            assumed = source.coverage.assumptions if source.only_at_points else ""
+            self.coverage = Coverage("finite-sample", 0.0, assumed)
 
     @property
     def support(self) -> Support:  # type: ignore[override]

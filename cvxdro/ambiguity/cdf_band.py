@@ -7,15 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
+from cvxdro.ambiguity.abilities import fresh_copy
 from cvxdro.ambiguity.base import Step, frozen
+from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, LINEAR_DUAL, MAX_CELLS, PolyhedralAmbiguity
 from cvxdro.bands.cells import Cells, subdivided
-from cvxdro.bands.column.record import Record
+from cvxdro.bands.column.summary import ColumnSummary
 from cvxdro.bands.rank_intervals import multiscale_family
 from cvxdro.bands.rejection import HEAVY_TAIL
 from cvxdro.errors import EmptyAmbiguityError
 from cvxdro.inputs import Array, Support
-from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.columns import in_row_order
+from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
 
 
@@ -45,7 +48,6 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
     True
     """
 
-    guarantee = "finite-sample"
     samples: Array
     cells: Cells
 
@@ -60,34 +62,38 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
         tails: Any = None,
         n_points: int | None = None,
     ) -> None:
-        given = inputs.as_column(samples, "CDFBandAmbiguity", must_vary=False)
-        self.columns, self.alpha = names_of(samples), inputs.as_alpha(alpha)
+        given, data = observed_column(samples, "CDFBandAmbiguity", must_vary=False)
+        alpha = inputs.as_alpha(alpha)
         size = DEFAULT_CELLS if n_points is None else n_points
         size = inputs.as_count(size, "n_points", 1, MAX_CELLS)
-        # A sample on an end of the support leaves no room for the mass beyond it, but for a cell.
-        ends = np.array(inputs.as_support(support, given, allow_infinite=True))
-        self._record = record = Record(
+        # On a lattice too, a sample on an end leaves room for the mass beyond it only in a cell.
+        ends = np.array(data.box(support, allow_infinite=True))
+        self._column = column = ColumnSummary(
             given,
             partial(multiscale_family, seed=0),
             support=support,
-            alpha=self.alpha,
+            alpha=alpha,
             resolution=resolution,
             point_masses=ends[np.isin(ends, given)],
-            censored=censored,
+            censored=in_row_order(censored, samples, "censored"),
             tails=tails,
         )
-        self.describe_as(record)
-        self.assumptions = "; ".join(record.assumptions)
-        self.resolution = record.line.lattice.step if record.line.lattice else None
-        coarse = record.known.edges()
-        self._cut_at(record.known.allowed(record.known.grid(coarse, size, fewest=2), coarse))
+        self.samples, self.support, self.data = (
+            column.samples,
+            column.support,
+            column.describe(data),
+        )
+        self.coverage = Coverage("finite-sample", alpha, "; ".join(column.assumptions))
+        self.resolution = column.line.lattice.step if column.line.lattice else None
+        coarse = column.known.edges()
+        self._cut_at(column.known.allowed(column.known.grid(coarse, size, fewest=2), coarse))
         if not next(self.polytope.fits([0])):
-            raise EmptyAmbiguityError(f"At level alpha={self.alpha:g} the data reject {HEAVY_TAIL}")
-        self.dependence = warn_if_dependent(given)
+            raise EmptyAmbiguityError(f"At level alpha={alpha:g} the data reject {HEAVY_TAIL}")
+        self.data = self.data.but(dependence=warn_if_dependent(given))
 
     def _cut_at(self, edges: Array) -> None:
         """Mass goes to the dearest outcome between two knots, which is often one of the two."""
-        self._edges, known, cells = edges, self._record.known, self._record.cells(edges)
+        self._edges, known, cells = edges, self._column.known, self._column.cells(edges)
         # Beside a point mass, the nearest outcome is only just off it.
         nudge = np.maximum(1e-9 * cells.widths, np.spacing(np.abs(cells.points)))
         nudge *= (cells.low < cells.high) & (not cells.lattice)
@@ -99,13 +105,15 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
         self.points = frozen(np.where(np.isin(edges[1:], known.knots), high, points))
         self.cells, self.polytope = cells._replace(points=self.points), known.polytope(edges)
 
-    def _split(self, counts: Array) -> None:
-        self._cut_at(self._record.known.allowed(subdivided(self._edges, counts), self._edges))
+    def split(self, counts: Array) -> "CDFBandAmbiguity":
+        finer = fresh_copy(self)
+        finer._cut_at(self._column.known.allowed(subdivided(self._edges, counts), self._edges))
+        return finer
 
     def derivation(self) -> list[Step]:
         return [
             Step(
-                f"The worst case over all distributions, with {len(self._record.known.bounds)} "
+                f"The worst case over all distributions, with {len(self._column.known.bounds)} "
                 "bounds on the masses of intervals",
                 "sup { E f  :  c⁻_j ≤ P(I_j) ≤ c⁺_j }",
                 r"\sup \{ \mathrm{E}\,f \;:\; c_j^- \le P(I_j) \le c_j^+ \}",

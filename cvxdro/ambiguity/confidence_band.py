@@ -8,15 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro import inputs
-from cvxdro.ambiguity.base import (
-    Distribution,
-    Majorant,
-    Minibatches,
-    PointAmbiguity,
-    Step,
-    drawn_rows,
-    frozen,
-)
+from cvxdro.ambiguity.abilities import Minibatches, drawn_rows, fresh_copy
+from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
+from cvxdro.ambiguity.coverage import Coverage
+from cvxdro.ambiguity.distribution import Distribution, on_cells_of
 from cvxdro.bands import points as schemes
 from cvxdro.bands.base import Band
 from cvxdro.bands.cells import fills_little
@@ -24,6 +19,7 @@ from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import fill_from_dearest
+from cvxdro.tolerances import FLOAT_NOISE
 
 MASS_TOLERANCE = 1e-6
 
@@ -70,8 +66,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"band must be a band such as ShapeRestrictedBand(samples, support=...), "
                 f"got {shorten(repr(band), 60)}."
             )
-        self.band = band
-        self.describe_as(band)
+        if band.contradiction:
+            warn(band.contradiction)
+        self.band, self.support = band, band.support
+        self.data, self.coverage = band.data, Coverage.of(band)
         self._asked = inputs.as_choice(points, "points", ["auto", *schemes.SCHEMES])
         self._seed = inputs.as_seed(seed)
         size = self._default_size
@@ -87,9 +85,11 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         self.cells = None if self._edges is None else self.band.cells(self._edges)
         self.lower_mass, self.upper_mass = map(frozen, self._checked_masses(quadrature))
 
-    def _split(self, counts: Array) -> None:
+    def split(self, counts: Array) -> "ConfidenceBandAmbiguity":
         assert self._edges is not None
-        self._place(schemes.on_cells(self.band, self.band.split(self._edges, counts)))
+        finer = fresh_copy(self)
+        finer._place(schemes.on_cells(self.band, self.band.split(self._edges, counts)))
+        return finer
 
     @cached_property
     def _default_size(self) -> int:
@@ -124,7 +124,9 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return abs(quadrature.estimate_mass / self.band.mass_inside - 1)
 
     def _checked_masses(self, quadrature: schemes.Quadrature) -> tuple[Array, Array]:
-        lower, upper = quadrature.lower, np.minimum(quadrature.upper, 1.0)
+        # A lower mass that is only a linear program's rounding would ruin the dual's scaling.
+        lower = np.where(quadrature.lower > FLOAT_NOISE, quadrature.lower, 0.0)
+        upper = np.minimum(quadrature.upper, 1.0)
         least, most, size = lower.sum(), upper.sum(), len(lower)
         empty = least > 1 + MASS_TOLERANCE or most < 1 - MASS_TOLERANCE
         if self._misses(quadrature) > (0.005 if empty else 0.25):
@@ -139,8 +141,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"{least:.7g} and the upper ones to {most:.7g}, and 1 must lie between. "
                 + self._remedy_for_empty(most)
             )
-        if self._uneven and self.scheme in ("uniform", "sobol") and self.samples is not None:
-            low, high = np.percentile(self.samples, [25, 75])
+        if self._uneven and self.scheme in ("uniform", "sobol") and self.band.samples is not None:
+            low, high = np.percentile(self.band.samples, [25, 75])
             among = int(inputs.within(self.points, (low, high)).sum())
             if among < 10:
                 warn(
@@ -199,14 +201,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             constraints += [excess >= 0, excess >= chosen - multiplier]
         return Majorant(ceiling, value, constraints, multiplier)
 
-    @property
-    def evidence(self) -> object:
-        return self.band
-
     def distribution(self, probabilities: Array) -> Distribution:
         if self.cells is None:
             return Distribution(self.points, probabilities)
-        return self.inside(self.band, probabilities)
+        return on_cells_of(self.band, self.cells, probabilities)
 
     @property
     def minibatches(self) -> Minibatches:

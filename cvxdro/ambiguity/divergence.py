@@ -11,10 +11,11 @@ from scipy import optimize, stats
 
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
+from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.phi_divergences import DIVERGENCES
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array
-from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.observations import observed
 from cvxdro.inputs.order import warn_if_dependent
 from cvxdro.inputs.radius import as_radius, parameters_of, present
 from cvxdro.numerics.filling import fill_from_dearest
@@ -52,7 +53,6 @@ class DivergenceAmbiguity(PointAmbiguity):
     """
 
     only_at_points = True
-    risk_per_term = True
 
     def __init__(
         self,
@@ -63,10 +63,10 @@ class DivergenceAmbiguity(PointAmbiguity):
         alpha: float = 0.1,
         weights: ArrayLike | None = None,
     ) -> None:
-        self.points = inputs.as_samples(samples, at_least=1, must_vary=False)
-        self.samples, self.columns = self.points, names_of(samples)
+        self.points, self.data = observed(samples, weights=weights, at_least=1)
+        self.coverage = Coverage()
         self.support = self.points.min(axis=0), self.points.max(axis=0)
-        self.weights = frozen(inputs.as_weights(weights, len(self.points)))
+        self.weights = frozen(inputs.as_weights(self.data.weights, len(self.points)))
         self.divergence = inputs.as_choice(divergence, "divergence", DIVERGENCES)
         alpha, curvature = inputs.as_alpha(alpha), DIVERGENCES[divergence].curvature
         if radius is None:
@@ -76,12 +76,12 @@ class DivergenceAmbiguity(PointAmbiguity):
                     "Pass radius=, and choose it with tune."
                 )
             radius = curvature(1.0) * stats.norm.isf(alpha) ** 2 * (self.weights @ self.weights) / 2
-            self.guarantee, self.alpha = "asymptotic", alpha
-            self.assumptions = (
+            assumed = (
                 "the cost has a finite variance; the best decision is unique, and has few entries "
                 "beside the number of samples"
             )
-            self.dependence = warn_if_dependent(self.points)
+            self.coverage = Coverage("asymptotic", alpha, assumed, per_term=True)
+            self.data = self.data.but(dependence=warn_if_dependent(self.points))
         self.radius = as_radius(radius)
         self.parameters = parameters_of(self.radius)
 

@@ -6,9 +6,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro.ambiguity.base import Majorant, Minibatches, PointAmbiguity, Step, drawn_rows, frozen
-from cvxdro.inputs import Array, as_samples, as_weights
-from cvxdro.inputs.columns import names_of
+from cvxdro.ambiguity.abilities import Minibatches, drawn_rows
+from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
+from cvxdro.inputs import Array, as_weights
+from cvxdro.inputs.observations import observed
 
 
 class EmpiricalAmbiguity(PointAmbiguity):
@@ -25,10 +26,9 @@ class EmpiricalAmbiguity(PointAmbiguity):
     only_at_points = ranks_alone = True
 
     def __init__(self, samples: ArrayLike, *, weights: ArrayLike | None = None) -> None:
-        self.points = as_samples(samples, at_least=1, must_vary=False)
-        self.samples, self.columns = self.points, names_of(samples)
+        self.points, self.data = observed(samples, weights=weights, at_least=1)
         self.support = self.points.min(axis=0), self.points.max(axis=0)
-        self.weights = frozen(as_weights(weights, len(self.points)))
+        self.weights = frozen(as_weights(self.data.weights, len(self.points)))
         self.lower_mass = self.upper_mass = self.weights
 
     def worst_case(self, costs: Array) -> Array:

@@ -12,10 +12,12 @@ from cvxdro.ambiguity.base import Step
 from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
 from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.observations import Observations
 from cvxdro.numerics import conic
 from cvxdro.numerics.conic_region import ConicRegion, nearest_point
 from cvxdro.numerics.constraints import rewritten, without_open_ends
 from cvxdro.numerics.regions import Box, Region
+from cvxdro.tolerances import FLOAT_NOISE
 
 
 class ExpectationAmbiguity(OneAnchorAmbiguity):
@@ -28,7 +30,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
     Parameters
     ----------
     z : cvxpy.Variable
-        A scalar or a vector that stands for the outcome.
+        A scalar, a vector or a matrix that stands for the outcome.
     support : DCP constraints
     means : DCP constraints
         `z == mu` fixes the mean, and `cp.abs(z - mu) <= spread` bounds the mean deviation.
@@ -50,9 +52,9 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         support: Iterable[cp.Constraint] = (),
         means: Iterable[cp.Constraint] = (),
     ) -> None:
-        if type(z) is not cp.Variable or z.ndim > 1:
+        if type(z) is not cp.Variable or z.ndim > 2:
             raise ModelError(
-                f"z must be a scalar or vector cvxpy.Variable, got {shorten(repr(z), 60)}."
+                f"z must be a scalar, vector or matrix cvxpy.Variable, got {shorten(repr(z), 60)}."
             )
         support, means = _listed(support, "support"), _listed(means, "means")
         everything = cp.Problem(cp.Minimize(cp.sum(z)), support + means)
@@ -73,13 +75,14 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         self._outcome = plain.get(z, z)
         self._always = [rewritten(row, plain) for row in _finite_parts(support + bounds)]
         self._means = [rewritten(row, plain) for row in _finite_parts(means)]
+        self.data = Observations(matrix=z.shape if z.ndim == 2 else None)
         self._anchor = None if self.parameters else self._member()
         if self.parameters and all(parameter.value is not None for parameter in self.parameters):
             self.check()
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.z.shape
+        return (self.z.size,) if self.data.matrix else self.z.shape
 
     @property
     def signs(self) -> tuple[bool, bool]:
@@ -103,6 +106,15 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         if self.parameters:
             self._member()
 
+    def has_the_means_of(self, rows: Array) -> bool:
+        """Return whether an equality among `means` fixes the mean at that of these rows."""
+        mean, size = rows.mean(axis=0), np.abs(rows).mean(axis=0)
+        for row in (row for row in self._means if isinstance(row, Equality)):
+            for side, other in (row.args, row.args[::-1]):
+                if side is self._outcome and other.is_constant() and other.value is not None:
+                    return bool(np.all(np.abs(np.ravel(other.value) - mean) <= FLOAT_NOISE * size))
+        return False
+
     def _member(self) -> Array:
         """Some distribution fits only if the one that sits on its mean does."""
         point = nearest_point(self._outcome, self._always + self._means)
@@ -115,7 +127,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
                 f"No distribution on the support meets means={shorten([*map(str, self._means)])}. "
                 "Loosen them, or widen the support."
             )
-        return point
+        return point.reshape(self.shape)
 
     @property
     def anchors(self) -> Array:  # type: ignore[override]

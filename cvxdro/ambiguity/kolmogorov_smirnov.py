@@ -5,13 +5,15 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from cvxdro import inputs
+from cvxdro.ambiguity.abilities import fresh_copy
 from cvxdro.ambiguity.base import Step, frozen
+from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.polyhedral import LINEAR_DUAL, MAX_CELLS, PolyhedralAmbiguity
 from cvxdro.bands.cells import Cells, graded, subdivided
 from cvxdro.bands.column.lattice import lattice_of, tally
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, Support
-from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
 from cvxdro.numerics.polytope import MassPolytope
 
@@ -43,7 +45,6 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
     0.265
     """
 
-    guarantee = "finite-sample"
     samples: Array
     cells: Cells
 
@@ -56,10 +57,9 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
         n_points: int = 200,
         resolution: float | None = None,
     ) -> None:
-        given = inputs.as_column(samples, "KolmogorovSmirnovAmbiguity", must_vary=False)
-        self.samples, self.columns = inputs.in_order(given), names_of(samples)
-        self.support = self.stated_support = inputs.as_support(support, self.samples)
-        self.alpha = inputs.as_alpha(alpha)
+        given, data = observed_column(samples, "KolmogorovSmirnovAmbiguity", must_vary=False)
+        self.samples, self.support = inputs.in_order(given), data.box(support)
+        alpha = inputs.as_alpha(alpha)
         n = len(self.samples)
         self._values, self._counts = values, counts = tally(self.samples)
         if len(values) > MAX_CELLS:
@@ -67,20 +67,26 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
                 f"KolmogorovSmirnovAmbiguity takes at most {MAX_CELLS:,} distinct samples, got "
                 f"{len(values):,}. Pass a random subset."
             )
-        self.radius = float(stats.kstwo.isf(self.alpha, n))
+        self.radius = float(stats.kstwo.isf(alpha, n))
         self._lattice = lattice_of(values, bool(np.any(counts > 1)), resolution, self.support)
         self.resolution = self._lattice.step if self._lattice else None
-        self.assumptions = self._lattice.assumption if self._lattice else ""
+        assumed = self._lattice.assumption if self._lattice else ""
+        self.coverage = Coverage("finite-sample", alpha, assumed)
         size = inputs.as_count(n_points, "n_points", 2, MAX_CELLS)
         if self.resolution and np.ptp(self.support) / self.resolution < 2.5 * size:
             size = int(2 * np.ptp(self.support) / self.resolution) + 2
             self._place(np.linspace(*self.support, size))
         else:
             self._place(graded(values, self.support, size - 1))
-        self.dependence = warn_if_dependent(given)
+        dependence = warn_if_dependent(given)
+        self.data = data.but(
+            samples=self.samples, stated_support=self.support, dependence=dependence
+        )
 
-    def _split(self, counts: Array) -> None:
-        self._place(subdivided(self.points, counts[1:]))
+    def split(self, counts: Array) -> "KolmogorovSmirnovAmbiguity":
+        finer = fresh_copy(self)
+        finer._place(subdivided(self.points, counts[1:]))
+        return finer
 
     def _place(self, grid: Array) -> None:
         """A point also stands for the outcomes between it and the one before."""
@@ -123,4 +129,5 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
         ]
 
     def __repr__(self) -> str:
-        return f"KolmogorovSmirnovAmbiguity({len(self.samples)} samples, alpha={self.alpha:g})"
+        alpha = self.coverage.alpha
+        return f"KolmogorovSmirnovAmbiguity({len(self.samples)} samples, alpha={alpha:g})"

@@ -11,7 +11,8 @@ from cvxdro import inputs
 from cvxdro.ambiguity.base import Step
 from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
-from cvxdro.inputs import Array, Support, columns
+from cvxdro.inputs import Array, Support, columns, frames
+from cvxdro.inputs.observations import Observations, observed
 
 ROUNDING = 1e-10  # of a correlation matrix's eigenvalues
 
@@ -60,20 +61,22 @@ class MomentAmbiguity(OneAnchorAmbiguity):
     ) -> None:
         if samples is None and (mean is None or covariance is None):
             raise DataError("MomentAmbiguity needs samples, or both mean and covariance.")
+        data, (mean, covariance) = Observations(), map(frames.eager, (mean, covariance))
         if samples is not None:
-            self.samples = inputs.as_samples(samples, must_vary=False)
-            self.columns = columns.names_of(samples)
-            mean = self.samples.mean(axis=0) if mean is None else mean
-            covariance = np.cov(self.samples.T) if covariance is None else covariance
-        self.columns = self.columns or columns.labels_of(mean) or columns.labels_of(covariance)
-        self.mean, self.covariance = _as_moments(mean, covariance, self.columns, self.samples)
+            rows, data = observed(samples)
+            mean = rows.mean(axis=0) if mean is None else mean
+            covariance = np.cov(rows.T) if covariance is None else covariance
+        elif np.ndim(mean) == 2 and min(np.shape(mean)) > 1 and not frames.is_frame(mean):
+            data = data.but(matrix=np.shape(mean))
+        data = data.but(
+            columns=data.columns or columns.labels_of(mean) or columns.labels_of(covariance)
+        )
+        self.mean, self.covariance = _as_moments(mean, covariance, data)
         self.mean_radius = inputs.as_positive(mean_radius, "mean_radius", allow_zero=True)
         self.covariance_scale = inputs.as_positive(covariance_scale, "covariance_scale")
         box = (None, None) if support is None else support
-        self.support = inputs.as_support(
-            box, self.samples, self.columns, allow_infinite=True, width=self.mean.size
-        )
-        self.stated_support = None if support is None else self.support
+        self.support = data.box(box, allow_infinite=True, width=self.mean.size)
+        self.data = data.but(stated_support=None if support is None else self.support)
         self.anchors, self._root = self.mean[None], _root(np.atleast_2d(self.covariance))
         self._rooms = np.ravel(self.support[1] - self.mean), np.ravel(self.mean - self.support[0])
         if np.min(self._rooms) < 0:
@@ -126,7 +129,9 @@ class MomentAmbiguity(OneAnchorAmbiguity):
 
     def derivation(self) -> list[Step]:
         walls = (
-            "" if self.stated_support is None else "; each wall of the support adds a multiplier"
+            ""
+            if self.data.stated_support is None
+            else "; each wall of the support adds a multiplier"
         )
         return [
             Step(
@@ -172,15 +177,21 @@ def _dominated(vectors: Any, matrix: cp.Variable, limits: Any) -> list[cp.Constr
     return [room <= limits, *(block >> 0 for block in blocks)]
 
 
-def _as_moments(
-    mean: Any, covariance: Any, names: columns.Columns, samples: Array | None
-) -> tuple[Array, Array]:
-    if columns.library_of(covariance) == "pandas" and columns.is_frame(covariance):
-        covariance = columns.selected(covariance.T, names, "covariance").T
+def _as_moments(mean: Any, covariance: Any, data: Observations) -> tuple[Array, Array]:
+    """Return the mean and the covariance as arrays, in the order of the data's columns."""
+    names, samples = data.columns, data.samples
     centre = np.squeeze(inputs.as_floats(columns.selected(mean, names, "mean"), "mean"))
-    matrix = np.squeeze(
-        inputs.as_floats(columns.selected(covariance, names, "covariance"), "covariance")
-    )
+    centre = centre.ravel() if data.matrix and centre.ndim > 1 else centre
+    matrix = inputs.as_floats(columns.selected(covariance, names, "covariance"), "covariance")
+    if frames.is_frame(covariance):
+        # Rows with no labels of their own are in the order of the frame's columns.
+        own, across = frames.row_labels(covariance), frames.column_labels(covariance) or ()
+        down = across if own is None or columns.only_numbered(own, across) else own
+        order = (
+            columns.positions_in(down, names, "covariance") if len(down) == len(matrix) else None
+        )
+        matrix = matrix if order is None else matrix[order]
+    matrix = np.squeeze(matrix)
     if (
         centre.ndim > 1
         or matrix.shape != 2 * centre.shape

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Ambiguity, Distribution, Step
+from cvxdro.ambiguity.base import Ambiguity, Step
+from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.inputs import Array
 from cvxdro.numerics import conic
 from cvxdro.numerics.pieces import Pieces

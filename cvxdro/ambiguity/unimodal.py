@@ -3,8 +3,12 @@
 from functools import cached_property
 from itertools import compress
 
-from cvxdro.ambiguity.base import Distribution, Step, frozen
+from cvxdro.ambiguity.abilities import fresh_copy
+from cvxdro.ambiguity.base import Step, frozen
+from cvxdro.ambiguity.coverage import Coverage
+from cvxdro.ambiguity.distribution import Distribution, on_cells_of
 from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.bands.cells import Cells
 from cvxdro.bands.rejection import HEAVY_TAIL
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
@@ -32,14 +36,16 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
     'finite-sample'
     """
 
+    cells: Cells
+
     def __init__(self, band: ShapeRestrictedBand, *, n_points: int | None = None) -> None:
         if not isinstance(band, ShapeRestrictedBand):
             raise DataError(
                 f"UnimodalAmbiguity takes a ShapeRestrictedBand, got {shorten(repr(band), 60)}. "
                 "For any other band use ConfidenceBandAmbiguity."
             )
-        self.band = band
-        self.describe_as(band)
+        self.band, self.support = band, band.support
+        self.data, self.coverage = band.data, Coverage.of(band)
         self._size = (
             DEFAULT_CELLS if n_points is None else as_count(n_points, "n_points", 1, MAX_CELLS)
         )
@@ -57,15 +63,13 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
         self.cells = self.band.cells(fine.edges)
         self.points = frozen(self.cells.points)
 
-    def _split(self, counts: Array) -> None:
-        self._cut_at(self.band.split(self._edges, counts))
-
-    @property
-    def evidence(self) -> object:
-        return self.band
+    def split(self, counts: Array) -> "UnimodalAmbiguity":
+        finer = fresh_copy(self)
+        finer._cut_at(self.band.split(self._edges, counts))
+        return finer
 
     def distribution(self, probabilities: Array) -> Distribution:
-        return self.inside(self.band, probabilities)
+        return on_cells_of(self.band, self.cells, probabilities)
 
     @cached_property
     def _refined(self) -> "UnimodalAmbiguity":

@@ -10,10 +10,12 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
-from cvxdro.ambiguity.base import Distribution, Step
+from cvxdro.ambiguity.base import Step
+from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.piecewise import CostAt, Dual, PiecewiseAmbiguity, about_zero, sensitivities
 from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support, columns
+from cvxdro.inputs.observations import observed
 from cvxdro.inputs.radius import as_radius, parameters_of, present
 from cvxdro.numerics import transport
 from cvxdro.numerics.pieces import Pieces, picking, spread
@@ -74,16 +76,21 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         fixed: Iterable[Hashable] = (),
         weights: ArrayLike | None = None,
     ) -> None:
-        self.samples = inputs.as_samples(samples, at_least=1, must_vary=False)
-        self.columns, self.radius = columns.names_of(samples), as_radius(radius)
+        self.samples, data = observed(samples, weights=weights, at_least=1)
+        self.radius = as_radius(radius)
         self.parameters = parameters_of(self.radius)
         self.norm, self.order = _exponent(norm, "norm"), _exponent(order, "order")
         box = (None, None) if support is None else support
-        self.support = inputs.as_support(box, self.samples, self.columns, allow_infinite=True)
-        self.stated_support = None if support is None else self.support
-        self.weights = inputs.as_weights(weights, len(self.samples))
+        self.support = data.box(box, allow_infinite=True)
+        self.data = data.but(stated_support=None if support is None else self.support)
+        self.weights = inputs.as_weights(data.weights, len(self.samples))
         self.anchors, masses = self.samples[self.weights > 0], self.weights[self.weights > 0]
-        self._moving = ~columns.marked(fixed, self.columns, self.samples[0].size, "fixed")
+        self._moving = ~columns.marked(
+            np.asarray(fixed).ravel() if data.matrix else fixed,
+            data.columns,
+            self.samples[0].size,
+            "fixed",
+        )
         table = self.anchors.reshape(len(masses), -1)
         self._rooms = self.support[1] - table, table - self.support[0]
         self._ball = transport.Ball(table, masses, self._rooms, self.norm)
@@ -102,7 +109,7 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         present(self.radius)
 
     def on_anchors(self, chosen: Array) -> "WassersteinAmbiguity":
-        options = {"norm": self.norm, "order": self.order, "fixed": ~self._moving}
+        options: dict[str, Any] = {"norm": self.norm, "order": self.order, "fixed": ~self._moving}
         return WassersteinAmbiguity(
             self.anchors[chosen], radius=self.radius, support=self.support, **options
         )

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from cvxdro.bands import cells as grids
 from cvxdro.bands.cells import Cells
-from cvxdro.bands.column.record import Thinning
 from cvxdro.display import drawing
 from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array, Support, as_count, as_points, within
 from cvxdro.inputs.columns import Columns
+from cvxdro.inputs.observations import Observations, TailCutoff
 
 
 class Band(ABC):
@@ -34,9 +34,24 @@ class Band(ABC):
     columns: Columns = None
     assumptions: str
     dependence = ""  # the serial correlation that its samples show
+    contradiction = ""  # how the samples refute its assumptions; a set on it warns of that
     discrete = False  # whether some outcomes have a probability, so that it needs its own cells
     n_censored = 0
-    thinning: Sequence[Thinning] = ()
+    cutoffs: Sequence[TailCutoff] = ()
+    matrix: tuple[int, ...] | None = None  # the shape of one outcome, if it is a matrix
+
+    @property
+    def data(self) -> Observations:
+        """What a set on this band knows of the samples."""
+        return Observations(
+            samples=self.samples,
+            columns=self.columns,
+            matrix=self.matrix,
+            stated_support=self.stated_support,
+            n_censored=self.n_censored,
+            dependence=self.dependence,
+            cutoffs=self.cutoffs,
+        )
 
     @property
     def stated_support(self) -> Support | None:
@@ -55,7 +70,7 @@ class Band(ABC):
 
     def bounds(self, points: ArrayLike) -> tuple[Array, Array]:
         """The lower and upper density at each point. Both are 0 outside the support."""
-        points = as_points(points, self.shape, "points", self.columns)
+        points = as_points(points, self.matrix or self.shape, "points", self.columns)
         lower, upper = np.zeros((2, len(points)))
         inside = within(points, self.support)
         if inside.any():
@@ -117,7 +132,7 @@ class Band(ABC):
         """The part of a one-dimensional support that is worth drawing."""
         if self.samples is None:
             return self.support
-        margin = 2 * np.ptp(self.samples) / (4 if self.thinning else 1)
+        margin = 2 * np.ptp(self.samples) / (4 if self.cutoffs else 1)
         low, high = self.samples.min() - margin, self.samples.max() + margin
         return max(low, self.support[0]), min(high, self.support[1])
 

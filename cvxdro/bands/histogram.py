@@ -8,13 +8,11 @@ from cvxdro.inputs import (
     Array,
     Support,
     as_alpha,
-    as_column,
     as_count,
     as_positive,
-    as_support,
     in_order,
 )
-from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
 
 MAX_BINS = 100_000
@@ -54,10 +52,10 @@ class HistogramBand(Band):
         bins: int | None = None,
         alpha: float = 0.1,
     ) -> None:
-        self.columns = names_of(samples)
-        given = as_column(samples, type(self).__name__)
+        given, data = observed_column(samples, type(self).__name__)
+        self.columns = data.columns
         self.samples = samples = in_order(given)
-        self.support = low, high = as_support(support, samples)
+        self.support = low, high = data.box(support)
         self.alpha = as_alpha(alpha)
         self.lipschitz = as_positive(lipschitz, "lipschitz", allow_zero=True)
         self.assumptions = f"the density's slope is at most {self.lipschitz:g} on the support"
@@ -73,6 +71,13 @@ class HistogramBand(Band):
         self._heights = tally * self.bins / (len(samples) * (high - low))
         self.dependence = warn_if_dependent(given)
         warn_of_ties(samples, type(self).__name__)
+        # Two bins' true heights differ by at most the slope times the distance between them.
+        jump = np.abs(np.diff(self._heights)).max(initial=0.0)
+        if jump > 2 * self.delta - self.lipschitz * (high - low) / self.bins:
+            self.contradiction = (
+                f"The samples contradict lipschitz={self.lipschitz:g}: the histogram jumps by "
+                f"{jump:.3g} between two bins, so the guarantee does not hold. Raise lipschitz."
+            )
         if self.delta >= self._heights.max():
             remedy = "Gather more samples, or use ShapeRestrictedBand if the density has one mode."
             warn_uninformative(f"{self.delta:.3g}", f"{self._heights.max():.3g}", remedy)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxdro.bands.column.lattice import common_step
-from cvxdro.bands.column.record import Record
+from cvxdro.bands.column.summary import ColumnSummary
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.errors import CvxdroWarning, DataError
 
@@ -18,10 +18,10 @@ HEAVY_TAIL = (
 
 
 def diagnosis(
-    stated: StepDensities, record: Record, mode_text: str, fits_with: Callable[..., bool]
+    stated: StepDensities, column: ColumnSummary, mode_text: str, fits_with: Callable[..., bool]
 ) -> str:
     """`fits_with` tells whether something fits once some arguments are changed."""
-    uncapped, line = replace(stated, cap=np.inf), record.line
+    uncapped, line = replace(stated, cap=np.inf), column.line
     if uncapped.splits:
         return (
             f"max_density={stated.cap / line.scale:g}. The least cap that fits is "
@@ -31,31 +31,31 @@ def diagnosis(
         return HEAVY_TAIL
     for anywhere in (replace(each, modes=stated.known.ends) for each in (stated, uncapped)):
         if anywhere.splits:
-            ends = np.clip(line.outcome(np.array(anywhere.mode_range)), *record.support)
+            ends = np.clip(line.outcome(np.array(anywhere.mode_range)), *column.support)
             cap_too = "" if anywhere.cap == stated.cap else ", and leave out max_density"
             return (
                 f"mode={mode_text}. The modes that fit lie in {show_range(*ends)}: pass that "
-                f"range or mode=None{cap_too}.{_remedy(record, fits_with)}"
+                f"range or mode=None{cap_too}.{_remedy(column, fits_with)}"
             )
     return (
-        f"unimodality: no single mode fits them.{_remedy(record, fits_with)} CDFBandAmbiguity "
+        f"unimodality: no single mode fits them.{_remedy(column, fits_with)} CDFBandAmbiguity "
         "assumes no shape; nor does KDEBand, whose guarantee is asymptotic."
     )
 
 
-def _remedy(record: Record, fits_with: Callable[..., bool]) -> str:
+def _remedy(column: ColumnSummary, fits_with: Callable[..., bool]) -> str:
     """A coarser step, or the values that stand out most from their neighbours as point masses."""
-    lattice = record.line.lattice
+    lattice = column.line.lattice
     if lattice is None:
         return ""
-    index, counts = lattice.index(record.values), record.counts
+    index, counts = lattice.index(column.values), column.counts
     touching = np.diff(index) == 1
     beside = np.maximum(np.r_[0, counts[:-1] * touching], np.r_[counts[1:] * touching, 0])
-    standing = record.values[np.argsort((beside - counts) / np.sqrt(counts + beside))]
-    named = record.line.point_masses
+    standing = column.values[np.argsort((beside - counts) / np.sqrt(counts + beside))]
+    named = column.line.point_masses
     spikes = standing[~np.isin(standing, named)][:3]
     options: list[tuple[str, object]] = []
-    if (step := common_step(record.values) or 0.0) > 1.5 * lattice.step:
+    if (step := common_step(column.values) or 0.0) > 1.5 * lattice.step:
         options.append(("resolution", step))
     for count in range(1, len(spikes) + 1):
         values = np.union1d(named, spikes[:count]).tolist()

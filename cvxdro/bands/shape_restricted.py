@@ -10,7 +10,7 @@ from cvxdro import inputs
 from cvxdro.bands import cells as grids
 from cvxdro.bands import rejection
 from cvxdro.bands.base import Band
-from cvxdro.bands.column.record import Record
+from cvxdro.bands.column.summary import ColumnSummary
 from cvxdro.bands.envelope import envelope
 from cvxdro.bands.rank_intervals import Family, classic_family, multiscale_family
 from cvxdro.bands.step_densities import StepDensities
@@ -18,10 +18,12 @@ from cvxdro.bands.table import BandTable, tabulate
 from cvxdro.display import drawing
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support
-from cvxdro.inputs.columns import names_of
+from cvxdro.inputs.columns import in_row_order
+from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
 
 MAX_EXACT_POINTS = 100_000
+BESIDE = 1e-6  # of the samples' spread: just inside an end
 SHARP_FROM = 1000  # cells
 
 
@@ -98,14 +100,15 @@ class ShapeRestrictedBand(Band):
         tails: str | None = None,
         seed: int = 0,
     ) -> None:
-        self.columns, given = names_of(samples), inputs.as_column(samples, "ShapeRestrictedBand")
+        given, data = observed_column(samples, "ShapeRestrictedBand")
+        self.columns, censored = data.columns, in_row_order(censored, samples, "censored")
         self.alpha, seed = inputs.as_alpha(alpha), inputs.as_seed(seed)
         max_density = None if inputs.is_unlimited(max_density) else max_density
         cap = np.inf if max_density is None else inputs.as_positive(max_density, "max_density")
         if group_size is not None:
             group_size = inputs.as_count(group_size, "group_size", 1, len(given) - 1)
         read = partial(
-            Record,
+            ColumnSummary,
             given,
             partial(_family, group_size, seed),
             support=support,
@@ -116,32 +119,32 @@ class ShapeRestrictedBand(Band):
             tails=tails,
             seed=seed,
         )
-        self._record = record = read()
-        self.samples, self.support, self._line = record.samples, record.support, record.line
-        self.n_censored, self.thinning = record.n_censored, record.thinning
+        self._column = column = read()
+        self.samples, self.support, self._line = column.samples, column.support, column.line
+        self.n_censored, self.cutoffs = column.n_censored, column.cutoffs
         self.point_masses, lattice = self._line.point_masses, self._line.lattice
         self.resolution = lattice.step if lattice else None
         self.discrete = bool(lattice or self.point_masses.size)
-        self.intervals = self._line.outcome(record.known.intervals)
+        self.intervals = self._line.outcome(column.known.intervals)
         if not self.discrete:  # the very floats of the samples
             ends = np.r_[self.support[0], self.samples, self.support[1]]
             self.intervals = ends[np.searchsorted((ends[:-1] + ends[1:]) / 2, self.intervals)]
-        self.mass_bounds = record.known.bounds.copy()
+        self.mass_bounds = column.known.bounds.copy()
 
-        modes = _checked_modes(mode, record.stated_support)
+        modes = _checked_modes(mode, column.stated_support)
         self._mode_text = "unknown" if mode is None else rejection.show_range(*modes)
         shape = f"the {'probabilities have' if lattice else 'density has'} one mode"
         shape += "" if mode is None else f", at {self._mode_text}"
         shape += "" if max_density is None else f", and the density is at most {cap:g}"
         if self.point_masses.size:
             shape += f", apart from point masses at {shorten(self.point_masses.tolist(), 60)}"
-        self.assumptions = "; ".join([shape, *record.assumptions])
+        self.assumptions = "; ".join([shape, *column.assumptions])
 
-        self.densities = _densities(record, modes, cap)
+        self.densities = _densities(column, modes, cap)
         if not self.densities.splits:
             reason = rejection.diagnosis(
                 self.densities,
-                record,
+                column,
                 self._mode_text,
                 lambda **changes: bool(_densities(read(**changes), modes, cap).splits),
             )
@@ -150,7 +153,7 @@ class ShapeRestrictedBand(Band):
 
     @property
     def stated_support(self) -> Support:
-        return self._record.stated_support
+        return self._column.stated_support
 
     @property
     def mode_range(self) -> tuple[float, float]:
@@ -159,7 +162,12 @@ class ShapeRestrictedBand(Band):
 
     def _bounds(self, points: Array) -> tuple[Array, Array]:
         if not self.densities.known.smooth:
-            return self.masses(points, 0.0)
+            # One sample on an end may be a point mass, but it does not hide the density beside it.
+            lone = np.isin(points, self._column.values[self._column.counts == 1])
+            inside = np.clip(
+                points, *(self.support + BESIDE * self._line.scale * np.array([1, -1]))
+            )
+            return self.masses(np.where(lone & (not self.resolution), inside, points), 0.0)
         if len(points) > MAX_EXACT_POINTS:
             raise DataError(
                 f"bounds solves linear programs at each point, and {len(points):,} points are past "
@@ -194,7 +202,7 @@ class ShapeRestrictedBand(Band):
         return self.densities.known.allowed(grids.subdivided(edges, counts), edges)
 
     def cells(self, edges: Array) -> grids.Cells:
-        return self._record.cells(edges)
+        return self._column.cells(edges)
 
     def cell_masses(self, edges: Array) -> tuple[Array, Array]:
         return self._table.masses(edges)
@@ -209,7 +217,7 @@ class ShapeRestrictedBand(Band):
             return drawing.point_masses(ax, cells.points[own], lower[own], upper[own])
         shown = inputs.within(cells.points, self.window)
         each = (self.resolution / cells.widths)[shown]
-        values, counts = self._record.values, self._record.counts / len(self.samples)
+        values, counts = self._column.values, self._column.counts / len(self.samples)
         truth = None if density is None else density(cells.points[shown])
         bars = cells.points[shown], cells.widths[shown], each * lower[shown], each * upper[shown]
         return drawing.lattice_band(ax, *bars, (values, counts), truth)
@@ -224,11 +232,11 @@ def _family(group_size: int | None, seed: int, n: int, alpha: float) -> Family:
     return classic_family(n, group_size, alpha, seed)
 
 
-def _densities(record: Record, modes: tuple[float, float], cap: float) -> StepDensities:
+def _densities(column: ColumnSummary, modes: tuple[float, float], cap: float) -> StepDensities:
     """A mode on a lattice stands for its whole step."""
-    starts, ends = record.line.stretch(np.array(modes))
-    low, high = np.clip([starts[0], ends[1]], *record.known.ends)
-    return StepDensities(record.known, (float(low), float(high)), cap * record.line.scale)
+    starts, ends = column.line.stretch(np.array(modes))
+    low, high = np.clip([starts[0], ends[1]], *column.known.ends)
+    return StepDensities(column.known, (float(low), float(high)), cap * column.line.scale)
 
 
 def _checked_modes(mode: Any, support: Support) -> tuple[float, float]:

@@ -1,19 +1,20 @@
 """What a problem claims of its terms: its objective, and each worst-case constraint."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality, NonNeg, NonPos
 
-from cvxdro.display.tables import Table
+from cvxdro.cvxpy_internals import atom_domain
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
+from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
 
-SLACK = 1e-6
+OF_SPREAD = 1e-5  # of a constraint's own costs' spread: a solver meets it this closely
+OF_SIZE = 1e-8  # of their size, which hides any smaller excess
 
 
 class Claim:
@@ -26,27 +27,49 @@ class Claim:
     def __init__(self, expression: cp.Expression) -> None:
         self.terms = trees.find(WorstCase, expression)
         self._losses = [cp.Variable(nonneg=_is_nonneg_loss(term)) for term in self.terms]
-        swaps = {id(t): t.sense * loss for t, loss in zip(self.terms, self._losses)}
+        swaps = {t: t.sense * loss for t, loss in zip(self.terms, self._losses)}
         opened = trees.substitute(expression, swaps)
-        own = set(map(id, self._losses))
-        leaves = [v for v in trees.find((cp.Variable, cp.Parameter), opened) if id(v) not in own]
-        self._expression = trees.substitute(opened, {id(v): cp.Constant(v.value) for v in leaves})
+        own = set(self._losses)
+        leaves = [v for v in trees.find((cp.Variable, cp.Parameter), opened) if v not in own]
+        self._expression = trees.substitute(opened, {v: cp.Constant(v.value) for v in leaves})
         self.weights: list[float] | None = None
         if self._expression.size == 1 and self._expression.is_affine():
             self.at([0.0] * len(self.terms))
             slopes = self._expression.grad if self.terms else {}
             self.weights = [trees.dense(slopes[loss]).item() for loss in self._losses]
         elif any(term.is_constant() for term in self.terms):
-            curved = {id(v): cp.maximum(v, 2 * v) for v in self._losses}
+            curved = {v: cp.maximum(v, 2 * v) for v in self._losses}
             if not trees.substitute(self._expression, curved).is_convex():
                 raise wrong_way(expression)
 
     def at(self, losses: list[float]) -> float:
+        """Return the expression's value at these losses, which is infinite outside its domain."""
         for variable, loss in zip(self._losses, losses):
             variable.save_value(np.array(loss))
         if np.inf in losses:
             return np.inf
-        return float(np.max(trees.dense(self._expression.value)))
+        with np.errstate(all="ignore"):
+            value = float(np.max(trees.dense(self._expression.value)))
+            domain = [row for node in trees.walk([self._expression]) for row in atom_domain(node)]
+            outside = any(np.any(row.violation() > 0) for row in domain if row.variables())
+        return np.inf if outside or np.isnan(value) else value
+
+    def tolerance(self, losses: list[float], errors: list[float]) -> float:
+        """Return how much the expression rises if each loss is off by its error."""
+        value, higher = self.at(losses), self.at(list(np.add(losses, errors)))
+        return (
+            abs(higher - value) + OF_SIZE * abs(value)
+            if np.isfinite([value, higher]).all()
+            else 0.0
+        )
+
+
+def solver_error(costs: Array) -> float:
+    """Return by how much a solver may miss a limit on the mean of such costs."""
+    finite = costs[np.isfinite(costs)]
+    return (
+        OF_SPREAD * float(np.ptp(finite)) + OF_SIZE * np.abs(finite).max() if finite.size else 0.0
+    )
 
 
 def _is_nonneg_loss(term: WorstCase) -> bool:
@@ -89,11 +112,11 @@ def claims_of(model: Model) -> tuple[Claim, list[Limit]]:
     return Claim(model.sense * model.problem.objective.expr), limits
 
 
-def verdicts(limits: list[Limit], bounds: Mapping[int, float], sizes: Mapping[int, float]) -> Table:
-    """`bounds` and `sizes`, for a solver's rounding, are by the id() of each claim."""
-    table = Table()
-    for row, claim, most, sign in limits:
-        bound: Any = bounds[id(claim)]
-        holds = bool(bound <= most + SLACK * max(abs(most), sizes[id(claim)]))
-        table.append({"constraint": shorten(row, 200), "bound": sign * bound, "holds": holds})
-    return table
+def verdict(limit: Limit, bound: float, tolerance: float) -> dict[str, Any]:
+    """Return a row of `Certificate.constraints`. `tolerance` is in the constraint's own units."""
+    holds = bool(bound <= limit.most + tolerance)
+    return {
+        "constraint": shorten(limit.constraint, 200),
+        "bound": limit.sign * bound,
+        "holds": holds,
+    }

@@ -1,109 +1,95 @@
-"""What voids a certificate and can be seen: a broken decision, and rows that are not new."""
+"""Rows that are not new void a certificate. These are the two rules by which we tell.
 
-import cvxpy as cp
+Equal rows are evidence only in *continuous* data, since counts and rounded values repeat by
+chance. For those, only a whole table that comes again is.
+"""
+
 import numpy as np
-from scipy import stats
 
-from cvxdro.bands.cells import spread_of
 from cvxdro.bands.column.lattice import common_step
-from cvxdro.errors import DataError, ModelError, shorten
-from cvxdro.expressions import trees
+from cvxdro.errors import DataError, warn
 from cvxdro.inputs import Array
-from cvxdro.modeling.model import Model
-from cvxdro.modeling.terms import WorstCase
+from cvxdro.modeling.provenance import row_keys
 
-FEASIBLE = 1e-5
-BY_CHANCE = 1e-4
-
-
-def require_a_decision(model: Model) -> None:
-    for variable in model.variables:
-        if variable.value is None:
-            state = f"is {model.problem.status}" if model.problem.status else "has not been solved"
-            raise ModelError(
-                f"There is no decision to certify: {variable.name()} has no value, and the problem "
-                f"{state}. Solve it first, or set the variables' values."
-            )
-    rows = [row for row in model.problem.constraints if not trees.find(WorstCase, row)]
-    for row in rows + [row for variable in model.variables for row in variable.domain]:
-        if np.max(excess := row.violation()) > FEASIBLE * size_of(row, model.variables):
-            raise broken(row, float(np.max(excess)))
+FEWEST_VALUES = 20  # distinct ones, in a continuous column
+FEWEST_REPEATS = 8  # distinct rows: fewer show nothing of their gaps
+UNEVEN = 1.5  # the ratio of neighbouring gaps that four in five exceed in continuous data
+MOST_REPEATED = 0.1  # of the distinct rows: point masses stay below this
+BY_CHANCE = 1e-4  # a table that matches another less often than this was copied from it
+MOST_ROWS = 20_000  # that are read to tell whether a column is continuous
 
 
-def size_of(row: cp.Constraint, variables: list[cp.Variable]) -> float:
-    """Of its sides; a side of zero is judged against the decision, as a solver does."""
-    sides = [np.abs(trees.dense(side.value)).max() for side in row.args if side.is_constant()]
-    return max(sides, default=0.0) or max(np.abs(trees.pack(variables)).max(initial=0.0), 1e-4)
+def is_continuous(repeated: Array, *tables: Array) -> bool:
+    """Return whether some column has many values on no common step, and repeats at uneven gaps.
 
-
-def broken(row: cp.Constraint, excess: float, where: str = "") -> ModelError:
-    return ModelError(
-        f"The decision breaks its own constraint {shorten(row)} by {excess:.3g}{where}. Solve the "
-        "problem again, or set values that meet it."
-    )
+    A function of counts, such as their logarithm, repeats where its gaps change smoothly.
+    """
+    few = [table.reshape(len(table), -1)[:MOST_ROWS] for table in tables]
+    for column, again in zip(np.concatenate(few).T, repeated.reshape(len(repeated), -1).T):
+        values = np.unique(column)
+        ratios = np.abs(np.diff(np.log(np.diff(values))))[np.isin(values[1:-1], again)]
+        uneven = len(ratios) >= FEWEST_REPEATS - 2 and np.median(ratios) > np.log(UNEVEN)
+        if uneven and len(values) >= FEWEST_VALUES and common_step(values) is None:
+            return True
+    return False
 
 
 def refuse_reused(rows: Array, fitted: Array | None) -> None:
-    """Counts repeat by chance, so only more repeats than chance gives are refused."""
+    """Refuse held-out rows that the model was fitted on."""
     if fitted is None:
         return
-    new, old = _keys(rows), _keys(fitted)
-    reused = _same_run(*sorted((new, old), key=len)) or _repeats(new, old, rows, fitted)
-    if reused:
-        raise DataError(
-            f"About {reused:,} of the held-out rows are rows that the model was fitted on, and a "
-            "decision looks too good on those. Leave them out, or use fit_and_certify."
-        )
+    new, old = row_keys(rows), row_keys(fitted)
+    distinct, first, counts = np.unique(new, return_index=True, return_counts=True)
+    seen, times = np.unique(old, return_counts=True)
+    shared = first[np.isin(distinct, seen, assume_unique=True)]
+    many = len(shared) >= max(MOST_REPEATED * min(len(distinct), len(seen)), FEWEST_REPEATS)
+    if many and is_continuous(rows[shared], rows, fitted):
+        # If both tables repeat themselves, the values may yet be those of a long price list.
+        if min(np.mean(counts > 1), np.mean(times > 1)) <= MOST_REPEATED:
+            raise _reused(len(shared))
+        warn(_repeated(len(shared), "equal fitted rows"))
+    if _comes_again(*sorted((new, old), key=len)):
+        raise _reused(min(len(new), len(old)))
 
 
-def _keys(rows: Array) -> Array:
-    """One number for each row, equal where the rows are."""
-    keys = np.zeros(len(rows), dtype=np.uint64)
-    for column in rows.reshape(len(rows), -1).T:
-        keys = (keys ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> np.uint64(29)
-    return keys
-
-
-def _same_run(short: Array, long: Array) -> int:
-    """Whether the shorter table is a stretch of the longer, or its start or end in any order."""
-    counts = np.unique(short, return_counts=True)[1]
-    if (counts == 1).all():
-        return 0
-    in_order = np.log(len(long)) + counts @ np.log(counts / len(short))
-    in_any_order = -np.log(2 * np.pi * np.sort(counts)[:-1]).sum() / 2
+def _comes_again(short: Array, long: Array) -> bool:
+    """Return whether the shorter table is a stretch of the longer, or one end of it reordered."""
+    values, (known, counts) = np.unique(short), np.unique(long, return_counts=True)
+    if not np.isin(values, known).all():
+        return False
+    log_chance = np.log(len(long)) + np.log(counts[np.searchsorted(known, short)] / len(long)).sum()
+    runs = 1 + np.count_nonzero(short[1:] != short[:-1])
+    is_sorted = runs == len(values) < len(short)  # two sorted tables of counts match easily
+    if log_chance < np.log(BY_CHANCE) and not is_sorted and short.tobytes() in long.tobytes():
+        return True
     ends = (np.sort(end) for end in (long[: len(short)], long[-len(short) :]))
-    runs = np.count_nonzero(short[1:] != short[:-1]) >= 2 * len(counts)  # sorted rows match easily
-    found = runs and in_order < 2 * np.log(BY_CHANCE) and short.tobytes() in long.tobytes()
-    likely = in_any_order > np.log(BY_CHANCE)
-    return len(short) * (
-        found or (not likely and any(np.array_equal(np.sort(short), e) for e in ends))
+    return len(values) >= FEWEST_VALUES / 2 and any(
+        np.array_equal(np.sort(short), end) for end in ends
     )
 
 
-def _repeats(new: Array, old: Array, rows: Array, fitted: Array) -> int:
-    """How many rows stand once in each table, if that is more than chance gives."""
-    (new_keys, first, new_counts), (old_keys, old_counts) = (
-        np.unique(new, return_index=True, return_counts=True),
-        np.unique(old, return_counts=True),
+def warn_of_copies(rows: Array, groups: Array | None) -> None:
+    """Warn if continuous rows stand in the table twice, other than within one group."""
+    if groups is not None:
+        rows = rows[np.unique(row_keys(np.column_stack([rows, groups])), return_index=True)[1]]
+    keys = row_keys(rows)
+    distinct, counts = np.unique(keys, return_counts=True)
+    copied = distinct[counts > 1]
+    many = len(copied) >= max(MOST_REPEATED * len(distinct), FEWEST_REPEATS)
+    if many and is_continuous(rows[np.isin(keys, copied)], rows):
+        warn(_repeated(len(copied), "have a duplicate"))
+
+
+def _repeated(count: int, how: str) -> str:
+    return (
+        f"{count:,} rows {how} to the last digit, which continuous outcomes never do by chance. A "
+        "copy is no new evidence, so the certificate may be false. Drop the copies, or pass "
+        "groups=."
     )
-    shared = (new_counts == 1) & np.isin(new_keys, old_keys[old_counts == 1])
-    table = np.r_[rows[:: 1 + len(rows) // 20_000], fitted[:: 1 + len(fitted) // 20_000]]
-    matches = int(rows[first[shared]].reshape(-1, table[0].size).any(axis=1).sum())
-    if not matches:
-        return 0
-    # Chance shows in how coarsely the rows are recorded, and in repeats within either table.
-    pairs = len(new) * len(old)
-    expected = float(pairs)
-    for column in table.reshape(len(table), -1).T:
-        values = np.unique(column)
-        step = common_step(values) or 0.0
-        expected *= min(1.0, step / (2 * spread_of(values))) if len(values) > 1 else 1.0
-    twice = np.sum((new_counts == 2) & ~np.isin(new_keys, old_keys))
-    twice += np.sum((old_counts == 2) & ~np.isin(old_keys, new_keys))
-    expected = min(expected, len(new_keys), len(old_keys))
-    if max(new_counts.max(), old_counts.max()) > 1:
-        within = (len(new) ** 2 + len(old) ** 2) / 2
-        by_repeats = (twice + 3 * np.sqrt(twice) + 3) * pairs / within
-        expected = by_repeats if twice > 10 else max(expected, by_repeats)
-    return matches * bool(stats.poisson.sf(matches - 1, expected) < BY_CHANCE)
+
+
+def _reused(count: int) -> DataError:
+    return DataError(
+        f"About {count:,} of the held-out rows are rows that the model was fitted on, and a "
+        "decision looks too good on those. Leave them out, or use fit_and_certify."
+    )

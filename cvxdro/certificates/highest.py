@@ -9,28 +9,32 @@ import numpy as np
 
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
 from cvxdro.costs import second_stage
+from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
-from cvxdro.costs.numeric import NumericCost, stacked_values
+from cvxdro.costs.numeric import costs_at, stacked_values
 from cvxdro.costs.ranges import Ranges
 from cvxdro.costs.slopes import SlopeReader
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
+from cvxdro.expressions.decision_rules import AffineRule
 from cvxdro.expressions.leaves import RandomVariable, Recourse
-from cvxdro.expressions.policies import AffineRule
+from cvxdro.expressions.splitting import PRODUCTS
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.numerics import conic
 from cvxdro.numerics.regions import Box, Region
+from cvxdro.tolerances import SOLVER_NOISE
 
-SOLVER_MARGIN = 1e-7
 MAX_CORNER_COLUMNS = 16
+MAX_PRICE_COLUMNS = 8
+MAX_SUMMANDS = 50
 SLICES = 4096
 
 
 class FixedDecision:
-    """Expressions with numbers for their variables and parameters, in an outcome on `box`.
+    """Turns expressions into ones with numbers for their variables and parameters.
 
-    The outcome is a new one, since the old one's sign may have come from its samples.
+    Their outcome is a new one on `box`, since the old one's sign may have come from its samples.
     """
 
     def __init__(self, random: RandomVariable, box: Box) -> None:
@@ -39,10 +43,10 @@ class FixedDecision:
 
     def __call__(self, item: Any) -> Any:
         leaves = trees.find((cp.Variable, cp.Parameter), item)
-        swaps = {id(v): cp.Constant(v.value) for v in leaves if not isinstance(v, Recourse)}
+        swaps = {leaf: cp.Constant(leaf.value) for leaf in leaves if not isinstance(leaf, Recourse)}
         alike = self.random.shape == self._old.shape
         outcome = self.random if alike else cp.reshape(self.random, self._old.shape, order="C")
-        return trees.substitute(item, swaps | {id(self._old): outcome})
+        return with_true_curvature(trees.substitute(item, swaps | {self._old: outcome}), self.box)
 
 
 def highest(
@@ -51,27 +55,28 @@ def highest(
     random: RandomVariable,
     region: Region,
 ) -> float:
-    """Infinite if the cost has no bound, or none that can be shown."""
-    box = region if isinstance(region, Box) else None
-    fixed = FixedDecision(random, box or Box(*_signed_box(random)))
-    cost = fixed(cost)
-    if box:
-        region = Box(*(np.reshape(end, fixed.random.shape) for end in (box.low, box.high)))
+    """Return a proven upper bound on the cost, which is infinite if none can be shown."""
+    box = region if isinstance(region, Box) else Box(*_signed_box(random))
+    fixed = FixedDecision(random, box)
+    if isinstance(region, Box):
+        low, high = (end.reshape(fixed.random.shape) for end in (box.low, box.high))
+        region = Box(low, high, box.units)
     if trees.find(Recourse, cost):
         rows = [fixed(row) for row in second_stage.with_domains(cost, constraints)]
-        return _second_stage(cost, rows, fixed.random, region)
-    if (exact := _by_pieces(cost, region)) is not None:
+        return _second_stage(fixed(cost), rows, fixed.random, region)
+    if (exact := _by_pieces(fixed(cost), region)) is not None:
+        # Only the cost as it was written shows which slopes are a solver's, and may be noise.
+        if exact == np.inf and box.units is not None and random.shape == fixed.random.shape:
+            written = _by_pieces(cost, region)
+            return exact if written is None else written
         return exact
-    return _on_a_box(
-        cost, fixed.random, region if isinstance(region, Box) else Box(*random.ambiguity.support)
-    )
+    around = region if isinstance(region, Box) else Box(*random.ambiguity.support)
+    return _on_a_box(fixed(cost), fixed.random, around)
 
 
 def _signed_box(random: RandomVariable) -> tuple[Array, Array]:
-    ones = np.ones(random.shape)
-    return ones * (0.0 if random.is_nonneg() else -np.inf), ones * (
-        0.0 if random.is_nonpos() else np.inf
-    )
+    low, high = 0.0 if random.is_nonneg() else -np.inf, 0.0 if random.is_nonpos() else np.inf
+    return np.full(random.ambiguity.shape, low), np.full(random.ambiguity.shape, high)
 
 
 def _by_pieces(cost: cp.Expression, region: Region) -> float | None:
@@ -79,7 +84,7 @@ def _by_pieces(cost: cp.Expression, region: Region) -> float | None:
         return None
     pieces = structure.pieces(region.anchor[None], stacked_values)
     rises = region.rises(pieces)
-    margin = 0.0 if isinstance(region, Box) else SOLVER_MARGIN * np.abs(rises).max()
+    margin = 0.0 if isinstance(region, Box) else SOLVER_NOISE * np.abs(rises).max()
     return float(pieces.costs(pieces.values + rises).max() + margin)
 
 
@@ -90,7 +95,7 @@ def _on_a_box(cost: cp.Expression, random: RandomVariable, box: Box) -> float:
         corners = box.corners(used)
         if np.isfinite(corners).all():
             with suppress(ModelError):  # it is not finite at some corner
-                return float(NumericCost(cost, [], corners).costs(np.zeros(0)).max())
+                return float(costs_at(cost, corners).max())
             return np.inf
     low, high = (end.reshape(1, *box.shape) for end in (box.low, box.high))
     if len(used) == 1 and np.isfinite(box.corners(used)).all():
@@ -100,7 +105,7 @@ def _on_a_box(cost: cp.Expression, random: RandomVariable, box: Box) -> float:
     bound = float(Ranges(*(e.reshape(-1, *box.shape) for e in (low, high)))(cost)[1].max())
     if turned.is_concave() and turned.variables():
         return min(bound, _concave(turned, box))
-    if trees.kind(cost) == "addexpression" and len(cost.args) <= 50:
+    if trees.kind(cost) == "addexpression" and len(cost.args) <= MAX_SUMMANDS:
         parts = (_by_pieces(part, box) or _on_a_box(part, random, box) for part in cost.args)
         return min(bound, sum(parts))
     return bound
@@ -130,27 +135,69 @@ def _least_with_margin(value: cp.Expression, rows: list[cp.Constraint], sign: in
     with suppress(cp.SolverError):
         error = conic.solve(problem, ignore_dpp=True).error
         if problem.status == cp.OPTIMAL:
-            return float(sign * problem.value + 10 * error + SOLVER_MARGIN * abs(problem.value))
+            return float(sign * problem.value + 10 * error + SOLVER_NOISE * abs(problem.value))
     return np.inf
 
 
 def _second_stage(
     cost: cp.Expression, rows: list[cp.Constraint], random: RandomVariable, region: Region
 ) -> float:
-    """Convex in the outcome, it is highest at a corner. Any one rule also gives a bound."""
+    """Return a bound on the least cost over the recourse.
+
+    Where that is convex in the outcome, it is highest at a corner. Any one rule also gives a bound.
+    """
+    cost = _at_dearest_prices(cost, random, region)
     corners = whole_support.corners_for(region, random, [cost, *rows])
     if corners is not None and whole_support.convex_second_stage(cost, rows, random):
         costs = second_stage.least_costs(cost, rows, corners)
-        return float(costs.max() + SOLVER_MARGIN * np.abs(costs).max())
+        return float(costs.max() + SOLVER_NOISE * np.abs(costs[costs > -np.inf]).max(initial=0.0))
     swaps = {}
     for each in trees.find(Recourse, cost, *rows):
         whole = {key: each.attributes[key] for key in ("integer", "boolean")}
         rule = AffineRule("rule", each.shape, None, random).expression
-        swaps[id(each)] = cp.Variable(each.shape, **whole) if any(whole.values()) else rule
+        swaps[each] = cp.Variable(each.shape, **whole) if any(whole.values()) else rule
     top = cp.Variable()
     ruled = [trees.substitute(row, swaps) for row in [cost <= top, *rows]]
-    variables = list({id(v): v for row in ruled for v in row.variables()}.values())
+    variables = list(dict.fromkeys(v for row in ruled for v in row.variables()))
     exact = [whole_support.by_pieces(region, row, Lifter(np.zeros(1), variables)) for row in ruled]
     if any(each is None for each in exact):
         return np.inf
     return _least_with_margin(top, [row for each in exact for row in each or ()], 1)
+
+
+def _at_dearest_prices(
+    cost: cp.Expression, random: RandomVariable, region: Region
+) -> cp.Expression:
+    """Return a cost that is no lower, in which no outcome multiplies a recourse.
+
+    For a fixed recourse the cost is convex in such prices, so it is highest at one of their
+    corners.
+    """
+    priced = {}  # each product, with the side that is its price
+    for node in trees.walk([cost]):
+        for side, price in enumerate(node.args if trees.kind(node) in PRODUCTS else ()):
+            plain = trees.find(RandomVariable, price) and not trees.find(Recourse, price)
+            if plain and trees.find(Recourse, node.args[1 - side]):
+                priced[node] = side
+    prices = [node.args[side] for node, side in priced.items()]
+    corners = whole_support.corners_for(region, random, prices) if prices else None
+    if corners is None or len(corners) > 2**MAX_PRICE_COLUMNS:
+        return cost
+
+    def at(outcome: cp.Expression) -> cp.Expression:
+        """Return the cost with this outcome in its prices, and the random one elsewhere."""
+        swaps = {}
+        for node, side in priced.items():
+            args = list(node.args)
+            args[side] = trees.substitute(args[side], {random: outcome})
+            swaps[node] = node.copy(args)
+        return trees.substitute(cost, swaps)
+
+    held = {
+        leaf: cp.Parameter(leaf.shape, **whole_support.sign_of(leaf)) for leaf in cost.variables()
+    }
+    in_prices = trees.substitute(
+        at(cp.Variable(random.shape, **whole_support.sign_of(random))), held
+    )
+    dearest = cp.max(cp.hstack([at(cp.Constant(corner)) for corner in corners]))
+    return dearest if in_prices.is_convex() and dearest.is_convex() else cost

@@ -1,6 +1,6 @@
 """The two public ways to a certificate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -8,17 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
-from cvxdro.certificates import guards
+from cvxdro.certificates import feasibility, guards
+from cvxdro.certificates.arguments import by_term, by_variable, supports_by_source
 from cvxdro.certificates.certificate import Certificate
-from cvxdro.certificates.evidence import Evidence, random_variables
-from cvxdro.certificates.held_out import HeldOut
+from cvxdro.certificates.held_out import certify_on_rows
+from cvxdro.certificates.held_out_rows import checked_rows
 from cvxdro.certificates.own_sets import certify_by_sets
 from cvxdro.errors import DataError, ModelError, shorten, warn
 from cvxdro.expressions.leaves import RandomVariable
-from cvxdro.inputs import Array, columns
+from cvxdro.inputs import Array, frames
+from cvxdro.inputs.table import GivenRows, group_numbers, renumbered
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.provenance import row_keys, source_columns
-from cvxdro.solvers.dispatch import solve
+from cvxdro.modeling.provenance import required_sources
+from cvxdro.solvers.dispatch import solved_problem
+from cvxdro.tolerances import FLOAT_NOISE
 
 DEFAULT_ALPHA = 0.1
 
@@ -28,9 +31,10 @@ def certify(
     held_out: Any = None,
     *,
     support: Any = None,
-    alpha: float = DEFAULT_ALPHA,
+    alpha: float | None = None,
     max_cost: Any = None,
     block: int = 1,
+    groups: Any = None,
 ) -> Certificate:
     """A bound on the true objective of the decision that the variables now hold.
 
@@ -44,14 +48,18 @@ def certify(
         Independent rows that the decision has not seen; a dict for several random variables.
     support : (low, high), optional
         By default the one stated on the set. An end may be None. A dict for several variables.
-    alpha : float
-        The chance that the certificate is false. With no `held_out`, that is the sum of the sets'.
+    alpha : float, optional
+        The chance that the certificate is false: 0.1 by default. With no `held_out` it is the sum
+        of the sets', and a lower one that you ask for is refused.
     max_cost : float, optional
         The most that one outcome can cost, where it cannot be worked out. For a profit it is minus
         the least profit. For several terms, a dict by term or a list in their order.
     block : int
         For rows in time order, the length of the runs that are averaged first. The guarantee is
         then approximate.
+    groups : a column's name, or a label for each row, optional
+        Rows of one group, such as a customer, may depend on each other. The bound is then on the
+        mean over groups of each group's mean cost. The decision must have seen none of the groups.
 
     References
     ----------
@@ -65,29 +73,40 @@ def certify(
     >>> round(certify(cp.Problem(cp.Minimize(failure)), [0] * 20, support=(0, 1)).value, 4)
     0.1087
     """
-    model, alpha = _decided(problem), inputs.as_alpha(alpha)
-    block = inputs.as_count(block, "block")
+    model, block = _decided(problem), _as_block(block, groups)
+    asked = None if alpha is None else inputs.as_alpha(alpha)
     if held_out is None:
-        if support is not None or max_cost is not None or block > 1:
-            raise DataError("support, max_cost and block apply to held_out rows. Pass those too.")
-        found = certify_by_sets(model)
-        if alpha != DEFAULT_ALPHA and found.alpha > alpha * (1 + 1e-9):
+        if not (
+            support is None and inputs.is_unlimited(max_cost) and block == 1 and groups is None
+        ):
             raise DataError(
-                f"The problem's sets give alpha={found.alpha:g}, not {alpha:g}. Build them with a "
+                "support, max_cost, block and groups apply to held_out rows. Pass those too."
+            )
+        found = certify_by_sets(model)
+        if asked is not None and found.alpha > asked * (1 + FLOAT_NOISE):
+            raise DataError(
+                f"The problem's sets give alpha={found.alpha:g}, not {asked:g}. Build them with a "
                 "lower alpha, or pass held_out."
             )
         return found
-    randoms = random_variables(model)
-    rows = _by_variable(held_out, randoms, "held_out", shared=False)
-    evidence = Evidence(model, rows, _by_variable(support, randoms, "support", shared=True))
-    for random in randoms:
-        guards.refuse_reused(evidence.rows[id(random)], random.ambiguity.samples)
-        if random.ambiguity.n_censored:
+    randoms, held_out = _random_variables(model), frames.eager(held_out)
+    given = by_variable(held_out, randoms, "held_out", shared=False)
+    first = given[randoms[0]]
+    numbers = None if groups is None else group_numbers(groups, first, len(first))
+    rows = checked_rows(
+        model, given, by_variable(support, randoms, "support", shared=True), numbers
+    )
+    for random, own in rows.rows.items():
+        if numbers is not None and len(own) != len(numbers):
+            raise DataError("With groups, every random variable needs as many held-out rows.")
+        guards.refuse_reused(own, random.ambiguity.data.samples)
+        guards.warn_of_copies(own, numbers)
+        if random.ambiguity.data.n_censored:
             warn(
                 "The set was built from censored samples. The certificate holds only if the "
                 "held-out rows are whole outcomes: demand, not sales."
             )
-    return HeldOut(model, evidence, _by_term(max_cost, model), block).certificate(alpha)
+    return certify_on_rows(model, rows, by_term(max_cost, model), asked or DEFAULT_ALPHA, block)
 
 
 def fit_and_certify(
@@ -99,6 +118,7 @@ def fit_and_certify(
     fit: float = 0.2,
     max_cost: Any = None,
     block: int = 1,
+    groups: Any = None,
     seed: int = 0,
 ) -> Certificate:
     """Find a decision on some of the rows, and certify it on the rest.
@@ -112,110 +132,63 @@ def fit_and_certify(
         `model(rows)` returns a `cvxpy.Problem`, solved or not. It may tune, and pick columns, but
         its sets must hold the values as they came.
     support : (low, high), optional
-        For the columns of `samples`. By default the one stated on each set.
+        For the columns of `samples`, by name or for all that the model uses. By default the one
+        stated on each set.
     fit : float
         The share of the rows that the model sees: a random one, or with `block` the first.
-    alpha, max_cost, block
-        As for `certify`.
+    alpha, max_cost, block, groups
+        As for `certify`. No group is split between fitting and certifying.
     """
     if not callable(model):
         raise ModelError(f"model must be a function of the rows, got {shorten(repr(model), 60)}.")
-    clean, alpha = inputs.as_samples(samples, must_vary=False), inputs.as_alpha(alpha)
+    table, alpha, block = GivenRows(samples), inputs.as_alpha(alpha), _as_block(block, groups)
+    numbers = group_numbers(groups, table.original, len(table))
     share = inputs.as_fraction(fit, "fit", "To fit on a fifth of the rows write fit=0.2.")
-    block, n = inputs.as_count(block, "block"), len(clean)
-    order = np.random.default_rng([inputs.as_seed(seed), 4]).permutation(n)
-    seen = (order if block == 1 else np.arange(n)) < np.clip(round(share * n), 1, n - 1)
-    built: Any = model(columns.some_rows(samples, clean, np.flatnonzero(seen)))
-    problem = getattr(built, "problem", built)
-    if not isinstance(problem, cp.Problem):
-        raise ModelError(
-            f"The model must return a cvxpy.Problem, but returned {shorten(repr(built))}."
-        )
-    if problem.status is None:
-        solve(problem, progress=False)
-    fitted, table = _decided(problem), clean.reshape(n, -1)
-    names, randoms = columns.names_of(samples), random_variables(fitted)
-    if support is not None:
-        support = np.reshape(inputs.as_support(support, clean, names, allow_infinite=True), (2, -1))
-    given = columns.some_rows(samples, clean, np.flatnonzero(seen))
-    rows, supports = {}, {}
-    for random in randoms:
-        own = _columns_of(random, given, table[seen], alone=len(randoms) == 1)
-        rows[id(random)] = table[~seen][:, own]
-        supports[id(random)] = None if support is None else tuple(support[:, own])
-    evidence = Evidence(fitted, rows, supports)
-    held_out = HeldOut(fitted, evidence, _by_term(max_cost, fitted), block, np.flatnonzero(~seen))
-    return held_out.certificate(alpha)
+    seen = _rows_to_fit(len(table), numbers, share, None if block > 1 else inputs.as_seed(seed))
+    fitted_rows, other_rows = np.flatnonzero(seen), np.flatnonzero(~seen)
+    fitted = _decided(solved_problem(model(table.take(fitted_rows))))
 
-
-def _decided(problem: cp.Problem) -> Model:
-    model = Model(problem)
-    guards.require_a_decision(model)
-    return model
-
-
-def _columns_of(random: RandomVariable, given: Any, table: Array, alone: bool) -> list[int]:
-    """Which of the given columns the random variable stands for."""
-    own, names = random.ambiguity, columns.names_of(given)
-    if own.n_censored:
+    randoms = _random_variables(fitted)
+    if any(random.ambiguity.data.n_censored for random in randoms):
         raise ModelError(
             "The held-out rows are censored like the rest, and their costs would be too low. Build "
             "the set from all the rows, and use certify(problem) with no held_out."
         )
-    by_name = bool(own.columns and names and set(own.columns) <= set(names))
-    found = source_columns(own, given)
-    if own.samples is None and by_name:
-        return [columns.position_of(name, names, "samples") for name in own.columns or ()]
-    if own.samples is None and alone and random.size == table.shape[1]:
-        return list(range(random.size))
-    if found is not None and own.samples is not None and (by_name or found == sorted(found)):
-        kept, counts = np.unique(row_keys(own.samples), return_counts=True)
-        keys, available = np.unique(row_keys(table[:, found]), return_counts=True)
-        if np.all(counts <= available[np.searchsorted(keys, kept)]):
-            return found
-    raise ModelError(
-        f"The set of {random.name()} does not hold the rows as they came, so the held-out rows "
-        "cannot be put in its terms. Rescale, reorder or derive columns before fit_and_certify; or "
-        "split the rows yourself and use certify."
-    )
+    sources = required_sources(randoms, GivenRows(table.take(fitted_rows), at_least=1))
+    rows = {}
+    for random, places in sources.items():
+        every_row = table.numbers(places)
+        guards.warn_of_copies(every_row, numbers)
+        rows[random] = every_row[other_rows]
+    times = other_rows if block == 1 and numbers is None else None
+    supports = supports_by_source(support, table, sources)
+    held_out = checked_rows(fitted, rows, supports, renumbered(numbers, other_rows), times)
+    return certify_on_rows(fitted, held_out, by_term(max_cost, fitted), alpha, block)
 
 
-def _by_variable(
-    given: Any, randoms: list[RandomVariable], name: str, shared: bool
-) -> dict[int, Any]:
-    """If `shared`, one value serves all and a variable may be left out."""
-    if isinstance(given, Mapping) and all(isinstance(key, RandomVariable) for key in given):
-        found = {id(key): value for key, value in given.items()}
-        for random in randoms:
-            if id(random) not in found and not shared:
-                raise DataError(f"{name} has no entry for the random variable {random.name()}.")
-        return {id(random): found.get(id(random)) for random in randoms}
-    named = columns.is_frame(given) and all(random.ambiguity.columns for random in randoms)
-    if len(randoms) > 1 and not (shared or named):
-        raise DataError(
-            f"The problem has {len(randoms)} random variables. Pass {name} as a dict from each to "
-            "its rows, or as a data frame with their columns' names."
-        )
-    return dict.fromkeys(map(id, randoms), given)
+def _as_block(block: Any, groups: Any) -> int:
+    if inputs.as_count(block, "block") > 1 and groups is not None:
+        raise DataError("block and groups are two ways to say which rows depend. Pass one of them.")
+    return int(block)
 
 
-def _by_term(max_cost: Any, model: Model) -> dict[int, float]:
-    terms = model.all_terms
-    if inputs.is_unlimited(max_cost):
-        return {}
-    if isinstance(max_cost, Mapping):
-        pairs = list(max_cost.items())
-    else:
-        pairs = list(zip(terms, max_cost if isinstance(max_cost, list | tuple) else [max_cost]))
-    known = set(map(id, terms))
-    whole = isinstance(max_cost, Mapping) or np.size(max_cost) == len(terms)
-    if not whole or any(id(term) not in known or np.ndim(top) for term, top in pairs):
-        raise DataError(
-            f"The problem has {len(terms)} term(s), so max_cost must be a dict from some of them "
-            f"to numbers, or one number for each; got {shorten(max_cost, 60)}."
-        )
-    return {
-        id(t): float(inputs.as_floats(top, "max_cost"))
-        for t, top in pairs
-        if not inputs.is_unlimited(top)
-    }
+def _rows_to_fit(count: int, groups: Array | None, share: float, seed: int | None) -> Array:
+    """Return which rows the model sees. They are a random share, or with no seed the first."""
+    groups = np.arange(count) if groups is None else groups
+    n = int(groups.max()) + 1
+    if n < 2:
+        raise DataError("groups has one group, and it takes one to fit on and more to certify on.")
+    order = np.arange(n) if seed is None else np.random.default_rng([seed, 4]).permutation(n)
+    return order[groups] < np.clip(round(share * n), 1, n - 1)
+
+
+def _decided(problem: cp.Problem) -> Model:
+    model = Model(problem)
+    feasibility.require_a_decision(model)
+    return model
+
+
+def _random_variables(model: Model) -> list[RandomVariable]:
+    if not model.random_variables:
+        raise ModelError("The problem has no random variable, so there is nothing to certify.")
+    return model.random_variables

@@ -55,7 +55,10 @@ class Structure:
             rest = _added(loss.rest, anchors, evaluate, np.zeros(len(anchors)))
             loss = loss._replace(weight=weight, rest=rest)
         places = slopes.rows, slopes.columns, self.block, self.owner, group.ravel()
-        return Pieces(values, steepness, *places, loss, self.smooth)
+        decided = np.zeros(len(slopes.rows), dtype=bool)
+        for matrix, factor in slopes.factors:
+            decided |= (np.diff(matrix.indptr) > 0) & bool(factor.variables())
+        return Pieces(values, steepness, *places, loss, self.smooth, decided)
 
 
 def _added(terms: Weighted, points: Array, evaluate: Evaluate, start: Any) -> Any:

@@ -51,6 +51,11 @@ class NumericCost:
         return gradient
 
 
+def costs_at(cost: cp.Expression, points: Array) -> Array:
+    """Return a scalar cost at each point, at the variables' present values."""
+    return NumericCost(cost, [], points).costs(np.zeros(0))
+
+
 def stacked_values(roots: Sequence[cp.Expression], points: Array) -> list[Array]:
     """Expressions at all points, at the variables' present values, stacked as `Lifter` does."""
     tape = Tape(roots, list(dict.fromkeys(v for root in roots for v in root.variables())))

@@ -8,19 +8,24 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxdro.costs.lifting import Lifter
+from cvxdro.display.progress import progress_bar
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import Recourse, SecondStage
+from cvxdro.expressions.leaves import Recourse, SecondStage, has_integers
 from cvxdro.inputs import Array
 from cvxdro.numerics import conic
+from cvxdro.tolerances import SOLVER_NOISE
 
 POINTS_PER_SOLVE = 5000
+POINTS_PER_INTEGER_SOLVE = 8  # branching on many outcomes at once multiplies their searches
 
 
 def declared_constraints(cost: cp.Expression) -> tuple[cp.Constraint, ...]:
     """The `subject_to` of the terms that use this cost's recourse, if they agree."""
     stages = _closest(cost, [stage for stage in _stages(cost) if stage.constraints])
-    if not _stages(cost) or any(not alike(s.constraints, stages[0].constraints) for s in stages):
+    if not _stages(cost) or any(
+        not trees.alike([*s.constraints], [*stages[0].constraints]) for s in stages
+    ):
         raise _unclear(cost)
     return stages[0].constraints if stages else ()
 
@@ -38,17 +43,7 @@ def _stages(cost: cp.Expression) -> list[SecondStage]:
 
 
 def _closest(cost: cp.Expression, stages: list[SecondStage]) -> list[SecondStage]:
-    return [stage for stage in stages if stage.cost is cost] or stages
-
-
-def alike(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    """Whether expressions or constraints were written the same way."""
-
-    def numbers(items: Sequence[Any]) -> Array:
-        return trees.pack([constant for item in items for constant in item.constants()])
-
-    same_text = [str(c) for c in first] == [str(c) for c in second]
-    return same_text and np.array_equal(numbers(first), numbers(second))
+    return [stage for stage in stages if trees.alike(stage.cost, cost)] or stages
 
 
 def _unclear(cost: cp.Expression) -> ModelError:
@@ -68,27 +63,35 @@ def least_costs(
     cost: cp.Expression,
     constraints: Sequence[cp.Constraint],
     points: Array,
-    aim: cp.Expression | None = None,
+    objective: cp.Expression | None = None,
 ) -> Array:
     """The optimal cost at each point: inf where no recourse is feasible, -inf if unbounded.
 
-    With an `aim`, it is the cost under the recourse that minimises that instead.
+    With an `objective`, it is the cost under the recourse that minimises that instead.
     """
-    roots = [cost] if aim is None else [cost, aim]
+    roots = [cost] if objective is None else [cost, objective]
     distinct, back = np.unique(points, axis=0, return_inverse=True)
-    chunks = np.array_split(distinct, -(-len(distinct) // POINTS_PER_SOLVE))
-    return np.concatenate([_least_costs(roots, constraints, c) for c in chunks])[back.ravel()]
+    whole = has_integers(trees.find(Recourse, cost, *constraints))
+    size = POINTS_PER_INTEGER_SOLVE if whole else POINTS_PER_SOLVE
+    costs = np.empty(len(distinct))
+    with progress_bar(len(distinct), "second stages", None) as bar:
+        for rows in np.array_split(np.arange(len(distinct)), -(-len(distinct) // size)):
+            costs[rows] = _least_costs(roots, constraints, distinct[rows])
+            bar.update(len(rows))
+    return costs[back.ravel()]
 
 
 def _least_costs(
     roots: list[cp.Expression], constraints: Sequence[cp.Constraint], points: Array
 ) -> Array:
-    for slack in (0.0, 1e-7):
+    for slack in (0.0, SOLVER_NOISE):
         lifter = Lifter(points, [], lambda: np.zeros(0))
         costs = lifter.expressions(roots)
-        status = _minimise(cp.sum(costs[-1]), _lifted(lifter, constraints, slack))
+        status, unit = _minimise(cp.sum(costs[-1]), _lifted(lifter, constraints, slack))
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return np.asarray(costs[0].value, dtype=float)
+            found = np.asarray(costs[0].value, dtype=float)
+            # Costs that are all zero come back as noise, which no other cost would show up.
+            return found * (np.abs(found).max() > SOLVER_NOISE * unit or len(roots) > 1)
     if len(points) > 1:
         # One bad outcome sinks the joint problem; halving finds it.
         halves = np.array_split(points, 2)
@@ -111,7 +114,7 @@ def polish(
     rows = _lifted(lifter, constraints, 0.0)
     if len(costs) > 1:
         rows += [new <= old + 1e-8 * size for new, old, size in zip(lifted, now, sizes)]
-    status = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
+    status, _ = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
     if status != cp.OPTIMAL:
         return None
     return [np.asarray(new.value, dtype=float) for new in lifted]
@@ -135,7 +138,9 @@ def _first_stage(constraint: cp.Constraint) -> list[cp.Variable]:
     return [variable for variable in constraint.variables() if not isinstance(variable, Recourse)]
 
 
-def _minimise(objective: cp.Expression, constraints: list[cp.Constraint]) -> str:
+def _minimise(objective: cp.Expression, constraints: list[cp.Constraint]) -> tuple[str, float]:
+    """Return the status, and the objective's natural size."""
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    conic.solve(problem, **({"mip_rel_gap": 0.0} if problem.is_mixed_integer() else {}))
-    return problem.status
+    exact: dict[str, Any] = {"mip_rel_gap": 0.0} if problem.is_mixed_integer() else {}
+    report = conic.solve(problem, **exact)
+    return problem.status, 0.0 if exact else report.unit

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity import abilities
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError, shorten
@@ -113,7 +114,7 @@ def compare(
         try:
             result, outcome = run(problem, method, {"progress": progress, **own})
             scores[name] = (
-                model.objective_over(lambda own: own.refined()) if result.decision else result.value
+                model.objective_over(abilities.refined) if result.decision else result.value
             )
             results[name], outcomes[name] = result, outcome
         except Exception as error:

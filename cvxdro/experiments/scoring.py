@@ -1,50 +1,58 @@
 """Score a solved problem on samples that it has not seen."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from cvxdro.errors import ModelError, shorten
-from cvxdro.inputs import as_floats
+from cvxdro.errors import ModelError
+from cvxdro.inputs import Array
+from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.evaluation import sample_value
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.provenance import source_columns
+from cvxdro.modeling.provenance import source_of
+from cvxdro.solvers.dispatch import solve, solved_problem
 
 
-def held_out_objective(problem: cp.Problem, samples: Any, given: Any) -> tuple[float, bool]:
-    """The objective with each worst case replaced by the samples' mean, or their CVaR.
+class HeldOutScore(NamedTuple):
+    value: float
+    as_given: bool  # whether the model's sets hold the rows as they came
+    doubts: tuple[str, ...] = ()
 
-    `given` are the rows that the model was built from. The second result says whether its sets
-    hold those rows as they came; if not, the samples are taken in the order of their columns.
+
+def held_out_objective(
+    problem: cp.Problem, samples: Any, given: Any, groups: Array | None = None
+) -> HeldOutScore:
+    """Return the objective with each worst case replaced by the samples' mean, or their CVaR.
+
+    `given` are the rows that the model was built from. If its one set holds something else, the
+    samples are taken in the order of their columns.
     """
-    model = Model(problem)
-    randoms = list({id(p.random): p.random for t in model.all_terms for p in t.parts}.values())
-    randoms = [random for random in randoms if not random.placeholder]
-    sources = [source_columns(random.ambiguity, given) for random in randoms]
-    table = as_floats(samples, "samples").reshape(len(samples), -1)
-    untouched = all(
-        found is not None or random.ambiguity.samples is None
-        for random, found in zip(randoms, sources)
-    )
-    if None in sources and (len(randoms) > 1 or randoms[0].size != table.shape[1]):
+    model, new, old = Model(problem), GivenRows(samples, at_least=1), GivenRows(given, at_least=1)
+    randoms = model.random_variables
+    sources = {random: source_of(random, old, alone=len(randoms) == 1) for random in randoms}
+    as_given = all(sources.values())
+    if not as_given and (len(randoms) > 1 or randoms[0].size != new.width):
         raise unscorable("nothing says which columns belong to its random variables")
-    rows = {r: samples if found is None else table[:, found] for r, found in zip(randoms, sources)}
-    return model.objective_with(lambda term: sample_value(term, rows or samples)), untouched
+    rows = {r: new.numbers(own.columns) if own else samples for r, own in sources.items()}
+    value = model.objective_with(lambda term: sample_value(term, rows or samples, groups))
+    return HeldOutScore(
+        value, as_given, tuple(own.doubt for own in sources.values() if own and own.doubt)
+    )
 
 
 def unscorable(reason: str = "its set does not hold the rows as they came") -> ModelError:
     return ModelError(
         f"The model cannot be scored on held-out rows: {reason}. Rescale or derive columns before "
-        "you pass the samples, or pass score=, a function of (problem, held_out_samples)."
+        "the call, write them in the cost with `apply`, or pass score=, a function of (problem, "
+        "held_out_samples)."
     )
 
 
-def require_problem(built: Any) -> cp.Problem:
-    if not isinstance(built, cp.Problem):
-        raise ModelError(
-            f"The model must return a cvxpy.Problem, but returned {shorten(repr(built))}."
-        )
-    return built
+def freshly_solved(built: Any, method: str) -> cp.Problem:
+    """Return the problem that a model returned, solved by `method` unless it came in a result."""
+    if isinstance(built, cp.Problem) and not (built.status and Model(built).tuned):
+        solve(built, method, progress=False)
+    return solved_problem(built)
 
 
 def describe(error: Exception) -> str:

@@ -15,10 +15,9 @@ from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import describe, held_out_objective, require_problem, unscorable
+from cvxdro.experiments.scoring import describe, freshly_solved, held_out_objective, unscorable
 from cvxdro.experiments.tuning import Score, Tuning
-from cvxdro.modeling.model import Model
-from cvxdro.solvers.dispatch import method_named, solve
+from cvxdro.solvers.dispatch import method_named
 
 Builder = Callable[[Any], cp.Problem | Tuning | Certificate]
 Sampler = Callable[[np.random.Generator, int], Any]
@@ -163,17 +162,14 @@ def _trial(
         samples = sampler(np.random.default_rng([seed, trial, n]), n)
         start = time.perf_counter()
         built = build(copy.deepcopy(samples))
-        finished = isinstance(built, Tuning | Certificate)
-        problem = require_problem(getattr(built, "problem", built))
-        if not finished and (problem.status is None or not Model(problem).tuned):
-            solve(problem, method, progress=False)
+        problem = freshly_solved(built, method)
         row["seconds"] = time.perf_counter() - start
         value = float(built.value if isinstance(built, Certificate) else problem.value)
         if np.isfinite(value):
             test = sampler(np.random.default_rng([seed, trial, 0]), test_size)
             if score is None:
-                cost, untouched = held_out_objective(problem, test, samples)
-                if not untouched:
+                cost, as_given, _ = held_out_objective(problem, test, samples)
+                if not as_given:
                     raise unscorable()
             else:
                 cost = float(score(problem, test))

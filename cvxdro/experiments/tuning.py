@@ -4,7 +4,7 @@ import html
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,11 +14,19 @@ from cvxdro import inputs
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten, warn
+from cvxdro.experiments.folds import split_rows
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import describe, held_out_objective, require_problem, unscorable
-from cvxdro.inputs import Array, columns
+from cvxdro.experiments.scoring import (
+    HeldOutScore,
+    describe,
+    freshly_solved,
+    held_out_objective,
+    unscorable,
+)
+from cvxdro.inputs import Array, frames
+from cvxdro.inputs.table import GivenRows, group_numbers, renumbered
 from cvxdro.modeling.model import Model
-from cvxdro.solvers.dispatch import method_named, solve
+from cvxdro.solvers.dispatch import method_named
 
 Score = Callable[[cp.Problem, Any], float]
 COLUMNS = ("score", "status", "error")
@@ -76,6 +84,7 @@ def tune(
     *,
     holdout: float = 0.3,
     folds: Any = None,
+    groups: Any = None,
     score: Score | None = None,
     n_jobs: int = 1,
     seed: int = 0,
@@ -98,6 +107,8 @@ def tune(
     folds : int, splitter or list of pairs, optional
         Use k-fold cross-validation instead. For rows in time order, pass anything with a `split`
         method, such as scikit-learn's `TimeSeriesSplit`, or pairs of (train, test) row positions.
+    groups : a column's name, or a label for each row, optional
+        No group is split between fitting and scoring, and each counts alike in the default score.
     score : callable, optional
         `score(solved_problem, held_out_samples)`; lower is better. By default, the objective with
         each worst case replaced by the held-out mean or CVaR, and better as the objective is.
@@ -105,24 +116,27 @@ def tune(
         Workers for joblib. The numbers do not depend on it.
     """
     method_named(method)
-    candidates, clean = _candidates(grid), inputs.as_samples(samples, must_vary=False)
+    candidates, rows = _candidates(grid), GivenRows(samples)
+    numbers = group_numbers(groups, rows.original, len(rows))
     splits = [
-        (columns.some_rows(samples, clean, fit), columns.some_rows(samples, clean, held))
-        for fit, held in _splits(clean, holdout, folds, inputs.as_seed(seed))
+        Split(rows.take(fit), rows.take(held), renumbered(numbers, held))
+        for fit, held in split_rows(rows, numbers, holdout, folds, inputs.as_seed(seed))
     ]
     jobs = [(model, params, splits, score, method) for params in candidates]
     results = run_jobs(_try, jobs, n_jobs=n_jobs, description="tune", progress=progress)
-    unfinished = (np.nan, {"score": np.nan, "status": "interrupted", "error": None}, True)
-    ranks, rows, untouched = zip(*[result or unfinished for result in results])
-    table = Table(params | row for params, row in zip(candidates, rows))
+    tried = [result or Candidate("interrupted") for result in results]
+    table = Table(params | each.row() for params, each in zip(candidates, tried))
+    ranks = np.array([each.rank for each in tried])
     usable = [k for k in np.argsort(ranks, kind="stable") if not np.isnan(ranks[k])]
-    if usable and not any(untouched[k] for k in usable):
+    if usable and not any(tried[k].as_given for k in usable):
         raise unscorable()
-    if not all(untouched):
+    if not all(each.as_given for each in tried):
         warn(
             "Some candidates change the rows before they build their set, and all are scored on "
             "the rows as they came. If that change is one of units, pass score=."
         )
+    if doubts := [doubt for each in tried for doubt in each.doubts]:
+        warn(doubts[0])
     if None in results:
         if not usable:
             raise KeyboardInterrupt
@@ -131,13 +145,12 @@ def tune(
     # A set that fits some of the samples may still be empty on all of them.
     for index in usable:
         try:
-            problem = require_problem(
-                model(columns.some_rows(samples, clean, np.arange(len(clean))), **candidates[index])
+            problem = freshly_solved(
+                model(rows.take(range(len(rows))), **candidates[index]), method
             )
         except EmptyAmbiguityError as error:
             table[index].update(status="empty", error=f"On all samples, {describe(error)}")
             continue
-        solve(problem, method, progress=False)
         for term in Model(problem).all_terms:
             term.tuned = True
         return Tuning(candidates[index], problem, table, table[index]["score"])
@@ -146,34 +159,58 @@ def tune(
         raise EmptyAmbiguityError(
             f"All {len(table)} candidates have an empty set. The first: {first}"
         )
-    raise ModelError(f"None of the {len(table)} candidates gave a decision. The first: {first}")
+    kind = _NoDecision if first.startswith("DataError") else ModelError
+    raise kind(f"None of the {len(table)} candidates gave a decision. The first: {first}")
+
+
+class _NoDecision(DataError, ModelError):
+    """Every candidate failed on its data, which is the fault of the rows or of the model."""
+
+
+class Split(NamedTuple):
+    fit: Any
+    held_out: Any
+    groups: Array | None  # of the held-out rows
+
+
+class Candidate(NamedTuple):
+    """How one setting of the parameters fared."""
+
+    status: str
+    error: str | None = None
+    score: float = np.nan
+    rank: float = np.nan  # lower is better
+    as_given: bool = True  # whether its sets held the rows as they came
+    doubts: tuple[str, ...] = ()
+
+    def row(self) -> dict[str, Any]:
+        return {"score": self.score, "status": self.status, "error": self.error}
 
 
 def _try(
     model: Callable[..., cp.Problem],
     params: dict[str, Any],
-    splits: list[tuple[Any, Any]],
+    splits: list[Split],
     score: Score | None,
     method: str,
-) -> tuple[float, dict[str, Any], bool]:
-    """The candidate's rank, lower being better, its row, and whether it left the rows alone."""
-    scores, status, untouched = [], cp.OPTIMAL, True
+) -> Candidate:
+    scores, status = [], cp.OPTIMAL
     try:
-        for fit, held in splits:
-            problem = require_problem(model(_copy(fit), **params))
-            result = solve(problem, method, progress=False)
-            if not np.isfinite(result.value):
-                return np.nan, {"score": np.nan, "status": result.status, "error": None}, True
-            status = status if result.status == cp.OPTIMAL else result.status
+        for fit, held_out, groups in splits:
+            problem = freshly_solved(model(_copy(fit), **params), method)
+            if not np.isfinite(problem.value):
+                return Candidate(problem.status)
+            status = status if problem.status == cp.OPTIMAL else problem.status
             if score is None:
-                value, untouched = held_out_objective(problem, held, fit)
-            scores.append(value if score is None else score(problem, _copy(held)))
+                scores.append(held_out_objective(problem, held_out, fit, groups))
+            else:
+                scores.append(HeldOutScore(score(problem, _copy(held_out)), as_given=True))
     except (DataError, cp.SolverError) as error:
-        status = "empty" if isinstance(error, EmptyAmbiguityError) else "failed"
-        return np.nan, {"score": np.nan, "status": status, "error": describe(error)}, True
-    mean = float(np.mean(scores))
-    maximised = score is None and isinstance(problem.objective, cp.Maximize)
-    return -mean if maximised else mean, {"score": mean, "status": status, "error": None}, untouched
+        empty = isinstance(error, EmptyAmbiguityError)
+        return Candidate("empty" if empty else "failed", describe(error))
+    mean = float(np.mean([each.value for each in scores]))
+    rank = -mean if score is None and isinstance(problem.objective, cp.Maximize) else mean
+    return Candidate(status, None, mean, rank, all(s.as_given for s in scores), scores[0].doubts)
 
 
 def _candidates(grid: Any) -> list[dict[str, Any]]:
@@ -191,34 +228,5 @@ def _candidates(grid: Any) -> list[dict[str, Any]]:
     return found
 
 
-def _splits(clean: Array, holdout: float, folds: Any, seed: int) -> list[tuple[Array, Array]]:
-    n = len(clean)
-    if not isinstance(folds, str) and (hasattr(folds, "split") or np.iterable(folds)):
-        pairs = list(folds.split(clean) if hasattr(folds, "split") else folds)
-        return [_as_fold(pair, n) for pair in pairs or [None]]
-    order = np.random.default_rng(seed).permutation(n)
-    if folds is not None:
-        held = np.array_split(order, inputs.as_count(folds, "folds", 2, n))
-    else:
-        share = inputs.as_fraction(holdout, "holdout", "To hold out 30% write holdout=0.3.")
-        held = [order[: int(np.clip(round(share * n), 1, n - 1))]]
-    return [(np.setdiff1d(order, rows), np.sort(rows)) for rows in held]
-
-
-def _as_fold(pair: Any, n: int) -> tuple[Array, Array]:
-    try:
-        fit, held = (
-            np.arange(n)[rows if isinstance(rows, slice) else np.asarray(rows)] for rows in pair
-        )
-    except (TypeError, ValueError, IndexError):
-        fit = held = np.arange(0)
-    if not (fit.ndim == held.ndim == 1 and fit.size and held.size) or np.isin(held, fit).any():
-        raise DataError(
-            f"Each of folds must be a pair (train, test) of positions among the {n} rows, neither "
-            f"empty and with no row in both; got {shorten(pair, 80)}."
-        )
-    return fit, held
-
-
 def _copy(samples: Any) -> Any:
-    return samples.clone() if columns.library_of(samples) == "polars" else samples.copy()
+    return frames.take_rows(samples, range(len(samples)))

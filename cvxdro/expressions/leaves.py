@@ -1,19 +1,20 @@
 """The two leaves that cvxdro adds to CVXPY's expressions."""
 
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.bands.base import Band
 from cvxdro.cvxpy_internals import KeepsIds, Leaf, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
-from cvxdro.expressions.policies import AffineRule, check_rule
-from cvxdro.inputs import Array, as_floats, columns
+from cvxdro.expressions import trees
+from cvxdro.expressions.decision_rules import AffineRule, check_rule
+from cvxdro.inputs import Array, as_floats, columns, frames
 
 RECOURSE_ATTRIBUTES = ("nonneg", "nonpos", "integer", "boolean", "bounds")
 
@@ -22,7 +23,10 @@ class RandomVariable(KeepsIds, Leaf):
     """An uncertain outcome whose distribution lies in an ambiguity set.
 
     Write it wherever a constant could stand, inside `max_expectation`, `min_expectation` or
-    `max_cvar`. Its shape, () or (m,), and its sign come from the set's support.
+    `max_cvar`. Its shape is that of one sample, and its sign comes from the set's support.
+
+    Column names index it, and an integer is a position unless it can only be a name. `loc[...]`
+    takes names alone. A pandas operand, anywhere in the cost, is matched to the columns by name.
 
     Examples
     --------
@@ -32,7 +36,6 @@ class RandomVariable(KeepsIds, Leaf):
     """
 
     placeholder = False  # whether it stands in a term that has no random variable
-    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves operators to us
 
     def __init__(self, ambiguity: Ambiguity, name: str | None = None) -> None:
         if not isinstance(ambiguity, Ambiguity):
@@ -45,7 +48,9 @@ class RandomVariable(KeepsIds, Leaf):
         self.id = cp.Variable().id
         self._name = f"xi{self.id}" if name is None else str(name)
         nonneg, nonpos = ambiguity.signs
-        super().__init__(ambiguity.shape, nonneg=nonneg, nonpos=nonpos and not nonneg)
+        shape = ambiguity.data.matrix or ambiguity.shape
+        super().__init__(shape, nonneg=nonneg, nonpos=nonpos and not nonneg)
+        cvxpy_internals.go_before_pandas(holds_an_outcome)
 
     def apply(self, function: Callable[[Array], ArrayLike]) -> cp.Expression:
         """Any NumPy function of the outcome, as a scalar expression.
@@ -57,45 +62,54 @@ class RandomVariable(KeepsIds, Leaf):
         return Applied(self, function)
 
     def __getitem__(self, key: Any) -> cp.Expression:
-        """Column names may stand for positions."""
-        keys = list(key) if isinstance(key, list) or columns.library_of(key) else [key]
-        if not any(isinstance(each, str) for each in keys):
+        names = self.ambiguity.data.columns
+        several = isinstance(key, list | np.ndarray) or bool(frames.library_of(key))
+        keys = list(key) if several and np.ndim(key) else [key]
+        plain = (slice, bool, np.bool_, type(None), type(...), list, np.ndarray)
+        by_axis = isinstance(key, tuple) and not (names and isinstance(names[0], tuple))
+        if frames.is_pandas_index(key) and names:
+            return self.loc[key]
+        if frames.row_index(key) is not None and key.dtype == bool:
+            return super().__getitem__(columns.marked(key, names, self.size, "The mask"))
+        if by_axis or any(isinstance(each, plain) for each in keys) or len(self.shape) > 1:
             return super().__getitem__(key)
-        names, owner = self.ambiguity.columns, f"The random variable {self._name}"
-        places = [columns.position_of(k, names, owner) if isinstance(k, str) else k for k in keys]
-        entries = self if self.shape else cp.reshape(self, (1,), order="C")
-        return cp.Expression.__getitem__(entries, places[0] if isinstance(key, str) else places)
+        if not several and names and key in _first_levels(names) and not columns.is_integer(key):
+            return self.loc[key]
+        owner, remedy = f"The random variable {self._name}", f"{self._name}.loc[...]"
+        places = columns.located(keys, names, self.size, owner, remedy)
+        return self._at(places if several else places[0])
 
-    def aligned(self, other: Any) -> Any:
-        """A pandas operand as an array, its labels in the order of this variable's columns."""
-        if not columns.library_of(other):
-            return other
-        names = self.ambiguity.columns if self.shape else None
-        return as_floats(columns.selected(other, names, "The other operand"), "The other operand")
+    def __iter__(self) -> Iterator[cp.Expression]:
+        if not self.shape:
+            raise TypeError(f"The random variable {self._name} is a scalar, and has no entries.")
+        return (Leaf.__getitem__(self, place) for place in range(self.shape[0]))
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        """`series @ variable` never asks us: pandas takes our entries and multiplies them itself.
+    @property
+    def loc(self) -> "_ByName":
+        """`loc[name]` and `loc[names]` pick columns by name, also where the names are integers."""
+        return _ByName(self)
 
-        Only its caller's frame shows the series' labels, and so the order of the entries.
+    def _at(self, places: int | list[int]) -> cp.Expression:
+        return Leaf.__getitem__(self if self.shape else cp.reshape(self, (1,), order="C"), places)
+
+    def cast_to_const(self, other: Any) -> Any:
+        """Return an operand as a constant. A series or a frame keeps only this variable's columns.
+
+        CVXPY calls this before it compares shapes. A term matches all other labels when it is made.
         """
-        caller = sys._getframe(1)
-        entries: Array = np.empty((), dtype=object)
-        left: Any = caller.f_locals.get("self") if caller.f_code.co_name == "dot" else None
-        if columns.library_of(left) != "pandas" or not self.shape:
-            entries[()] = self
-            return entries
-        if columns.is_frame(left):
-            raise ModelError(
-                "frame @ variable fails inside pandas. Write variable @ frame.T, which matches "
-                "the columns by name."
-            )
-        labels, entries = tuple(left.index), np.empty(self.size, dtype=object)
-        order = columns.positions_in(labels, self.ambiguity.columns, "The series")
-        if len(labels) != self.size:
-            raise ModelError(f"The series has {len(labels)} entries, and {self._name} {self.size}.")
-        for column, place in enumerate(order or range(self.size)):
-            entries[place] = self[column]
-        return entries
+        if not frames.library_of(other):
+            return Leaf.cast_to_const(other)
+        other, names = frames.eager(other), self.ambiguity.data.columns
+        for axis, own in enumerate(frames.axis_labels(other) if names and self.shape else ()):
+            longer = own and names and len(own) > len(names) and set(names) <= set(own)
+            if own and (longer or not frames.is_frame(other)):
+                kept = columns.positions_in(own, names, "The other operand")
+                if kept is not None:
+                    other = frames.by_position(other)[(slice(None), kept) if axis else kept]
+                break
+        constant = cp.Constant(as_floats(other, "The other operand"))
+        cvxpy_internals.set_labels(constant, frames.axis_labels(other))
+        return constant
 
     def name(self) -> str:
         return self._name
@@ -121,18 +135,27 @@ class RandomVariable(KeepsIds, Leaf):
         return f"RandomVariable({self._name!r}, {self.ambiguity!r})"
 
 
-def _by_name(operator: str) -> Callable[[RandomVariable, Any], Any]:
-    def apply(self: RandomVariable, other: Any) -> Any:
-        if operator == "__matmul__" and columns.is_frame(other):
-            by_row = columns.library_of(other) == "pandas"
-            other = self.aligned(other.T).T if by_row else other.to_numpy()
-        return getattr(Leaf, operator)(self, self.aligned(other))
+class _ByName:
+    def __init__(self, random: RandomVariable) -> None:
+        self._random = random
 
-    return apply
+    def __getitem__(self, key: Any) -> cp.Expression:
+        random, names = self._random, self._random.ambiguity.data.columns
+        owner = f"The random variable {random.name()}"
+        if isinstance(key, list | np.ndarray) or frames.library_of(key):
+            return random._at([columns.position_of(each, names, owner) for each in key])
+        if names and key not in names and key in _first_levels(names):
+            return random._at([k for k, first in enumerate(_first_levels(names)) if first == key])
+        return random._at(columns.position_of(key, names, owner))
 
 
-for _operator in "add radd sub rsub mul rmul truediv rtruediv matmul le ge eq".split():  # noqa: SIM905
-    setattr(RandomVariable, f"__{_operator}__", _by_name(f"__{_operator}__"))
+def _first_levels(names: Sequence[Any]) -> list[Any]:
+    """Return the outermost label of each column under a MultiIndex, and else nothing."""
+    return [name[0] for name in names if isinstance(name, tuple)]
+
+
+def holds_an_outcome(expression: cp.Expression) -> bool:
+    return bool(trees.find((RandomVariable, Recourse), expression))
 
 
 class Applied(OpaqueAtom):
@@ -216,6 +239,8 @@ class Recourse(KeepsIds, cp.Variable):
                 )
         super().__init__(shape, **attributes)
         self.rule, self._depends_on = rule, depends_on
+        if frames.is_frame(depends_on) and len(self.shape) == 1:  # its rows are our entries
+            cvxpy_internals.set_labels(self, (frames.row_labels(depends_on),))
         self.policy: AffineRule | None = None
         self.values: Array | None = None
         # The terms that it has appeared in, for `evaluate` on a bare cost.

@@ -1,6 +1,6 @@
 """Walk and rewrite CVXPY expression trees."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -48,16 +48,23 @@ def find(wanted: type[T] | tuple[type[T], ...], *roots: Any) -> list[T]:
     return [node for node in walk(roots) if not kinds.isdisjoint(type(node).__mro__)]
 
 
-def substitute(root: Any, replacements: Mapping[int, cp.Expression]) -> Any:
-    """A copy of the tree with nodes replaced, by id(). Untouched branches are shared."""
-    done: dict[int, Any] = dict(replacements)
+def substitute(root: Any, replacements: Mapping[Any, cp.Expression]) -> Any:
+    """Return a copy of the tree with some nodes replaced. Untouched branches are shared."""
+    return _rewritten(root, {id(old): new for old, new in replacements.items()}, lambda node: node)
 
+
+def transformed(root: Any, change: Callable[[Any], Any]) -> Any:
+    """Return a copy of the tree with `change` applied to each node, children first."""
+    return _rewritten(root, {}, change)
+
+
+def _rewritten(root: Any, done: dict[int, Any], change: Callable[[Any], Any]) -> Any:
     def rewrite(node: Any) -> Any:
         if id(node) not in done:
             old = children(node)
             new = [rewrite(child) for child in old]
             same = all(a is b for a, b in zip(old, new)) and kind(node) != "suppfuncatom"
-            done[id(node)] = node if same else _rebuilt(node, new)
+            done[id(node)] = change(node if same else _rebuilt(node, new))
         return done[id(node)]
 
     return rewrite(root)
@@ -113,3 +120,30 @@ def unpack(variables: Sequence[cp.Variable], vector: Array | None) -> None:
         entries = None if vector is None else vector[start : start + variable.size]
         variable.save_value(None if entries is None else entries.reshape(variable.shape).copy())
         start += variable.size
+
+
+def alike(first: Any, second: Any) -> bool:
+    """Return whether two trees have the same atoms, the same leaves and equal constants."""
+    if first is second:
+        return True
+    if type(first) is not type(second) or getattr(first, "shape", ()) != getattr(
+        second, "shape", ()
+    ):
+        return False
+    if isinstance(first, cp.Constant):
+        return np.array_equal(dense(first.value), dense(second.value))
+    ours, theirs = children(first), children(second)
+    if not ours or len(ours) != len(theirs) or not all(map(alike, ours, theirs)):
+        return False
+    return isinstance(first, list | cp.Constraint) or _same_data(
+        first.get_data(), second.get_data()
+    )
+
+
+def _same_data(first: Any, second: Any) -> bool:
+    """Return whether two atoms' axes, keys, exponents and the like are equal."""
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_same_data, first, second))
+    if isinstance(first, cp.Expression):
+        return alike(first, second)
+    return bool(np.array_equal(first, second))

@@ -2,15 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cvxdro.errors import DataError, shorten
-from cvxdro.inputs import columns
+from cvxdro.errors import DataError, shorten, warn
+from cvxdro.inputs import columns, frames
 from cvxdro.inputs.columns import Columns
 
 Array = NDArray[Any]
@@ -25,9 +26,9 @@ def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
     if np.ma.is_masked(values):
         masked = np.ma.getmaskarray(values)
         raise _bad_entries(name, values, masked, "masked", "masked", "Drop or fill them.")
-    values = columns.unnested(values)
+    values = frames.eager(values)
     try:
-        raw = _entries(values) if _hides_dates(values) else np.asarray(values)
+        raw = frames.entries(values) if frames.hides_dates(values) else np.asarray(values)
     except (ValueError, TypeError) as error:
         raise DataError(
             f"{name} must be a table of numbers with rows of one length, got {shorten(values)}."
@@ -49,18 +50,6 @@ def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
     return array
 
 
-def _hides_dates(values: Any) -> bool:
-    """polars turns dates into numbers on their way to NumPy, in nested columns too."""
-    if columns.library_of(values) != "polars":
-        return False
-    dtypes = values.dtypes if columns.is_frame(values) else [values.dtype]
-    return any(dtype.is_temporal() or dtype.is_nested() for dtype in dtypes)
-
-
-def _entries(values: Any) -> Array:
-    return np.asarray(values.rows() if columns.is_frame(values) else values.to_list(), dtype=object)
-
-
 def _is_real(value: object) -> bool:
     return isinstance(value, numbers.Real | Decimal | np.bool_)
 
@@ -73,7 +62,7 @@ def _bad_entries(
     index = np.argwhere(bad)[0]
     place = f"row {index[0]}"
     if len(index) > 1:
-        names = columns.names_of(values) if columns.is_frame(values) else None
+        names = frames.column_labels(values) if frames.is_frame(values) else None
         place += f", column {index[1] if names is None else repr(names[index[1]])}"
     count = int(bad.sum())
     return DataError(
@@ -83,7 +72,7 @@ def _bad_entries(
 
 
 def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True) -> Array:
-    """Read-only samples of shape (N,), or (N, m) with m > 1."""
+    """Return read-only samples of shape (N,), or (N, m) with m > 1. A matrix becomes a row."""
     shape = getattr(samples, "shape", None) or (len(samples) if isinstance(samples, range) else 0,)
     if math.prod(shape) > MAX_SAMPLE_ENTRIES:
         raise DataError(
@@ -91,11 +80,14 @@ def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True)
             "Pass a random subset."
         )
     array = as_floats(samples, "samples")
+    if array.ndim == 3 and array.size:
+        array = array.reshape(len(array), -1)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim not in (1, 2) or 0 in array.shape[1:]:
         raise DataError(
-            f"samples must have shape (N,) or (N, m), one row an observation; got {array.shape}."
+            "samples must have shape (N,), (N, m) or (N, n, m), one row an observation; got "
+            f"{array.shape}."
         )
     if len(array) < at_least:
         raise DataError(
@@ -112,17 +104,6 @@ def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True)
     return array
 
 
-def as_column(samples: ArrayLike, owner: str, *, must_vary: bool = True) -> Array:
-    """One-dimensional samples, in the order that they came in."""
-    array = as_samples(samples, must_vary=must_vary)
-    if array.ndim != 1:
-        raise DataError(
-            f"{owner} takes one column, but samples has shape {array.shape}. "
-            "Pass one column, or use KDEBand for several."
-        )
-    return array
-
-
 def in_order(samples: Array) -> Array:
     ordered = np.sort(samples)
     ordered.flags.writeable = False
@@ -130,8 +111,19 @@ def in_order(samples: Array) -> Array:
 
 
 def as_points(points: Any, shape: tuple[int, ...], name: str, names: Columns = None) -> Array:
-    """Outcomes of a variable of the given shape and column names, one to a row."""
-    array = as_floats(columns.selected(points, names, name), name)
+    """Return outcomes of a variable of this shape and these column names, one to a flat row."""
+    points = frames.eager(points)
+    if not shape and not frames.is_frame(points) and frames.library_of(points):
+        _warn_of_another_name(frames.column_labels(points), names, name)
+    else:
+        points = columns.selected(points, names, name)
+    array = as_floats(points, name)
+    if len(shape) > 1:
+        if array.shape[-2:] != shape and array.shape[1:] != (math.prod(shape),):
+            wanted = ", ".join(map(str, shape))
+            raise DataError(f"{name} must have shape (N, {wanted}); got {array.shape}.")
+        flat = array.reshape(-1, math.prod(shape))
+        return flat if flat.shape[1] > 1 else flat[:, 0]
     if array.shape == shape:
         return array[None]
     if shape == () and array.shape[1:] == (1,):
@@ -142,6 +134,14 @@ def as_points(points: Any, shape: tuple[int, ...], name: str, names: Columns = N
     return array
 
 
+def _warn_of_another_name(given: Columns, wanted: Columns, name: str) -> None:
+    if given and wanted and given != wanted and not columns.only_numbered(given, wanted):
+        warn(
+            f"{name} is the series {given[0]!r}, but the set was built from {wanted[0]!r}. If they "
+            f"are the same outcome, pass {name}.to_numpy()."
+        )
+
+
 def as_support(
     support: Any,
     samples: Array | None = None,
@@ -149,14 +149,21 @@ def as_support(
     *,
     allow_infinite: bool = False,
     width: int | None = None,
+    matrix: tuple[int, ...] | None = None,
 ) -> Support:
-    """(low, high) as floats, or as one entry for each column. It must hold the samples."""
+    """Return (low, high) as floats, or as one entry for each column. It must hold the samples.
+
+    `support` may also map each column's name to its pair. `matrix` is the shape of an outcome
+    that is one, to which the ends are broadcast.
+    """
     try:
-        low, high = support
+        low, high = _ends_by_name(support) if isinstance(support, Mapping) else support
     except (TypeError, ValueError):
         raise DataError(f"support must be a pair (low, high), got {shorten(support)}.") from None
     low, high = (columns.selected(end, names, "support") for end in (low, high))
     low, high = _as_end(low, -np.inf), _as_end(high, np.inf)
+    if matrix:
+        low, high = (_flat_end(end, matrix) for end in (low, high))
     if not allow_infinite and (np.isinf(low).any() or np.isinf(high).any()):
         raise DataError(
             f"support={shorten(support)} has an open end, and here both must be finite. Give the "
@@ -182,8 +189,21 @@ def as_support(
     return (float(low[0]), float(high[0])) if width == 1 else (low, high)
 
 
+def _ends_by_name(pairs: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    lows, highs = zip(*pairs.values())
+    return dict(zip(pairs, lows)), dict(zip(pairs, highs))
+
+
+def _flat_end(end: Array, matrix: tuple[int, ...]) -> Array:
+    with suppress(ValueError):
+        return np.broadcast_to(end, matrix).ravel()
+    return end
+
+
 def _as_end(end: Any, unknown: float) -> Array:
     """None is an open end, for all columns or for one."""
+    if frames.is_frame(end) and len(end) == 1:
+        end = list(np.asarray(end)[0])
     if isinstance(end, list | tuple):
         end = [unknown if entry is None else entry for entry in end]
     return as_floats(unknown if end is None else end, "support", allow_infinite=True)

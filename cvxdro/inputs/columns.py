@@ -1,40 +1,19 @@
-"""Column names: read them from frames, and match two tables by them."""
+"""Match labels: those of columns, and those of rows.
 
-from collections.abc import Hashable, Iterable, Mapping
+Labels are matched or refused, never ignored.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxdro.errors import DataError, shorten
+from cvxdro.errors import DataError, shorten, warn
+from cvxdro.inputs import frames
 
-Columns = tuple[Hashable, ...] | None
-
-
-def library_of(values: Any) -> str:
-    """Attributes would mislead: a pandas frame has one for each of its columns."""
-    homes = (kind.__module__.split(".")[0] for kind in type(values).__mro__)
-    return next((home for home in homes if home in ("pandas", "polars")), "")
-
-
-def is_frame(values: Any) -> bool:
-    return bool(library_of(values)) and len(getattr(values, "shape", ())) == 2
-
-
-def unnested(values: Any) -> Any:
-    """A polars series of structs is a frame in all but name."""
-    if library_of(values) == "polars" and not is_frame(values) and hasattr(values.dtype, "fields"):
-        return values.struct.unnest()
-    return values
-
-
-def names_of(samples: Any) -> Columns:
-    samples = unnested(samples)
-    if is_frame(samples):
-        return tuple(samples.columns)
-    name = getattr(samples, "name", None) if library_of(samples) else None
-    return None if name is None or name == "" else (name,)
+Columns = frames.Labels
 
 
 def position_of(name: Hashable, columns: Columns, owner: str) -> int:
@@ -51,68 +30,102 @@ def position_of(name: Hashable, columns: Columns, owner: str) -> int:
     return columns.index(name)
 
 
+def only_numbered(first: Sequence[Hashable], second: Sequence[Hashable]) -> bool:
+    """Return whether one side has pandas' default 0, 1, 2, ..., which name nothing on the other."""
+    numbered = any(tuple(labels) == tuple(range(len(labels))) for labels in (first, second))
+    return numbered and set(first).isdisjoint(second)
+
+
 def positions_in(given: Columns, wanted: Columns, owner: str) -> list[int] | None:
-    """Where each wanted column is among the given ones, or None to go by position."""
-    if given is None or wanted is None or given == wanted:
-        return None
-    # pandas numbers columns that have no names.
-    numbered = any(names == tuple(range(len(names))) for names in (given, wanted))
-    if numbered and not set(wanted) <= set(given):
+    """Return where each wanted column is among the given ones, or None to go by position."""
+    if given is None or wanted is None or given == wanted or only_numbered(given, wanted):
         return None
     return [position_of(name, given, owner) for name in wanted]
 
 
 def selected(values: Any, wanted: Columns, owner: str) -> Any:
-    """A frame's columns, or the entries of one labelled row, in the wanted order."""
-    values = unnested(values)
-    if is_frame(values):
-        order = positions_in(names_of(values), wanted, owner)
-        if order is None:
-            return values
-        return values.iloc[:, order] if library_of(values) == "pandas" else values[:, order]
-    if wanted is None:
-        return values
+    """Return a frame's columns, or the entries of one labelled row, in the wanted order."""
+    values = frames.eager(values)
+    if wanted is None or (order := positions_in(labels_of(values), wanted, owner)) is None:
+        return list(values.values()) if wanted and isinstance(values, Mapping) else values
     if isinstance(values, Mapping):
-        return [values[list(values)[position_of(name, tuple(values), owner)]] for name in wanted]
-    if library_of(values) == "pandas" and len(wanted) > 1 and hasattr(values, "index"):
-        order = positions_in(tuple(values.index), wanted, owner)
-        return values if order is None else values.iloc[order]
-    return values
-
-
-def some_rows(samples: Any, clean: Any, rows: Any) -> Any:
-    """A copy of some rows. A frame stays one, so that a model can use its column names."""
-    samples = unnested(samples)
-    if not is_frame(samples):
-        return clean[rows]
-    return samples.iloc[rows].copy() if library_of(samples) == "pandas" else samples[rows]
+        entries = list(values.values())
+        return [entries[place] for place in order]
+    return frames.by_position(values)[(slice(None), order) if frames.is_frame(values) else order]
 
 
 def labels_of(values: Any) -> Columns:
-    """The names on one row, or on a frame's columns."""
-    if is_frame(values):
-        return names_of(values)
-    if isinstance(values, Mapping):
-        return tuple(values)
-    return tuple(values.index) if library_of(values) == "pandas" else None
+    """Return the names on one row, or on a frame's columns."""
+    if frames.is_frame(values):
+        return frames.column_labels(values)
+    return tuple(values) if isinstance(values, Mapping) else frames.row_labels(values)
+
+
+def in_row_order(values: Any, samples: Any, argument: str) -> Any:
+    """Return something said of each row, in the order of the samples' index if both have one."""
+    values = frames.eager(values)
+    own, wanted = frames.row_index(values), frames.row_index(samples)
+    if own is None or wanted is None or own.equals(wanted) or only_numbered(own, wanted):
+        return values
+    places = own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1)
+    if places.min() < 0:
+        fault = f"lacks {wanted[places.argmin()]!r}" if own.is_unique else "has repeated labels"
+        raise DataError(
+            f"The index of {argument} {fault}, so it cannot be matched with that of the samples. "
+            f"Give both one index, or pass {argument}.to_numpy() to pair them by position."
+        )
+    return frames.take_rows(values, places)
+
+
+def is_integer(key: Any) -> bool:
+    return isinstance(key, Integral) and not isinstance(key, bool)
+
+
+def located(
+    keys: Sequence[Any], columns: Columns, width: int, owner: str, remedy: str
+) -> list[int]:
+    """Return the positions of columns that are given by name or by position.
+
+    Integers are positions, unless one of them can only be a name. `remedy` says how to give names.
+    """
+    numbers = [key for key in keys if is_integer(key)]
+    named = columns is not None and all(number in columns for number in numbers)
+    if named and any(not -width <= number < width for number in numbers):
+        return [position_of(key, columns, owner) for key in keys]
+    for number in numbers:
+        if not -width <= number < width:
+            names = "" if columns is None else f", named {shorten(list(columns), 60)}"
+            raise _NoSuchColumn(f"{owner} has {width} column(s){names}, and none is {number}.")
+        if columns and number in columns and columns[number] != number:
+            warn(
+                f"{number} is ambiguous, and is taken as the position of the column "
+                f"{columns[number]!r}. For the column named {number}, write {remedy}."
+            )
+    return [int(key) if is_integer(key) else position_of(key, columns, owner) for key in keys]
+
+
+class _NoSuchColumn(DataError, IndexError):
+    """It is also the error that an index out of range gives anywhere else."""
 
 
 def marked(chosen: Any, columns: Columns, width: int, argument: str) -> NDArray[np.bool_]:
-    """Booleans for some columns, given by name, by position or as booleans."""
-    listed = (
-        [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else list(chosen)
-    )
-    if len(listed) == width and all(isinstance(item, bool | np.bool_) for item in listed):
-        return np.array(listed)
-    found = np.zeros(width, dtype=bool)
-    for item in listed:
-        if isinstance(item, bool | np.bool_) or (
-            isinstance(item, Integral) and abs(int(item) + 0.5) > width
-        ):
+    """Return booleans for some columns, which are given by name, by position or as booleans."""
+    owner = f"For {argument}, the random variable"
+    is_a_name = isinstance(chosen, tuple) and columns is not None and chosen in columns
+    if is_a_name or isinstance(chosen, str) or not isinstance(chosen, Iterable):
+        chosen = [chosen]
+    listed = list(chosen.values() if isinstance(chosen, Mapping) else chosen)
+    if listed and all(isinstance(item, bool | np.bool_) for item in listed):
+        flags = np.array(list(selected(chosen, columns, argument)), dtype=bool)
+        if len(flags) != width:
             raise DataError(
-                f"{argument} has {item!r}, but there are {width} column(s). Give names, positions "
-                "from 0, or one boolean for each column."
+                f"{argument} has {len(flags)} booleans, but there are {width} column(s). Give "
+                "names, positions from 0, or one boolean for each column."
             )
-        owner = f"For {argument}, the random variable"
-        found[int(item) if isinstance(item, Integral) else position_of(item, columns, owner)] = True
+        return flags
+    found = np.zeros(width, dtype=bool)
+    if frames.is_pandas_index(chosen) and columns is not None:
+        found[[position_of(name, columns, owner) for name in listed]] = True
+    else:
+        found[located(listed, columns, width, owner, f"{argument}=frame.columns[...]")] = True
     return found

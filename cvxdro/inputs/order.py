@@ -51,6 +51,6 @@ def warn_if_dependent(samples: Array) -> str:
 def dependence_message(found: str) -> str:
     return (
         f"The samples show {found}, and the guarantee needs independent ones. If they are in time "
-        "order, keep every few rows, or use fit_and_certify with block=. If they are merely "
-        "grouped, shuffle them."
+        "order, use backtest, whose bound needs no independence, or fit_and_certify with block=. "
+        "If they come in groups, such as customers, use fit_and_certify with groups=."
     )

@@ -8,6 +8,7 @@ import cvxpy as cp
 from cvxdro.ambiguity.anywhere import AnyOutcome, AnyPoint
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import splitting, trees
@@ -137,7 +138,7 @@ def _with_rules(
     ruled = [each for each in trees.find(Recourse, cost, *constraints) if each.rule]
     if not ruled:
         return cost, constraints
-    swaps = {id(each): each.policy_for(random).expression for each in ruled}
+    swaps = {each: each.policy_for(random).expression for each in ruled}
     rows = constraints + [row for each in ruled for row in each.domain]
     return trees.substitute(cost, swaps), [trees.substitute(row, swaps) for row in rows]
 
@@ -152,7 +153,9 @@ def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
         corners = whole_support.corners_for(own.region, random, [cost])
         by_pieces = corners is None or (valued and whole_support.pieces_on(own.region, cost))
         if corners is not None and (len(corners) <= 4 or not by_pieces):  # noqa: SIM102
-            if whole_support.in_the_outcome(cost, random).is_quasiconvex():
+            if whole_support.in_the_outcome(
+                with_true_curvature(cost, own.region), random
+            ).is_quasiconvex():
                 return AnyPoint(own, corners)
     return AnyOutcome(own)
 

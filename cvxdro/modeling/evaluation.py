@@ -1,6 +1,6 @@
 """A cost at outcomes of the user's choosing."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 import cvxpy as cp
@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
 from cvxdro.costs import second_stage
-from cvxdro.costs.numeric import NumericCost
+from cvxdro.costs.numeric import costs_at
 from cvxdro.errors import DataError, ModelError, shorten
-from cvxdro.expressions import trees
+from cvxdro.expressions import labels, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
-from cvxdro.inputs import Array, as_floats, as_points
+from cvxdro.inputs import Array, as_points
+from cvxdro.inputs.table import row_weights
 from cvxdro.modeling import checks
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.filling import tail_weights
@@ -55,29 +56,22 @@ def evaluate(
             "evaluate takes a cost or one worst-case term, not an expression of terms. "
             "Evaluate each term and combine the arrays."
         )
-    written, cost = cost, with_rules_applied(cost)
-    recourse = trees.find(Recourse, cost)
-    if not recourse:
-        constraints = ()
-    elif constraints is None:
+    recourse = [each for each in trees.find(Recourse, cost) if not each.rule]
+    if recourse and constraints is None:
         sense, constraints = (
-            second_stage.declared_sense(written),
-            second_stage.declared_constraints(written),
+            second_stage.declared_sense(cost),
+            second_stage.declared_constraints(cost),
         )
-    constraints = tuple(map(with_rules_applied, constraints))
+    items = labels.aligned([cost, *(constraints or () if recourse else ())])
+    cost, *rows = map(with_rules_applied, items)
 
-    leaves = [
-        leaf for item in [cost, *constraints] for leaf in item.variables() + item.parameters()
-    ]
+    leaves = [leaf for item in [cost, *rows] for leaf in item.variables() + item.parameters()]
     trees.require_values([leaf for leaf in leaves if not isinstance(leaf, Recourse)], "evaluate")
-    points, joint = _joined(trees.find(RandomVariable, cost, *constraints), samples)
-    cost, constraints = (
-        trees.substitute(cost, joint),
-        tuple(trees.substitute(c, joint) for c in constraints),
-    )
+    points, joint = _joined(trees.find(RandomVariable, cost, *rows), samples)
+    cost, *rows = (trees.substitute(item, joint) for item in [cost, *rows])
     if recourse:
-        return sense * second_stage.least_costs(sense * cost, constraints, points)
-    return NumericCost(cost, [], points).costs(np.zeros(0))
+        return sense * second_stage.least_costs(sense * cost, rows, points)
+    return costs_at(cost, points)
 
 
 def with_rules_applied(item: Any) -> Any:
@@ -85,22 +79,26 @@ def with_rules_applied(item: Any) -> Any:
     for each in ruled:
         if each.policy is None or each.intercept is None:
             raise ModelError(f"The rule {each.name()} has no value yet. Solve the problem first.")
-    return trees.substitute(item, {id(r): r.policy.expression for r in ruled if r.policy})
+    return trees.substitute(item, {r: r.policy.expression for r in ruled if r.policy})
 
 
-def sample_value(term: WorstCase, samples: Samples) -> float:
-    """The term with its set replaced by the samples: their mean, or their CVaR."""
+def sample_value(term: WorstCase, samples: Samples, groups: Array | None = None) -> float:
+    """Return the term with its set replaced by the samples: their mean, or their CVaR.
+
+    If the samples are in `groups`, each group counts alike.
+    """
     costs = evaluate(term, samples)
     if term.over_support:
         return float(costs.max())
-    if term.level is None or np.isinf(costs).any():
-        return float(costs.mean())
-    return float(tail_weights(costs, np.full(len(costs), 1 / len(costs)), term.level) @ costs)
+    weights = row_weights(groups, len(costs))
+    if term.level is not None and np.isfinite(costs).all():
+        weights = tail_weights(costs, weights, term.level)
+    return float(weights @ costs)
 
 
 def _joined(
     randoms: Sequence[RandomVariable], samples: Samples
-) -> tuple[Array, dict[int, cp.Expression]]:
+) -> tuple[Array, dict[RandomVariable, cp.Expression]]:
     """The samples as the points of one variable, and what to put in place of several."""
     if not isinstance(samples, Mapping):
         if len(randoms) > 1:
@@ -108,15 +106,14 @@ def _joined(
                 "This cost has several random variables. Pass a dict from each to its samples."
             )
         if not randoms:
-            return _checked(np.atleast_1d(as_floats(samples, "samples"))), {}
+            return _checked(np.zeros(len(samples) if isinstance(samples, Sized) else 1)), {}
         return _checked(_points_of(randoms[0], samples)), {}
-    given = {id(key): value for key, value in samples.items()}
     for random in randoms:
-        if id(random) not in given:
+        if random not in samples:
             raise DataError(f"samples has no entry for the random variable {shorten(random)}.")
     if len(randoms) < 2:
-        return _joined(randoms, given[id(randoms[0])] if randoms else next(iter(given.values())))
-    tables = [_points_of(random, given[id(random)]) for random in randoms]
+        return _joined(randoms, samples[randoms[0]] if randoms else next(iter(samples.values())))
+    tables = [_points_of(random, samples[random]) for random in randoms]
     if len({len(table) for table in tables}) > 1:
         raise DataError(
             f"samples must have one length for all variables, got {[*map(len, tables)]}."
@@ -124,13 +121,13 @@ def _joined(
     joint = RandomVariable(EmpiricalAmbiguity(np.column_stack(tables)))
     ends = np.cumsum([random.size for random in randoms])
     return np.column_stack(tables), {
-        id(random): joint[end - random.size : end] if random.shape else joint[end - 1]
+        random: cp.reshape(joint[end - random.size : end], random.shape, order="C")
         for random, end in zip(randoms, ends)
     }
 
 
 def _points_of(random: RandomVariable, samples: ArrayLike) -> Array:
-    return as_points(samples, random.shape, "samples", random.ambiguity.columns)
+    return as_points(samples, random.shape, "samples", random.ambiguity.data.columns)
 
 
 def _checked(points: Array) -> Array:

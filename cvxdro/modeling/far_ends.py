@@ -1,5 +1,8 @@
 """Tell when a value is decided far from the samples: at an end of the support, or in a tail."""
 
+from collections.abc import Callable
+
+import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.base import PointAmbiguity
@@ -11,32 +14,35 @@ NEGLIGIBLE = 1e-5
 
 
 def at_risk(ambiguity: PointAmbiguity) -> bool:
-    return bool(ambiguity.thinning or _far_sides(ambiguity))
+    return bool(ambiguity.data.cutoffs or _far_sides(ambiguity))
 
 
 def _far_sides(ambiguity: PointAmbiguity) -> list[int]:
-    samples, cells = ambiguity.samples, ambiguity.cells
-    if samples is None or ambiguity.shape or ambiguity.stated_support is None:
+    samples, cells = ambiguity.data.samples, ambiguity.cells
+    if samples is None or ambiguity.shape or ambiguity.data.stated_support is None:
         return []
     span = max(np.ptp(samples), cells.widths.min() if cells and cells.lattice else 0.0)
     gaps = samples.min() - ambiguity.support[0], ambiguity.support[1] - samples.max()
-    closed = np.equal(ambiguity.support, ambiguity.stated_support)
+    closed = np.equal(ambiguity.support, ambiguity.data.stated_support)
     return [side for side in (0, 1) if closed[side] and gaps[side] > FAR * span > 0]
 
 
-def judge(ambiguity: PointAmbiguity, costs: Array, cost: object) -> None:
-    points, samples = ambiguity.points, ambiguity.samples
+def judge(
+    ambiguity: PointAmbiguity, costs: Array, cost: cp.Expression, is_capped: Callable[[], bool]
+) -> None:
+    """Refuse a cost that outgrows a light tail, and warn if a far end decides its value."""
+    points, samples = ambiguity.points, ambiguity.data.samples
     if samples is None or not np.isfinite(costs).all():
         return
     order = np.argsort(points, kind="stable")
     seen = np.interp(samples[:: 1 + len(samples) // 2000], points[order], costs[order])
-    for thin in ambiguity.thinning:
-        last = costs[np.abs(points - thin.outcome).argmin()] - seen.mean()
+    for cutoff in ambiguity.data.cutoffs:
+        last = costs[np.abs(points - cutoff.outcome).argmin()] - seen.mean()
         near = costs[within(points, (samples.min(), samples.max()))]
         size = max(np.abs(seen).mean(), np.ptp(near) if near.size else 0.0)
-        halfway = np.interp((thin.outcome + np.median(samples)) / 2, points[order], costs[order])
-        size = max(size, np.sqrt(thin.probability) * abs(halfway))
-        if thin.probability * last > NEGLIGIBLE * size > 0:
+        halfway = np.interp((cutoff.outcome + np.median(samples)) / 2, points[order], costs[order])
+        size = max(size, np.sqrt(cutoff.probability) * abs(halfway))
+        if cutoff.probability * last > NEGLIGIBLE * size > 0 and not is_capped():
             raise ModelError(
                 f'{shorten(cost, 80)} grows so fast that a tail which tails="light" allows may '
                 "make its mean infinite. Give support a finite end, or cap the cost."

@@ -20,21 +20,22 @@ def guarantee_of(model: Model) -> Guarantee:
         return Guarantee(
             "none", "the set's parameters were tuned on the samples, so the value is no bound."
         )
-    sets = [part.ambiguity for part in parts]
-    assumed = [text for own in sets for text in own.assumptions.split("; ") if text]
-    for own in sets:
-        if own.guarantee == "none":
-            reason = f"{own!r} has no stated chance of holding the true distribution."
+    coverages = [part.ambiguity.coverage for part in parts]
+    assumed = [text for each in coverages for text in each.assumptions.split("; ") if text]
+    for part, coverage in zip(parts, coverages):
+        if coverage.kind == "none":
+            reason = f"{part.ambiguity!r} has no stated chance of holding the true distribution."
             return Guarantee("none", reason, assumptions=tuple(dict.fromkeys(assumed)))
     risks = {
-        id(part if part.ambiguity.risk_per_term else part.ambiguity.evidence): part.ambiguity.alpha
-        for part in parts
+        part if coverage.per_term else coverage.source or part.ambiguity: coverage.alpha or 0.0
+        for part, coverage in zip(parts, coverages)
     }
-    alpha = sum(risk or 0.0 for risk in risks.values())
+    alpha = sum(risks.values())
     if alpha >= 1:
         return Guarantee("none", f"the sets' chances of missing add up to {alpha:.3g}.")
-    general = ["the samples are independent"] * (alpha > 0)
-    general += ["the support holds every outcome"] * any(not own.risk_per_term for own in sets)
-    exact = all(own.guarantee == "finite-sample" for own in sets)
+    general = ["the samples are independent"] if alpha > 0 else []
+    if not all(each.per_term for each in coverages):
+        general.append("the support holds every outcome")
+    exact = all(each.kind == "finite-sample" for each in coverages)
     kind = "finite-sample" if exact else "asymptotic"
     return Guarantee(kind, "", alpha, tuple(dict.fromkeys([*general, *assumed])))

@@ -1,6 +1,6 @@
 """A user's problem, checked and taken apart for the methods."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn, cast
 
@@ -11,7 +11,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.errors import ModelError, shorten
-from cvxdro.expressions import trees
+from cvxdro.expressions import labels, trees
 from cvxdro.expressions.convexity import dcp_error
 from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers, outside_expectation
 from cvxdro.inputs import Array
@@ -45,16 +45,17 @@ class Model:
         _require_dcp(problem, self.sense)
 
         self.all_terms = trees.find(WorstCase, problem)
+        _require_one_order_of_labels(problem, self.all_terms)
         every_part = [part for term in self.all_terms for part in term.parts]
         of_rules = (variable for part in every_part for variable in part.variables)
-        self.variables = list({id(v): v for v in [*self.variables, *of_rules]}.values())
+        self.variables = list(dict.fromkeys([*self.variables, *of_rules]))
         check_no_stand_ins([part.random for part in every_part], self.variables)
         for part in (part for part in every_part if part.parameters):
             if all(parameter.value is not None for parameter in part.parameters):
                 part.check()
         # A term without variables is a number, wherever it stands.
         self.terms = [term for term in self.all_terms if not term.is_constant()]
-        numbers = {id(t): _number(t, symbolic) for t in self.all_terms if t.is_constant()}
+        numbers = {t: _number(t, symbolic) for t in self.all_terms if t.is_constant()}
         self.parts = [part for term in self.terms for part in term.parts]
         objective = trees.substitute(problem.objective.expr, numbers)
         self.loss = objective if self.sense > 0 else -objective
@@ -68,14 +69,12 @@ class Model:
     def with_terms(self, node: Any, stand_ins: Sequence[cp.Expression]) -> Any:
         """`node` with each term replaced. A stand-in is for the convex form: minus a profit."""
         pairs = zip(self.terms, stand_ins)
-        return trees.substitute(node, {id(t): new if t.sense > 0 else -new for t, new in pairs})
+        return trees.substitute(node, {t: new if t.sense > 0 else -new for t, new in pairs})
 
     def objective_with(self, value_of: Callable[[WorstCase], float]) -> float:
         """The objective at the variables' present values, with a number for each term."""
         objective = self.problem.objective.expr
-        numbers: Mapping[int, cp.Expression] = {
-            id(term): cp.Constant(value_of(term)) for term in trees.find(WorstCase, objective)
-        }
+        numbers = {term: cp.Constant(value_of(term)) for term in trees.find(WorstCase, objective)}
         return trees.dense(trees.substitute(objective, numbers).value).item()
 
     def objective_over(self, choose: Callable[[Ambiguity], Ambiguity]) -> float:
@@ -93,6 +92,16 @@ class Model:
         """The parts whose sets have points, each with the index of its term."""
         pairs = ((index, part) for index, term in enumerate(self.terms) for part in term.parts)
         return [(k, cast(PartOnPoints, part)) for k, part in pairs if part.ambiguity.has_points]
+
+    @property
+    def all_parts(self) -> list[Part]:
+        """The parts of all terms, those without variables too."""
+        return [part for term in self.all_terms for part in term.parts]
+
+    @property
+    def random_variables(self) -> list[RandomVariable]:
+        found = dict.fromkeys(part.random for part in self.all_parts)
+        return [random for random in found if not random.placeholder]
 
     @property
     def has_integers(self) -> bool:
@@ -142,6 +151,13 @@ def _number(term: WorstCase, symbolic: bool) -> cp.Expression:
 
 def refuse(method: str, feature: str, others: str) -> NoReturn:
     raise ModelError(f'method="{method}" cannot solve a model with {feature}. Use method={others}.')
+
+
+def _require_one_order_of_labels(problem: cp.Problem, terms: list[WorstCase]) -> None:
+    """A variable that a cost ties to the outcome's columns must be in their order everywhere."""
+    if any(part.random.ambiguity.data.columns for term in terms for part in term.parts):
+        inside = [item for term in terms for item in (term.cost, *term.subject_to)]
+        labels.require_aligned([*inside, problem.objective.expr, *problem.constraints])
 
 
 def _require_distinct_ids(problem: cp.Problem) -> None:

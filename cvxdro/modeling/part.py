@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Ambiguity, Distribution, Majorant, Step
+from cvxdro.ambiguity.base import Ambiguity, Majorant, Step
+from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import Lifter
 from cvxdro.expressions import trees

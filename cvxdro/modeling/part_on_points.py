@@ -5,10 +5,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.base import Distribution, Majorant, PointAmbiguity
+from cvxdro.ambiguity import abilities
+from cvxdro.ambiguity.base import Majorant, PointAmbiguity
+from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
+from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
+from cvxdro.costs.ranges import Ranges
 from cvxdro.costs.tape import Tape
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import splitting, trees
@@ -17,6 +21,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
 from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
 from cvxdro.numerics.filling import tail_weights
+from cvxdro.numerics.regions import Box
 
 MANY_POINTS = 20  # from here on, a long sum that all points share gets a variable of its own
 
@@ -101,7 +106,18 @@ class PartOnPoints(Part):
 
     def audit(self, found: Finding = NOTHING) -> None:
         if far_ends.at_risk(self.ambiguity):
-            far_ends.judge(self.ambiguity, self.costs(self.points, found), self.cost)
+            far_ends.judge(
+                self.ambiguity, self.costs(self.points, found), self.cost, self._is_capped
+            )
+
+    def _is_capped(self) -> bool:
+        """Return whether the cost has an upper bound on the whole stated support."""
+        if self.recourse:
+            return False
+        leaves = trees.find((cp.Variable, cp.Parameter), self.cost)
+        cost = trees.substitute(self.cost, {leaf: cp.Constant(leaf.value) for leaf in leaves})
+        box = Box(*np.array(self.ambiguity.data.stated_support))
+        return bool(Ranges(box.low, box.high)(with_true_curvature(cost, box))[1].max() < np.inf)
 
     def gradient(self) -> Array | None:
         if self.recourse:
@@ -137,7 +153,7 @@ class PartOnPoints(Part):
         # The pieces of an outer maximum go under the ceiling one by one, which saves S variables.
         pieces = splitting.outer_pieces(cost)
         ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
-        dual = majorant or ambiguity.majorant(ambiguity.all_cases)
+        dual = majorant or ambiguity.majorant(abilities.all_cases(ambiguity))
         rows = list(dual.constraints)
         costs = lifter.expressions(pieces, rows if len(self.points) >= MANY_POINTS else None)
         if self.level is None:

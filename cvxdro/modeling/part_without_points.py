@@ -1,16 +1,17 @@
 """A part whose set has no points, and takes the cost through its affine pieces."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from cvxdro.ambiguity.base import Distribution, Majorant, Step
+from cvxdro.ambiguity.base import Majorant, Step
+from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.piecewise import PiecewiseAmbiguity
 from cvxdro.costs.affine_pieces import Structure, structure_of
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.maxima import NotPiecewise
-from cvxdro.costs.numeric import NumericCost, stacked_values
+from cvxdro.costs.numeric import costs_at, stacked_values
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
@@ -74,11 +75,8 @@ class PartWithoutPoints(Part):
                 "values, so no distribution attains it."
             )
 
-        def costs_at(points: Array) -> Array:
-            return NumericCost(self.cost, [], points).costs(np.zeros(0))
-
-        worst = own.worst_distribution(pieces, self.level, costs_at)
-        costs, plain = costs_at(worst.points), costs_at(own.anchors)
+        worst = own.worst_distribution(pieces, self.level, partial(costs_at, self.cost))
+        costs, plain = costs_at(self.cost, worst.points), costs_at(self.cost, own.anchors)
         weights = tail_weights(costs, worst.probabilities, self.level or 0.0)
         size = max(abs(value - plain.mean()), np.ptp(plain), 1e-4 * abs(value))
         if value - weights @ costs > 1e-4 * size:

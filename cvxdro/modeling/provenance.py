@@ -1,44 +1,160 @@
-"""Find which columns of the rows given to a model its set was built from."""
+"""Check which columns of the rows that a model was given its set holds.
 
-from typing import Any
+Held-out rows can be put in a set's terms only if it holds some of those columns as they came.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxdro.ambiguity.base import Ambiguity
-from cvxdro.inputs import Array, as_floats
-from cvxdro.inputs.columns import is_frame, names_of
+from cvxdro.ambiguity.expectation import ExpectationAmbiguity
+from cvxdro.ambiguity.moment import MomentAmbiguity
+from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+from cvxdro.inputs.table import GivenRows
+from cvxdro.tolerances import FLOAT_NOISE
+
+REMEDY = (
+    "Rescale, reorder or derive columns before the call, or write them in the cost, where `apply` "
+    "takes any NumPy function"
+)
 
 
-def source_columns(ambiguity: Ambiguity, given: Any) -> list[int] | None:
-    """For each of the set's columns, the given one whose values it holds, if there is one.
+class Source(NamedTuple):
+    """The given columns that a random variable stands for."""
 
-    The set may hold only some of the rows. Names are tried first, and then positions.
+    columns: list[int]
+    doubt: str = ""  # a warning, if the set does not show that it is about all rows of them
+
+
+def source_of(random: RandomVariable, given: GivenRows, alone: bool) -> Source | None:
+    """Return where a set's columns are in the given rows, or None if it holds something else.
+
+    `alone` says whether it is the model's only random variable.
     """
-    if ambiguity.samples is None:
+    own = random.ambiguity.data.samples
+    if own is None:
+        return _without_rows(random, given, alone)
+    own = own.reshape(len(own), -1)
+    if len(own) > len(given):
         return None
-    own = ambiguity.samples.reshape(len(ambiguity.samples), -1)
-    table = as_floats(given, "samples").reshape(len(given), -1)
-    names, labels = ambiguity.columns, names_of(given) if is_frame(given) else None
-    guesses = [list(range(own.shape[1]))] if own.shape[1] == table.shape[1] else []
-    if names and labels and set(names) <= set(labels):
-        guesses.insert(0, [labels.index(name) for name in names])
-    if len(own) == len(table):
-        known = [np.sort(column).tobytes() for column in table.T + 0.0]
-        wanted = [np.sort(column).tobytes() for column in own.T + 0.0]
-        if all(known.count(column) == 1 for column in wanted):
-            guesses.insert(0, [known.index(column) for column in wanted])
-    elif own.shape[1] == 1:
-        holding = [[k] for k, column in enumerate(table.T) if np.isin(own, column).all()]
-        guesses += holding if len(holding) == 1 else []
-    return next((guess for guess in guesses if among(own, table[:, guess]).all()), None)
+    places = []
+    for index, column in enumerate(own.T):
+        place = _holder(
+            column,
+            _namesake(random, index, given),
+            given,
+            index if own.shape[1] == given.width else None,
+        )
+        if place is None:
+            return None
+        places.append(place)
+    if len(places) > 1 and not _among(
+        own, np.column_stack([given.numeric_columns[k] for k in places])
+    ):
+        return None
+    doubt = (
+        f"The set of {random.name()} holds {len(own):,} of the {len(given):,} rows that the model "
+        "was given, but the result is about all rows. To have it for some, filter them before the "
+        "call."
+    )
+    return Source(places, doubt if len(own) < len(given) else "")
 
 
-def among(rows: Array, table: Array) -> Array:
-    """Which rows are also rows of the table."""
-    return np.isin(row_keys(rows), row_keys(table))
+def _namesake(random: RandomVariable, index: int, given: GivenRows) -> int | None:
+    names, labels = random.ambiguity.data.columns, given.names or ()
+    return labels.index(names[index]) if names and labels.count(names[index]) == 1 else None
+
+
+def _holder(
+    column: Array, namesake: int | None, given: GivenRows, same_place: int | None
+) -> int | None:
+    """Return the one given column that has these values. A name or a place settles a tie."""
+    table = given.numeric_columns
+    if namesake in table and _among(column, table[namesake]):
+        return namesake
+    equal = [k for k, values in table.items() if np.array_equal(column, values)]
+    holding = equal or [k for k, values in table.items() if _among(column, values)]
+    if len(holding) == 1:
+        return holding[0]
+    return same_place if same_place in holding else None
+
+
+def _among(rows: Array, table: Array) -> bool:
+    """Return whether each row is in the table, at least as often."""
+    if np.array_equal(rows, table):
+        return True
+    wanted, counts = np.unique(row_keys(rows), return_counts=True)
+    keys = np.sort(row_keys(table))
+    return bool(
+        np.all(np.searchsorted(keys, wanted, "right") - np.searchsorted(keys, wanted) >= counts)
+    )
 
 
 def row_keys(rows: Array) -> Array:
-    """One sortable item for each row, equal where the rows are."""
-    table = np.ascontiguousarray(rows.reshape(len(rows), -1) + 0.0)
-    return table[:, 0] if table.shape[1] == 1 else table.view(f"V{table[0].nbytes}")[:, 0]
+    """Return one number for each row, equal where the rows are. It is a 64-bit hash."""
+    keys = np.zeros(len(rows), dtype=np.uint64)
+    for column in rows.reshape(len(rows), -1).T:
+        keys = (keys ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(29)
+    return keys
+
+
+def _without_rows(random: RandomVariable, given: GivenRows, alone: bool) -> Source | None:
+    """A set shows its columns by fixing their means. Any other can only be paired with some."""
+    own, table = random.ambiguity, given.numeric_columns
+    by_name = [_namesake(random, index, given) for index in range(random.size)]
+    places = [place for place in by_name if place in table]
+    if len(places) < random.size:
+        places = list(range(random.size)) if alone and random.size == given.width else []
+    if isinstance(own, MomentAmbiguity):
+        holders = [
+            [k for k, values in table.items() if _is_mean_of(mean, values)]
+            for mean in own.mean.flat
+        ]
+        if places and all(place in found for place, found in zip(places, holders)):
+            return Source(places)
+        if all(len(found) == 1 for found in holders):
+            return Source([found[0] for found in holders])
+    if not places:
+        return None
+    rows = np.column_stack([table.get(place, np.full(len(given), np.nan)) for place in places])
+    if isinstance(own, ExpectationAmbiguity) and own.has_the_means_of(rows):
+        return Source(places)
+    shown = [given.names[place] if given.names else place for place in places]
+    doubt = (
+        f"The set of {random.name()} holds no rows, so nothing shows which columns it is about. "
+        f"The result is for the column(s) {shorten(shown, 60)} as they came, and is wrong if the "
+        f"model changes them. {REMEDY}."
+    )
+    return Source(places, doubt)
+
+
+def _is_mean_of(mean: float, values: Array) -> bool:
+    return bool(abs(mean - values.mean()) <= FLOAT_NOISE * np.abs(values).mean())
+
+
+def required_sources(
+    randoms: list[RandomVariable], given: GivenRows
+) -> dict[RandomVariable, list[int]]:
+    """Return each random variable's columns. Warn where there is a doubt, and refuse if unknown."""
+    found = {}
+    for random in randoms:
+        source = source_of(random, given, alone=len(randoms) == 1)
+        # Without names, a support for each column would be in one order here and another there.
+        reordered = (
+            source
+            and not random.ambiguity.data.columns
+            and source.columns != sorted(source.columns)
+        )
+        if source is None or reordered:
+            raise ModelError(
+                f"The set of {random.name()} does not hold the rows as they came, or nothing shows "
+                "which of their columns it holds. So other rows cannot be put in its terms. "
+                f"{REMEDY}; or split the rows yourself and use certify."
+            )
+        if source.doubt:
+            warn(source.doubt)
+        found[random] = source.columns
+    return found

@@ -1,6 +1,7 @@
 """Worst-case terms: CVXPY expressions that stand for a supremum over distributions."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -8,10 +9,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.ambiguity.base import Ambiguity, Distribution
+from cvxdro.ambiguity.base import Ambiguity
+from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, restoring
 from cvxdro.errors import ModelError, shorten
-from cvxdro.expressions import trees
+from cvxdro.expressions import labels, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage
 from cvxdro.inputs import Array, as_fraction
 from cvxdro.modeling import checks
@@ -45,8 +47,9 @@ class WorstCase(KeepsIds, OpaqueAtom):
     ) -> None:
         self.function, self.sense, self.level = function, sense, level
         self.over_support = over_support
-        self.cost = checks.as_scalar_cost(cost, function)
-        self.subject_to = checks.as_constraints(subject_to)
+        written = checks.as_constraints(subject_to)
+        self.cost, *rows = labels.aligned([checks.as_scalar_cost(cost, function), *written])
+        self.subject_to = tuple(rows)
         if trees.find(WorstCase, self.cost, *self.subject_to):
             raise ModelError(
                 f"{function} cannot hold another worst-case term. Add or compare the terms outside."
@@ -76,7 +79,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
     def leaves(self) -> list[cp.Expression]:
         """Its arguments, and what its rules and a set that was found late add to them."""
         found = [leaf for part in self.parts for leaf in [*part.variables, *part.parameters]]
-        return list({id(leaf): leaf for leaf in [*self.args, *found]}.values())
+        return list(dict.fromkeys([*self.args, *found]))
 
     def remember(self, findings: Mapping[Part, Finding]) -> None:
         """Keep what a solve learned, for as long as the leaves keep their present values."""
@@ -116,7 +119,8 @@ class WorstCase(KeepsIds, OpaqueAtom):
         trees.require_values(self.leaves, "The worst-case distribution")
         for part in self.parts:
             if part.random is random:
-                return part.distribution(self.finding(part))
+                found = part.distribution(self.finding(part))
+                return replace(found, points=found.points.reshape(-1, *random.shape))
         raise ModelError(f"{shorten(random)} is not a random variable of {shorten(self)}.")
 
     def _assign(self, values: Sequence[Any]) -> None:
@@ -133,7 +137,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
             return np.float64(self.value_over())
 
     def gradients(self, values: Sequence[Any]) -> list[Any]:
-        totals = {id(leaf): np.zeros(leaf.shape) for leaf in self.leaves}
+        totals = {leaf: np.zeros(leaf.shape) for leaf in self.leaves}
         with restoring(self.args):
             self._assign(values)
             for part in self.parts:
@@ -142,8 +146,8 @@ class WorstCase(KeepsIds, OpaqueAtom):
                     return [None] * len(self.args)
                 ends = np.cumsum([variable.size for variable in part.variables])
                 for variable, entries in zip(part.variables, np.split(gradient, ends)):
-                    totals[id(variable)] += self.sense * entries.reshape(variable.shape)
-        return [sp.csc_array(totals[id(leaf)].reshape(-1, 1, order="F")) for leaf in self.args]
+                    totals[variable] += self.sense * entries.reshape(variable.shape)
+        return [sp.csc_array(totals[leaf].reshape(-1, 1, order="F")) for leaf in self.args]
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.cost.is_nonneg(), self.cost.is_nonpos()

@@ -9,6 +9,7 @@ import numpy as np
 from cvxpy.constraints import Equality, NonNeg, Zero
 
 from cvxdro.costs.affine_pieces import Structure, structure_of
+from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.costs.maxima import NotPiecewise
 from cvxdro.costs.slopes import SlopeReader
@@ -70,8 +71,8 @@ def by_pieces(region: Region, row: cp.Constraint, lifter: Lifter) -> list[cp.Con
 def in_the_outcome(item: Any, random: RandomVariable) -> Any:
     """The expression or constraint with the outcome as its variable, and the decision held."""
     leaves = [leaf for leaf in item.variables() if not isinstance(leaf, Recourse)]
-    swaps = {id(leaf): cp.Parameter(leaf.shape, **_sign(leaf)) for leaf in leaves}
-    return trees.substitute(item, swaps | {id(random): cp.Variable(random.shape, **_sign(random))})
+    swaps = {leaf: cp.Parameter(leaf.shape, **sign_of(leaf)) for leaf in leaves}
+    return trees.substitute(item, swaps | {random: cp.Variable(random.shape, **sign_of(random))})
 
 
 def convex_second_stage(
@@ -84,7 +85,7 @@ def convex_second_stage(
     return in_the_outcome(cost, random).is_convex() and all(row.is_dcp() for row in rows)
 
 
-def _sign(leaf: cp.Expression) -> dict[str, bool]:
+def sign_of(leaf: cp.Expression) -> dict[str, bool]:
     return {"nonneg": leaf.is_nonneg(), "nonpos": leaf.is_nonpos() and not leaf.is_nonneg()}
 
 
@@ -105,11 +106,13 @@ def _at_corners(
     everything = constraints + [row for each in recourse for row in each.domain]
     if not trees.find(RandomVariable, *everything):
         return []
-    turned = [in_the_outcome(row, random) for row in everything]
+    turned = [
+        in_the_outcome(with_true_curvature(row, ambiguity.region), random) for row in everything
+    ]
     exact = all(row.is_dcp() or (not recourse and row.is_dqcp()) for row in turned)
     exact &= not has_integers(recourse)
     corners, rows = corners_for(ambiguity.region, random, everything), []
-    if corners is None and ambiguity.thinning:
+    if corners is None and ambiguity.data.cutoffs:
         corners = np.array(ambiguity.support)
         exact &= all(type(row) in RELATIONS and row.expr.is_affine() for row in turned)
         rows = _along_open_ends(random, everything, lifter) if exact else []
@@ -128,8 +131,8 @@ def _along_open_ends(
 ) -> list[cp.Constraint]:
     """An affine constraint holds along a ray if one step along it uses up none of its slack."""
     rows, ambiguity = [], random.ambiguity
-    for thin in ambiguity.thinning:
-        own = lifter.moved_to(np.array([np.mean(ambiguity.support), thin.outcome]))
+    for cutoff in ambiguity.data.cutoffs:
+        own = lifter.moved_to(np.array([np.mean(ambiguity.support), cutoff.outcome]))
         for row, both in zip(constraints, own.expressions([row.expr for row in constraints])):
             rows.append(RELATIONS[type(row)](both[1::2] - both[::2]))
     return rows

@@ -32,6 +32,7 @@ def solve(
 
     `deadline` is on the clock of `time.perf_counter`. If Clarabel proves the problem infeasible,
     the duals hold its proof, and if unbounded, the variables hold a direction of descent.
+    With `any_size=True`, a program that is far too large for Clarabel goes to SCS unasked.
     """
     options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
     name = solver.upper() if isinstance(solver, str) else solver
@@ -64,13 +65,14 @@ def _solve_scaled(
     compiling = {key: options.pop(key) for key in COMPILING if key in options}
     compiling["verbose"] = options.pop("verbose", False)
     verbose = options.pop("solver_verbose", compiling["verbose"])
+    any_size = options.pop("any_size", False)
     options.pop("warm_start", None)
     if name != cp.HIGHS and not problem.is_mixed_integer():
         compiled = cvxpy_internals.for_clarabel(problem, solver_opts=options, **compiling)
         # FiniteSet shows its integers only now, and Clarabel would drop them without a word.
         if not cvxpy_internals.has_integers(compiled):
             program = ConeProgram.from_data(compiled.data, cvxpy_internals.offset(compiled))
-            solver = _interior_or_first_order(program, name)
+            solver = _interior_or_first_order(program, name, any_size)
             best = strategies.best_attempt(program, options, verbose, deadline, solver)
             cvxpy_internals.unpack_clarabel(problem, compiled, best)
             return Report(best.error, best.unit, best.strategy)
@@ -87,23 +89,23 @@ def _solve_scaled(
     return Report(0.0, highs.solve(problem, compiled, options, verbose, deadline), "balanced")
 
 
-def _interior_or_first_order(program: ConeProgram, name: str | None) -> str:
+def _interior_or_first_order(program: ConeProgram, name: str | None, any_size: bool) -> str:
     """Return Clarabel's name, or SCS's if the semidefinite cones are too large for Clarabel."""
     entries = semidefinite.dense_entries(program.cones.dims)
     if entries <= semidefinite.MOST_DENSE_ENTRIES:
         return cp.CLARABEL
     needed = memory.BYTES_PER_DENSE_ENTRY * entries
-    if name == cp.CLARABEL and needed > memory.free_bytes():
+    if not any_size and needed > memory.free_bytes():
         raise ModelError(
-            f"Clarabel's factors of these semidefinite cones would take {memory.shortage(needed)}. "
-            "Leave out solver= to use SCS."
+            "This semidefinite program is too large for Clarabel, whose factors would take "
+            f'{memory.shortage(needed)}. Pass solver="SCS", which may take minutes.'
         )
     return name or cp.SCS
 
 
 def optimum(problem: cp.Problem) -> float:
     """The optimal value of a problem that is known to have one."""
-    solve(problem, ignore_dpp=True)
+    solve(problem, ignore_dpp=True, any_size=True)
     if problem.status not in OPTIMAL:
         raise cp.SolverError(f"Clarabel ended as {problem.status} on a worst-case subproblem.")
     return float(problem.value)
@@ -112,7 +114,7 @@ def optimum(problem: cp.Problem) -> float:
 def least(value: cp.Expression, constraints: list[cp.Constraint]) -> float:
     """The least value under the constraints, which may be infinite."""
     problem = cp.Problem(cp.Minimize(value), constraints)
-    solve(problem, ignore_dpp=True)
+    solve(problem, ignore_dpp=True, any_size=True)
     if problem.status == cp.USER_LIMIT:
         raise cp.SolverError("Clarabel reached its limit on a worst-case subproblem.")
     return float(problem.value)

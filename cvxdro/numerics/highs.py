@@ -68,6 +68,10 @@ def solve(
         # There is no proof to check with integers, and presolve makes such claims by rounding.
         again = run(limits, **SECOND_LOOK)
         raw = again if again["model_status"] == "kOptimal" else raw
+    if len(raw["solution"].col_value) != len(columns):
+        raise cp.SolverError(
+            f"HiGHS ended as {raw['model_status']}: its numbers span too wide a range."
+        )
     raw["solution"] = SimpleNamespace(
         col_value=columns * raw["solution"].col_value,
         row_dual=unit * rows * raw["solution"].row_dual,

@@ -50,6 +50,7 @@ class Pieces:
     group: Array  # of each anchor
     loss: Loss | None = None
     smooth: bool = False  # whether some are the asymptotes of a smooth loss
+    decided: Array | None = None  # of each slope: whether a variable has a say in it
 
     @property
     def count(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from cvxdro.inputs import Array
 from cvxdro.numerics import conic
 from cvxdro.numerics.pieces import Pieces, picking
+from cvxdro.tolerances import SOLVER_NOISE
 
 
 class Region(ABC):
@@ -38,12 +39,16 @@ class Region(ABC):
 
 
 class Box(Region):
-    """Its ends may be infinite."""
+    """Its ends may be infinite.
+
+    A solver leaves a slope that must vanish at an open end a rounding error off zero. Given the
+    typical size of each column as `units`, the box takes such a slope for zero.
+    """
 
     separable = True
-    rounding = 1e-8  # of the steepest slope
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Any, high: Any, units: Array | float | None = None) -> None:
+        self.units = units
         self.shape = np.shape(low)
         self.low, self.high = (np.ravel(end).astype(float) for end in (low, high))
         # The point nearest the origin: a centre would move with an end however far off.
@@ -75,9 +80,12 @@ class Box(Region):
     def rises(self, pieces: Pieces) -> Array:
         slopes, (up, down) = pieces.slopes, self.rooms(pieces.column)
         room = np.where(slopes > 0, up, down)
-        # A solver leaves a slope that must vanish at an open end a rounding error off zero.
-        nil = np.abs(slopes) <= self.rounding * np.abs(slopes).max(initial=0.0)
-        room = np.where(nil & np.isinf(room), 0.0, room)
+        if self.units is not None and pieces.decided is not None:
+            effects = np.abs(slopes) * np.broadcast_to(self.units, self.low.shape)[pieces.column]
+            largest = max(effects.max(initial=0.0), np.abs(pieces.values).max())
+            noise = pieces.decided & (effects <= SOLVER_NOISE * largest)
+            room = np.where(noise & np.isinf(room), 0.0, room)
+        room = np.where(slopes == 0, 0.0, room)
         return np.bincount(pieces.piece, np.abs(slopes) * room, pieces.count)
 
     def corners(self, columns: Array) -> Array:
@@ -87,3 +95,12 @@ class Box(Region):
         corners = np.tile(self.anchor.ravel(), (len(upper), 1))
         corners[:, columns] = np.where(upper, self.high[columns], self.low[columns])
         return corners.reshape(-1, *self.shape)
+
+
+def column_units(samples: Array | None) -> Array | float:
+    """Return the typical size of each column's entries, or 1 where nothing shows it."""
+    if samples is None:
+        return 1.0
+    few = samples[:: 1 + len(samples) // 2000]
+    sizes = np.abs(few.reshape(len(few), -1)).mean(axis=0)
+    return np.where(sizes > 0, sizes, 1.0)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,16 @@ def _recentred(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
     return Setup(scaling.sized(program, scales, slack, 0.9), centre=last.x)
 
 
+def _rebalanced(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
+    """Move the origin to the best answer, and scale afresh for the small errors that are left."""
+    solved = [each for each in made if each.status in SOLVED and each.error < np.inf]
+    if len(solved) < 2:
+        return None
+    centre = min(solved, key=lambda each: each.error).x
+    moved = replace(program, limits=program.limits - program.matrix @ centre)
+    return _balanced(moved, made)._replace(centre=centre)
+
+
 def _faint_entries(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
     """Tiny entries are usually data that fade out, but may be a constraint in other units."""
     scales = scaling.natural_scales(program, FAINTEST)
@@ -73,6 +84,7 @@ STRATEGIES: dict[str, Strategy] = {
     "furthest bound": _furthest_bound,
     "nearest bound": _nearest_bound,
     "unscaled": _unscaled,
+    "rebalanced": _rebalanced,
 }
 
 

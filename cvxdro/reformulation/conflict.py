@@ -43,9 +43,9 @@ def _in_the_proof(row: cp.Constraint) -> bool:
 
 def _conflict(rows: Sequence[cp.Constraint]) -> bool:
     """Return whether a solve proves these infeasible. It is on copies, and changes nothing."""
-    first_stage, by_outcome = [], []
-    for row in copy.deepcopy(list(rows)):
-        (by_outcome if trees.find((RandomVariable, Recourse), row) else first_stage).append(row)
+    rows = copy.deepcopy(list(rows))
+    by_outcome = [row for row in rows if trees.find((RandomVariable, Recourse), row)]
+    first_stage = [row for row in rows if not trees.find((RandomVariable, Recourse), row)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

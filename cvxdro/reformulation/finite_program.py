@@ -73,7 +73,7 @@ def apply(
     _require_one_outcome_for_each_recourse(model)
     epigraphs, stages = {}, []
     for random, parts in model.parts_by_random().items():
-        own = random.ambiguity if symbolic else random.ambiguity.at_present_values()
+        own: Any = random.ambiguity if symbolic else random.ambiguity.at_present_values()
         points = own.points if own.has_points else own.anchors
         shared = Lifter(points, model.variables, reference, symbolic)
         for part in parts:
@@ -108,7 +108,8 @@ def invert(inverse: Inverse, tolerance: float) -> Solution:
 
     `tolerance` is the solver's noise, in the objective's units.
     """
-    findings, choices, duals = {}, {}, dual_values(inverse)
+    findings, duals = {}, dual_values(inverse)
+    choices: dict[Recourse, Array | None] = {}
     for part, epigraph in inverse.epigraphs.items():
         multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
         findings[part] = Finding(multiplier, None, epigraph.probabilities(), tolerance)

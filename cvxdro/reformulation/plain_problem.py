@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 
+from cvxdro.ambiguity import abilities
 from cvxdro.modeling.model import Model
 from cvxdro.reformulation import finite_program, size
 
@@ -22,7 +23,9 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     1.6667 2.0
     """
     model = Model(problem, symbolic=True)
-    size.require_room(model, {part: len(part.ambiguity.all_cases) for part in model.parts})
+    size.require_room(
+        model, {part: len(abilities.all_cases(part.ambiguity)) for part in model.parts}
+    )
     finite = finite_program.apply(model, symbolic=True)[0]
     loss = finite.objective.expr
     return cp.Problem(

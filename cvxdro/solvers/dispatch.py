@@ -53,6 +53,18 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     return run(problem, method, options)[0]
 
 
+def solved_problem(built: Any, method: str = "saa") -> cp.Problem:
+    """Return the problem that a user's model returned, or that its result holds, solved once."""
+    problem = getattr(built, "problem", built)
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(
+            f"The model must return a cvxpy.Problem, but returned {shorten(repr(built))}."
+        )
+    if problem is built and problem.status is None:
+        solve(problem, method, progress=False)
+    return problem
+
+
 def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[Result, Outcome]:
     """Solve and store. The outcome can be stored again after other solves."""
     chosen = method_named(method)
@@ -112,6 +124,7 @@ def _solve_for_value(method: str, problem: cp.Problem, *args: Any, **options: An
 
 
 def register() -> None:
+    cvxpy_internals.keep_labels()
     for name in METHODS:
         cp.Problem.register_solve(name, partial(_solve_for_value, name))
     cvxpy_internals.set_default_method(involves_cvxdro, partial(_solve_for_value, "saa"))

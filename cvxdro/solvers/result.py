@@ -3,11 +3,13 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity import abilities
 from cvxdro.cvxpy_internals import restoring
 from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError
@@ -118,7 +120,7 @@ class Result:
             for variable, value in self.decision.items():
                 variable.save_value(value)
             values = [
-                self._model.objective_over(lambda ambiguity, k=k: ambiguity.redrawn(k))  # type: ignore[misc]
+                self._model.objective_over(partial(abilities.redrawn, seed=k))
                 for k in range(first, first + repeats)
             ]
         with np.errstate(invalid="ignore"):

@@ -145,9 +145,8 @@ def test_refusals():
         least_mean(cp.abs(outcome.apply(np.sin) - cp.Variable())).solve()
 
 
-def test_a_semidefinite_program_that_clarabel_cannot_hold_is_refused(monkeypatch):
-    monkeypatch.setattr("cvxdro.numerics.memory.free_bytes", lambda: 2**30)
-    xi = dro.RandomVariable(dro.MomentAmbiguity(mean=np.zeros(30), covariance=np.eye(30)))
-    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.max(xi) + cp.Variable(nonneg=True))))
-    with pytest.raises(dro.ModelError, match="GiB.*SCS"):
-        problem.solve(cp.CLARABEL)
+def test_a_semidefinite_program_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("cvxdro.numerics.memory.free_bytes", lambda: 2**33)
+    z = dro.RandomVariable(dro.MomentAmbiguity(mean=np.zeros(60), covariance=np.eye(60)))
+    with pytest.raises(dro.ModelError, match="too large.*SCS"):
+        least_mean(cp.max(z - cp.Variable(60))).solve()

@@ -1,6 +1,6 @@
 """Counts and rounded data: the values that an outcome can take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,26 @@ FINEST = 1e-6  # of the samples' range; anything finer is continuous
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """The values origin + k step. Those in `seen` keep the very floats that were recorded."""
+    """The values origin + k step. Those in `seen` keep the very floats that were recorded.
+
+    A step that was only inferred must not narrow the stated support. So each end in `kept_ends`
+    that lies between two values stands in for the value beyond it.
+    """
 
     origin: float
     step: float
     seen: Array
     inferred: bool = False
+    kept_ends: Support = (-np.inf, np.inf)
 
     def index(self, values: Any) -> Any:
         """k, which is whole for a value that is within rounding of the lattice."""
         exact = (np.asarray(values) - self.origin) / self.step
         with np.errstate(invalid="ignore"):
             near = np.abs(exact - np.round(exact)) <= _slack(self.seen, self.step)
-        return np.where(near, np.round(exact), exact)
+        index = np.where(near, np.round(exact), exact)
+        index = np.where(np.equal(values, self.kept_ends[0]), np.floor(index), index)
+        return np.where(np.equal(values, self.kept_ends[1]), np.ceil(index), index)
 
     def holds(self, values: Array) -> Array:
         return self.index(values) % 1 == 0
@@ -42,13 +49,16 @@ class Lattice:
                 break
         known = self.index(self.seen)
         at = np.minimum(np.searchsorted(known, indices), len(known) - 1)
-        return np.where(known[at] == indices, self.seen[at], values) + 0.0
+        return np.clip(np.where(known[at] == indices, self.seen[at], values), *self.kept_ends) + 0.0
 
     @property
     def assumption(self) -> str:
-        shift = "" if self.holds(np.zeros(1))[0] else f" from {self.origin:.10g}"
+        plain = replace(self, kept_ends=(-np.inf, np.inf))
+        off = [end for end in self.kept_ends if np.isfinite(end) and not plain.holds(np.array(end))]
+        ends = ", or lies at an end of the support" if off else ""
+        shift = "" if plain.holds(np.zeros(1))[0] else f" from {self.origin:.10g}"
         source = ", as the samples suggest" * self.inferred
-        return f"the outcome moves in steps of {self.step:.10g}{shift}{source}"
+        return f"the outcome moves in steps of {self.step:.10g}{shift}{source}{ends}"
 
 
 def tally(ordered: Array) -> tuple[Array, Array]:
@@ -79,7 +89,9 @@ def lattice_of(values: Array, tied: bool, resolution: Any, support: Support) -> 
             f"resolution={step:g} does not fit the samples: {off[0]:.10g} and {middle:.10g} are no "
             "whole number of steps apart. Round the samples to it, or leave resolution out."
         )
-    return None if off.size or step < FINEST * np.ptp(seen) else lattice
+    if off.size or step < FINEST * np.ptp(seen):
+        return None
+    return replace(lattice, kept_ends=support) if lattice.inferred else lattice
 
 
 def _inferred_step(values: Array, support: Support) -> float | None:

@@ -5,6 +5,7 @@ largest samples over the next one, each cut off at the (k + 1)-th largest, times
 is at least a Gamma(m - k) variate. Everything here is for the upper tail.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import special
 from cvxdro.inputs import Array
 
 FEWEST, FEWEST_SEEN = 4, 8
+SIMULATED_UP_TO = 500  # excesses
 HEAVY = 2.33  # standard errors: an exponential tail is taken for a heavy one once in a hundred
 
 
@@ -71,12 +73,27 @@ def _seen(ordered: Array, step: float, starts: Array) -> Array:
 
 
 def looks_heavy(excesses: Array) -> bool:
-    """Whether sorted excesses over a threshold reject a hazard rate that never falls.
+    """Return whether sorted excesses over a threshold reject a hazard rate that never falls.
 
-    This is the test of total time on test, whose least favourable case is the exponential.
+    The total time on test sees a slow drift in the rate, and the mean square (Greenwood's
+    statistic) a few far samples. For both, the exponential is the least favourable case.
     """
     m = len(excesses)
     totals = np.cumsum(np.diff(excesses, prepend=0.0) * np.arange(m, 0, -1))
-    if m < 8 or not totals[-1] > 0:
+    if m < FEWEST_SEEN or not totals[-1] > 0:
         return False
-    return bool((0.5 - np.mean(totals[:-1] / totals[-1])) * np.sqrt(12 * (m - 1)) > HEAVY)
+    drift = (0.5 - np.mean(totals[:-1] / totals[-1])) * np.sqrt(12 * (m - 1))
+    return bool(drift > HEAVY or _mean_square(excesses) > _highest_mean_square(m))
+
+
+def _mean_square(excesses: Array) -> Array:
+    return np.mean(excesses**2, axis=-1) / np.mean(excesses, axis=-1) ** 2
+
+
+@cache
+def _highest_mean_square(m: int) -> float:
+    """Return what m exponential samples exceed once in a hundred times."""
+    if m > SIMULATED_UP_TO:  # its distance from 2 shrinks as the root of m, or a little faster
+        return 2 + (_highest_mean_square(SIMULATED_UP_TO) - 2) * np.sqrt(SIMULATED_UP_TO / m)
+    draws = np.random.default_rng(0).exponential(size=(4000, m))
+    return float(np.quantile(_mean_square(draws), 0.99))

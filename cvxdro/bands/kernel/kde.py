@@ -11,7 +11,8 @@ from cvxdro.bands.kernel import kde_width
 from cvxdro.bands.kernel.kernels import KERNELS, KernelSum
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
-from cvxdro.inputs.columns import names_of, selected
+from cvxdro.inputs.columns import selected
+from cvxdro.inputs.observations import observed
 from cvxdro.inputs.order import warn_if_dependent
 
 MAX_SAMPLES = 100_000
@@ -70,7 +71,8 @@ class KDEBand(Band):
         max_density: float | None = None,
         seed: int = 0,
     ) -> None:
-        self.samples, self.columns = inputs.as_samples(samples), names_of(samples)
+        self.samples, data = observed(samples, must_vary=True)
+        self.columns, self.matrix = data.columns, data.matrix
         # A constant column, such as cash, keeps its value. The density is over the others.
         self._varying = np.atleast_1d(np.ptp(self.samples, axis=0) > 0)
         table = _checked_table(self.samples, self._varying)
@@ -103,9 +105,7 @@ class KDEBand(Band):
         low, high = self.samples.min(axis=0) - reach, self.samples.max(axis=0) + reach
         self._stated, guessed = None, True
         if support is not None:
-            self._stated = inputs.as_support(
-                support, self.samples, self.columns, allow_infinite=True
-            )
+            self._stated = data.box(support, allow_infinite=True)
             stated = np.reshape(self._stated, (2, -1))
             guessed = bool(np.any(self._varying & np.isinf(stated)))
             low, high = np.where(self._varying & np.isfinite(stated), stated, np.c_[low, high].T)

@@ -113,11 +113,11 @@ class Opaque(PerPoint):
             )
         self._variables = atom.variables()
         hiding = [p for p in trees.find(cp.Parameter, atom) if is_fixed(p) and p.value is not None]
-        self._parameters = {id(parameter): cp.Constant(parameter.value) for parameter in hiding}
+        self._parameters = {parameter: cp.Constant(parameter.value) for parameter in hiding}
         super().__init__(atom, [*self._random, *self._variables])
 
     def _lift_at(self, args: list[cp.Expression]) -> cp.Expression:
-        outcomes = {id(leaf): arg for leaf, arg in zip(self._random, args)}
+        outcomes = dict(zip(self._random, args))
         return kept_apart(trees.substitute(self.atom, outcomes | self._parameters))
 
     def _at(self, values: list[Array]) -> cp.Expression:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant
 from cvxdro.ambiguity.divergence import DivergenceAmbiguity
 from cvxdro.inputs import Array
@@ -49,7 +50,7 @@ def first_approximation(part: PartOnPoints, quadratic: bool) -> Approximation | 
     `quadratic` says whether the solver is accurate enough for second-order models.
     """
     own: Any = part.ambiguity
-    if len(own.all_cases) > 1:
+    if len(abilities.all_cases(own)) > 1:
         return SomeCases(own, frozenset(own.first_cases))
     if quadratic and isinstance(own, DivergenceAmbiguity) and own.curved:
         return Ellipsoid(own, own.weights) if own.divergence == "chi2" else Centre(own)
@@ -172,7 +173,7 @@ class Ellipsoid:
 def _size(costs: Array, worst: Array, weights: Array) -> float:
     """Return the size of the costs that a worst case averages, to judge its error against."""
     value = worst @ costs
-    return max(abs(value), (worst + weights) @ np.abs(costs - value) / 2) or np.inf
+    return float(max(abs(value), (worst + weights) @ np.abs(costs - value) / 2)) or np.inf
 
 
 def _halfway(first: Array, second: Array) -> Array:

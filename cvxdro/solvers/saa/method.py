@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdro import cvxpy_internals
+from cvxdro.ambiguity import abilities
 from cvxdro.errors import warn
 from cvxdro.modeling.model import Model
 from cvxdro.reformulation import finite_program, size
@@ -20,7 +21,9 @@ INACCURATE_UNSCALED_ABOVE = 1e-3  # the defaults of solvers such as SCS reach no
 
 def check(model: Model) -> None:
     """Refuse a model that does not fit in memory. It takes every other."""
-    size.require_room(model, {part: len(part.ambiguity.first_cases) for part in model.parts})
+    size.require_room(
+        model, {part: len(abilities.first_cases(part.ambiguity)) for part in model.parts}
+    )
 
 
 def solve(

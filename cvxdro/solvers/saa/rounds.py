@@ -20,6 +20,7 @@ from cvxdro.solvers.saa import checks
 from cvxdro.solvers.saa.approximations import Approximation, Solved, first_approximation
 
 MOST_ROUNDS = 50
+SCALING_ROUNDS = 2  # the first ones, whose solutions may correct the guess at the size of x
 MANY_CONSTRAINTS = 800  # the time of CVXPY's default backend grows with their square
 SETTLED = 1e-7  # the mean shortfall of the terms, as a share of their costs' ranges
 CLOSE_ENOUGH = 1e-6  # of the loss: what the shortfalls may then add up to
@@ -68,7 +69,7 @@ def solve_in_rounds(
                 bar.update(0)
             better = {part: review.better for part, review in reviews.items() if review.better}
             shortfalls = [review.shortfall for review in reviews.values()]
-            if guess is None and _was_scaled_badly(latest):
+            if number <= SCALING_ROUNDS and _was_scaled_badly(latest):
                 guess = trees.pack(model.variables)
             elif not better or _loss_has_settled(model, value, shortfalls):
                 return latest

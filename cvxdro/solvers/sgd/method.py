@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
+from cvxdro.ambiguity import abilities
 from cvxdro.display.progress import progress_bar
 from cvxdro.errors import DataError, warn
 from cvxdro.modeling.model import Model, refuse
@@ -27,7 +28,7 @@ def check(model: Model) -> None:
     if model.robust_constraints:
         refuse("sgd", "a worst case in its constraints", '"saa" or "bundle"')
     for _, part in model.parts_on_points():
-        if part.ambiguity.minibatches is None:
+        if abilities.minibatches(part.ambiguity) is None:
             refuse("sgd", part.owner, '"saa" or "bundle"')
 
 
@@ -63,7 +64,7 @@ def solve(
 
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
-    oracle = Oracle(model, lambda ambiguity: ambiguity.accurate())
+    oracle = Oracle(model, abilities.accurate)
     trial = first_trial(oracle, constraints, warm_start)
     if trial is None:
         return Outcome(cp.INFEASIBLE)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxdro.ambiguity import abilities
 from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
 from cvxdro.modeling.part_on_points import PartOnPoints
@@ -32,7 +33,7 @@ class StochasticObjective:
         self._parts = []
         for index, part in model.parts_on_points():
             tape = Tape([part.cost], model.variables)
-            batches = _batches(tape, part.ambiguity.minibatches, rng, size, adaptive)
+            batches = _batches(tape, abilities.minibatches(part.ambiguity), rng, size, adaptive)
             self._parts.append((index, part, tape, batches))
         self._affine = oracle.loss.is_affine()
         # Where the terms enter the loss linearly, their weights need no estimate of their values.

@@ -1,7 +1,7 @@
 """Read one column, with all that the user says of it, into bounds on masses."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,20 +14,14 @@ from cvxdro.bands.column.mass_bounds import MassBounds
 from cvxdro.bands.rank_intervals import Family
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.observations import Observations, TailCutoff
 
 TAIL_SHARE = 0.2  # of alpha
 TAIL_STEPS = np.array([0.0, 1, 2, 4, 7, 11, 15, 20])  # mean excesses; e^-20 is left at the last
 SIDES = ("lower", "upper")
 
 
-class Thinning(NamedTuple):
-    """Where the cells of an open tail end, and the most probability that is left there."""
-
-    outcome: float
-    probability: float
-
-
-class Record:
+class ColumnSummary:
     """Samples of one outcome, and the support, steps, point masses, censoring and tails.
 
     Attributes
@@ -81,16 +75,16 @@ class Record:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         spread = [self._spread(values, rng) for values in (exact, floors)]
 
-        self.thinning: list[Thinning] = []
+        self.cutoffs: list[TailCutoff] = []
         self._tail_cuts: list[float] = []
         hazards: list[light.Hazard | None] = [None, None]
         for side in self._sides:
             hazards[side] = self._light_tail(side, exact, floors, spread[0], ends, risk)
         self.support = (low, high)
-        for thin in self.thinning:
-            beyond = thin.outcome > self.samples[0]
+        for cutoff in self.cutoffs:
+            beyond = cutoff.outcome > self.samples[0]
             self.support = (
-                (self.support[0], thin.outcome) if beyond else (thin.outcome, self.support[1])
+                (self.support[0], cutoff.outcome) if beyond else (cutoff.outcome, self.support[1])
             )
         self.known = self._mass_bounds(ranks, bounds, spread[0], spread[1], ends, hazards)
 
@@ -112,6 +106,8 @@ class Record:
             return Line(lattice.origin, max(scale, lattice.step), masses, lattice)
         # Taking a value for a point mass only widens the set, so ties are evidence enough.
         shared = (counts > 1) & ((counts >= 1e-3 * counts.sum()) | np.isin(values, at_ranks))
+        # A density never hits an end of the support, so one sample there is evidence too.
+        shared |= np.isin(values, support)
         if values.size and named.size:
             nearest = values[np.abs(values - named[:, None]).argmin(axis=1)]
             named = np.where(np.isclose(nearest, named, rtol=1e-15, atol=0), nearest, named)
@@ -163,7 +159,7 @@ class Record:
             ends[side] = sign * cuts[-1]
             left = np.exp(-TAIL_STEPS[-1]) * min(1.0, (10 + self.n_censored) / len(least))
             last = float(line.outcome(ends[side] - sign * line.step / 2))
-            self.thinning.append(Thinning(last, float(left)))
+            self.cutoffs.append(TailCutoff(last, float(left)))
         return hazard
 
     def _mass_bounds(
@@ -192,6 +188,15 @@ class Record:
             flat = np.unique(np.r_[flat, np.column_stack(line.stretch(own))], axis=0)
         limits, cuts = (float(ends[0]), float(ends[1])), tuple(self._tail_cuts)
         return MassBounds(line, limits, intervals, bounds, flat, tuple(hazards), cuts)
+
+    def describe(self, data: Observations) -> Observations:
+        """Return the data, with what was learned of them here."""
+        return data.but(
+            samples=self.samples,
+            stated_support=self.stated_support,
+            n_censored=self.n_censored,
+            cutoffs=self.cutoffs,
+        )
 
     @property
     def assumptions(self) -> list[str]:

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.errors import DataError, ModelError, shorten
-from cvxdro.inputs import Array, columns
+from cvxdro.inputs import Array, columns, frames
+from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.pieces import picking
 
 
@@ -16,9 +17,9 @@ class AffineRule:
     def __init__(self, name: str, shape: tuple[int, ...], depends_on: Any, random: Any) -> None:
         self.random, self._shape = random, shape
         ambiguity, size = random.ambiguity, int(np.prod(shape))
-        self._seen = np.flatnonzero(_visible(depends_on, (*shape, random.size), ambiguity.columns))
+        self._seen = np.flatnonzero(_visible(depends_on, (*shape, random.size), ambiguity.data))
         # Measured from a typical outcome, the intercept stays of the size of the choice.
-        samples = ambiguity.samples
+        samples = ambiguity.data.samples
         self._centre = np.zeros(random.size) if samples is None else np.ravel(samples.mean(axis=0))
         self._level = cp.Variable(size, name=f"{name}_level")
         self.variables, choice = [self._level], self._level
@@ -46,11 +47,18 @@ class AffineRule:
         return np.asarray(self._level.value.reshape(self._shape) - slopes @ self._centre)
 
 
-def _visible(depends_on: Any, shape: tuple[int, ...], names: columns.Columns) -> Array:
+def _visible(depends_on: Any, shape: tuple[int, ...], data: Observations) -> Array:
+    """Return which columns each entry of a rule may see, as booleans shaped like its slopes."""
+    names, matrix = data.columns, data.matrix
+    if matrix and np.shape(depends_on) == matrix and np.asarray(depends_on).dtype == bool:
+        depends_on = np.ravel(depends_on)
     if depends_on is None:
         return np.ones(shape, dtype=bool)
-    if np.ndim(depends_on) > 1:
-        mask = np.asarray(depends_on)
+    flags = frames.is_frame(depends_on) or np.asarray(depends_on, dtype=object).ndim > 1
+    if flags and not (names and all(isinstance(each, tuple) for each in depends_on)):
+        mask = np.asarray(columns.selected(depends_on, names, "depends_on"))
+        if mask.dtype == bool and mask.size == np.prod(shape) and (matrix or len(shape) == 1):
+            mask = mask.reshape(shape)
         if mask.dtype != bool or mask.shape != shape:
             raise DataError(
                 f"depends_on must be columns, or booleans of shape {shape} like the slopes; got "

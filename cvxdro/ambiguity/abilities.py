@@ -1,0 +1,94 @@
+"""What a set may be able to do besides its worst case and its dual. None of it is required."""
+
+import copy
+from collections.abc import Callable, Collection
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from cvxdro.inputs import Array
+
+SetType = TypeVar("SetType")
+
+# From (generator, batches, size, stratify): fresh points with their lower and upper masses.
+Minibatches = Callable[[np.random.Generator, int, int, bool], tuple[Array, Array, Array]]
+
+
+class Union(Protocol):
+    """A set that is a union of *cases*, such as one for each mode.
+
+    A solver starts from the `first_cases`, and adds the `dearest_cases` until no new one turns up.
+    """
+
+    first_cases: Collection[int]
+    all_cases: Collection[int]
+
+    def dearest_cases(self, costs: Array) -> set[int]: ...
+
+
+class Refinable(Protocol):
+    """A set whose points are a grid, or a draw, among its outcomes. It may have any of these."""
+
+    def refined(self) -> Any:
+        """Return the same set on finer points, to score a decision."""
+
+    def accurate(self) -> Any:
+        """Return the same set on points at least as good as the default ones."""
+
+    def redrawn(self, seed: int) -> Any:
+        """Return the same set on new random points."""
+
+    def split(self, counts: Array) -> Any:
+        """Return the same set with each of its cells cut into its count of parts."""
+
+
+class Sampled(Protocol):
+    """A set whose masses lie between two bounds, and that can draw points for "sgd"."""
+
+    @property
+    def minibatches(self) -> Minibatches: ...
+
+
+def all_cases(ambiguity: Any) -> Collection[int]:
+    return getattr(ambiguity, "all_cases", ())
+
+
+def first_cases(ambiguity: Any) -> Collection[int]:
+    return getattr(ambiguity, "first_cases", ())
+
+
+def refined(ambiguity: SetType) -> SetType:
+    return ambiguity.refined() if hasattr(ambiguity, "refined") else ambiguity
+
+
+def accurate(ambiguity: SetType) -> SetType:
+    return ambiguity.accurate() if hasattr(ambiguity, "accurate") else ambiguity
+
+
+def redrawn(ambiguity: SetType, seed: int) -> SetType:
+    return ambiguity.redrawn(seed) if hasattr(ambiguity, "redrawn") else ambiguity
+
+
+def minibatches(ambiguity: Any) -> Minibatches | None:
+    return getattr(ambiguity, "minibatches", None)
+
+
+def fresh_copy(ambiguity: SetType) -> SetType:
+    """Return a shallow copy without what it has worked out for its present points."""
+    other = copy.copy(ambiguity)
+    for name in list(vars(other)):
+        cached = isinstance(getattr(type(other), name, None), cached_property)
+        if cached and name not in ("data", "coverage"):
+            delattr(other, name)
+    return other
+
+
+def drawn_rows(
+    chances: Array, rng: np.random.Generator, count: int, size: int, stratify: bool
+) -> tuple[Array, Array]:
+    """`count` batches of rows, and the weights that make a sum over one batch unbiased."""
+    unit = rng.random((count, size))
+    unit = (unit + np.arange(size)) / size if stratify else unit
+    rows = np.searchsorted(np.cumsum(chances)[:-1], unit.ravel() * chances.sum(), side="right")
+    return rows, chances.sum() / (size * chances[rows])

@@ -1,0 +1,19 @@
+"""The guarantee of one set."""
+
+from typing import NamedTuple
+
+from cvxdro.bands.base import Band
+
+
+class Coverage(NamedTuple):
+    """In what sense, how often and on what terms a set holds the true distribution."""
+
+    kind: str = "none"  # or "finite-sample" or "asymptotic"
+    alpha: float | None = None
+    assumptions: str = ""
+    source: object = None  # what was drawn, if not the set itself: sets on one band fail together
+    per_term: bool = False  # whether each term on the set has its own chance alpha of failing
+
+    @classmethod
+    def of(cls, band: Band) -> "Coverage":
+        return cls(band.guarantee, band.alpha, band.assumptions, band)

@@ -1,0 +1,155 @@
+"""The held-out rows and the support of each random variable, checked against the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import inputs
+from cvxdro.certificates import feasibility
+from cvxdro.certificates.feasibility import FEASIBLE
+from cvxdro.certificates.highest import highest
+from cvxdro.costs.lifting import RELATIONS
+from cvxdro.costs.numeric import costs_at
+from cvxdro.cvxpy_internals import restoring
+from cvxdro.errors import DataError, shorten, warn
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import Part
+from cvxdro.numerics.regions import Box, Region, column_units
+from cvxdro.tolerances import SOLVER_NOISE
+
+ON_THE_EDGE = 1e-9  # of a support's constraint: a row this far outside it is on its edge
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutRows:
+    """Each random variable's rows, and its support if it has one."""
+
+    rows: Mapping[RandomVariable, Array]
+    supports: Mapping[RandomVariable, Region | None]
+    groups: Array | None = None  # of each row
+    times: Array | None = None  # the rows' places in their table, if they are not neighbours there
+    assumptions: list[str] = field(default_factory=list)  # those that `highest` has had to make
+
+    def rows_for(self, part: Part) -> Array:
+        if part.random.placeholder:
+            return np.zeros(1 if self.groups is None else len(self.groups))
+        return self.rows[part.random]
+
+    def highest(
+        self, cost: cp.Expression, constraints: Sequence[cp.Constraint], part: Part
+    ) -> float:
+        """Return the most that a cost in the part's random variable can be on its support."""
+        region = Box(0.0, 0.0) if part.random.placeholder else self.supports[part.random]
+        if region is None:
+            raise DataError(
+                f"A certificate needs the most that any outcome can cost, and {part.random.name()} "
+                "has no stated support. Pass support=(low, high) from what you know, not from the "
+                "samples; or pass max_cost."
+            )
+        self.assumptions.append("no outcome lies outside the support")
+        top = highest(cost, constraints, part.random, region)
+        if top == np.inf and not trees.find(Recourse, cost):
+            top = highest_without_noise(cost, part.random, region, self.rows_for(part))
+            self.assumptions.append("entries of the decision within rounding of zero are zero")
+        return top
+
+
+def highest_without_noise(
+    cost: cp.Expression, random: RandomVariable, region: Region, rows: Array
+) -> float:
+    """Return the highest cost once the solver's noise is taken out of the decision.
+
+    A weight of -1e-10 makes any loss possible at an open end. An entry is noise only if the costs
+    of these rows hardly change without it.
+    """
+    variables, rows = cost.variables(), rows[:: 1 + len(rows) // feasibility.FEW_ROWS]
+    decision, before = trees.pack(variables), costs_at(cost, rows)
+    if isinstance(region, Box):
+        region = Box(region.low, region.high, column_units(rows))
+    with restoring(variables):
+        small = np.abs(decision) < SOLVER_NOISE * np.abs(decision).max(initial=0.0)
+        trees.unpack(variables, decision * ~small)
+        if np.abs(costs_at(cost, rows) - before).max() > FEASIBLE * np.abs(before).mean():
+            trees.unpack(variables, decision)
+        return highest(cost, [], random, region)
+
+
+def checked_rows(
+    model: Model,
+    rows: Mapping[RandomVariable, Any],
+    supports: Mapping[RandomVariable, Any],
+    groups: Array | None = None,
+    times: Array | None = None,
+) -> HeldOutRows:
+    """Return clean rows and supports. Refuse rows outside them, or that break `subject_to`."""
+    clean, regions = {}, {}
+    for random in model.random_variables:
+        names = random.ambiguity.data.columns
+        clean[random] = inputs.as_points(rows[random], random.shape, "held_out", names)
+        if not len(clean[random]):
+            raise DataError("held_out is empty. Pass at least one row.")
+        regions[random] = support_region(random, clean[random], supports[random])
+    held_out = HeldOutRows(clean, regions, groups, times)
+    for part in model.all_parts:
+        for row in feasibility.on_each_outcome(part.constraints):
+            _check_constraint(row, part, held_out)
+    return held_out
+
+
+def _check_constraint(row: cp.Constraint, part: Part, held_out: HeldOutRows) -> None:
+    """A constraint on each outcome must hold on the new rows, and should on the support."""
+    rows, region = held_out.rows_for(part), held_out.supports.get(part.random)
+    excess = feasibility.relative_excess(row, rows)
+    seen = costs_at(excess, rows)
+    if seen.max() > FEASIBLE:
+        raise feasibility.broken(row, where=f" at held-out row {seen.argmax()}")
+    if region and highest_without_noise(excess, part.random, region, rows) > FEASIBLE:
+        warn(
+            f"{shorten(row, 80)} holds on the held-out rows, but cannot be shown to hold on the "
+            "whole support. The certificate is for the cost alone. Fit with a set that has this "
+            "support."
+        )
+
+
+def support_region(random: RandomVariable, rows: Array, support: Any) -> Region | None:
+    """Return the given support, or else the set's own, if it holds the rows and the samples."""
+    own, data = random.ambiguity, random.ambiguity.data
+    if support is None and own.stand_ins and own.covers_its_support:
+        _require_inside(random, rows, own.region)
+        return own.region
+    support = data.stated_support if support is None else support
+    if support is None:
+        return None
+    box = data.but(samples=None).box(support, allow_infinite=True, width=random.size)
+    outside = np.flatnonzero(~inputs.within(rows, box))
+    if outside.size:
+        raise _outside(outside, rows, f"support={shorten(support)}")
+    if data.samples is not None and not inputs.within(data.samples, box).all():
+        raise DataError(
+            f"Some of the samples that the model was built from lie outside support="
+            f"{shorten(support)}. Widen support to hold every possible outcome."
+        )
+    return Box(*(np.reshape(end, own.shape) for end in box))
+
+
+def _require_inside(random: RandomVariable, rows: Array, region: Any) -> None:
+    """Refuse rows outside a support that is given by constraints on a variable."""
+    (z,) = region.variables
+    for row in [*region.constraints, *z.domain]:
+        if type(row) in RELATIONS and all(variable is z for variable in row.variables()):
+            excess = feasibility.relative_excess(trees.substitute(row, {z: random}), rows)
+            if (outside := np.flatnonzero(costs_at(excess, rows) > ON_THE_EDGE)).size:
+                raise _outside(outside, rows, f"the support's {shorten(row, 80)}")
+
+
+def _outside(outside: Array, rows: Array, support: str) -> DataError:
+    return DataError(
+        f"{outside.size} held-out row(s) lie outside {support}; the first is "
+        f"{shorten(rows[outside[0]])}. Widen the support to hold every possible outcome."
+    )

@@ -1,0 +1,71 @@
+"""One second stage for all the terms that share a recourse."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs import second_stage
+from cvxdro.costs.numeric import costs_at
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import Recourse
+from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import NOTHING, Part
+from cvxdro.modeling.terms import WorstCase
+
+ASSUMPTION = "the recourse that terms share is chosen to minimise the priced sum of their costs"
+LEAST_PRICE = 1e-3  # of a term in a slack constraint, beside 1 for one in the objective
+
+
+class SharedRecourse:
+    """Gives each part's costs under one choice of the recourse.
+
+    Each term's own best recourse would flatter them all, since only one can be chosen.
+
+    Attributes
+    ----------
+    constraints : dict
+        For each part with a recourse, those of all terms in its random variable.
+    objectives : dict
+        What the recourse minimises, for the parts whose terms want different things of it.
+    """
+
+    def __init__(self, model: Model) -> None:
+        staged = {part: term for term in model.all_terms for part in term.parts if part.recourse}
+        self.constraints: dict[Part, list[cp.Constraint]] = {}
+        self.objectives: dict[Part, cp.Expression] = {}
+        for part in staged:
+            beside = [other for other in staged if other.random is part.random]
+            rows = [row for other in beside for row in other.constraints]
+            rows = rows or part.second_stage_constraints(NOTHING)
+            self.constraints[part] = list(dict.fromkeys(rows))
+            tied = _tied_to(part, rows)
+            rivals = [other for other in beside if not tied.isdisjoint(other.recourse)]
+            if not all(trees.alike(other.cost, part.cost) for other in rivals):
+                self.objectives[part] = sum(_price(model, staged[r]) * r.cost for r in rivals)
+
+    def costs(self, part: Part, points: Array) -> Array:
+        """Return the part's cost at each point, at the variables' present values."""
+        if not part.recourse:
+            return costs_at(part.cost, points)
+        rows = self.constraints[part]
+        return second_stage.least_costs(part.cost, rows, points, self.objectives.get(part))
+
+
+def _tied_to(part: Part, constraints: list[cp.Constraint]) -> set[Recourse]:
+    """Return the part's recourse, and any other that a chain of constraints links to it."""
+    found = set(part.recourse)
+    for _ in constraints:
+        for row in constraints:
+            linked = set(trees.find(Recourse, row))
+            if linked & found:
+                found |= linked
+    return found
+
+
+def _price(model: Model, term: WorstCase) -> float:
+    """Return 1 for a term in the objective, plus the dual values of its constraints."""
+    price = float(term in set(trees.find(WorstCase, model.problem.objective)))
+    for row in model.problem.constraints:
+        if row.dual_value is not None and term in set(trees.find(WorstCase, row)):
+            price += float(np.sum(row.dual_value))
+    return max(price, LEAST_PRICE)

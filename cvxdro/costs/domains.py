@@ -1,0 +1,45 @@
+"""Atoms whose sign and curvature, as CVXPY states them, hold for positive arguments only.
+
+CVXPY takes x**3 to be convex and nonnegative, because for a variable it also demands x >= 0. An
+outcome is under no such constraint, and its cube is evaluated below zero too.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs.ranges import Ranges
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.numerics.regions import Box, Region
+
+
+def with_true_curvature(item: Any, region: Region) -> Any:
+    """Return an equal expression or constraint of which CVXPY says nothing false on the region."""
+
+    def rewrite(node: Any) -> Any:
+        name = trees.kind(node)
+        if name not in ("power", "xexp") or not _may_be_negative(node.args[0], region):
+            return node
+        base = node.args[0]
+        if name == "xexp":
+            return cp.multiply(base, cp.exp(base))
+        exponent = float(node.p.value)
+        if exponent % 1 or exponent in (0, 1, 2):  # undefined below zero, or rightly described
+            return node
+        size = abs(exponent)
+        odd = cp.power(cp.pos(base), size) - cp.power(cp.neg(base), size)
+        power = odd if size % 2 else cp.power(cp.abs(base), size)
+        return power if exponent > 0 else np.ones(base.shape) / power
+
+    return trees.transformed(item, rewrite)
+
+
+def _may_be_negative(argument: cp.Expression, region: Region) -> bool:
+    """An argument with a variable in it is kept inside the domain by the solver."""
+    if argument.is_nonneg() or argument.variables() or not trees.find(RandomVariable, argument):
+        return False
+    if not isinstance(region, Box) or argument.parameters():
+        return True
+    return bool(Ranges(region.low[None], region.high[None])(argument)[0].min() < 0)

@@ -1,0 +1,199 @@
+"""Put every labelled operand of a cost in the order of the outcome's columns, at any depth.
+
+Only constants are reordered. So a plain variable is always in the order of the columns that it
+meets.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import cvxpy_internals
+from cvxdro.errors import DataError, shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.axes import AxisGraph
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import columns
+
+Names = tuple[Hashable, ...]
+
+
+class Operand(NamedTuple):
+    """One labelled axis of a leaf that came from a series or a frame."""
+
+    leaf: cp.Expression
+    dimension: int
+    axis: int
+    labels: Names
+    implied: bool  # the rows of a square frame, taken to be in the order of its columns
+
+
+class Order(NamedTuple):
+    """Labels that an axis is known to have."""
+
+    labels: Names
+    of_outcome: bool  # whether they come from a random variable, and not from another operand
+    binding: bool  # whether other labels are an error: they are the columns, or some of them
+
+
+def aligned(roots: Sequence[Any]) -> list[Any]:
+    """Return the expressions and constraints with their labelled constants reordered."""
+    swaps: dict[cp.Expression, cp.Expression] = {}
+    for operand, order in _mismatches(roots, strict=True):
+        if not isinstance(operand.leaf, cp.Constant):
+            raise _wrong_order(operand, order)
+        old = swaps.get(operand.leaf, operand.leaf)
+        places = columns.positions_in(operand.labels, order.labels, "The other operand")
+        new = swaps[operand.leaf] = cp.Constant(np.take(old.value, places or [], operand.dimension))
+        own = list(cvxpy_internals.labels_of(old))
+        own[operand.dimension] = order.labels
+        cvxpy_internals.set_labels(new, tuple(own))
+    return [trees.substitute(root, swaps) for root in roots] if swaps else list(roots)
+
+
+def require_aligned(roots: Sequence[Any]) -> None:
+    """Refuse an operand that has the outcome's labels in another order.
+
+    This is for a whole problem. Outside its terms CVXPY evaluates what was written, by position.
+    """
+    for operand, order in _mismatches(roots, strict=False):
+        if order.of_outcome:
+            raise _wrong_order(operand, order)
+
+
+def _mismatches(roots: Sequence[Any], strict: bool) -> list[tuple[Operand, Order]]:
+    """Return each operand that is out of order, with the order that it needs.
+
+    If `strict`, labels that are not the outcome's at all are refused.
+    """
+    nodes = list(trees.walk(roots))
+    named = [n for n in nodes if isinstance(n, RandomVariable) and n.ndim == 1 and _columns(n)]
+    labelled = [node for node in nodes if any(cvxpy_internals.labels_of(node))]
+    if not labelled and len(named) < 2:
+        return []
+    graph = AxisGraph(roots)
+    operands = [
+        each for leaf in labelled if leaf in graph.layouts for each in _operands(leaf, graph)
+    ]
+    orders = _orders(graph, [random for random in named if random in graph.layouts], operands)
+    beside_outcomes = {graph.root(axis) for axis in graph.of_outcomes}
+
+    found = []
+    for operand in operands:
+        known = orders.get(operand.axis, [])
+        if operand.implied:
+            known = [order for order in known if order.of_outcome]
+        elif strict and operand.axis in beside_outcomes and not any(o.of_outcome for o in known):
+            _refuse_if_untraced(operand, named)
+        order = _matching(operand, known, strict and not operand.implied)
+        if order is not None and order.labels != operand.labels:
+            found.append((operand, order))
+    return found
+
+
+def _columns(random: RandomVariable) -> Names:
+    return random.ambiguity.data.columns or ()
+
+
+def _operands(leaf: cp.Expression, graph: AxisGraph) -> list[Operand]:
+    labels, found = cvxpy_internals.labels_of(leaf), []
+    for dimension, (own, axis) in enumerate(zip(labels, graph.layouts[leaf].axes)):
+        across = labels[-1] if dimension == 0 and leaf.shape == (leaf.shape[0],) * 2 else None
+        implied = bool(across and (own is None or columns.only_numbered(own, across)))
+        own = across if implied else own
+        if own and len(own) > 1:
+            found.append(Operand(leaf, dimension, graph.root(axis), own, implied))
+    return found
+
+
+def _orders(
+    graph: AxisGraph, named: list[RandomVariable], operands: list[Operand]
+) -> dict[int, list[Order]]:
+    """Return the labels that each axis has: the outcome's, or else its first operand's."""
+    orders: dict[int, list[Order]] = {}
+    for random in named:
+        known = orders.setdefault(graph.root(graph.layouts[random].axes[0]), [])
+        for other in known:
+            if other.labels != _columns(random) and set(other.labels) == set(_columns(random)):
+                raise DataError(
+                    f"{random.name()} has the columns {shorten(list(_columns(random)), 60)}, and "
+                    "meets a random variable that has them in another order. Build both sets from "
+                    "frames with one order of columns."
+                )
+        known.append(Order(_columns(random), of_outcome=True, binding=True))
+
+    waiting = dict(graph.picked)
+
+    def follow_picks() -> None:
+        while ready := [
+            a for a, own in waiting.items() if all(graph.root(p.axis) in orders for p in own)
+        ]:
+            for axis in ready:
+                places = waiting.pop(axis)
+                sources = [orders[graph.root(place.axis)][0] for place in places]
+                labels = tuple(source.labels[p.position] for source, p in zip(sources, places))
+                of_outcome = all(source.of_outcome for source in sources)
+                order = Order(_inner_levels(labels), of_outcome, binding=False)
+                orders.setdefault(graph.root(axis), []).extend(
+                    [order, order._replace(labels=labels)]
+                )
+
+    follow_picks()
+    # A frame that has the columns on both axes hands them on, as in matrix @ outcome.
+    for operand in (each for each in operands if not each.implied):
+        for across in (each for each in operands if each.leaf is operand.leaf):
+            same = [o for o in orders.get(across.axis, []) if set(o.labels) == set(operand.labels)]
+            if same and operand.axis not in orders:
+                orders[operand.axis] = same[:1]
+    # A variable's bounds cannot be reordered, so they lead.
+    for operand in sorted(operands, key=lambda each: isinstance(each.leaf, cp.Constant)):
+        numbered = operand.labels == tuple(range(len(operand.labels)))
+        if operand.axis not in orders and not operand.implied and not numbered:
+            orders[operand.axis] = [Order(operand.labels, of_outcome=False, binding=False)]
+    follow_picks()
+    return orders
+
+
+def _inner_levels(labels: Names) -> Names:
+    """Return MultiIndex labels without an outer level that they all share."""
+    tuples = [label for label in labels if isinstance(label, tuple) and len(label) > 1]
+    if len(tuples) < len(labels) or len({label[0] for label in tuples}) > 1:
+        return labels
+    return tuple(label[1] if len(label) == 2 else label[1:] for label in tuples)
+
+
+def _matching(operand: Operand, known: list[Order], strict: bool) -> Order | None:
+    """Return the order of the operand's own labels, or None if it goes by position."""
+    own = set(operand.labels)
+    same = {order.labels: order for order in known if set(order.labels) == own}
+    if len(same) > 1:
+        raise DataError(
+            f"An operand with the labels {shorten(list(operand.labels), 60)} meets them in two "
+            "orders. Pass it as .to_numpy(), in the order that you mean."
+        )
+    if same:
+        return next(iter(same.values()))
+    for order in known if strict else ():
+        if order.binding or not own.isdisjoint(order.labels):
+            columns.positions_in(operand.labels, order.labels, "The other operand")
+    return None
+
+
+def _refuse_if_untraced(operand: Operand, named: list[RandomVariable]) -> None:
+    for random in named:
+        if set(operand.labels) == set(_columns(random)) and operand.labels != _columns(random):
+            raise DataError(
+                f"An operand has the columns of {random.name()} in another order, and meets them "
+                "after an operation that their labels cannot follow. Put it in their order, as in "
+                f"series[{shorten(list(_columns(random)), 60)}]."
+            )
+
+
+def _wrong_order(operand: Operand, order: Order) -> DataError:
+    return DataError(
+        f"The labels {shorten(list(operand.labels), 60)} are in another order than the columns "
+        f"that they meet, {shorten(list(order.labels), 60)}. Only an operand inside a cost is "
+        "reordered for you: write this one as series[columns]."
+    )

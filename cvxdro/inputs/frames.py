@@ -1,0 +1,100 @@
+"""All that differs between pandas and polars. The rest of the package treats frames alike.
+
+Narwhals does not serve here: it refuses repeated column names, and has no row labels.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+Labels = tuple[Hashable, ...] | None
+
+
+def library_of(values: Any) -> str:
+    """Return "pandas", "polars" or "". Attributes would mislead: columns are attributes too."""
+    homes = (kind.__module__.split(".")[0] for kind in type(values).__mro__)
+    return next((home for home in homes if home in ("pandas", "polars")), "")
+
+
+def is_frame(values: Any) -> bool:
+    return bool(library_of(values)) and len(getattr(values, "shape", ())) == 2
+
+
+def is_pandas_index(values: Any) -> bool:
+    return library_of(values) == "pandas" and hasattr(type(values), "get_indexer")
+
+
+def eager(values: Any) -> Any:
+    """Return a polars LazyFrame, or a series of structs, as the frame that it stands for."""
+    if library_of(values) != "polars":
+        return values
+    if hasattr(values, "collect"):
+        return values.collect()
+    is_struct = not is_frame(values) and hasattr(values.dtype, "fields")
+    return values.struct.unnest() if is_struct else values
+
+
+def column_labels(values: Any) -> Labels:
+    """Return a frame's column names, or a series' own name."""
+    if is_frame(values):
+        return tuple(values.columns)
+    name = getattr(values, "name", None) if library_of(values) else None
+    return None if name is None or name == "" else (name,)
+
+
+def row_index(values: Any) -> Any:
+    """Return the pandas index of a series or a frame, and None for anything else."""
+    labelled = library_of(values) == "pandas" and hasattr(type(values), "iloc")
+    return values.index if labelled else None
+
+
+def row_labels(values: Any) -> Labels:
+    index = row_index(values)
+    return None if index is None else tuple(index)
+
+
+def axis_labels(values: Any) -> tuple[Labels, ...]:
+    """Return the labels along each axis of a series or a frame; None where it has none."""
+    return (
+        (row_labels(values), column_labels(values)) if is_frame(values) else (row_labels(values),)
+    )
+
+
+def by_position(values: Any) -> Any:
+    """Return what indexes a frame or a series as NumPy would an array."""
+    return values.iloc if row_index(values) is not None else values
+
+
+def take_rows(values: Any, rows: Any) -> Any:
+    """Return a copy of some rows of an array, a series or a frame, given by their positions."""
+    taken = by_position(values)[np.asarray(rows, dtype=int)]
+    return taken.copy() if library_of(values) == "pandas" else taken
+
+
+def hides_dates(values: Any) -> bool:
+    """Return whether NumPy would get numbers for dates, as it does from polars."""
+    if library_of(values) != "polars":
+        return False
+    dtypes = values.dtypes if is_frame(values) else [values.dtype]
+    return any(dtype.is_temporal() or dtype.is_nested() for dtype in dtypes)
+
+
+def entries(values: Any) -> np.ndarray:
+    """Return a polars frame's or series' entries as Python objects."""
+    return np.asarray(values.rows() if is_frame(values) else values.to_list(), dtype=object)
+
+
+def like(template: Any, table: np.ndarray) -> Any:
+    """Return numbers as the type of `template`, and with its column names."""
+    names = column_labels(template)
+    if not library_of(template):
+        return table
+    if is_frame(template):
+        keyword = "columns" if library_of(template) == "pandas" else "schema"
+        own = template.columns if keyword == "columns" else list(names or ())
+        extra = {} if keyword == "columns" else {"orient": "row"}
+        return type(template)(table.reshape(len(table), -1), **{keyword: own}, **extra)
+    if library_of(template) == "pandas":
+        return type(template)(table, name=template.name)
+    return type(template)(template.name, table)

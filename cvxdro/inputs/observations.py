@@ -1,0 +1,66 @@
+"""What a set knows of its data, as one value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxdro import inputs
+from cvxdro.errors import DataError
+from cvxdro.inputs import Array, Support, columns, frames
+from cvxdro.inputs.columns import Columns
+
+
+class TailCutoff(NamedTuple):
+    """Where the cells of an open tail end, and the most probability that lies beyond."""
+
+    outcome: float
+    probability: float
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The rows that a set was built from, and what the user said of them. Any may be missing."""
+
+    samples: Array | None = None  # (N,) or (N, m); a matrix is one flat row
+    columns: Columns = None
+    weights: Array | None = None  # of the samples; None if they are equal
+    matrix: tuple[int, ...] | None = None  # the shape of one outcome, if it is a matrix
+    stated_support: Support | None = None  # the box that the user vouched for; never a guess
+    n_censored: int = 0
+    dependence: str = ""  # the serial correlation that the samples show, in words
+    cutoffs: Sequence[TailCutoff] = ()
+
+    def but(self, **changes: Any) -> "Observations":
+        return replace(self, **changes)
+
+    def box(self, support: Any, **options: Any) -> Support:
+        """Return a support, checked against the samples and in the order of the columns."""
+        return inputs.as_support(support, self.samples, self.columns, matrix=self.matrix, **options)
+
+
+def observed(
+    samples: Any, *, weights: Any = None, at_least: int = 2, must_vary: bool = False
+) -> tuple[Array, Observations]:
+    """Return clean samples, and the same with their labels, shape and weights."""
+    samples = frames.eager(samples)
+    clean = inputs.as_samples(samples, at_least=at_least, must_vary=must_vary)
+    shape = np.shape(samples[0]) if isinstance(samples, list | tuple) else np.shape(samples)[1:]
+    if weights is not None:
+        weights = inputs.as_weights(columns.in_row_order(weights, samples, "weights"), len(clean))
+    matrix = tuple(shape) if len(shape) == 2 else None
+    return clean, Observations(clean, frames.column_labels(samples), weights, matrix)
+
+
+def observed_column(
+    samples: Any, owner: str, *, must_vary: bool = True
+) -> tuple[Array, Observations]:
+    """Return `observed` for one column, in the order that it came in."""
+    clean, data = observed(samples, must_vary=must_vary)
+    if clean.ndim != 1:
+        raise DataError(
+            f"{owner} takes one column, but samples has shape {clean.shape}. "
+            "Pass one column, or use KDEBand for several."
+        )
+    return clean, data
