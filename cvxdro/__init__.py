@@ -5,15 +5,15 @@ Importing the package registers the methods "saa", "sgd" and "bundle" with `cvxp
 
 import sys as _sys
 
-from cvxdro.ambiguity.cdf_band import CDFBandAmbiguity
-from cvxdro.ambiguity.confidence_band import ConfidenceBandAmbiguity
-from cvxdro.ambiguity.divergence import DivergenceAmbiguity
-from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
-from cvxdro.ambiguity.expectation import ExpectationAmbiguity
-from cvxdro.ambiguity.kolmogorov_smirnov import KolmogorovSmirnovAmbiguity
-from cvxdro.ambiguity.moment import MomentAmbiguity
-from cvxdro.ambiguity.unimodal import UnimodalAmbiguity
-from cvxdro.ambiguity.wasserstein import WassersteinAmbiguity
+from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity
+from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
+from cvxdro.ambiguity.by_pieces.wasserstein import WassersteinAmbiguity
+from cvxdro.ambiguity.on_points.cdf_band import CDFBandAmbiguity
+from cvxdro.ambiguity.on_points.confidence_band import ConfidenceBandAmbiguity
+from cvxdro.ambiguity.on_points.divergence import DivergenceAmbiguity
+from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
+from cvxdro.ambiguity.on_points.kolmogorov_smirnov import KolmogorovSmirnovAmbiguity
+from cvxdro.ambiguity.on_points.unimodal import UnimodalAmbiguity
 from cvxdro.bands.function import FunctionBand
 from cvxdro.bands.histogram import FrequencyPolygonBand, HistogramBand
 from cvxdro.bands.kernel.kde import KDEBand
@@ -80,8 +80,8 @@ __all__ = [
 
 # The extension points of earlier releases stay importable where they were.
 _MOVED = {
-    "conic": "numerics.conic",
-    "scaling": "numerics.scaling",
+    "conic": "numerics.solving.conic",
+    "scaling": "numerics.solving.scaling",
     "polytope": "numerics.polytope",
     "drawing": "display.drawing",
     "progress": "display.progress",

@@ -108,7 +108,10 @@ def next_id() -> int:
 
 
 def reserve_ids(count: int) -> None:
-    """CVXPY numbers its objects from 1 in each process, and takes equal numbers for one object."""
+    """Keep CVXPY from giving out any id below `count`.
+
+    CVXPY numbers its objects from 1 in each process, and takes equal numbers for one object.
+    """
     ID_COUNTER.count = max(ID_COUNTER.count, count)
 
 
@@ -153,6 +156,21 @@ def for_clarabel(problem: cp.Problem, **options: Any) -> Compiled:
     return Compiled(*problem.get_problem_data(_AnyConicProgram(), **options))
 
 
+def for_highs(problem: cp.Problem, **options: Any) -> Compiled:
+    return Compiled(*problem.get_problem_data(cp.HIGHS, **options))
+
+
+def run_solver(
+    problem: cp.Problem, compiled: Compiled, data: Any, verbose: bool, options: Any
+) -> Any:
+    """Return the raw answer of the solver that a problem was compiled for, on changed data."""
+    return compiled.chain.solve_via_data(problem, data, False, verbose, options)
+
+
+def unpack(problem: cp.Problem, compiled: Compiled, raw: Any) -> None:
+    problem.unpack_results(raw, compiled.chain, compiled.inverse)
+
+
 def has_integers(compiled: Compiled) -> bool:
     return bool(compiled.data[cp.settings.PARAM_PROB].is_mixed_integer())
 
@@ -181,24 +199,30 @@ class OpaqueAtom(Atom):
 
 
 def atom_gradients(atom: Atom, values: list[Array]) -> list[Any]:
-    """One Jacobian for each argument, inputs down the rows, both sides in Fortran order."""
+    """Return one Jacobian for each argument, inputs down the rows, both sides in Fortran order."""
     return atom._grad(values)
 
 
 def kept_apart(atom: cp.Expression) -> cp.Expression:
-    """CVXPY merges atoms with equal arguments and data; a perspective's function is in neither."""
+    """Return the atom, marked as different from every other.
+
+    CVXPY merges atoms with equal arguments and data; a perspective's function is in neither.
+    """
     if isinstance(atom, cp.perspective):
         atom.get_data = functools.partial(list, [atom.id])
     return atom
 
 
 def atom_domain(atom: cp.Expression) -> list[cp.Constraint]:
-    """The atom's own domain, without its arguments'."""
+    """Return the atom's own domain, without its arguments'."""
     return atom._domain() if isinstance(atom, Atom) else []
 
 
 def _first_column(compiled: Compiled, variable: cp.Variable) -> int:
-    """Where a variable starts in the conic program. One with a sign or bounds gets a new id."""
+    """Return where a variable starts in the conic program.
+
+    One with a sign or bounds gets a new id.
+    """
     renamings = [step[0] for step in compiled.inverse if isinstance(step, tuple) and step]
     for renamed in renamings:
         variable = renamed.get(variable.id, variable) if isinstance(renamed, dict) else variable
@@ -206,13 +230,16 @@ def _first_column(compiled: Compiled, variable: cp.Variable) -> int:
 
 
 def columns_of(compiled: Compiled, variables: Sequence[cp.Variable]) -> Array:
-    """Where the variables' entries, in C order, are in the conic program."""
+    """Return where the variables' entries, in C order, are in the conic program."""
     places = [np.arange(v.size).reshape(v.shape, order="F").ravel() for v in variables]
     return np.concatenate([_first_column(compiled, v) + own for v, own in zip(variables, places)])
 
 
 def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
-    """A deep copy gets a new id but keeps the old one in this cache, which aborts the compiler."""
+    """Clear a cache that would abort the compiler on a deep copy of these variables.
+
+    The copy gets a new id, but the cache keeps the old one.
+    """
     for variable in variables:
         for name in [name for name in vars(variable) if name.endswith("_canonical_form")]:
             delattr(variable, name)
@@ -225,10 +252,10 @@ def unpack_clarabel(problem: cp.Problem, compiled: Compiled, found: Any) -> None
     it were a solution, and put back afterwards.
     """
 
-    def unpack(status: str) -> None:
+    def write(status: str) -> None:
         fields = {"status": status, "x": found.x, "z": found.z, "obj_val": found.objective}
         raw = SimpleNamespace(**fields, solve_time=found.seconds, iterations=found.iterations)
-        problem.unpack_results(raw, compiled.chain, compiled.inverse)
+        unpack(problem, compiled, raw)
 
     holders: list[cp.Variable] = []
     if found.status == "PrimalInfeasible":
@@ -237,17 +264,17 @@ def unpack_clarabel(problem: cp.Problem, compiled: Compiled, found: Any) -> None
         holders = problem.variables()
     if holders:
         with np.errstate(all="ignore"):
-            unpack("Solved")
+            write("Solved")
     try:
         with restoring(holders):
-            unpack(found.status)
+            write(found.status)
     except cp.SolverError:
         raise cp.SolverError(f"Clarabel ended as {found.status} under every strategy.") from None
     problem.solver_stats.solver_name = found.solver
 
 
 def solver_objective(problem: cp.Problem) -> float:
-    """The solver's own optimal value, as opposed to the objective at its solution."""
+    """Return the solver's own optimal value, as opposed to the objective at its solution."""
     return float(problem.solution.opt_val)
 
 
@@ -268,7 +295,7 @@ def read_duals(constraint: cp.Constraint) -> list[Any]:
 
 
 def renewed(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
-    """The same kind of constraint on other arguments, with an id of its own."""
+    """Return the same kind of constraint on other arguments, with an id of its own."""
     data = list(constraint.get_data())
     return type(constraint)(*args, *(data[:-1] if data[-1] is constraint.id else data))
 
@@ -276,7 +303,7 @@ def renewed(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constrai
 def support_function_at(
     parent: Any, args: list[cp.Expression], *unused: Any, **options: Any
 ) -> Any:
-    """A support function's atom that CVXPY's reductions can copy and tell from another."""
+    """Return a support function's atom that CVXPY's reductions can copy and tell from another."""
     atom = parent(args[0])
     atom.copy = functools.partial(support_function_at, parent)
     atom.get_data = functools.partial(list, [atom.id])
@@ -285,6 +312,14 @@ def support_function_at(
 
 def copyable(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
     return support_function_at(atom._parent, args)
+
+
+def assign(leaf: cp.Expression, value: Any) -> None:
+    """Set a leaf's value as a solver does.
+
+    The public setter refuses -1e-9 for a nonnegative one.
+    """
+    leaf.save_value(value)
 
 
 @contextmanager

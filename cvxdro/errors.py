@@ -31,6 +31,6 @@ def warn(message: str) -> None:
 
 
 def shorten(value: object, width: int = 120) -> str:
-    """One line of text for a message, whatever the size of the value."""
+    """Return one line of text for a message, whatever the size of the value."""
     text = " ".join(str(value).split())
     return text if len(text) <= width else f"{text[: width - 25]} ... {text[-20:]}"

@@ -4,8 +4,10 @@ import ast
 import importlib
 import operator
 import re
+from collections import Counter
 from pathlib import Path
 
+import cvxpy as cp
 import pytest
 from matplotlib import pyplot
 
@@ -78,3 +80,51 @@ def test_a_band_is_one_class():
 
     xi = dro.RandomVariable(dro.ConfidenceBandAmbiguity(TiltedBand()))
     assert dro.max_expectation(xi).value == pytest.approx(4 / 3 * (1 - 0.5**1.5), rel=1e-5)
+
+
+def sources():
+    for path in (ROOT / "cvxdro").rglob("*.py"):
+        yield path, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+def test_cvxpy_s_private_parts_are_used_in_one_file():
+    kinds = (
+        cp.Problem(cp.Minimize(0)),
+        cp.Variable(),
+        cp.Constant(1),
+        cp.abs(1),
+        cp.Variable() >= 0,
+    )
+    hidden = {name for kind in kinds for name in dir(kind) if re.match(r"_[a-z]", name)}
+    hidden |= {
+        "save_value",
+        "unpack_results",
+        "solve_via_data",
+        "dual_variables",
+        "get_problem_data",
+    }
+    for path, nodes in sources():
+        if path.name == "cvxpy_internals.py":
+            continue
+        modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        assert {name for name in modules if name.startswith("cvxpy.")} <= {"cvxpy.constraints"}, (
+            path
+        )
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        used = {node.attr for node in attributes if ast.unparse(node.value) != "self"}
+        assert not used & hidden, path
+
+
+def test_a_tolerance_has_a_name():
+    for path, nodes in sources():
+        functions = [node for node in nodes if isinstance(node, ast.FunctionDef)]
+        inside = [
+            node for function in functions for line in function.body for node in ast.walk(line)
+        ]
+        numbers = [node.value for node in inside if isinstance(node, ast.Constant)]
+        assert not [n for n in numbers if isinstance(n, float) and 0 < n <= 1e-3], path
+
+
+def test_no_folder_has_more_than_a_dozen_files():
+    folders = Counter(path.parent for path, _ in sources())
+    assert max(folders.values()) <= 12, folders

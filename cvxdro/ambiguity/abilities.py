@@ -15,7 +15,7 @@ SetType = TypeVar("SetType")
 Minibatches = Callable[[np.random.Generator, int, int, bool], tuple[Array, Array, Array]]
 
 
-class Union(Protocol):
+class UnionOfCases(Protocol):
     """A set that is a union of *cases*, such as one for each mode.
 
     A solver starts from the `first_cases`, and adds the `dearest_cases` until no new one turns up.
@@ -50,11 +50,11 @@ class Sampled(Protocol):
     def minibatches(self) -> Minibatches: ...
 
 
-def all_cases(ambiguity: Any) -> Collection[int]:
+def all_cases(ambiguity: UnionOfCases | object) -> Collection[int]:
     return getattr(ambiguity, "all_cases", ())
 
 
-def first_cases(ambiguity: Any) -> Collection[int]:
+def first_cases(ambiguity: UnionOfCases | object) -> Collection[int]:
     return getattr(ambiguity, "first_cases", ())
 
 
@@ -70,7 +70,7 @@ def redrawn(ambiguity: SetType, seed: int) -> SetType:
     return ambiguity.redrawn(seed) if hasattr(ambiguity, "redrawn") else ambiguity
 
 
-def minibatches(ambiguity: Any) -> Minibatches | None:
+def minibatches(ambiguity: Sampled | object) -> Minibatches | None:
     return getattr(ambiguity, "minibatches", None)
 
 
@@ -87,7 +87,7 @@ def fresh_copy(ambiguity: SetType) -> SetType:
 def drawn_rows(
     chances: Array, rng: np.random.Generator, count: int, size: int, stratify: bool
 ) -> tuple[Array, Array]:
-    """`count` batches of rows, and the weights that make a sum over one batch unbiased."""
+    """Return `count` batches of rows, and weights that make a sum over one batch unbiased."""
     unit = rng.random((count, size))
     unit = (unit + np.arange(size)) / size if stratify else unit
     rows = np.searchsorted(np.cumsum(chances)[:-1], unit.ravel() * chances.sum(), side="right")

@@ -14,6 +14,8 @@ from cvxdro.inputs import Array, Support
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box, Region, column_units
 
+TANGENTS_MEET = 1e-11  # of the costs' range: CVaR's best threshold has been found
+
 
 class Step(NamedTuple):
     """One line of a set's reformulation, in plain text and in LaTeX."""
@@ -123,22 +125,26 @@ class PointAmbiguity(Ambiguity):
 
     @abstractmethod
     def worst_case(self, costs: Array) -> Array:
-        """Probabilities that maximise the expected cost."""
+        """Return probabilities that maximise the expected cost."""
 
     @abstractmethod
     def majorant(self, cases: Collection[int]) -> Majorant:
-        """Return the dual of `worst_case`. `cases` is empty unless the set is a `Union`."""
+        """Return the dual of `worst_case`. `cases` is empty unless the set is a `UnionOfCases`."""
 
     def multiplier(self, costs: Array) -> float | None:
-        """The best lambda for these costs, if the dual has a single one."""
+        """Return the best lambda for these costs, if the dual has a single one."""
         return None
 
     def most_masses(self, worst: Array) -> Array:
-        """The most probability that each point can carry. A worst case will do if unknown."""
+        """Return the most probability that each point can carry.
+
+        A worst case will do if unknown.
+        """
         return worst
 
     def worst_tail(self, costs: Array, level: float) -> tuple[Array, Array]:
-        """Probabilities that maximise CVaR, and the weights on the costs that give its value.
+        """Return probabilities that maximise CVaR, and the weights on the costs that give its
+        value.
 
         It minimises beta + max E(f - beta)+ / (1 - level) by intersecting tangents.
         """
@@ -158,7 +164,7 @@ class PointAmbiguity(Ambiguity):
         for _ in range(200):
             beta = float(np.clip((left[0] - right[0]) / (right[1] - left[1]), 0.0, top))
             middle = tangent(beta)
-            if middle[0] + middle[1] * beta <= left[0] + left[1] * beta + 1e-11 * top:
+            if middle[0] + middle[1] * beta <= left[0] + left[1] * beta + TANGENTS_MEET * top:
                 break
             left, right = (middle, right) if middle[1] <= 0 else (left, middle)
         # The mixture in which the two slopes cancel is the saddle point.

@@ -11,8 +11,8 @@ import numpy as np
 from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.inputs import Array
-from cvxdro.numerics import conic
 from cvxdro.numerics.pieces import Pieces
+from cvxdro.numerics.solving import conic
 
 NO_MASS = 1e-7
 
@@ -55,18 +55,21 @@ class PiecewiseAmbiguity(Ambiguity):
 
     @abstractmethod
     def dual(self, pieces: Pieces, level: float | None) -> Dual:
-        """Of the worst mean, or of the worst CVaR at `level`."""
+        """Return the dual of the worst mean, or of the worst CVaR at `level`."""
 
     @abstractmethod
     def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
-        """A member of the set that attains the worst case if any does. The caller checks that."""
+        """Return a member of the set that attains the worst case if any does.
+
+        The caller checks that.
+        """
 
     def on_anchors(self, chosen: Array) -> "PiecewiseAmbiguity":
         """Return a set of the same kind on some of the anchors, to measure its dual's size."""
         return self
 
     def remarks(self, pieces: Pieces) -> list[Step]:
-        """What the derivation adds for this cost."""
+        """Return what the derivation adds for this cost."""
         return []
 
     def worst_value(self, pieces: Pieces, level: float | None) -> float:
@@ -76,7 +79,7 @@ class PiecewiseAmbiguity(Ambiguity):
 
 
 def about_zero(pieces: Pieces) -> tuple[Pieces, float]:
-    """Numeric pieces less a constant, which would hide the rest from a solver."""
+    """Return numeric pieces less a constant, and that constant. It would hide the rest."""
     values = pieces.values.reshape(pieces.count, -1)
     starts = np.unique(pieces.block, return_index=True)[1]
     offsets = np.maximum.reduceat(values, starts).mean(axis=1)
@@ -84,7 +87,7 @@ def about_zero(pieces: Pieces) -> tuple[Pieces, float]:
 
 
 def sensitivities(build: Callable[..., Dual], numbers: Sequence[Array]) -> list[Array]:
-    """The derivatives of a dual's optimum in the pieces' values and slopes.
+    """Return the derivatives of a dual's optimum in the pieces' values and slopes.
 
     They are its primal: the mass on each piece, and that mass times how far it has moved.
     """
@@ -100,10 +103,10 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
 
     @abstractmethod
     def mean_dual(self, values: Any, slopes: Any) -> Dual:
-        """For the maximum of K pieces, with K values at the anchor and slopes of shape (m, K)."""
+        """Return the dual for a maximum of K pieces, from K values and slopes of shape (m, K)."""
 
     def _with_floor(self, pieces: Pieces, level: float | None) -> tuple[Any, Any]:
-        """Under CVaR, what lies below the threshold is one more piece."""
+        """Return the values and slopes, with one more piece of zero under CVaR."""
         values, slopes = pieces.values, pieces.table(self.moving.size)
         if level is None:
             return values, slopes

@@ -11,7 +11,7 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import MassPolytope
 
 DEFAULT_CELLS, MAX_CELLS = 200, 20_000
-ROUNDING = 5e-8  # of the costs' mean deviation; the value can fall short by no more
+SAME_COSTS = 5e-8  # of the costs' mean deviation; the value can fall short by no more
 LINEAR_DUAL = Step(
     "Its dual, with λ the price of Σ p = 1, is in DCP form",
     "min λ + cᵀy  subject to  f ≤ λ + Aᵀy,  y ≥ 0",
@@ -33,7 +33,7 @@ class PolyhedralAmbiguity(PointAmbiguity):
     def _dearest(self, costs: Array) -> tuple[int, Array]:
         # A solver asks again and again at costs that differ by its own rounding at most.
         for known, case, masses in self._latest:
-            if np.ptp(costs - known) <= ROUNDING * (masses @ np.abs(known - masses @ known)):
+            if np.ptp(costs - known) <= SAME_COSTS * (masses @ np.abs(known - masses @ known)):
                 return case, masses
         self._latest[:] = [(costs.copy(), *self.polytope.maximise(costs, self.all_cases))]
         return self._latest[0][1:]
@@ -53,11 +53,15 @@ class PolyhedralAmbiguity(PointAmbiguity):
         return {self._dearest(costs)[0]}
 
     def majorant(self, cases: Collection[int]) -> Majorant:
+        """Return the dual of the worst case over these cases k, each a linear program.
+
+        min t   subject to  t ≥ λ_k + cᵀy_k,  f ≤ λ_k + A_kᵀ y_k,  y_k ≥ 0
+        """
         duals = [Majorant(*self.polytope.dual(case)) for case in sorted(cases)]
         if len(duals) == 1:
             return duals[0]
-        ceiling, value = cp.Variable(len(self.points)), cp.Variable()
+        f, t = cp.Variable(len(self.points), name="f"), cp.Variable(name="t")
         constraints = []
         for dual in duals:
-            constraints += [*dual.constraints, dual.ceiling >= ceiling, dual.value <= value]
-        return Majorant(ceiling, value, constraints)
+            constraints += [*dual.constraints, dual.ceiling >= f, dual.value <= t]
+        return Majorant(f, t, constraints)

@@ -14,6 +14,7 @@ from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array, Support, as_count, as_points, within
 from cvxdro.inputs.columns import Columns
 from cvxdro.inputs.observations import Observations, TailCutoff
+from cvxdro.tolerances import TINY
 
 
 class Band(ABC):
@@ -69,7 +70,7 @@ class Band(ABC):
         return float(np.sum(np.log(widths[widths > 0])))
 
     def bounds(self, points: ArrayLike) -> tuple[Array, Array]:
-        """The lower and upper density at each point. Both are 0 outside the support."""
+        """Return the lower and upper density at each point. Both are 0 outside the support."""
         points = as_points(points, self.matrix or self.shape, "points", self.columns)
         lower, upper = np.zeros((2, len(points)))
         inside = within(points, self.support)
@@ -79,15 +80,15 @@ class Band(ABC):
 
     @abstractmethod
     def _bounds(self, points: Array) -> tuple[Array, Array]:
-        """The band at clean points inside the support."""
+        """Return the band at clean points inside the support."""
 
     def masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
-        """The band times a quadrature weight. It may be rounded outwards for speed."""
+        """Return the band times a quadrature weight. It may be rounded outwards for speed."""
         lower, upper = self._bounds(points)
         return np.exp(log_weight) * lower, np.exp(log_weight) * upper
 
     def grid(self, size: int) -> Array:
-        """In one dimension, the edges of about `size` cells, on a line of the band's choosing."""
+        """Return the edges of about `size` cells on the band's line, in one dimension."""
         return grids.graded(self.samples, self.support, size)
 
     def split(self, edges: Array, counts: Array) -> Array:
@@ -97,7 +98,7 @@ class Band(ABC):
         return grids.between(edges)
 
     def cell_masses(self, edges: Array) -> tuple[Array, Array]:
-        """Bounds on the cells' masses, from the band at their centres."""
+        """Return bounds on the cells' masses, from the band at their centres."""
         cells = self.cells(edges)
         typical = np.median(cells.widths)
         lower, upper = self.masses(cells.points, np.log(typical))
@@ -140,7 +141,7 @@ class Band(ABC):
         low, high = self.support
         if self.samples is None:
             return (low + high) / 2
-        offsets = (self.samples - np.median(self.samples, axis=0)) / np.maximum(high - low, 1e-300)
+        offsets = (self.samples - np.median(self.samples, axis=0)) / np.maximum(high - low, TINY)
         return self.samples[np.argmin(np.sum(offsets**2, axis=1))]
 
     def _details(self) -> list[str]:
@@ -159,7 +160,7 @@ class Band(ABC):
 
 
 def warn_of_ties(samples: Array, band: str) -> None:
-    """For a band that has no room for an outcome with a probability of its own."""
+    """Warn if one value is so common that the samples have no density."""
     for column in samples.reshape(len(samples), -1).T:
         values, counts = np.unique(column, return_counts=True)
         if len(values) > 1 and counts.max() >= max(8, 0.1 * len(column)):

@@ -24,14 +24,14 @@ def between(edges: Array) -> Cells:
 
 
 def subdivided(edges: Array, counts: Array) -> Array:
-    """The edges, with each cell cut into its count of equal parts."""
+    """Return the edges, with each cell cut into its count of equal parts."""
     cell = np.repeat(np.arange(len(counts)), counts)
     part = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
     return np.r_[edges[cell] + part * (np.diff(edges) / counts)[cell], edges[-1]]
 
 
 def spread_of(values: Array) -> float:
-    """The interquartile range of the distinct values, which no heap of zeros can shrink."""
+    """Return the interquartile range of the distinct values, which no heap of zeros can shrink."""
     return float(np.ptp(np.percentile(np.unique(values), [25, 75])))
 
 
@@ -40,7 +40,7 @@ def fills_little(samples: Array | None, support: Support) -> bool:
 
 
 def graded(samples: Array | None, support: Support, size: int) -> Array:
-    """The edges of `size` cells: equal ones, unless the samples fill little of the support.
+    """Return the edges of `size` cells: equal ones, unless the samples fill little of the support.
 
     Then a third are equal, a third follow the quantiles, and a third grow away from the median.
     """

@@ -17,7 +17,9 @@ from cvxdro.bands.step_densities import StepDensities
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
 from cvxdro.numerics.polytope import slope_matrix
+from cvxdro.tolerances import FLOAT_NOISE
 
+NO_HEIGHT = 1e-13  # in units of the samples' spread: a density that is zero
 THINNEST_PIECE = 1e-9  # of a cell
 
 
@@ -34,7 +36,7 @@ class Programs(NamedTuple):
 
 
 def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[Array, Array]:
-    """The band at positions on the line, for a smooth density.
+    """Return the band at positions on the line, for a smooth density.
 
     With `exact=False`, one program stands for all the modes and leaves the heights between the
     first and the last free. That can only widen the band, and is the same for a known mode.
@@ -71,7 +73,7 @@ def _may_be_mode(densities: StepDensities, points: Array) -> Array:
 def _programs(
     densities: StepDensities, points: Array, group: tuple[int, int], sense: int, inward: int
 ) -> Programs:
-    """The programs for the points that have the mode on their `inward` side."""
+    """Return the programs for the points that have the mode on their `inward` side."""
     edges, (first, last) = densities.edges, group
     stated = edges[densities.edge_index(densities.modes)]
     if sense > 0:
@@ -156,7 +158,10 @@ class _Heights:
     def _in_one_cell(
         self, shares: Array, sense: int, inward: int, rise_until: int, fall_from: int, cell: int
     ) -> Array:
-        """The shares are in rising order, and so are the heights."""
+        """Return the bounds at several points of one cell.
+
+        The shares are in rising order, and so are the heights.
+        """
         outer, inner, n = cell - inward, cell + inward, self.size
         has_inner = inner < rise_until if inward > 0 else inner >= fall_from
         below, above = (
@@ -184,14 +189,14 @@ class _Heights:
             return -sense * self._least()
 
         found = np.full(len(shares), at(shares[-1]))
-        for k, share in enumerate(shares[:-1] if abs(found[-1]) > 1e-13 else ()):
+        for k, share in enumerate(shares[:-1] if abs(found[-1]) > NO_HEIGHT else ()):
             found[k] = at(share)
-            if found[k] >= found[-1] * (1 - 1e-12):
+            if found[k] >= found[-1] * (1 - FLOAT_NOISE):
                 break
         return found
 
     def least_peak(self, split: int) -> float:
-        """At a known mode: the least that the higher of the two neighbouring cells can be."""
+        """Return the least that the higher of the two cells beside a known mode can be."""
         cells = np.clip([split - 1, split], 0, self.size - 1).tolist()
         unit = self.widths[cells].min()
         self._shape(split, split)

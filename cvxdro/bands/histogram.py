@@ -14,6 +14,7 @@ from cvxdro.inputs import (
 )
 from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MAX_BINS = 100_000
 
@@ -88,7 +89,7 @@ class HistogramBand(Band):
 
     def _bin_of(self, points: Array) -> Array:
         # The nudge keeps a rounded value on a bin's edge in the same bin whatever the units.
-        return np.minimum((self._position(points) + 1e-9).astype(int), self.bins - 1)
+        return np.minimum((self._position(points) + ROUNDING).astype(int), self.bins - 1)
 
     def _estimate(self, points: Array) -> Array:
         return self._heights[self._bin_of(points)]
@@ -98,10 +99,13 @@ class HistogramBand(Band):
         return np.maximum(estimate - self.delta, 0.0), estimate + self.delta
 
     def split(self, edges: Array, counts: Array) -> Array:
-        """Between the bins' edges and centres the band is straight, so a cell's centre is exact."""
+        """Return the edges of finer cells, with the band's own bends among them.
+
+        Between the bins' edges and centres the band is straight, so a cell's centre is exact.
+        """
         cuts, bends = super().split(edges, counts), np.linspace(*self.support, 2 * self.bins + 1)
         both = np.union1d(cuts, bends)
-        return both[np.r_[np.diff(both) > 1e-12 * np.ptp(both), True]]
+        return both[np.r_[np.diff(both) > FLOAT_NOISE * np.ptp(both), True]]
 
     def _details(self) -> list[str]:
         return [f"bins={self.bins}", f"delta={self.delta:.3g}"]

@@ -10,6 +10,7 @@ from cvxdro.bands.base import Band
 from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, within
+from cvxdro.tolerances import ROUNDING
 
 KERNEL_SHARE = 0.8
 
@@ -23,7 +24,10 @@ class Quadrature(NamedTuple):
 
 
 def _from_unit_cube(band: Band, unit: Array) -> Quadrature:
-    """Equal weights. `unit` has the shape (..., S, m), and each group of S is one quadrature."""
+    """Return equally weighted points from draws in the unit cube.
+
+    `unit` has the shape (..., S, m), and each group of S is one quadrature.
+    """
     low, high = band.support
     points = (low + unit * (high - low)).reshape(-1, *band.shape)
     log_weight = band.log_volume - np.log(unit.shape[-2])
@@ -51,7 +55,7 @@ def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
     m = dimension(band)
     if m == 1:
         return on_cells(band, band.grid(size))
-    side = int(size ** (1 / m) + 1e-9)
+    side = int(size ** (1 / m) + ROUNDING)
     if side < 2:
         raise DataError(
             f'points="grid" needs n_points >= {2**m:,} in {m} dimensions, got {size:,}. '
@@ -70,7 +74,10 @@ def sobol(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
 def uniform(
     band: Band, rng: np.random.Generator, size: int, batches: int = 1, stratify: bool = False
 ) -> Quadrature:
-    """With `stratify`, each batch has one draw in each of `size` slabs of the first axis."""
+    """Return uniform points in the support, with their masses.
+
+    With `stratify`, each batch has one draw in each of `size` slabs of the first axis.
+    """
     unit = rng.random((batches, size, dimension(band)))
     if stratify:
         unit[..., 0] = (unit[..., 0] + np.arange(size)) / size
@@ -80,7 +87,7 @@ def uniform(
 def importance(
     band: Band, rng: np.random.Generator, size: int, batches: int = 1, stratify: bool = False
 ) -> Quadrature:
-    """Draws from a mixture of the estimate and the uniform density, with weights 1 / (S q).
+    """Return draws from a mixture of the estimate and the uniform density, with weights 1 / (S q).
 
     The weights of each batch are scaled to integrate the estimate exactly.
     """

@@ -25,7 +25,7 @@ class Family(NamedTuple):
 
 
 def classic_group_size(n: int, c: float = 1.0) -> int:
-    """The published group size, min(ceil(c (n^2 ln n)^(1/3)), n - 1).
+    """Return the published group size, min(ceil(c (n^2 ln n)^(1/3)), n - 1).
 
     Examples
     --------
@@ -38,7 +38,7 @@ def classic_group_size(n: int, c: float = 1.0) -> int:
 
 @lru_cache(maxsize=256)
 def classic_family(n: int, size: int, alpha: float, seed: int) -> Family:
-    """Consecutive groups of `size` gaps, which share one pair of bounds."""
+    """Return consecutive groups of `size` gaps, which share one pair of bounds."""
     if n // size > MAX_GROUPS:
         raise DataError(
             f"group_size={size} makes {n // size:,} groups and the limit is {MAX_GROUPS}. "
@@ -64,12 +64,12 @@ def classic_family(n: int, size: int, alpha: float, seed: int) -> Family:
 
 @lru_cache(maxsize=256)
 def multiscale_family(n: int, alpha: float, seed: int) -> Family:
-    """Intervals at many scales, finest in the tails."""
+    """Return intervals at many scales, finest in the tails."""
     return calibrate(*multiscale_intervals(n), n, alpha, seed)
 
 
 def multiscale_ranks(n: int, growth: float, middle: int) -> Array:
-    """Ranks that grow by `growth` from both ends, until they are n / `middle` apart."""
+    """Return ranks that grow by `growth` from both ends, until they are n / `middle` apart."""
     ranks, centre = [1.0], (n + 1) / 2
     while True:
         step = max(1.0, min((growth - 1) * ranks[-1], (n + 1) / middle))
@@ -89,7 +89,7 @@ def multiscale_intervals(
     local_share: float = 0.25,
     light_tail: float = 0.2,
 ) -> tuple[Array, Array]:
-    """Pairs of ranks, and each one's relative chances of falling below and above its bounds.
+    """Return pairs of ranks, and each one's relative chances of falling below and above its bounds.
 
     Intervals from rank 0 bound the CDF, which decides most expectations, so they get most of
     alpha. A worst case wants heavy tails, so the bounds that only keep a tail from being too
@@ -114,7 +114,7 @@ def multiscale_intervals(
 
 
 def calibrate(ranks: Array, shares: Array, n: int, alpha: float, seed: int) -> Family:
-    """Beta bounds that hold together with probability 1 - alpha.
+    """Return Beta bounds that hold together with probability 1 - alpha.
 
     `shares` has a row for each interval: the relative chances that its mass falls below and above
     its bounds. Their common factor is the largest that the simulation allows.
@@ -136,13 +136,16 @@ def calibrate(ranks: Array, shares: Array, n: int, alpha: float, seed: int) -> F
 
 
 def _allowed_failures(alpha: float) -> int:
-    """How many draws may fail, two standard errors on the safe side. 0 if too few to tell."""
+    """Return how many draws may fail, two standard errors on the safe side.
+
+    0 if too few to tell.
+    """
     count = int(stats.binom.ppf(0.025, SIMULATIONS, alpha))
     return count if count >= 20 else 0
 
 
 def _simulate(ranks: Array, n: int, seed: int) -> Array:
-    """The intervals' masses, one column a draw, from one Gamma variate for each stretch."""
+    """Return the intervals' masses, one column a draw, from one Gamma variate for each stretch."""
     knots = np.union1d(ranks.ravel(), [0, n + 1])
     rng = np.random.default_rng(seed)
     cumulative = np.zeros((len(knots), SIMULATIONS))

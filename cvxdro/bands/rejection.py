@@ -20,7 +20,10 @@ HEAVY_TAIL = (
 def diagnosis(
     stated: StepDensities, column: ColumnSummary, mode_text: str, fits_with: Callable[..., bool]
 ) -> str:
-    """`fits_with` tells whether something fits once some arguments are changed."""
+    """Return which assumption the data reject, and what would fit, as a sentence.
+
+    `fits_with` tells whether something fits once some arguments are changed.
+    """
     uncapped, line = replace(stated, cap=np.inf), column.line
     if uncapped.splits:
         return (
@@ -44,7 +47,7 @@ def diagnosis(
 
 
 def _remedy(column: ColumnSummary, fits_with: Callable[..., bool]) -> str:
-    """A coarser step, or the values that stand out most from their neighbours as point masses."""
+    """Return advice: a coarser step, or which values to take as point masses."""
     lattice = column.line.lattice
     if lattice is None:
         return ""

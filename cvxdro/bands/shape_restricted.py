@@ -208,7 +208,10 @@ class ShapeRestrictedBand(Band):
         return self._table.masses(edges)
 
     def plot(self, ax: Any = None, *, density: Any = None, axis: int | None = None) -> Any:
-        """On a lattice the band is bars of probability, and `density` gives the true ones."""
+        """Draw the band.
+
+        On a lattice the band is bars of probability, and `density` gives the true ones.
+        """
         edges = self._table.nodes
         cells, (lower, upper) = self.cells(edges), self.cell_masses(edges)
         if not self.resolution:
@@ -233,7 +236,10 @@ def _family(group_size: int | None, seed: int, n: int, alpha: float) -> Family:
 
 
 def _densities(column: ColumnSummary, modes: tuple[float, float], cap: float) -> StepDensities:
-    """A mode on a lattice stands for its whole step."""
+    """Return the step densities that fit the column, the modes and the cap.
+
+    A mode on a lattice stands for its whole step.
+    """
     starts, ends = column.line.stretch(np.array(modes))
     low, high = np.clip([starts[0], ends[1]], *column.known.ends)
     return StepDensities(column.known, (float(low), float(high)), cap * column.line.scale)

@@ -50,7 +50,7 @@ class StepDensities:
         return list(compress(candidates, self.polytope.fits(candidates)))
 
     def refined(self, cuts: Array) -> tuple["StepDensities", list[int]]:
-        """The same densities on cells with more cuts, and splits that cover them.
+        """Return the same densities on cells with more cuts, and splits that cover them.
 
         Every second split is enough, since a peak cell belongs to both its edges.
         """
@@ -75,7 +75,10 @@ class StepDensities:
         )
 
     def _last_mode(self, fits: float, fails: float) -> float:
-        """Within one cell, the modes that fit reach inwards from its edges, so bisect."""
+        """Return the furthest mode that fits.
+
+        Within one cell, the modes that fit reach inwards from its edges, so bisect.
+        """
         for _ in range(12):
             middle = self.known.line.snapped(np.array([(fits + fails) / 2]))
             if self.known.flat_cell(middle)[0] >= 0 or (middle - fits) * (middle - fails) >= 0:
@@ -87,7 +90,10 @@ class StepDensities:
         return float(fails)
 
     def least_cap(self) -> float:
-        """The lowest cap under which something fits, rounded up. Something must fit with none."""
+        """Return the lowest cap under which something fits, rounded up.
+
+        Something must fit with none.
+        """
         fails, fits = self.cap, 1 / self.widths.min()
         while fits > 1.001 * fails:
             middle = np.sqrt(fails * fits)

@@ -22,7 +22,7 @@ class BandTable(NamedTuple):
         return np.searchsorted(self.nodes[1:-1], positions, side="right")
 
     def sharpened(self, edges: Array, step: float) -> Array:
-        """As many edges, with a thin cell at each end of a stretch where the density has no bound.
+        """Return as many edges, with a thin cell at each end of a stretch of unbounded density.
 
         A worst case may put most of its mass there, and the cell's centre must be close to it.
         """
@@ -58,7 +58,10 @@ def tabulate(densities: StepDensities) -> BandTable:
 
 
 def _from_cell_masses(fine: StepDensities, splits: list[int]) -> BandTable:
-    """One outcome has its own bounds. A wider cell's density is between its neighbours'."""
+    """Return a table of the band from bounds on the cells' masses.
+
+    One outcome has its own bounds. A wider cell's density is between its neighbours'.
+    """
     least, most = fine.polytope.extremes(splits[0], splits[-1])
     cells, lower, upper = fine.known.line.cells(fine.edges), least / fine.widths, most / fine.widths
     shaped = np.flatnonzero(fine.known.shaped(fine.edges))

@@ -11,6 +11,7 @@ from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.inputs import Array
 
+LONGEST_WHOLE = 1e15  # a larger number is shown with an exponent
 CONFIDENCE = {
     "finite-sample": "With {}% confidence",
     "asymptotic": "With a confidence that tends to {}% as the samples grow",
@@ -81,4 +82,6 @@ class Certificate:
 
 
 def _shown(number: float, digits: int) -> str:
-    return f"{number:,.0f}" if 10**digits <= abs(number) < 1e15 else f"{number:,.{digits}g}"
+    return (
+        f"{number:,.0f}" if 10**digits <= abs(number) < LONGEST_WHOLE else f"{number:,.{digits}g}"
+    )

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality, NonNeg, NonPos
 
-from cvxdro.cvxpy_internals import atom_domain
+from cvxdro.cvxpy_internals import assign, atom_domain
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
@@ -45,7 +45,7 @@ class Claim:
     def at(self, losses: list[float]) -> float:
         """Return the expression's value at these losses, which is infinite outside its domain."""
         for variable, loss in zip(self._losses, losses):
-            variable.save_value(np.array(loss))
+            assign(variable, np.array(loss))
         if np.inf in losses:
             return np.inf
         with np.errstate(all="ignore"):
@@ -93,7 +93,7 @@ class Limit(NamedTuple):
 
 
 def claims_of(model: Model) -> tuple[Claim, list[Limit]]:
-    """The loss that the objective stands for, and the constraints that have terms."""
+    """Return the loss that the objective stands for, and the constraints that have terms."""
     limits = []
     for row in model.problem.constraints:
         if not trees.find(WorstCase, row):

@@ -12,13 +12,20 @@ from scipy import optimize, special
 
 from cvxdro.inputs import Array
 
+FINE = 1e-10  # logits: how closely the exact bound is found
+COARSE = 1e-8  # logits: the same for the first bracket
+SADDLE = 1e-13  # logits: the path of descent must start right on the saddle point
+ON_PATH = 1e-6  # relative: the Newton step at which a point is on that path
 STEPS = 0.25 * np.arange(1, 31)
 EXACT_ENDS, GROUPS = 500, 500
 REACH = 36.0  # as a logit of the way from the least cost to the highest
 
 
 def upper_bound(costs: Array, highest: float, alpha: float) -> float:
-    """With probability 1 - alpha, the mean of independent costs of at most `highest` is below."""
+    """Return a bound on the mean of independent costs, true with probability 1 - alpha.
+
+    No cost may be above `highest`.
+    """
     values, counts = np.unique(np.r_[costs, highest], return_counts=True)
     least, span = values[0], values[-1] - values[0]
     if len(values) < 3:
@@ -31,7 +38,7 @@ def upper_bound(costs: Array, highest: float, alpha: float) -> float:
             return high if high == REACH else place(chance, exact, high, REACH)
         if over(low) <= 0:
             return low if low == -REACH else place(chance, exact, -REACH, low)
-        return optimize.brentq(over, low, high, xtol=1e-10 if exact else 1e-8)
+        return optimize.brentq(over, low, high, xtol=FINE if exact else COARSE)
 
     # The saddle point alone is usually within a tenth of the chance, and costs far less.
     found = place(alpha, True, place(1.25 * alpha, False), place(alpha / 1.25, False))
@@ -39,7 +46,10 @@ def upper_bound(costs: Array, highest: float, alpha: float) -> float:
 
 
 def _condensed(values: Array, counts: Array) -> tuple[Array, Array]:
-    """Among thousands, a run of neighbours becomes two values with its mean and variance."""
+    """Return fewer values and their counts, with nearly the same bound.
+
+    Among thousands, a run of neighbours becomes two values with its mean and variance.
+    """
     if len(values) <= 2 * (EXACT_ENDS + 2 * GROUPS):
         return values, counts.astype(float)
     inner, weights = values[EXACT_ENDS:-EXACT_ENDS], counts[EXACT_ENDS:-EXACT_ENDS]
@@ -55,16 +65,19 @@ def _condensed(values: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def _log_ratio(shares: Array, counts: Array, exact: bool, log_chance: float, logit: float) -> float:
-    """The logarithm of P(mean > t) over a chance, for t at this logit. The last share is 1."""
+    """Return the logarithm of P(mean > t) over a chance, for t at this logit.
+
+    The last share is 1.
+    """
     room = special.expit(-logit)
     gaps = (shares - special.expit(logit)) / room if logit < 0 else 1 - (1 - shares) / room
 
     def tilt(place: float) -> Array:
-        """1 - s gaps, with s = expit(place) kept exact near the first pole."""
+        """Return 1 - s gaps, with s = expit(place) kept exact near the first pole."""
         return special.expit(-place) + special.expit(place) * (1 - shares) / room
 
     place = optimize.brentq(
-        lambda at: special.expit(at) * (counts @ (gaps / tilt(at))) - 1, -80.0, 80.0, xtol=1e-13
+        lambda at: special.expit(at) * (counts @ (gaps / tilt(at))) - 1, -80.0, 80.0, xtol=SADDLE
     )
     saddle = special.expit(place)
     # With z = s (1 + w), the integrand is M(s) times the product of (1 - w rates)^-counts.
@@ -86,7 +99,7 @@ def _descend(rates: Array, weights: Array, width: float) -> float:
             while (point - change).imag <= 0:
                 change /= 2
             point -= change
-            if abs(change) < 1e-6 * abs(point):
+            if abs(change) < ON_PATH * abs(point):
                 break
         velocity = -step / slope
         heights.append(point.imag)

@@ -8,7 +8,7 @@ from cvxpy.constraints import Equality, NonNeg, Zero
 
 from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import stacked_values
-from cvxdro.cvxpy_internals import restoring
+from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
@@ -84,7 +84,7 @@ def entry_sizes(row: cp.Constraint, points: Array) -> Array:
         with restoring(variables):
             for variable in variables:
                 value = trees.dense(variable.value)
-                variable.save_value(value + np.abs(value).max() * rng.uniform(-1, 1, value.shape))
+                assign(variable, value + np.abs(value).max() * rng.uniform(-1, 1, value.shape))
             sizes = np.maximum(sizes, largest())
     return sizes
 

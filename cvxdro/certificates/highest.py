@@ -7,13 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
 from cvxdro.costs import second_stage
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import costs_at, stacked_values
+from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.costs.ranges import Ranges
-from cvxdro.costs.slopes import SlopeReader
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.decision_rules import AffineRule
@@ -21,10 +21,11 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.expressions.splitting import PRODUCTS
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
-from cvxdro.numerics import conic
 from cvxdro.numerics.regions import Box, Region
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.numerics.solving import conic
+from cvxdro.tolerances import SOLVER_NOISE, TINY
 
+FAR_AROUND = 1e3  # times a maximiser's size: the box in which a true maximum stays put
 MAX_CORNER_COLUMNS = 16
 MAX_PRICE_COLUMNS = 8
 MAX_SUMMANDS = 50
@@ -122,7 +123,7 @@ def _concave(cost: cp.Expression, box: Box) -> float:
     top = _least_with_margin(-cp.sum(cost), rows, -1)
     if np.isfinite(top) and not box.bounded:
         here = np.array(outcome.value)
-        reach = 1e3 * max(np.abs(here).max(), 1e-300)
+        reach = FAR_AROUND * max(np.abs(here).max(), TINY)
         near = _least_with_margin(-cp.sum(cost), [*rows, cp.abs(outcome - here) <= reach], -1)
         inside = np.isfinite(near) and np.abs(outcome.value - here).max() < reach / 10
         return max(top, near) if inside else np.inf
@@ -130,7 +131,7 @@ def _concave(cost: cp.Expression, box: Box) -> float:
 
 
 def _least_with_margin(value: cp.Expression, rows: list[cp.Constraint], sign: int) -> float:
-    """`sign` times the least value, rounded up. Infinite unless the solver is sure."""
+    """Return `sign` times the least value, rounded up, or infinity if the solver is unsure."""
     problem = cp.Problem(cp.Minimize(value), rows)
     with suppress(cp.SolverError):
         error = conic.solve(problem, ignore_dpp=True).error

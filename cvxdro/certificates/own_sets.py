@@ -11,7 +11,7 @@ from cvxdro.certificates import claims, feasibility, shared_recourse
 from cvxdro.certificates.certificate import Certificate
 from cvxdro.certificates.claims import Claim, wrong_way
 from cvxdro.certificates.feasibility import FEASIBLE
-from cvxdro.certificates.held_out_rows import highest_without_noise
+from cvxdro.certificates.held_out.rows import highest_without_noise
 from cvxdro.certificates.highest import FixedDecision, highest
 from cvxdro.certificates.shared_recourse import SharedRecourse
 from cvxdro.costs import second_stage
@@ -24,7 +24,7 @@ from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Finding, Part
+from cvxdro.modeling.part import Part, PartSolution
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.numerics.regions import Box
 
@@ -56,7 +56,7 @@ def certify_by_sets(model: Model) -> Certificate:
             _check_constraint(row, part)
     recourse, notes = SharedRecourse(model), list(promise.assumptions)
     safe = {
-        part: safe_value(part, term.finding(part), recourse)
+        part: safe_value(part, term.solution_for(part), recourse)
         for term in model.all_terms
         for part in term.parts
     }
@@ -90,7 +90,7 @@ def certify_by_sets(model: Model) -> Certificate:
 
 
 def _check_constraint(row: cp.Constraint, part: Part) -> None:
-    """A constraint of `subject_to` must hold at the set's points, and should between them."""
+    """Refuse a constraint that fails at the set's points, and warn if it may between them."""
     own = part.random.ambiguity
     points = own.points if isinstance(own, PointAmbiguity) else part.points
     excess = feasibility.relative_excess(row, points)
@@ -106,7 +106,7 @@ def _check_constraint(row: cp.Constraint, part: Part) -> None:
         )
 
 
-def safe_value(part: Part, found: Finding, recourse: SharedRecourse) -> SafeValue:
+def safe_value(part: Part, found: PartSolution, recourse: SharedRecourse) -> SafeValue:
     """Return the part's worst case at the present decision, with its grid's error added."""
     if not isinstance(part, PartOnPoints):
         value = part.worst_value(found)

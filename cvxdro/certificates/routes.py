@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
-from cvxdro.certificates import feasibility, guards
+from cvxdro.certificates import feasibility
 from cvxdro.certificates.arguments import by_term, by_variable, supports_by_source
 from cvxdro.certificates.certificate import Certificate
-from cvxdro.certificates.held_out import certify_on_rows
-from cvxdro.certificates.held_out_rows import checked_rows
+from cvxdro.certificates.held_out import guards
+from cvxdro.certificates.held_out.bound import certify_on_rows
+from cvxdro.certificates.held_out.rows import checked_rows
 from cvxdro.certificates.own_sets import certify_by_sets
 from cvxdro.errors import DataError, ModelError, shorten, warn
 from cvxdro.expressions.leaves import RandomVariable
@@ -36,7 +37,7 @@ def certify(
     block: int = 1,
     groups: Any = None,
 ) -> Certificate:
-    """A bound on the true objective of the decision that the variables now hold.
+    """Return a bound on the true objective of the decision that the variables now hold.
 
     With `held_out`, the decision may come from anywhere: any set, dimension or tuning. Certify one
     decision on those rows; the best of several certificates has no guarantee. Without `held_out`,
@@ -99,8 +100,7 @@ def certify(
     for random, own in rows.rows.items():
         if numbers is not None and len(own) != len(numbers):
             raise DataError("With groups, every random variable needs as many held-out rows.")
-        guards.refuse_reused(own, random.ambiguity.data.samples)
-        guards.warn_of_copies(own, numbers)
+        guards.check_rows(own, random.ambiguity.data.samples, numbers)
         if random.ambiguity.data.n_censored:
             warn(
                 "The set was built from censored samples. The certificate holds only if the "
@@ -158,7 +158,7 @@ def fit_and_certify(
     rows = {}
     for random, places in sources.items():
         every_row = table.numbers(places)
-        guards.warn_of_copies(every_row, numbers)
+        guards.check_rows(every_row, None, numbers)
         rows[random] = every_row[other_rows]
     times = other_rows if block == 1 and numbers is None else None
     supports = supports_by_source(support, table, sources)

@@ -9,7 +9,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import NOTHING, Part
+from cvxdro.modeling.part import UNSOLVED, Part
 from cvxdro.modeling.terms import WorstCase
 
 ASSUMPTION = "the recourse that terms share is chosen to minimise the priced sum of their costs"
@@ -36,7 +36,7 @@ class SharedRecourse:
         for part in staged:
             beside = [other for other in staged if other.random is part.random]
             rows = [row for other in beside for row in other.constraints]
-            rows = rows or part.second_stage_constraints(NOTHING)
+            rows = rows or part.second_stage_constraints(UNSOLVED)
             self.constraints[part] = list(dict.fromkeys(rows))
             tied = _tied_to(part, rows)
             rivals = [other for other in beside if not tied.isdisjoint(other.recourse)]

@@ -37,7 +37,10 @@ def with_true_curvature(item: Any, region: Region) -> Any:
 
 
 def _may_be_negative(argument: cp.Expression, region: Region) -> bool:
-    """An argument with a variable in it is kept inside the domain by the solver."""
+    """Return whether a function of the outcome may be below zero on the region.
+
+    An argument with a variable in it is kept inside the domain by the solver.
+    """
     if argument.is_nonneg() or argument.variables() or not trees.find(RandomVariable, argument):
         return False
     if not isinstance(region, Box) or argument.parameters():

@@ -44,7 +44,7 @@ class Lifter:
         self._bounds: list[cp.Constraint] = []
 
     def moved_to(self, points: Array) -> "Lifter":
-        """For other points, with a recourse of their own."""
+        """Return a lifter for other points, with a recourse of their own."""
         return Lifter(points, self._variables, self._reference, self.symbolic)
 
     def at_points(self, roots: Sequence[cp.Expression], points: Array) -> list[cp.Expression]:
@@ -98,7 +98,7 @@ class Lifter:
         ]
 
     def recourse_bounds(self) -> list[cp.Constraint]:
-        """The `bounds` of every `Recourse` lifted so far."""
+        """Return the `bounds` of every `Recourse` lifted so far."""
         return self._bounds
 
     def recourse_values(self) -> dict[Recourse, Array | None]:

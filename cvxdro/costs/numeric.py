@@ -29,7 +29,10 @@ class NumericCost:
         self._latest: tuple[Array, Values] | None = None
 
     def _forward(self, bound: Values, x: Array) -> Values:
-        """Only a single chunk is kept for the gradient; more would hold S values for each node."""
+        """Return every node's value on one chunk of points.
+
+        Only a single chunk is kept for the gradient; more would hold S values for each node.
+        """
         if len(self._chunks) > 1:
             return self._tape.forward(bound, x)
         if self._latest is None or not np.array_equal(self._latest[0], x):
@@ -57,7 +60,7 @@ def costs_at(cost: cp.Expression, points: Array) -> Array:
 
 
 def stacked_values(roots: Sequence[cp.Expression], points: Array) -> list[Array]:
-    """Expressions at all points, at the variables' present values, stacked as `Lifter` does."""
+    """Return expressions at all points and the present decision, stacked as by `Lifter`."""
     tape = Tape(roots, list(dict.fromkeys(v for root in roots for v in root.variables())))
     with np.errstate(all="ignore"):
         values = tape.forward(tape.bind(points), trees.pack(tape.variables))

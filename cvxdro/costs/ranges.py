@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro.costs.numeric import stacked_values
+from cvxdro.costs.pieces.slopes import SlopeReader, Slopes
 from cvxdro.costs.rules.linear import Add, Linear, Negate
 from cvxdro.costs.rules.products import Divide, Product
-from cvxdro.costs.slopes import SlopeReader, Slopes
 from cvxdro.cvxpy_internals import Atom
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
@@ -29,10 +29,10 @@ class Ranges:
         self._near = np.clip(0.0, low, high)
         self._box = tuple((end - self._near).reshape(len(low), -1) for end in (low, high))
         self._slopes = SlopeReader(np.ones(self._box[0].shape[1], dtype=bool))
-        self._found: dict[int, Range] = {}
+        self._found: dict[Any, Range] = {}
 
     def __call__(self, node: cp.Expression) -> Range:
-        if id(node) not in self._found:
+        if node not in self._found:
             slopes = self._slopes(node)
             with np.errstate(all="ignore"):
                 low, high = self._atom(node) if slopes is None else self._affine(node, slopes)
@@ -41,8 +41,8 @@ class Ranges:
                 np.where(np.isnan(low), -np.inf, low),
                 np.where(np.isnan(high), np.inf, high),
             )
-            self._found[id(node)] = np.broadcast_to(low, shape), np.broadcast_to(high, shape)
-        return self._found[id(node)]
+            self._found[node] = np.broadcast_to(low, shape), np.broadcast_to(high, shape)
+        return self._found[node]
 
     def _affine(self, node: cp.Expression, slopes: Slopes) -> Range:
         here = stacked_values([node], self._near)[0].reshape(node.size, -1).T
@@ -80,7 +80,7 @@ class Ranges:
         return low, high
 
     def _ends(self, node: Any, name: str, index: int, low: Array, high: Array) -> Range | None:
-        """The values of one argument at which the atom is least and greatest."""
+        """Return the values of one argument at which the atom is least and greatest."""
         even = name in EVEN or (name == "pnorm" and node.p >= 1) or name == "quad_over_lin"
         if index == 0 and (even or (name == "power" and node.p.value > 0 == node.p.value % 2)):
             return _sizes((low, high))

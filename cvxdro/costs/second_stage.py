@@ -13,15 +13,16 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse, SecondStage, has_integers
 from cvxdro.inputs import Array
-from cvxdro.numerics import conic
+from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import SOLVER_NOISE
 
+NO_RISE = 1e-8  # of a term's largest cost: what polishing may add, to stay feasible
 POINTS_PER_SOLVE = 5000
 POINTS_PER_INTEGER_SOLVE = 8  # branching on many outcomes at once multiplies their searches
 
 
 def declared_constraints(cost: cp.Expression) -> tuple[cp.Constraint, ...]:
-    """The `subject_to` of the terms that use this cost's recourse, if they agree."""
+    """Return the `subject_to` of the terms that use this cost's recourse, if they agree."""
     stages = _closest(cost, [stage for stage in _stages(cost) if stage.constraints])
     if not _stages(cost) or any(
         not trees.alike([*s.constraints], [*stages[0].constraints]) for s in stages
@@ -31,7 +32,7 @@ def declared_constraints(cost: cp.Expression) -> tuple[cp.Constraint, ...]:
 
 
 def declared_sense(cost: cp.Expression) -> int:
-    """1 if those terms treat it as a cost, and -1 if as a profit."""
+    """Return 1 if the terms that use this recourse treat it as a cost, and -1 if as a profit."""
     senses = {stage.sense for stage in _closest(cost, _stages(cost))}
     if len(senses) != 1:
         raise _unclear(cost)
@@ -54,7 +55,7 @@ def _unclear(cost: cp.Expression) -> ModelError:
 
 
 def with_domains(cost: cp.Expression, constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:
-    """Those that hold a recourse, and the signs and bounds of each."""
+    """Return the constraints that hold a recourse, and the signs and bounds of each recourse."""
     rows = [row for row in constraints if trees.find(Recourse, row)]
     return rows + [row for each in trees.find(Recourse, cost, *rows) for row in each.domain]
 
@@ -65,7 +66,7 @@ def least_costs(
     points: Array,
     objective: cp.Expression | None = None,
 ) -> Array:
-    """The optimal cost at each point: inf where no recourse is feasible, -inf if unbounded.
+    """Return the optimal cost at each point: inf where no recourse is feasible, -inf if unbounded.
 
     With an `objective`, it is the cost under the recourse that minimises that instead.
     """
@@ -113,7 +114,7 @@ def polish(
     sizes = [float(np.abs(values).max()) or 1.0 for values in now]
     rows = _lifted(lifter, constraints, 0.0)
     if len(costs) > 1:
-        rows += [new <= old + 1e-8 * size for new, old, size in zip(lifted, now, sizes)]
+        rows += [new <= old + NO_RISE * size for new, old, size in zip(lifted, now, sizes)]
     status, _ = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
     if status != cp.OPTIMAL:
         return None
@@ -123,7 +124,10 @@ def polish(
 def _lifted(
     lifter: Lifter, constraints: Sequence[cp.Constraint], slack: float
 ) -> list[cp.Constraint]:
-    """With `slack`, inequalities forgive the error in a first stage that lies on their edge."""
+    """Return the constraints on the recourse, at all points.
+
+    With `slack`, inequalities forgive the error in a first stage that lies on their edge.
+    """
     rows = []
     for constraint in constraints:
         if trees.find(Recourse, constraint):

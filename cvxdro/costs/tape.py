@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,11 +21,23 @@ Values = list[Any]
 
 LONG_SUM = 8  # entries of variables
 
+# By id(), since a weak set would compare two expressions, which in CVXPY makes a constraint.
 _reported_slow: "weakref.WeakValueDictionary[int, cp.Expression]" = weakref.WeakValueDictionary()
+
+
+class Traits(NamedTuple):
+    random: bool  # differs from point to point
+    decided: bool  # depends on a variable
+
+
+def _joined(traits: Sequence[Traits]) -> Traits:
+    return Traits(any(each.random for each in traits), any(each.decided for each in traits))
 
 
 @dataclass
 class Node:
+    """One expression on a tape, with the rule that works it out from the nodes at `inputs`."""
+
     expression: cp.Expression
     random: bool  # differs from point to point
     decided: bool  # depends on a variable
@@ -44,17 +56,17 @@ class Tape:
     def __init__(self, roots: Sequence[cp.Expression], variables: Sequence[cp.Variable]) -> None:
         starts = np.cumsum([0, *(variable.size for variable in variables)])
         self.variables, self.size = variables, int(starts[-1])
-        self._slices = {id(v): slice(a, b) for v, a, b in zip(variables, starts, starts[1:])}
-        self._traits: dict[int, tuple[bool, bool, Any]] = {}
-        self._index: dict[int, int] = {}
+        self._slices = {v: slice(a, b) for v, a, b in zip(variables, starts, starts[1:])}
+        self._traits: dict[Any, Traits] = {}
+        self._index: dict[Any, int] = {}
         self.nodes: list[Node] = []
         self.roots = [self._add(root) for root in roots]
 
         numbered = list(enumerate(self.nodes))
         self._leaves = [
-            (k, self._slices[id(node.expression)])
+            (k, self._slices[node.expression])
             for k, node in numbered
-            if id(node.expression) in self._slices
+            if node.expression in self._slices
         ]
         steps = [(k, node.rule, node.inputs) for k, node in numbered if node.rule and node.decided]
         self._forward = [(k, rule.value, inputs) for k, rule, inputs in steps]
@@ -66,23 +78,24 @@ class Tape:
         self._data = [k for k in sorted(used) if not self.nodes[k].decided]
         self._random_data = [k for k in self._data if self.nodes[k].random]
 
-    def _traits_of(self, node: Any) -> tuple[bool, bool, Any]:
-        """Whether the node is random and whether it is decided. The node is kept for its id."""
-        if id(node) not in self._traits:
-            below = [self._traits_of(child) for child in trees.children(node)]
+    def _traits_of(self, node: Any) -> Traits:
+        if isinstance(node, list):  # the constraints inside partial_optimize
+            return _joined([*map(self._traits_of, node)])
+        if node not in self._traits:
             recourse = isinstance(node, Recourse)
-            random = recourse or isinstance(node, RandomVariable) or any(t[0] for t in below)
-            decided = recourse or id(node) in self._slices or any(t[1] for t in below)
-            self._traits[id(node)] = random, decided, node
-        return self._traits[id(node)]
+            own = Traits(
+                recourse or isinstance(node, RandomVariable), recourse or node in self._slices
+            )
+            self._traits[node] = _joined([own, *map(self._traits_of, trees.children(node))])
+        return self._traits[node]
 
     def _is_fixed(self, expression: cp.Expression) -> bool:
-        return not any(self._traits_of(expression)[:2])
+        return not any(self._traits_of(expression))
 
     def _add(self, expression: cp.Expression) -> int:
-        if id(expression) in self._index:
-            return self._index[id(expression)]
-        node = Node(expression, *self._traits_of(expression)[:2])
+        if expression in self._index:
+            return self._index[expression]
+        node = Node(expression, *self._traits_of(expression))
         if expression.is_complex() and (node.random or node.decided):
             raise ModelError(
                 f"{shorten(expression)} is complex. Write it in real and imaginary parts."
@@ -96,11 +109,14 @@ class Tape:
             if node.random and not node.rule.vectorised:
                 _report_slow(expression)
         self.nodes.append(node)
-        self._index[id(expression)] = len(self.nodes) - 1
+        self._index[expression] = len(self.nodes) - 1
         return len(self.nodes) - 1
 
     def bind(self, points: Array) -> Values:
-        """The value of everything that holds no variable. It must be finite where it is used."""
+        """Return the value of everything that holds no variable.
+
+        It must be finite where it is used.
+        """
         values: Values = [node.constant for node in self.nodes]
         with np.errstate(all="ignore"):
             for k, node in enumerate(self.nodes):
@@ -126,14 +142,14 @@ class Tape:
         )
 
     def rows(self, bound: Values, rows: slice) -> Values:
-        """The bound values for some of the points."""
+        """Return the bound values for some of the points."""
         part = bound.copy()
         for k in self._random_data:
             part[k] = bound[k][rows]
         return part
 
     def forward(self, bound: Values, x: Array) -> Values:
-        """Every node's value. The caller chooses how NumPy treats overflow."""
+        """Return every node's value. The caller chooses how NumPy treats overflow."""
         values = bound.copy()
         for k, entries in self._leaves:
             values[k] = x[None, entries]
@@ -142,12 +158,12 @@ class Tape:
         return values
 
     def costs(self, values: Values, count: int) -> Array:
-        """The first root, a scalar, at each of `count` points."""
+        """Return the first root, a scalar, at each of `count` points."""
         column = values[self.roots[0]][:, 0]
         return column if len(column) == count else np.full(count, column[0])
 
     def gradient(self, values: Values, weights: Array) -> Array:
-        """A subgradient in x of the weighted sum of `costs`."""
+        """Return a subgradient in x of the weighted sum of `costs`."""
         slopes: Values = [None] * len(values)
         root = self.roots[0]
         slopes[root] = weights[:, None] if self.nodes[root].random else np.array([[weights.sum()]])
@@ -170,7 +186,7 @@ class Tape:
         reference: Callable[[], Array | None] = lambda: None,
         definitions: list[cp.Constraint] | None = None,
     ) -> list[cp.Expression]:
-        """The roots as stacked CVXPY expressions.
+        """Return the roots as stacked CVXPY expressions.
 
         `recourse` holds the stacked variable for each `Recourse`. `reference` gives an x
         at which to measure the arguments of rules that need them near 1. If there is a list of
@@ -208,8 +224,8 @@ class Tape:
             if result is None:
                 _report_slow(node.expression)
                 slow = PerPoint(node.expression)
-                known = dict(zip(map(id, node.rule.inputs), args))
-                result = slow.lift(*[known.get(id(a)) or _fixed(a, count) for a in slow.inputs])
+                known = dict(zip(node.rule.inputs, args))
+                result = slow.lift(*[known.get(a) or _fixed(a, count) for a in slow.inputs])
             return Operand(count, varying=result, magnitude=size)
 
         operands: list[Operand] = []
@@ -219,7 +235,7 @@ class Tape:
         return [operands[k].stacked() for k in self.roots]
 
     def _sample(self, bound: Values, count: int, reference: Callable[[], Array | None]) -> Values:
-        """Every node's value at a few points, or nothing if there is no reference."""
+        """Return every node's value at a few points, or nothing if there is no reference."""
         x = reference()
         if x is None:
             return []
@@ -235,7 +251,7 @@ class Tape:
 
 
 def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp.Expression | None:
-    """What is the same at all points stays as written (None), unless a rule improves on it."""
+    """Return a better form of a node that is the same at all points, or None to keep it."""
     # broadcast_to would send CVXPY to its slower backend.
     improved = node.rule and (node.rule.rescales or trees.kind(node.expression) == "broadcast_to")
     if node.rule is None or not node.rule.vectorised or (inputs_as_written and not improved):
@@ -244,7 +260,10 @@ def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp
 
 
 def _named_if_long(shared: cp.Expression, definitions: list[cp.Constraint]) -> cp.Expression:
-    """Copied into the row of each point, a long sum would make the solver's factors dense."""
+    """Return a new variable for a long sum, and add its definition to the list.
+
+    Copied into the row of each point, a long sum would make the solver's factors dense.
+    """
     if _terms(shared) < LONG_SUM * shared.size or not shared.is_dcp():
         return shared
     sign = {"nonneg": shared.is_nonneg(), "nonpos": shared.is_nonpos() and not shared.is_nonneg()}
@@ -257,7 +276,7 @@ def _named_if_long(shared: cp.Expression, definitions: list[cp.Constraint]) -> c
 
 
 def _terms(node: cp.Expression) -> int:
-    """About how many entries of variables it adds up."""
+    """Return about how many entries of variables a node adds up."""
     if trees.kind(node) in ("index", "special_index"):
         return _terms(node.args[0]) * node.size // node.args[0].size
     return sum(map(_terms, node.args)) if node.args else node.size * isinstance(node, cp.Variable)

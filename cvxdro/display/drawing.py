@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from cvxdro.inputs import Array
+from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
+INVISIBLE = 1e-6  # of the largest probability: a smaller one is not drawn
+DEEPEST = 1e-10  # of the largest gap: the floor of a logarithmic axis
 BAND, WORST, INK = "tab:blue", "tab:red", "0.15"
 
 
@@ -24,7 +27,7 @@ def _axes(ax: Any) -> Any:
 
 
 def _literal(text: object) -> str:
-    """The user's text, safe from being read as mathematics or as a hidden label."""
+    """Return the user's text, safe from being read as mathematics or as a hidden label."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -82,7 +85,7 @@ def lattice_band(
 
 
 def point_masses(ax: Any, values: Array, lower: Array, upper: Array, color: str = BAND) -> Any:
-    """The largest few, as lines across a plot of densities."""
+    """Draw the largest few point masses, as lines across a plot of densities."""
     for k in np.argsort(-upper)[:3]:
         size = f"{upper[k]:.2f}" if lower[k] == upper[k] else f"{lower[k]:.2f} to {upper[k]:.2f}"
         ax.axvline(values[k], color=color, ls=":", lw=2, label=f"mass at {values[k]:g}: {size}")
@@ -120,7 +123,7 @@ def worst_density(ax: Any, points: Array, density: Array) -> Any:
 
 def masses(ax: Any, points: Array, probabilities: Array) -> Any:
     ax = _axes(ax)
-    held = probabilities > 1e-6 * probabilities.max()
+    held = probabilities > INVISIBLE * probabilities.max()
     points, probabilities = points[held], probabilities[held]
     if points.ndim == 1:
         ax.vlines(points, 0, probabilities, color=WORST, label="worst case")
@@ -133,7 +136,7 @@ def masses(ax: Any, points: Array, probabilities: Array) -> Any:
 def certificate(ax: Any, values: Array | None, estimate: float, bound: float, label: str) -> Any:
     ax = _axes(ax)
     if values is not None:
-        spread = np.ptp(values) > 1e-9 * np.abs(values).max()
+        spread = np.ptp(values) > ROUNDING * np.abs(values).max()
         ax.hist(values, 40 if spread else 1, color=BAND, alpha=0.4, label="held-out rows")
     ax.axvline(estimate, color=INK, ls="--", label=f"estimate: {estimate:.4g}")
     ax.axvline(bound, color=WORST, label=f"{label}: {bound:.4g}")
@@ -141,11 +144,11 @@ def certificate(ax: Any, values: Array | None, estimate: float, bound: float, la
 
 
 def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
-    """For each method, seconds and gaps. A gap of zero is drawn on the floor of the axes."""
+    """Draw each method's gap against its seconds. A gap of zero lies on the floor."""
     ax = _axes(ax)
     gaps = np.concatenate([gap for _, gap in runs.values()])
     positive = gaps[(gaps > 0) & np.isfinite(gaps)]
-    floor = max(positive.min() / 3, positive.max() * 1e-10) if positive.size else 1e-12
+    floor = max(positive.min() / 3, positive.max() * DEEPEST) if positive.size else FLOAT_NOISE
     for name, (seconds, gap) in runs.items():
         ax.plot(seconds, np.maximum(gap, floor), "o-", ms=4, label=_literal(name))
     ax.axhline(floor, color=INK, lw=0.6, ls=":", label="no gap left")
@@ -187,7 +190,7 @@ def tuning(
 
 
 def trial_summary(ax: Any, curves: Mapping[str, Array]) -> Any:
-    """For each model, four rows: sample sizes, means, 20th and 80th percentiles."""
+    """Draw each model's curve from four rows: sizes, means, 20th and 80th percentiles."""
     ax = _axes(ax)
     for name, (sizes, mean, low, high) in curves.items():
         (line,) = ax.plot(sizes, mean, "o-", ms=4, label=_literal(name))

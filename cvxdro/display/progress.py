@@ -5,7 +5,7 @@ from typing import Any
 
 
 def progress_bar(total: int | None, description: str, progress: bool | None) -> Any:
-    """By default the bar shows on a terminal or in a notebook, once the work has taken a second."""
+    """Return a bar. By default it shows on a terminal or in a notebook, after a second."""
     wanted = progress
     if progress is None:
         wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

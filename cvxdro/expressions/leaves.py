@@ -53,7 +53,7 @@ class RandomVariable(KeepsIds, Leaf):
         cvxpy_internals.go_before_pandas(holds_an_outcome)
 
     def apply(self, function: Callable[[Array], ArrayLike]) -> cp.Expression:
-        """Any NumPy function of the outcome, as a scalar expression.
+        """Return any NumPy function of the outcome, as a scalar expression.
 
         `function` maps outcomes of shape (S,) or (S, m) to S numbers.
         """

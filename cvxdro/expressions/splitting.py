@@ -23,10 +23,10 @@ PRODUCTS = ("multiply", "mulexpression", "divexpression", "kron", "conv", "convo
 
 def additive_parts(
     expression: cp.Expression,
-    owners: Callable[[cp.Expression], set[int]],
+    owners: Callable[[cp.Expression], set[RandomVariable]],
     is_whole: Callable[[cp.Expression], bool],
-) -> dict[int | None, cp.Expression]:
-    """Expressions that add up to this one, by owner; None owns what nobody does.
+) -> dict[RandomVariable | None, cp.Expression]:
+    """Return expressions that add up to this one, by owner. What has no owner is under None.
 
     Linear atoms are opened until `is_whole` holds. Anything else raises `Inseparable`.
     """
@@ -54,7 +54,7 @@ def additive_parts(
 
 
 def sure_and_unsure(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expression]:
-    """The summands that have variables but no outcome, if there are any, and the rest."""
+    """Return the summands that have variables but no outcome, if there are any, and the rest."""
     sure: list[cp.Expression] = []
     unsure: list[cp.Expression] = []
     for summand in _summands(cost):
@@ -69,7 +69,10 @@ def outer_pieces(cost: cp.Expression) -> list[cp.Expression]:
 
 
 def _summands(node: cp.Expression) -> list[cp.Expression]:
-    """Sums are opened under a sign or a constant factor too, which keeps each one's curvature."""
+    """Return the summands of a node.
+
+    Sums are opened under a sign or a constant factor too, which keeps each one's curvature.
+    """
     name = trees.kind(node)
     if name == "addexpression":
         return [summand for arg in node.args for summand in _summands(arg)]
@@ -86,7 +89,7 @@ def _summands(node: cp.Expression) -> list[cp.Expression]:
 
 
 def linear_arguments(atom: cp.Expression, varies: Callable[[cp.Expression], bool]) -> list[int]:
-    """The arguments in which the atom is jointly linear, if they include all that vary."""
+    """Return the arguments in which the atom is jointly linear, if they include all that vary."""
     if trees.kind(atom) in SUMS:
         return list(range(len(atom.args)))
     varying = [k for k, arg in enumerate(atom.args) if varies(arg)]
@@ -101,21 +104,23 @@ class Inseparable(Exception):
 def by_random_variable(
     cost: cp.Expression, constraints: Sequence[cp.Constraint], randoms: Sequence[RandomVariable]
 ) -> list[tuple[RandomVariable, cp.Expression, list[cp.Constraint]]]:
-    """Each random variable with its share of the cost and of the constraints."""
+    """Return each random variable with its share of the cost and of the constraints."""
     if len(randoms) == 1:
         return [(randoms[0], cost, list(constraints))]
 
     # A recourse variable reacts to the random variable that its constraints lead to.
-    owner = {id(random): id(random) for random in randoms}
+    owner: dict[Any, RandomVariable] = {random: random for random in randoms}
     recourse = trees.find(Recourse, cost, *constraints)
 
-    def owners(node: Any) -> set[int]:
-        return {owner[id(leaf)] for leaf in trees.walk([node]) if id(leaf) in owner}
+    def owners(node: Any) -> set[RandomVariable]:
+        return {
+            owner[leaf] for leaf in trees.find((RandomVariable, Recourse), node) if leaf in owner
+        }
 
     for _ in recourse:
         for constraint in constraints:
             for key in owners(constraint):
-                owner |= {id(r): owner.get(id(r), key) for r in trees.find(Recourse, constraint)}
+                owner |= {r: owner.get(r, key) for r in trees.find(Recourse, constraint)}
     for item in [*constraints, *recourse]:
         if len(owners(item)) > 1 or (isinstance(item, Recourse) and not owners(item)):
             raise coupling_error(item, randoms)
@@ -127,9 +132,9 @@ def by_random_variable(
     result = []
     for random in randoms:
         first = random is randoms[0]
-        share = parts.get(id(random), cp.Constant(0.0))
+        share = parts.get(random, cp.Constant(0.0))
         share = share + parts[None] if first and None in parts else share
-        held = [c for c in constraints if id(random) in owners(c) or (first and not owners(c))]
+        held = [c for c in constraints if random in owners(c) or (first and not owners(c))]
         result.append((random, share, held))
     return result
 

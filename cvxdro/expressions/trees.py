@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.cvxpy_internals import copyable, renewed
+from cvxdro.cvxpy_internals import assign, copyable, renewed
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 
@@ -18,7 +18,7 @@ HIDDEN = {"perspective": ("f", "f_recession"), "huber": ("M",), "power": ("p",)}
 
 
 def kind(node: object) -> str:
-    """The atom's name, the same in every supported CVXPY."""
+    """Return the atom's name, the same in every supported CVXPY."""
     return type(node).__name__.lower().removesuffix("approx")
 
 
@@ -32,7 +32,7 @@ def children(node: Any) -> list[Any]:
 
 
 def walk(roots: Iterable[Any]) -> Iterator[Any]:
-    """Every node once, parents first and left to right."""
+    """Yield every node once, parents first and left to right."""
     stack, seen = list(roots)[::-1], set()
     while stack:
         node = stack.pop()
@@ -94,7 +94,7 @@ def dense(value: Any) -> Array:
 
 
 def flat(expression: cp.Expression) -> cp.Expression:
-    """The entries in C order, the order of every flat vector in this package."""
+    """Return the entries in C order, the order of every flat vector in this package."""
     if expression.ndim == 1:
         return expression
     return cp.reshape(expression, (expression.size,), order="C")
@@ -118,7 +118,7 @@ def unpack(variables: Sequence[cp.Variable], vector: Array | None) -> None:
     start = 0
     for variable in variables:
         entries = None if vector is None else vector[start : start + variable.size]
-        variable.save_value(None if entries is None else entries.reshape(variable.shape).copy())
+        assign(variable, None if entries is None else entries.reshape(variable.shape).copy())
         start += variable.size
 
 

@@ -22,7 +22,7 @@ MAX_POINT_ENTRIES = 50_000_000
 
 
 def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
-    """A private float copy of `values`, with every entry a real number."""
+    """Return a private float copy of `values`, with every entry a real number."""
     if np.ma.is_masked(values):
         masked = np.ma.getmaskarray(values)
         raise _bad_entries(name, values, masked, "masked", "masked", "Drop or fill them.")
@@ -201,7 +201,7 @@ def _flat_end(end: Array, matrix: tuple[int, ...]) -> Array:
 
 
 def _as_end(end: Any, unknown: float) -> Array:
-    """None is an open end, for all columns or for one."""
+    """Return one end of a support as floats. None is an open end, for all columns or for one."""
     if frames.is_frame(end) and len(end) == 1:
         end = list(np.asarray(end)[0])
     if isinstance(end, list | tuple):
@@ -210,13 +210,13 @@ def _as_end(end: Any, unknown: float) -> Array:
 
 
 def within(points: Array, support: Support) -> Array:
-    """Which rows lie in the box."""
+    """Return which rows lie in the box."""
     inside = (points >= support[0]) & (points <= support[1])
     return inside if inside.ndim == 1 else inside.all(axis=1)
 
 
 def as_weights(weights: Any, n: int) -> Array:
-    """Probabilities for n samples. None gives equal ones."""
+    """Return probabilities for n samples. None gives equal ones."""
     if weights is None:
         return np.full(n, 1 / n)
     array = as_floats(weights, "weights")

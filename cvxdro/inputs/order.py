@@ -13,7 +13,7 @@ MAX_ROWS, MAX_COLUMNS = 50_000, 20
 
 
 def serial_correlation(rows: Array, times: Array | None = None) -> str:
-    """The clearest positive rank correlation between rows, in words; empty if there is none.
+    """Return the clearest positive rank correlation between rows, in words; empty if there is none.
 
     Sorted rows are in no order of time, and show nothing. If some rows have been taken out,
     `times` has the places of these, so that a week is still seven rows.
@@ -42,7 +42,7 @@ def serial_correlation(rows: Array, times: Array | None = None) -> str:
 
 
 def warn_if_dependent(samples: Array) -> str:
-    """For the samples of a set that claims a guarantee. Returns what it found."""
+    """Warn if the samples show serial correlation, and return it in words."""
     if found := serial_correlation(samples):
         warn(dependence_message(found))
     return found

@@ -102,7 +102,7 @@ def group_numbers(groups: Any, rows: Any, count: int) -> Array | None:
 
 
 def _is_missing(label: Any) -> bool:
-    """None, and NaN, NaT and NA, which are not equal to themselves."""
+    """Return whether a label is None, or is not equal to itself, as NaN, NaT and NA are not."""
     same = label == label
     return label is None or not (isinstance(same, bool | np.bool_) and same)
 

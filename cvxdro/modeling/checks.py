@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from cvxdro.ambiguity.anywhere import AnyOutcome, AnyPoint
 from cvxdro.ambiguity.base import Ambiguity
-from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.errors import ModelError, shorten, warn
@@ -122,9 +122,9 @@ def checked_parts(
 
 
 def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp.Variable]) -> None:
-    stand_ins = {id(each) for random in randoms for each in random.ambiguity.stand_ins}
+    stand_ins = {each for random in randoms for each in random.ambiguity.stand_ins}
     for variable in variables:
-        if id(variable) in stand_ins:
+        if variable in stand_ins:
             raise ModelError(
                 f"{variable.name()} describes the outcome in ExpectationAmbiguity, and here it "
                 "would become a decision. Write the model in RandomVariable(that set) instead."
@@ -134,7 +134,10 @@ def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp
 def _with_rules(
     random: RandomVariable, cost: cp.Expression, constraints: list[cp.Constraint]
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """A rule is an expression in ordinary variables, and its sign and bounds are constraints."""
+    """Return the cost and the constraints with each decision rule written out.
+
+    A rule is an expression in ordinary variables, and its sign and bounds are constraints.
+    """
     ruled = [each for each in trees.find(Recourse, cost, *constraints) if each.rule]
     if not ruled:
         return cost, constraints
@@ -144,7 +147,9 @@ def _with_rules(
 
 
 def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
-    """The set of all distributions on the random variable's support, in a form for this cost."""
+    """Return the set of all distributions on the random variable's support, in a form for this
+    cost.
+    """
     own: Any = random.ambiguity
     if own.only_at_points:
         return AnyPoint(own, own.points)
@@ -161,7 +166,10 @@ def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
 
 
 def _convex_at_points(part: Part) -> bool:
-    """DCP cannot tell the sign of a factor such as 250 - xi, but its values at the points can."""
+    """Return whether the cost is convex in the decision at each of the set's points.
+
+    DCP cannot tell the sign of a factor such as 250 - xi, but its values at the points can.
+    """
     if not part.ambiguity.has_points or part.parameters:
         return False
     try:

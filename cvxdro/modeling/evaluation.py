@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro.ambiguity.empirical import EmpiricalAmbiguity
+from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
 from cvxdro.costs import second_stage
 from cvxdro.costs.numeric import costs_at
 from cvxdro.errors import DataError, ModelError, shorten
@@ -25,7 +25,7 @@ Samples = ArrayLike | Mapping[RandomVariable, ArrayLike]
 def evaluate(
     cost: cp.Expression, samples: Samples, *, subject_to: Iterable[cp.Constraint] | None = None
 ) -> Array:
-    """The cost at each sample, at the variables' present values.
+    """Return the cost at each sample, at the variables' present values.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def evaluate(
     sense, constraints = 1, None if subject_to is None else checks.as_constraints(subject_to)
     if isinstance(cost, WorstCase):
         if constraints is None:
-            held = (part.second_stage_constraints(cost.finding(part)) for part in cost.parts)
+            held = (part.second_stage_constraints(cost.solution_for(part)) for part in cost.parts)
             constraints = tuple(row for rows in held for row in rows)
         sense, cost = cost.sense, cost.cost
     cost = checks.as_scalar_cost(cost, "evaluate")
@@ -99,7 +99,7 @@ def sample_value(term: WorstCase, samples: Samples, groups: Array | None = None)
 def _joined(
     randoms: Sequence[RandomVariable], samples: Samples
 ) -> tuple[Array, dict[RandomVariable, cp.Expression]]:
-    """The samples as the points of one variable, and what to put in place of several."""
+    """Return the samples as the points of one variable, and what to put in place of several."""
     if not isinstance(samples, Mapping):
         if len(randoms) > 1:
             raise ModelError(

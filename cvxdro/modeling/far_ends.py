@@ -9,6 +9,7 @@ from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.inputs import Array, within
 
+NO_EFFECT = 1e-6  # of the largest cost: a smaller rise decides nothing
 FAR = 3.0  # ranges of the samples
 NEGLIGIBLE = 1e-5
 
@@ -53,7 +54,7 @@ def judge(
             continue
         rise = costs[order[-side]] - costs[beyond].min()
         chance = ambiguity.worst_case(1.0 * beyond) @ beyond
-        if chance * rise > max(seen.std(), 1e-6 * np.abs(costs).max()):
+        if chance * rise > max(seen.std(), NO_EFFECT * np.abs(costs).max()):
             warn(
                 f"The end of the support at {ambiguity.support[side]:g} decides this value more "
                 f"than the samples do, which stop at {(samples.min(), samples.max())[side]:g}. "

@@ -20,6 +20,8 @@ from cvxdro.modeling.part import Part
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.modeling.terms import WorstCase
 
+CLEARLY_BROKEN = 1e-4  # of a constraint's constant side
+
 
 def involves_cvxdro(problem: cp.Problem) -> bool:
     return bool(trees.find((WorstCase, RandomVariable, Recourse), problem))
@@ -67,18 +69,18 @@ class Model:
         self.tuned = any(term.tuned for term in self.all_terms)
 
     def with_terms(self, node: Any, stand_ins: Sequence[cp.Expression]) -> Any:
-        """`node` with each term replaced. A stand-in is for the convex form: minus a profit."""
+        """Return `node` with each term replaced by its stand-in, which for a profit is minus it."""
         pairs = zip(self.terms, stand_ins)
         return trees.substitute(node, {t: new if t.sense > 0 else -new for t, new in pairs})
 
     def objective_with(self, value_of: Callable[[WorstCase], float]) -> float:
-        """The objective at the variables' present values, with a number for each term."""
+        """Return the objective at the variables' present values, with a number for each term."""
         objective = self.problem.objective.expr
         numbers = {term: cp.Constant(value_of(term)) for term in trees.find(WorstCase, objective)}
         return trees.dense(trees.substitute(objective, numbers).value).item()
 
     def objective_over(self, choose: Callable[[Ambiguity], Ambiguity]) -> float:
-        """The objective at the variables' present values, with each set swapped for another."""
+        """Return the objective at the present decision, with each set swapped for another."""
         return self.objective_with(lambda term: term.value_over(choose))
 
     def parts_by_random(self) -> dict[RandomVariable, list[Part]]:
@@ -89,7 +91,7 @@ class Model:
         return found
 
     def parts_on_points(self) -> list[tuple[int, PartOnPoints]]:
-        """The parts whose sets have points, each with the index of its term."""
+        """Return the parts whose sets have points, each with the index of its term."""
         pairs = ((index, part) for index, term in enumerate(self.terms) for part in term.parts)
         return [(k, cast(PartOnPoints, part)) for k, part in pairs if part.ambiguity.has_points]
 
@@ -129,12 +131,12 @@ class Model:
             refuse(method, obstacle, '"saa"')
 
     def broken_limit(self) -> cp.Constraint | None:
-        """A constraint whose constant side the variables' present values clearly overstep."""
+        """Return a constraint whose constant side the present decision clearly oversteps."""
         for row in self.plain_constraints:
             if isinstance(row, Equality | Inequality):
                 sides = [np.abs(trees.dense(arg.value)) for arg in row.args if arg.is_constant()]
                 size = max((side.max() for side in sides), default=0.0)
-                if size and np.max(row.violation()) > 1e-4 * size:
+                if size and np.max(row.violation()) > CLEARLY_BROKEN * size:
                     return row
         return None
 
@@ -154,14 +156,14 @@ def refuse(method: str, feature: str, others: str) -> NoReturn:
 
 
 def _require_one_order_of_labels(problem: cp.Problem, terms: list[WorstCase]) -> None:
-    """A variable that a cost ties to the outcome's columns must be in their order everywhere."""
+    """Refuse labels outside a term that are in another order than the columns they meet."""
     if any(part.random.ambiguity.data.columns for term in terms for part in term.parts):
         inside = [item for term in terms for item in (term.cost, *term.subject_to)]
         labels.require_aligned([*inside, problem.objective.expr, *problem.constraints])
 
 
 def _require_distinct_ids(problem: cp.Problem) -> None:
-    """A leaf loaded from another process may share its number with one made here."""
+    """Refuse two leaves with one id, as when one was loaded from another process."""
     inside = [item for t in trees.find(WorstCase, problem) for item in (t.cost, *t.subject_to)]
     owners: dict[int, cp.Expression] = {}
     for leaf in trees.find((cp.Variable, cp.Parameter), problem, *inside):

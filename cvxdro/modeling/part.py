@@ -38,7 +38,7 @@ class Epigraph(NamedTuple):
         return masses / masses.sum() if masses.sum() > 0 else None
 
 
-class Finding(NamedTuple):
+class PartSolution(NamedTuple):
     """What a solve learned about one part, beyond the decision."""
 
     multiplier: float | None = None
@@ -48,7 +48,7 @@ class Finding(NamedTuple):
     shared_constraints: Sequence[cp.Constraint] = ()
 
 
-NOTHING = Finding()
+UNSOLVED = PartSolution()
 
 
 class Part(ABC):
@@ -62,7 +62,7 @@ class Part(ABC):
         level: float | None,
         ambiguity: Ambiguity | None = None,
     ) -> None:
-        """`ambiguity` stands in for the random variable's own set."""
+        """`ambiguity`, if given, replaces the random variable's own set."""
         self.random, self.cost, self.level = random, cost, level
         self.constraints, self.ambiguity = list(constraints), ambiguity or random.ambiguity
         self.owner = "max_over_support" if ambiguity else type(self.ambiguity).__name__
@@ -83,27 +83,29 @@ class Part(ABC):
         """Refuse a cost that the set cannot take, at the parameters' present values."""
 
     @abstractmethod
-    def worst_value(self, found: Finding = NOTHING, ambiguity: Ambiguity | None = None) -> float:
-        """At the variables' present values, over the variable's own set or a stand-in."""
+    def worst_value(
+        self, found: PartSolution = UNSOLVED, ambiguity: Ambiguity | None = None
+    ) -> float:
+        """Return the worst case at the present decision, over its own set or over `ambiguity`."""
 
     @abstractmethod
-    def distribution(self, found: Finding) -> Distribution: ...
+    def distribution(self, found: PartSolution) -> Distribution: ...
 
     def derivation(self) -> list[Step]:
         return self.ambiguity.derivation()
 
-    def multiplier(self, found: Finding) -> float | None:
+    def multiplier(self, found: PartSolution) -> float | None:
         return found.multiplier
 
-    def audit(self, found: Finding = NOTHING) -> None:
-        """At a decision: warn or refuse if its value rests on something other than the data."""
+    def audit(self, found: PartSolution = UNSOLVED) -> None:
+        """Warn or refuse if the value at this decision rests on something other than the data."""
         return
 
     def gradient(self) -> Array | None:
         return None
 
-    def second_stage_constraints(self, found: Finding) -> list[cp.Constraint]:
-        """Its own, and those that other terms put on the same recourse."""
+    def second_stage_constraints(self, found: PartSolution) -> list[cp.Constraint]:
+        """Return its own constraints, and those that other terms put on the same recourse."""
         if found.shared_constraints or self.constraints or not self.recourse:
             return [*self.constraints, *found.shared_constraints]
         return list(second_stage.declared_constraints(self.cost))

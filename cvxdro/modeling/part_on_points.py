@@ -19,10 +19,11 @@ from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
-from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
+from cvxdro.modeling.part import UNSOLVED, Epigraph, Part, PartSolution
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
 
+ATTAINED = 1e-5  # of the costs' range: a saddle point this close to the worst case attains it
 MANY_POINTS = 20  # from here on, a long sum that all points share gets a variable of its own
 
 
@@ -46,7 +47,7 @@ class PartOnPoints(Part):
         Tape([self.cost], self.variables).bind(points)
 
     def _refuse_poles(self, points: Array) -> None:
-        """A divisor that changes sign is zero somewhere between the points."""
+        """Refuse a divisor that changes sign, since it is zero somewhere between the points."""
         for node in trees.walk([self.cost]):
             if trees.kind(node) == "divexpression" and trees.find(RandomVariable, node.args[1]):
                 tape = Tape(node.args[1:], self.variables)
@@ -57,8 +58,8 @@ class PartOnPoints(Part):
                         "inside the support. Narrow the support, or clip the divisor."
                     )
 
-    def costs(self, points: Array, found: Finding = NOTHING) -> Array:
-        """The cost at each point, at the variables' present values."""
+    def costs(self, points: Array, found: PartSolution = UNSOLVED) -> Array:
+        """Return the cost at each point, at the variables' present values."""
         if found.costs is not None and points is self.ambiguity.points:
             return found.costs
         if self.recourse:
@@ -66,21 +67,21 @@ class PartOnPoints(Part):
         return NumericCost(self.cost, self.variables, points).costs(trees.pack(self.variables))
 
     def worst(self, costs: Array, ambiguity: PointAmbiguity) -> tuple[Array, Array]:
-        """The worst-case probabilities, and the weights on the costs that give the value."""
+        """Return the worst-case probabilities, and the weights on the costs that give the value."""
         if self.level is None:
             probabilities = ambiguity.worst_case(costs)
             return probabilities, probabilities
         return ambiguity.worst_tail(costs, self.level)
 
     def multipliers(self, costs: Array, ambiguity: PointAmbiguity) -> tuple[float | None, float]:
-        """The best lambda, if the set has one, and CVaR's best threshold."""
+        """Return the best lambda, if the set has one, and CVaR's best threshold."""
         threshold = 0.0
         if self.level is not None:
             threshold = float(costs[self.worst(costs, ambiguity)[1] > 0].min())
             costs = np.maximum(costs - threshold, 0.0)
         return ambiguity.multiplier(costs), threshold
 
-    def multiplier(self, found: Finding) -> float | None:
+    def multiplier(self, found: PartSolution) -> float | None:
         costs = self.costs(self.points, found)
         return self.multipliers(costs, self.ambiguity)[0] if np.isfinite(costs).all() else None
 
@@ -96,7 +97,7 @@ class PartOnPoints(Part):
         threshold = float(epigraph.threshold.value)
         return np.maximum(costs - threshold, 0.0), (claimed - threshold) * (1 - (self.level or 0.0))
 
-    def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
+    def worst_value(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> float:
         ambiguity = ambiguity or self.ambiguity
         costs = self.costs(ambiguity.points, found)
         if not np.isfinite(costs).all():
@@ -104,7 +105,7 @@ class PartOnPoints(Part):
             return -np.inf if np.all(costs < np.inf) else np.inf
         return float(self.worst(costs, ambiguity)[1] @ costs)
 
-    def audit(self, found: Finding = NOTHING) -> None:
+    def audit(self, found: PartSolution = UNSOLVED) -> None:
         if far_ends.at_risk(self.ambiguity):
             far_ends.judge(
                 self.ambiguity, self.costs(self.points, found), self.cost, self._is_capped
@@ -129,7 +130,7 @@ class PartOnPoints(Part):
             return None
         return numeric.gradient(x, self.worst(costs, self.ambiguity)[1])
 
-    def distribution(self, found: Finding) -> Distribution:
+    def distribution(self, found: PartSolution) -> Distribution:
         costs = self.costs(self.ambiguity.points, found)
         if not np.isfinite(costs).all():
             raise ModelError(
@@ -141,9 +142,9 @@ class PartOnPoints(Part):
             saddle = found.probabilities() if callable(found.probabilities) else found.probabilities
             reached = saddle if self.level is None else tail_weights(costs, saddle, self.level)
             # The duals of a slack constraint are noise, and fall short of the worst case.
-            if abs((weights - reached) @ (costs - costs.mean())) <= found.tolerance + 1e-5 * np.ptp(
-                costs
-            ):
+            if abs(
+                (weights - reached) @ (costs - costs.mean())
+            ) <= found.tolerance + ATTAINED * np.ptp(costs):
                 probabilities = saddle
         return self.ambiguity.distribution(probabilities)
 

@@ -8,15 +8,17 @@ import numpy as np
 from cvxdro.ambiguity.base import Majorant, Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.piecewise import PiecewiseAmbiguity
-from cvxdro.costs.affine_pieces import Structure, structure_of
 from cvxdro.costs.lifting import Lifter
-from cvxdro.costs.maxima import NotPiecewise
 from cvxdro.costs.numeric import costs_at, stacked_values
+from cvxdro.costs.pieces.affine_pieces import Structure, structure_of
+from cvxdro.costs.pieces.maxima import NotPiecewise
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
-from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
+from cvxdro.modeling.part import UNSOLVED, Epigraph, Part, PartSolution
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.pieces import Pieces
+
+ATTAINED = 1e-4  # of the costs' size: a distribution this close to the worst case attains it
 
 
 class PartWithoutPoints(Part):
@@ -61,12 +63,12 @@ class PartWithoutPoints(Part):
         pieces = self.structure().pieces(anchors, stacked_values)
         return pieces if np.isfinite(np.r_[pieces.values, pieces.slopes]).all() else None
 
-    def worst_value(self, found: Finding = NOTHING, ambiguity: Any = None) -> float:
+    def worst_value(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> float:
         own = self.ambiguity.at_present_values()
         pieces = self._numbers(own.anchors)
         return np.inf if pieces is None else own.worst_value(pieces, self.level)
 
-    def distribution(self, found: Finding) -> Distribution:
+    def distribution(self, found: PartSolution) -> Distribution:
         own = self.ambiguity.at_present_values()
         pieces, value = self._numbers(own.anchors), self.worst_value()
         if pieces is None or value == np.inf:
@@ -78,8 +80,8 @@ class PartWithoutPoints(Part):
         worst = own.worst_distribution(pieces, self.level, partial(costs_at, self.cost))
         costs, plain = costs_at(self.cost, worst.points), costs_at(self.cost, own.anchors)
         weights = tail_weights(costs, worst.probabilities, self.level or 0.0)
-        size = max(abs(value - plain.mean()), np.ptp(plain), 1e-4 * abs(value))
-        if value - weights @ costs > 1e-4 * size:
+        size = max(abs(value - plain.mean()), np.ptp(plain), ATTAINED * abs(value))
+        if value - weights @ costs > ATTAINED * size:
             raise ModelError(
                 "No distribution attains this worst case: it is the limit of ever less mass sent "
                 f"ever further. Under {self.owner} with a bounded support, one does."

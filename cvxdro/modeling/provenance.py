@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxdro.ambiguity.expectation import ExpectationAmbiguity
-from cvxdro.ambiguity.moment import MomentAmbiguity
+from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity
+from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -102,7 +102,10 @@ def row_keys(rows: Array) -> Array:
 
 
 def _without_rows(random: RandomVariable, given: GivenRows, alone: bool) -> Source | None:
-    """A set shows its columns by fixing their means. Any other can only be paired with some."""
+    """Return the columns of a set that holds no rows.
+
+    A set shows its columns by fixing their means. Any other can only be paired with some.
+    """
     own, table = random.ambiguity, given.numeric_columns
     by_name = [_namesake(random, index, given) for index in range(random.size)]
     places = [place for place in by_name if place in table]

@@ -11,13 +11,13 @@ import scipy.sparse as sp
 
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.distribution import Distribution
-from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, restoring
+from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, assign, restoring
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import labels, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage
 from cvxdro.inputs import Array, as_fraction
 from cvxdro.modeling import checks
-from cvxdro.modeling.part import NOTHING, Finding, Part
+from cvxdro.modeling.part import UNSOLVED, Part, PartSolution
 
 
 class WorstCase(KeepsIds, OpaqueAtom):
@@ -33,7 +33,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
     """
 
     tuned = False  # whether its set was chosen on the samples, which voids the guarantee
-    _found: tuple[list[cp.Expression], Array, dict[Part, Finding]] | None = None
+    _found: tuple[list[cp.Expression], Array, dict[Part, PartSolution]] | None = None
 
     def __init__(
         self,
@@ -81,27 +81,27 @@ class WorstCase(KeepsIds, OpaqueAtom):
         found = [leaf for part in self.parts for leaf in [*part.variables, *part.parameters]]
         return list(dict.fromkeys([*self.args, *found]))
 
-    def remember(self, findings: Mapping[Part, Finding]) -> None:
+    def remember(self, solutions: Mapping[Part, PartSolution]) -> None:
         """Keep what a solve learned, for as long as the leaves keep their present values."""
-        own = {part: findings[part] for part in self.parts if part in findings}
+        own = {part: solutions[part] for part in self.parts if part in solutions}
         shared = [row for found in own.values() for row in found.shared_constraints]
         leaves = [*self.leaves, *trees.find((cp.Variable, cp.Parameter), *shared)]
         leaves = [leaf for leaf in leaves if not isinstance(leaf, Recourse)]
         self._found = (leaves, trees.pack(leaves), own) if own else None
 
-    def finding(self, part: Part) -> Finding:
+    def solution_for(self, part: Part) -> PartSolution:
         if self._found is None:
-            return NOTHING
-        leaves, values, findings = self._found
+            return UNSOLVED
+        leaves, values, solutions = self._found
         if all(leaf.value is not None for leaf in leaves):  # noqa: SIM102
             if np.array_equal(values, trees.pack(leaves)):
-                return findings[part]
-        return Finding(shared_constraints=findings[part].shared_constraints)
+                return solutions[part]
+        return PartSolution(shared_constraints=solutions[part].shared_constraints)
 
     def value_over(self, choose: Callable[[Ambiguity], Ambiguity] = lambda own: own) -> float:
-        """At the variables' present values, with each set swapped for another."""
+        """Return the value at the present decision, with each set swapped for another."""
         values = (
-            part.worst_value(self.finding(part), choose(part.ambiguity)) for part in self.parts
+            part.worst_value(self.solution_for(part), choose(part.ambiguity)) for part in self.parts
         )
         return self.sense * sum(values)
 
@@ -115,17 +115,17 @@ class WorstCase(KeepsIds, OpaqueAtom):
         return self.distribution_of(self.parts[0].random)
 
     def distribution_of(self, random: RandomVariable) -> Distribution:
-        """The worst case of one of several random variables."""
+        """Return the worst case of one of several random variables."""
         trees.require_values(self.leaves, "The worst-case distribution")
         for part in self.parts:
             if part.random is random:
-                found = part.distribution(self.finding(part))
+                found = part.distribution(self.solution_for(part))
                 return replace(found, points=found.points.reshape(-1, *random.shape))
         raise ModelError(f"{shorten(random)} is not a random variable of {shorten(self)}.")
 
     def _assign(self, values: Sequence[Any]) -> None:
         for leaf, value in zip(self.args, values):
-            leaf.save_value(value)
+            assign(leaf, value)
 
     def numeric(self, values: Sequence[Any]) -> float | None:
         with restoring(self.args):
@@ -133,7 +133,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
             if any(leaf.value is None for leaf in self.leaves):
                 return None
             for part in self.parts:
-                part.audit(self.finding(part))
+                part.audit(self.solution_for(part))
             return np.float64(self.value_over())
 
     def gradients(self, values: Sequence[Any]) -> list[Any]:
@@ -188,7 +188,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
 
 
 def max_expectation(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
-    """The highest expected cost over the ambiguity set: sup_p E_p cost. It is convex.
+    """Return the highest expected cost over the ambiguity set: sup_p E_p cost. It is convex.
 
     Parameters
     ----------
@@ -209,14 +209,18 @@ def max_expectation(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = (
 
 
 def min_expectation(profit: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
-    """The lowest expected profit: -max_expectation(-profit). It is concave, as `profit` must be."""
+    """Return the lowest expected profit.
+
+    -max_expectation(-profit). It is concave, as `profit` must be.
+    """
     return WorstCase("min_expectation", profit, subject_to, sense=-1)
 
 
 def max_cvar(
     loss: cp.Expression, level: float, *, subject_to: Iterable[cp.Constraint] = ()
 ) -> WorstCase:
-    """The highest CVaR: min over beta of beta + max_expectation((loss - beta)+) / (1 - level).
+    """Return the highest CVaR: min over beta of beta + max_expectation((loss - beta)+) / (1 -
+    level).
 
     At level=0.95 that is the mean of the worst 5% of outcomes. `max_cvar(excess, level) <= 0`
     makes `excess <= 0` hold with probability at least `level` under every distribution in the set.
@@ -232,7 +236,7 @@ def max_cvar(
 
 
 def max_over_support(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
-    """The highest cost at any outcome, as in classical robust optimization. It is convex.
+    """Return the highest cost at any outcome, as in classical robust optimization. It is convex.
 
     The outcomes are those of the set's support, or its samples if it has no others. Between them
     the cost must be convex in the outcome: piecewise affine, or anything on a box of few columns.

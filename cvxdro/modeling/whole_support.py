@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, NonNeg, Zero
 
-from cvxdro.costs.affine_pieces import Structure, structure_of
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import RELATIONS, Lifter
-from cvxdro.costs.maxima import NotPiecewise
-from cvxdro.costs.slopes import SlopeReader
+from cvxdro.costs.pieces.affine_pieces import Structure, structure_of
+from cvxdro.costs.pieces.maxima import NotPiecewise
+from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers
@@ -26,7 +26,10 @@ MAX_CORNER_COLUMNS = 12
 def everywhere(
     random: RandomVariable, constraints: Sequence[cp.Constraint], lifter: Lifter
 ) -> list[cp.Constraint]:
-    """What the constraints ask beyond the set's own points. `lifter` is any for the model."""
+    """Return what the constraints ask beyond the set's own points.
+
+    `lifter` is any for the model.
+    """
     if random.ambiguity.only_at_points:
         return []
     staged = [row for row in constraints if trees.find(Recourse, row)]
@@ -39,7 +42,7 @@ def everywhere(
 
 
 def pieces_on(region: Region, expression: cp.Expression) -> Structure | None:
-    """If it is convex and piecewise affine in the outcome, with slopes affine in the variables."""
+    """Return an expression's pieces, or None unless it is a maximum of bi-affine functions."""
     with suppress(NotPiecewise):
         moving = np.ones(region.anchor.size, dtype=bool)
         structure = structure_of(expression, moving, separable=region.separable)
@@ -69,7 +72,7 @@ def by_pieces(region: Region, row: cp.Constraint, lifter: Lifter) -> list[cp.Con
 
 
 def in_the_outcome(item: Any, random: RandomVariable) -> Any:
-    """The expression or constraint with the outcome as its variable, and the decision held."""
+    """Return the item with the outcome as its variable, and the decision as parameters."""
     leaves = [leaf for leaf in item.variables() if not isinstance(leaf, Recourse)]
     swaps = {leaf: cp.Parameter(leaf.shape, **sign_of(leaf)) for leaf in leaves}
     return trees.substitute(item, swaps | {random: cp.Variable(random.shape, **sign_of(random))})
@@ -78,7 +81,7 @@ def in_the_outcome(item: Any, random: RandomVariable) -> Any:
 def convex_second_stage(
     cost: cp.Expression, constraints: Sequence[cp.Constraint], random: RandomVariable
 ) -> bool:
-    """Whether the least cost over any recourse is convex in the outcome."""
+    """Return whether the least cost over any recourse is convex in the outcome."""
     if has_integers(trees.find(Recourse, cost, *constraints)):
         return False
     rows = (in_the_outcome(row, random) for row in constraints)
@@ -90,7 +93,7 @@ def sign_of(leaf: cp.Expression) -> dict[str, bool]:
 
 
 def corners_for(region: Region, random: RandomVariable, items: Sequence[Any]) -> Array | None:
-    """The corners that these can tell apart, if the region is a box with few enough."""
+    """Return the corners that these can tell apart, if the region is a box with few enough."""
     used = SlopeReader(np.ones(random.size, dtype=bool)).columns_in(*items)
     if not isinstance(region, Box) or len(used) > MAX_CORNER_COLUMNS:
         return None
@@ -101,7 +104,10 @@ def corners_for(region: Region, random: RandomVariable, items: Sequence[Any]) ->
 def _at_corners(
     random: RandomVariable, constraints: list[cp.Constraint], lifter: Lifter
 ) -> list[cp.Constraint]:
-    """Where they are convex in the outcome and any recourse, the corners stand for the box."""
+    """Return the constraints at the corners of the support.
+
+    Where they are convex in the outcome and any recourse, the corners stand for the whole box.
+    """
     ambiguity, recourse = random.ambiguity, trees.find(Recourse, *constraints)
     everything = constraints + [row for each in recourse for row in each.domain]
     if not trees.find(RandomVariable, *everything):
@@ -129,7 +135,10 @@ def _at_corners(
 def _along_open_ends(
     random: RandomVariable, constraints: list[cp.Constraint], lifter: Lifter
 ) -> list[cp.Constraint]:
-    """An affine constraint holds along a ray if one step along it uses up none of its slack."""
+    """Return constraints that keep these true along each open end.
+
+    An affine constraint holds along a ray if one step along it uses up none of its slack.
+    """
     rows, ambiguity = [], random.ambiguity
     for cutoff in ambiguity.data.cutoffs:
         own = lifter.moved_to(np.array([np.mean(ambiguity.support), cutoff.outcome]))

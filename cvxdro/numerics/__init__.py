@@ -1,1 +1,1 @@
-"""Clarabel and HiGHS in any units, and linear programs over the masses of cells."""
+"""Conic solvers in any units, regions of outcomes, and linear programs over the masses of cells."""

@@ -10,14 +10,17 @@ import scipy.sparse as sp
 
 from cvxdro import cvxpy_internals
 from cvxdro.inputs import Array
-from cvxdro.numerics import conic, scaling
-from cvxdro.numerics.cones import ConeProgram
 from cvxdro.numerics.pieces import Pieces, picking
 from cvxdro.numerics.regions import Region
+from cvxdro.numerics.solving import conic, scaling
+from cvxdro.numerics.solving.cones import ConeProgram
+
+AT_ZERO = 1e-6  # of the point's size: a smaller entry is a solver's error
+ON_A_WALL = 1e-13  # of a row's terms at the anchor: a smaller slack is rounding
 
 
 def nearest_point(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> Array | None:
-    """About the value nearest the origin that the constraints allow, if there is one.
+    """Return about the value nearest the origin that the constraints allow, or None.
 
     It is rounded, so that its distance to a wall is either nil or more than a solver's error.
     """
@@ -28,7 +31,7 @@ def nearest_point(variable: cp.Variable, constraints: Sequence[cp.Constraint]) -
         if problem.status not in conic.OPTIMAL:
             return None
         point = np.array([float(f"{entry:.4g}") for entry in np.ravel(variable.value)])
-    return (point * (np.abs(point) > 1e-6 * max(unit, *np.abs(point)))).reshape(variable.shape)
+    return (point * (np.abs(point) > AT_ZERO * max(unit, *np.abs(point)))).reshape(variable.shape)
 
 
 class ConicForm(NamedTuple):
@@ -65,7 +68,7 @@ class ConicRegion(Region):
         columns, cones = cvxpy_internals.columns_of(compiled, own), program.cones
         shift = program.matrix[:, columns]
         limits = program.limits - shift @ self.anchor.ravel()
-        limits *= np.abs(limits) > 1e-13 * (abs(shift) @ np.abs(self.anchor.ravel()))
+        limits *= np.abs(limits) > ON_A_WALL * (abs(shift) @ np.abs(self.anchor.ravel()))
         # Rows are brought to one size, so that the dual variables are in the cost's units.
         both = sp.hstack([program.matrix, sp.csc_array(limits[:, None])], format="csc")
         scales = scaling.balanced(both, cones, {both.shape[1] - 1: 1.0})
@@ -87,7 +90,7 @@ class ConicRegion(Region):
 
 
 def _in_dual_cones(prices: cp.Variable, dims: Any) -> list[cp.Constraint]:
-    """Each column, in Clarabel's order of cones."""
+    """Return constraints that keep each column in the dual cones, in Clarabel's order."""
     count, start = prices.shape[1], dims.zero + dims.nonneg
 
     def entries(rows: Array) -> cp.Expression:

@@ -39,5 +39,5 @@ def _fill_by_sorting(costs: Array, room: Array, total: float) -> Array:
 
 
 def tail_weights(costs: Array, probabilities: Array, level: float) -> Array:
-    """The weights whose product with the costs is their CVaR."""
+    """Return the weights whose product with the costs is their CVaR."""
     return fill_from_dearest(costs, probabilities / (1 - level), 1.0)

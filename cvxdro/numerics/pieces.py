@@ -12,13 +12,19 @@ from cvxdro.inputs import Array
 
 
 def picking(positions: Array, width: int) -> sp.csr_array:
-    """The matrix that picks these entries of a vector. Its transpose adds entries up by place."""
+    """Return the matrix that picks these entries of a vector.
+
+    Its transpose adds entries up by place.
+    """
     entries = np.ones(len(positions)), positions, np.arange(len(positions) + 1)
     return sp.csr_array(entries, shape=(len(positions), width))
 
 
 def spread(rows: Array, copies: int, which: Array | None = None) -> Array:
-    """Where these rows are in a stacked vector that has `copies` of each; all, or `which`."""
+    """Return where these rows are in a stacked vector that has `copies` of each.
+
+    All, or `which`.
+    """
     return (rows[:, None] * copies + (np.arange(copies) if which is None else which)).ravel()
 
 
@@ -61,13 +67,13 @@ class Pieces:
         return int(self.group.max()) + 1
 
     def by_anchor(self) -> "Pieces":
-        """The same pieces, with slopes of their own at each anchor."""
+        """Return the same pieces, with slopes of their own at each anchor."""
         n, entries = len(self.group), np.arange(len(self.piece))
         chosen = picking(spread(entries, self.n_groups, self.group), len(entries) * self.n_groups)
         return replace(self, slopes=chosen @ self.slopes, group=np.arange(n))
 
     def table(self, width: int) -> Any:
-        """For one group, all slopes as a matrix with a column for each piece."""
+        """Return all slopes as a matrix with a column for each piece. There must be one group."""
         if not self.piece.size:
             return np.zeros((width, self.count))
         entries = picking(self.piece * width + self.column, self.count * width).T @ self.slopes
@@ -76,17 +82,17 @@ class Pieces:
         return cp.reshape(entries, (width, self.count), order="F")
 
     def costs(self, raised: Array) -> Array:
-        """From numbers for the pieces, a row each, the costs."""
+        """Return the costs, from numbers with a row for each piece."""
         tops = np.maximum.reduceat(raised, np.unique(self.block, return_index=True)[1])
         return picking(self.owner, self.owner.max() + 1).T @ tops
 
     def below(self, raised: cp.Expression, tops: Any) -> cp.Constraint:
-        """Keeps each piece below its block's entries of the stacked `tops`."""
+        """Return the constraint that keeps each piece below its block's entries of `tops`."""
         n = len(self.group)
         return picking(spread(self.block, n), len(self.owner) * n) @ tops >= raised
 
     def under(self, raised: cp.Expression, ceiling: Any) -> list[cp.Constraint]:
-        """Constraints that keep the costs under a stacked `ceiling`, given their pieces'."""
+        """Return constraints that keep the costs under a stacked `ceiling`, given their pieces'."""
         n, blocks, costs = len(self.group), len(self.owner), self.owner.max() + 1
         if blocks == costs:
             return [self.below(raised, ceiling)]

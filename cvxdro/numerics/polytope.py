@@ -20,7 +20,7 @@ TIED = 1e-11  # of the costs' range
 
 
 def differences(pairs: Array, size: int) -> sp.csr_array:
-    """The matrix that maps v to v[j] - v[i], one row for each pair (i, j)."""
+    """Return the matrix that maps v to v[j] - v[i], one row for each pair (i, j)."""
     rows = np.repeat(np.arange(len(pairs)), 2)
     signs = np.tile([-1.0, 1.0], len(pairs))
     return sp.csr_array((signs, (rows, np.ravel(pairs))), shape=(len(pairs), size))
@@ -31,14 +31,17 @@ def neighbours(size: int) -> Array:
 
 
 def slope_matrix(widths: Array) -> sp.csr_array:
-    """Row i is positive where cell i + 1 is higher than cell i, given the cells' masses."""
+    """Return the matrix that maps masses to the rise in height from each cell to the next."""
     narrower = np.minimum(widths[:-1], widths[1:])
     steps = differences(neighbours(len(widths)), len(widths))
     return sp.csr_array(sp.diags_array(narrower) @ steps @ sp.diags_array(1 / widths))
 
 
 def _cumulative(knots: Array, places: Array) -> sp.csr_array:
-    """The mass up to each place, from that up to the knots. A fraction is a share of a cell."""
+    """Return the mass up to each place, from that up to the knots.
+
+    A fraction is a share of a cell.
+    """
     whole = np.floor(places)
     rows, share = np.tile(np.arange(len(places)), 2), places - whole
     columns = np.searchsorted(knots, np.r_[whole, np.ceil(places)])
@@ -134,13 +137,13 @@ class MassPolytope:
         return StepProgram(shares, self._bounds, self._widths, costs, centre)
 
     def fits(self, splits: Sequence[int]) -> Iterator[bool]:
-        """For each split in turn, whether any masses fit."""
+        """Yield, for each split in turn, whether any masses fit."""
         if self._by_steps and len(splits):
             return map(self._steps(np.zeros(self.n_cells), splits).solve, splits)
         return (highs is not None for highs in self._sweep(np.zeros(self.n_cells), splits))
 
     def run_that_fits(self, splits: Sequence[int]) -> int:
-        """How many fit, given that none does after the first that fails."""
+        """Return how many splits fit, given that none does after the first that fails."""
         if not len(splits):
             return 0
         if not self._by_steps:
@@ -149,7 +152,7 @@ class MassPolytope:
         return bisect_left(splits, True, key=lambda split: not program.solve(split))
 
     def maximise(self, costs: Array, splits: Sequence[int]) -> tuple[int, Array]:
-        """The split and the masses with the highest expected cost. Some split must fit."""
+        """Return the split and the masses with the highest expected cost. Some split must fit."""
         scaled = (costs - costs.min()) / (np.ptp(costs) or 1.0)
         least, best = np.inf, None
         if self._by_steps:
@@ -163,7 +166,7 @@ class MassPolytope:
         return best
 
     def _best_by_steps(self, costs: Array, splits: Array) -> tuple[int, Array] | None:
-        """A few splits find a good value, and prices rule out most others.
+        """Return the best split and its masses. A few are solved, and prices rule out the rest.
 
         A solver's costs change little between calls, so the last split and prices come first.
         """
@@ -203,7 +206,8 @@ class MassPolytope:
         return best
 
     def extremes(self, first: int, last: int) -> tuple[Array, Array]:
-        """The least and the most mass of each cell, rounded outwards, over this range of splits.
+        """Return the least and the most mass of each cell, rounded outwards, over this range of
+        splits.
 
         The mode is on one side of the cell or the other, and the heights near it are left free.
         """
@@ -233,7 +237,10 @@ class MassPolytope:
         return new
 
     def _sweep(self, costs: Array, splits: Sequence[int]) -> Iterator[highspy.Highs | None]:
-        """Neighbouring splits differ in a few rows, so the simplex method starts warm."""
+        """Yield the solved program for each split, or None where nothing fits.
+
+        Neighbouring splits differ in a few rows, so the simplex method starts warm.
+        """
         highs, shape = self._model(costs, splits[0]), (splits[0], splits[0])
         for split in splits:
             shape = self._reshape(highs, shape, (split, split))
@@ -247,12 +254,16 @@ class MassPolytope:
         )
 
     def dual(self, split: int) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-        """For one split: a ceiling for the costs, a bound on its mean, and their constraints."""
+        """Return one split's dual: min cᵀy subject to f ≤ Aᵀy, y ≥ 0.
+
+        The results are the ceiling Aᵀy, the value cᵀy and the constraints on y. The prices of
+        equalities, among them λ for Σ p = 1, are the first entries of y and are free.
+        """
         low, high = self.row_bounds(split)
         equal = low == high
         above, below = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
         rows = sp.vstack([self.matrix[equal], self.matrix[above], -self.matrix[below]]).T.tocsr()
-        prices = cp.Variable(rows.shape[1])
-        constraints = [rows[self.n_cells :] @ prices == 0, prices[int(equal.sum()) :] >= 0]
-        bound = np.r_[high[equal], high[above], -low[below]] @ prices
-        return rows[: self.n_cells] @ prices, bound, constraints
+        y = cp.Variable(rows.shape[1], name="y")
+        constraints = [rows[self.n_cells :] @ y == 0, y[int(equal.sum()) :] >= 0]
+        bound = np.r_[high[equal], high[above], -low[below]] @ y
+        return rows[: self.n_cells] @ y, bound, constraints

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.inputs import Array
-from cvxdro.numerics import conic
 from cvxdro.numerics.pieces import Pieces, picking
+from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import SOLVER_NOISE
 
 
@@ -20,10 +20,10 @@ class Region(ABC):
 
     @abstractmethod
     def gains(self, pieces: Pieces) -> tuple[Any, list[cp.Constraint]]:
-        """The most that each piece rises: the least of these values under these constraints."""
+        """Return values and constraints, whose least is the most that each piece can rise."""
 
     def gains_of(self, slopes: Any) -> tuple[Any, list[cp.Constraint]]:
-        """The same, for a matrix of slopes with a column for each piece."""
+        """Return `gains` for a matrix of slopes with a column for each piece."""
         piece, column = np.divmod(np.arange(slopes.size), slopes.shape[0])
         entries, first = cp.reshape(slopes, (slopes.size,), order="F"), np.zeros(1, dtype=int)
         return self.gains(
@@ -31,7 +31,7 @@ class Region(ABC):
         )
 
     def rises(self, pieces: Pieces) -> Array:
-        """The gains of numeric pieces. If any is infinite, all are."""
+        """Return the gains of numeric pieces. If any is infinite, all are."""
         gains, rows = self.gains(pieces)
         if conic.least(cp.sum(gains), rows) == np.inf:
             return np.full(pieces.count, np.inf)
@@ -59,14 +59,14 @@ class Box(Region):
         return bool(np.isfinite([self.low, self.high]).all())
 
     def rooms(self, columns: Array) -> tuple[Array, Array]:
-        """How far each of these columns can move up and down."""
+        """Return how far each of these columns can move up and down."""
         anchor = self.anchor.ravel()
         return (self.high - anchor)[columns], (anchor - self.low)[columns]
 
     def gains(self, pieces: Pieces) -> tuple[Any, list[cp.Constraint]]:
         if not pieces.piece.size:
             return np.zeros(pieces.count), []
-        slopes, (up, down) = cp.Expression.cast_to_const(pieces.slopes), self.rooms(pieces.column)
+        slopes, (up, down) = cp.Constant(0.0) + pieces.slopes, self.rooms(pieces.column)
         rows = [
             sign * picking(np.flatnonzero(np.isinf(room)), len(room)) @ slopes <= 0
             for sign, room in ((1.0, up), (-1.0, down))
@@ -89,7 +89,7 @@ class Box(Region):
         return np.bincount(pieces.piece, np.abs(slopes) * room, pieces.count)
 
     def corners(self, columns: Array) -> Array:
-        """Those that differ in these columns. The others stay at the anchor."""
+        """Return the corners that differ in these columns. The others stay at the anchor."""
         columns = columns[self.low[columns] < self.high[columns]]
         upper = np.arange(2 ** len(columns))[:, None] >> np.arange(len(columns)) & 1
         corners = np.tile(self.anchor.ravel(), (len(upper), 1))

@@ -31,7 +31,10 @@ def model(costs: Array, columns: Bounds, matrix: Array | sp.sparray, rows: Bound
 
 
 def solved(highs: highspy.Highs) -> bool:
-    """True at an optimum, False if infeasible. Anything else would drop a mode in silence."""
+    """Solve, and return True at an optimum or False if infeasible.
+
+    Any other status is an error, since it would drop a mode in silence.
+    """
     for fallback in (None, "simplex", "ipm"):
         if fallback:
             highs.clearSolver()

@@ -51,7 +51,7 @@ class StepProgram:
         return np.searchsorted(self._shaped, split)
 
     def _outwards(self, values: Array) -> Array:
-        """Sums from the centre out to each cell."""
+        """Return sums from the centre out to each cell."""
         left = np.cumsum(values[..., self._centre - 1 :: -1], axis=-1)[..., ::-1]
         return np.concatenate([left, np.cumsum(values[..., self._centre :], axis=-1)], axis=-1)
 
@@ -89,7 +89,8 @@ class StepProgram:
         return Prices(np.array(self.highs.getSolution().row_dual[:-1]), self.value)
 
     def at_most(self, value: float, prices: Prices, splits: Array) -> Array:
-        """The splits whose optimum these prices show to be at most `value`, whatever the costs.
+        """Return the splits whose optimum these prices show to be at most `value`, whatever the
+        costs.
 
         A unimodal density is a mixture of uniform ones that end at its mode, so it is enough that
         none of those gains more.

@@ -64,7 +64,7 @@ class Explanation:
 
 
 def explain(problem: cp.Problem) -> Explanation:
-    """How the problem becomes a finite convex program, and what its value guarantees.
+    """Return how the problem becomes a finite convex program, and what its value guarantees.
 
     Print it, or show it in a notebook. After a solve it also gives the multiplier lambda, or if
     the problem is infeasible, constraints that conflict.
@@ -110,7 +110,7 @@ def _section(term: WorstCase, part: Part) -> Section:
         few = part.random.ambiguity.only_at_points
         notes.append(f"The constraints hold {'at each point' if few else 'on the whole support'}.")
     solved = all(variable.value is not None for variable in part.variables)
-    multiplier = part.multiplier(term.finding(part)) if solved else None
+    multiplier = part.multiplier(term.solution_for(part)) if solved else None
     if multiplier is not None:
         notes.append(f"At the present decision, λ = {multiplier:.6g}.")
     return Section(f"The term {term.function}", code, steps, notes)

@@ -22,7 +22,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Epigraph, Finding, Part
+from cvxdro.modeling.part import Epigraph, Part, PartSolution
 
 NO_PRICE = 1e-6  # of the largest dual value at the points: a smaller one is a solver's noise
 
@@ -55,7 +55,7 @@ class Solution(NamedTuple):
     """What a solved finite program says of the model, beyond the decision."""
 
     duals: Duals
-    findings: dict[Part, Finding]
+    solutions: dict[Part, PartSolution]
     choices: dict[Recourse, Array | None]
 
 
@@ -104,15 +104,15 @@ def _constraints_of(parts: Sequence[Part]) -> list[cp.Constraint]:
 
 
 def invert(inverse: Inverse, tolerance: float) -> Solution:
-    """Return the duals, findings and recourse of the solved program.
+    """Return the duals, solutions and recourse of the solved program.
 
     `tolerance` is the solver's noise, in the objective's units.
     """
-    findings, duals = {}, dual_values(inverse)
+    solutions, duals = {}, dual_values(inverse)
     choices: dict[Recourse, Array | None] = {}
     for part, epigraph in inverse.epigraphs.items():
         multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
-        findings[part] = Finding(multiplier, None, epigraph.probabilities(), tolerance)
+        solutions[part] = PartSolution(multiplier, None, epigraph.probabilities(), tolerance)
     for stage in inverse.stages:
         parts = [part for part in stage.parts if part.recourse]
         if not parts:
@@ -127,8 +127,8 @@ def invert(inverse: Inverse, tolerance: float) -> Solution:
         for part, costs in zip(parts, polished or solved):
             own = set(part.constraints)
             shared = [row for row in constraints if row not in own]
-            findings[part] = findings[part]._replace(costs=costs, shared_constraints=shared)
-    return Solution(duals, findings, choices)
+            solutions[part] = solutions[part]._replace(costs=costs, shared_constraints=shared)
+    return Solution(duals, solutions, choices)
 
 
 def dual_values(inverse: Inverse) -> Duals:

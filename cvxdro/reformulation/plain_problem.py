@@ -8,7 +8,7 @@ from cvxdro.reformulation import finite_program, size
 
 
 def reformulate(problem: cp.Problem) -> cp.Problem:
-    """The same problem with each worst case replaced by its dual, for any solver to take.
+    """Return the same problem with each worst case replaced by its dual, for any solver to take.
 
     It is on your own variables and parameters, stays right when they change, and is DPP wherever
     your cost is. For an unknown mode it has a dual for every mode, so it is larger than what

@@ -18,7 +18,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part import Part
 from cvxdro.modeling.part_without_points import PartWithoutPoints
-from cvxdro.numerics import memory
+from cvxdro.numerics.solving import memory
 
 ROWS_PER_CASE = 2  # at each point: the most that a set's own dual adds, for one case
 

@@ -9,11 +9,14 @@ from cvxdro.display.progress import progress_bar
 from cvxdro.errors import warn
 from cvxdro.inputs import Array, as_count, as_positive
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Finding, Part
+from cvxdro.modeling.part import Part, PartSolution
 from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import Oracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.tolerances import SOLVER_NOISE
+
+SADDLE_GAP = 1e-5  # of the loss: how nearly a mixture of cuts must attain the worst case
 
 
 def check(model: Model) -> None:
@@ -59,18 +62,21 @@ def solve(
     return Outcome(status, method.best.loss, method.gap, None, decision, _saddle_points(method))
 
 
-def _saddle_points(method: LevelMethod) -> dict[Part, Finding]:
-    """The lower bound's prices mix the cuts' distributions. The mixing waits until needed."""
-    terms, findings = method.oracle.model.terms, {}
-    tolerance = 10 * min(method.gap, method.tolerance(1e-5))
+def _saddle_points(method: LevelMethod) -> dict[Part, PartSolution]:
+    """Return each part's saddle point, as a function that works it out when it is needed.
+
+    It is the mixture of the cuts' distributions, by the prices of the lower bound.
+    """
+    terms, solutions = method.oracle.model.terms, {}
+    tolerance = 10 * min(method.gap, method.tolerance(SADDLE_GAP))
     for index, term in enumerate(terms):
         prices = method.cut_prices[index :: len(terms)]
-        used = np.flatnonzero(prices > 1e-7 * prices.max(initial=0.0))
+        used = np.flatnonzero(prices > SOLVER_NOISE * prices.max(initial=0.0))
         mix = [(prices[k] / prices[used].sum(), method.trials[k].x) for k in used]
         for part in term.parts:
             saddle = partial(_mixture, method.oracle, part, mix) if mix else None
-            findings[part] = Finding(probabilities=saddle, tolerance=tolerance)
-    return findings
+            solutions[part] = PartSolution(probabilities=saddle, tolerance=tolerance)
+    return solutions
 
 
 def _mixture(oracle: Oracle, part: Part, mix: list[tuple[float, Array]]) -> Array:

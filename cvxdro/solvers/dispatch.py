@@ -9,10 +9,11 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdro import cvxpy_internals
+from cvxdro.cvxpy_internals import assign
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model, involves_cvxdro
-from cvxdro.modeling.part import NOTHING
+from cvxdro.modeling.part import UNSOLVED
 from cvxdro.solvers import bundle, storing
 from cvxdro.solvers.result import Outcome, Recorder, Result
 from cvxdro.solvers.saa import method as saa
@@ -90,14 +91,14 @@ def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[R
 
 
 def _completed(model: Model, outcome: Outcome) -> Outcome:
-    """With its decision checked. A method may also have left that in the variables."""
+    """Return the outcome with its decision checked, which may have been left in the variables."""
     if outcome.loss is None:
         return outcome
     outcome = outcome._replace(decision=outcome.decision or model.decision())
     for variable, value in outcome.decision.items():
-        variable.save_value(value)
+        assign(variable, value)
     for part in model.parts:
-        part.audit(outcome.findings.get(part, NOTHING))
+        part.audit(outcome.findings.get(part, UNSOLVED))
     if outcome.status == cp.OPTIMAL and (broken := model.broken_limit()) is not None:
         warn(f"The decision breaks {shorten(broken)}. Rescale the data, or tighten the tolerances.")
         return outcome._replace(status=cp.OPTIMAL_INACCURATE)
@@ -107,7 +108,7 @@ def _completed(model: Model, outcome: Outcome) -> Outcome:
 def _own_options(
     method: str, solve: Callable[..., Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The options that a method declares. The recorder looks after the common ones."""
+    """Return the options that a method declares. The recorder looks after the common ones."""
     parameters = inspect.signature(solve).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     options = {name: value for name, value in given.items() if name in known or name not in COMMON}

@@ -10,14 +10,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity import abilities
-from cvxdro.cvxpy_internals import restoring
+from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array, as_count, as_positive, as_seed, is_unlimited
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Finding, Part
+from cvxdro.modeling.part import Part, PartSolution
 
 
 class Outcome(NamedTuple):
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     gap: float | None = None
     stats: Any = None
     decision: Mapping[cp.Variable, Array] = {}
-    findings: Mapping[Part, Finding] = {}
+    findings: Mapping[Part, PartSolution] = {}
     duals: Sequence[tuple[cp.Constraint, Sequence[Any]]] = ()
     recourse: Mapping[Recourse, Array | None] = {}  # each one's choice at each point
 
@@ -106,7 +106,9 @@ class Result:
     _disagreement: float | None = None
 
     def on_fresh_points(self, *, repeats: int = 8, seed: int = 0) -> Estimate:
-        """The decision's worst case on new points: the mean of `repeats` draws, and its error.
+        """Return the decision's worst case on new points.
+
+        The mean of `repeats` draws, and its error.
 
         If it is several standard errors from `value`, the points are too few. Only
         `ConfidenceBandAmbiguity` draws points; any other set keeps its own.
@@ -118,7 +120,7 @@ class Result:
         with restoring([*self.decision, *parameters]):
             trees.unpack(parameters, self._parameters)
             for variable, value in self.decision.items():
-                variable.save_value(value)
+                assign(variable, value)
             values = [
                 self._model.objective_over(partial(abilities.redrawn, seed=k))
                 for k in range(first, first + repeats)

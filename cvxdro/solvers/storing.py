@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cvxdro import cvxpy_internals
-from cvxdro.cvxpy_internals import restoring
+from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.modeling.model import Model
 from cvxdro.solvers.result import Outcome
 
 
 @contextmanager
 def untouched(model: Model) -> Iterator[None]:
-    """CVXPY writes into variables and constraints as it solves. This puts them back."""
+    """Put back the values and the duals that CVXPY writes as it solves."""
     duals = [(row, cvxpy_internals.read_duals(row)) for row in model.every_constraint]
     try:
         with restoring(model.variables):
@@ -26,7 +26,7 @@ def untouched(model: Model) -> Iterator[None]:
 
 
 def value_of(model: Model, outcome: Outcome) -> float:
-    """The objective's value. With no decision it is infinite."""
+    """Return the objective's value. With no decision it is infinite."""
     if outcome.loss is None:
         return model.sense * (-np.inf if outcome.status.startswith("unbounded") else np.inf)
     return float(model.sense * outcome.loss)
@@ -34,7 +34,7 @@ def value_of(model: Model, outcome: Outcome) -> float:
 
 def store(model: Model, outcome: Outcome) -> None:
     for variable in model.variables:
-        variable.save_value(np.array(outcome.decision[variable]) if outcome.decision else None)
+        assign(variable, np.array(outcome.decision[variable]) if outcome.decision else None)
     duals = dict(outcome.duals)
     for row in model.every_constraint:
         cvxpy_internals.store_duals(row, duals.get(row))

@@ -146,7 +146,7 @@ def test_refusals():
 
 
 def test_a_semidefinite_program_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("cvxdro.numerics.memory.free_bytes", lambda: 2**33)
+    monkeypatch.setattr("cvxdro.numerics.solving.memory.free_bytes", lambda: 2**33)
     z = dro.RandomVariable(dro.MomentAmbiguity(mean=np.zeros(60), covariance=np.eye(60)))
     with pytest.raises(dro.ModelError, match="too large.*SCS"):
         least_mean(cp.max(z - cp.Variable(60))).solve()

@@ -86,7 +86,7 @@ def test_a_limit_before_any_feasible_point_gives_no_decision():
 
 def test_all_attempts_share_one_time_limit(monkeypatch):
     """On a clock that each attempt moves by a second, and with every attempt failing."""
-    from cvxdro.numerics import attempts
+    from cvxdro.numerics.solving import attempts
 
     now, limits, run = [0.0], [], attempts.run_clarabel
 

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import cvxdro as dro
-from cvxdro.numerics import memory
+from cvxdro.numerics.solving import memory
 from tests.support import FOUR, flat_set, least_mean, newsvendor, outcome, reference_band
 
 

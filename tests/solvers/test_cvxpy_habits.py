@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from pytest import approx
 
 import cvxdro as dro
-from cvxdro.numerics import memory
+from cvxdro.numerics.solving import memory
 from tests.support import FOUR, flat_variable, least_mean, newsvendor, outcome, reference_band
 
 needs_symbolic_bounds = pytest.mark.skipif(

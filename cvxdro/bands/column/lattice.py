@@ -7,7 +7,10 @@ import numpy as np
 
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, Support, as_positive
+from cvxdro.tolerances import NUDGE
 
+FLOAT32_ERROR = 1.2e-7  # relative
+FLOAT64_ERROR = 1e-15  # relative, after a few operations
 FINEST = 1e-6  # of the samples' range; anything finer is continuous
 
 
@@ -26,7 +29,7 @@ class Lattice:
     kept_ends: Support = (-np.inf, np.inf)
 
     def index(self, values: Any) -> Any:
-        """k, which is whole for a value that is within rounding of the lattice."""
+        """Return each value's k, which is whole if the value is on the lattice."""
         exact = (np.asarray(values) - self.origin) / self.step
         with np.errstate(invalid="ignore"):
             near = np.abs(exact - np.round(exact)) <= _slack(self.seen, self.step)
@@ -38,7 +41,7 @@ class Lattice:
         return self.index(values) % 1 == 0
 
     def ends(self, support: Support) -> tuple[float, float]:
-        """The first and the last k inside the support."""
+        """Return the first and the last k inside the support."""
         return float(np.ceil(self.index(support[0]))), float(np.floor(self.index(support[1])))
 
     def values(self, indices: Array) -> Array:
@@ -62,14 +65,17 @@ class Lattice:
 
 
 def tally(ordered: Array) -> tuple[Array, Array]:
-    """The distinct values and their counts. Values a rounding error apart are one."""
+    """Return the distinct values and their counts. Values a rounding error apart are one."""
     tied = np.diff(ordered) <= 4 * np.spacing(np.abs(ordered[1:]))
     starts = np.flatnonzero(np.r_[True, ~tied])[: len(ordered)]
     return ordered[starts], np.diff(np.r_[starts, len(ordered)])
 
 
 def lattice_of(values: Array, tied: bool, resolution: Any, support: Support) -> Lattice | None:
-    """From the distinct values. With no `resolution`, only ties are a sign of a lattice."""
+    """Return the lattice of these distinct values, or None if they are continuous.
+
+    With no `resolution`, only ties are a sign of a lattice.
+    """
     if resolution is None:
         step = _inferred_step(values, support) if tied else None
     else:
@@ -106,7 +112,7 @@ def _inferred_step(values: Array, support: Support) -> float | None:
 
 
 def common_step(values: Array) -> float | None:
-    """The longest step that leads from each of these sorted values to the next."""
+    """Return the longest step that leads from each of these sorted values to the next."""
     if len(values) < 2:
         return None
     span, gaps = np.ptp(values), np.diff(values)
@@ -129,8 +135,11 @@ def _whole(numbers: Array, slack: float) -> bool:
 
 
 def _slack(values: Array, step: float) -> float:
-    """The rounding error of these values, in steps. They may once have been 32-bit floats."""
+    """Return the rounding error of these values, in steps.
+
+    They may once have been 32-bit floats.
+    """
     with np.errstate(over="ignore"):
         short = np.all(values.astype(np.float32) == values) and np.any(values % 0.125)
-    error = np.abs(values).max() * (1.2e-7 if short else 1e-15)
-    return float(np.clip(error / step, 1e-6, 0.1))
+    error = np.abs(values).max() * (FLOAT32_ERROR if short else FLOAT64_ERROR)
+    return float(np.clip(error / step, NUDGE, 0.1))

@@ -28,7 +28,10 @@ class Line:
         return self.lattice.step / self.scale if self.lattice else 0.0
 
     def position(self, values: Any) -> Any:
-        """A point mass is at the start of its cell, and a value of a lattice at the centre."""
+        """Return where each value is on the line.
+
+        A point mass is at the start of its cell, and a value of a lattice at the centre.
+        """
         if self.lattice:
             return self.lattice.index(values) * self.step
         before = np.searchsorted(self.point_masses, values)
@@ -44,7 +47,7 @@ class Line:
         return self.origin + self.scale * positions
 
     def stretch(self, values: Array) -> tuple[Array, Array]:
-        """Where the outcomes equal to each value start and end."""
+        """Return where the outcomes equal to each value start and end."""
         if self.lattice:
             index = np.round(self.lattice.index(values))
             return (index - 0.5) * self.step, (index + 0.5) * self.step
@@ -52,7 +55,7 @@ class Line:
         return start, start + MASS_WIDTH * np.isin(values, self.point_masses)
 
     def snapped(self, positions: Array, rounding: Any = np.round) -> Array:
-        """On a lattice, the edges between two values."""
+        """Return the positions moved to the edges between two values, if there is a lattice."""
         if not self.lattice:
             return positions
         return (rounding(np.round(positions / self.step + 0.5, 6)) - 0.5) * self.step

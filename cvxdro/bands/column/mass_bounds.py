@@ -11,6 +11,7 @@ from cvxdro.bands.column.line import Line
 from cvxdro.bands.column.tails import Hazard
 from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import MassPolytope
+from cvxdro.tolerances import NUDGE, ROUNDING
 
 SAME_EDGE = 1e-12
 NARROWEST_CELL = 1e-8
@@ -43,7 +44,7 @@ class MassBounds:
         return not (self.line.lattice or self.flat.size or any(self.hazards))
 
     def flat_cell(self, positions: Array) -> Array:
-        """Which of `flat` each position lies strictly inside, or -1."""
+        """Return which of `flat` each position lies strictly inside, or -1."""
         found = np.searchsorted(self.flat[:, 0], positions) - 1
         return np.where(positions < np.r_[self.flat[:, 1], -np.inf][found], found, -1)
 
@@ -77,7 +78,7 @@ class MassBounds:
         return np.r_[inner[0] - down, inner[-1] + up, self.tail_cuts]
 
     def allowed(self, cuts: Any, kept: Array) -> Array:
-        """The edges `kept`, with those of the cuts that split no outcome."""
+        """Return the edges `kept`, with those of the cuts that split no outcome."""
         cuts = self.line.snapped(np.asarray(cuts, dtype=float))
         cuts = cuts[(self.flat_cell(cuts) < 0) & (cuts > self.ends[0]) & (cuts < self.ends[1])]
         after = np.searchsorted(kept, cuts)
@@ -88,28 +89,31 @@ class MassBounds:
         return self.allowed(cuts, self.allowed(self._far_cuts, self.knots))
 
     def grid(self, edges: Array, size: int, fewest: int = 1) -> Array:
-        """Cuts at most 1 / size of the line apart, and closer where the samples are."""
+        """Return cuts at most 1 / size of the line apart, and closer where the samples are."""
         length, widths, step = self.ends[1] - self.ends[0], np.diff(edges), self.line.step
         if step and length / step < 2.5 * size:
             return self.ends[0] + step * np.arange(round(length / step))
-        near = np.minimum(np.ceil(size / 5 * widths - 1e-6), np.ceil(size / 12))
-        counts = np.maximum(np.ceil(size * widths / length - 1e-6), near)
+        near = np.minimum(np.ceil(size / 5 * widths - NUDGE), np.ceil(size / 12))
+        counts = np.maximum(np.ceil(size * widths / length - NUDGE), near)
         return subdivided(edges, np.maximum(counts, fewest).astype(int))
 
     def spans(self, edges: Array) -> tuple[Array, Array]:
-        """The intervals as pairs of edges, with their bounds. A fraction is a share of a cell."""
+        """Return the intervals as pairs of edges, with their bounds.
+
+        A fraction is a share of a cell.
+        """
         cuts = self.intervals[self.resolved]
         index = edge_index(edges, cuts)
         share = (cuts - edges[index]) / np.r_[np.diff(edges), 1.0][index]
         return index + share * (self.flat_cell(cuts) >= 0), self.bounds[self.resolved]
 
     def shaped(self, edges: Array) -> Array:
-        """Which cells are no point mass."""
+        """Return which cells are part of the shape: those that are no point mass."""
         centres = np.mean(self.line.stretch(self.line.point_masses), axis=0)
         return ~np.isin(np.arange(len(edges) - 1), edge_index(edges, centres))
 
     def decays(self, edges: Array) -> tuple[Array, Array]:
-        """For each tail and cell, the most of the mass that reaches it which gets beyond it."""
+        """Return, for each tail and cell, the most of the mass reaching it that goes on."""
         starts, ends = (
             self.line.snapped(edges[:-1], np.ceil),
             self.line.snapped(edges[1:], np.floor),
@@ -117,11 +121,11 @@ class MassBounds:
         ratios = np.ones((2, len(starts)))
         for side, inner in enumerate((-ends, starts)):
             if hazard := self.hazards[side]:
-                ratios[side] = np.exp(-hazard.at(inner + 1e-9) * np.maximum(ends - starts, 0.0))
+                ratios[side] = np.exp(-hazard.at(inner + ROUNDING) * np.maximum(ends - starts, 0.0))
         return ratios[0], ratios[1]
 
     def polytope(self, edges: Array, cap: float | None = None) -> MassPolytope:
-        """With a `cap` on its height, which may be infinite, the density also has a shape."""
+        """Return the masses that fit on these cells. Given a `cap`, they must also be unimodal."""
         size, spans, decays = len(edges) - 1, self.spans(edges), self.decays(edges)
         if cap is None:
             return MassPolytope(size, *spans, decays=decays)

@@ -8,7 +8,7 @@ import numpy as np
 from cvxdro import inputs
 from cvxdro.bands.cells import Cells, spread_of
 from cvxdro.bands.column import tails as light
-from cvxdro.bands.column.lattice import lattice_of, tally
+from cvxdro.bands.column.lattice import FLOAT64_ERROR, lattice_of, tally
 from cvxdro.bands.column.line import Line
 from cvxdro.bands.column.mass_bounds import MassBounds
 from cvxdro.bands.rank_intervals import Family
@@ -16,6 +16,8 @@ from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.observations import Observations, TailCutoff
 
+COMMON = 1e-3  # of the samples: a tied value this common gets a probability of its own
+COARSE_STEP = 1e-3  # of the samples' spread: a finer lattice is nearly continuous
 TAIL_SHARE = 0.2  # of alpha
 TAIL_STEPS = np.array([0.0, 1, 2, 4, 7, 11, 15, 20])  # mean excesses; e^-20 is left at the last
 SIDES = ("lower", "upper")
@@ -105,12 +107,12 @@ class ColumnSummary:
             masses = lattice.values(np.unique(lattice.index(named)))
             return Line(lattice.origin, max(scale, lattice.step), masses, lattice)
         # Taking a value for a point mass only widens the set, so ties are evidence enough.
-        shared = (counts > 1) & ((counts >= 1e-3 * counts.sum()) | np.isin(values, at_ranks))
+        shared = (counts > 1) & ((counts >= COMMON * counts.sum()) | np.isin(values, at_ranks))
         # A density never hits an end of the support, so one sample there is evidence too.
         shared |= np.isin(values, support)
         if values.size and named.size:
             nearest = values[np.abs(values - named[:, None]).argmin(axis=1)]
-            named = np.where(np.isclose(nearest, named, rtol=1e-15, atol=0), nearest, named)
+            named = np.where(np.isclose(nearest, named, rtol=FLOAT64_ERROR, atol=0), nearest, named)
         return Line(float(np.median(self.samples)), scale, np.union1d(named, values[shared]))
 
     def _spread(self, ordered: Array, rng: np.random.Generator) -> Array:
@@ -118,7 +120,7 @@ class ColumnSummary:
         return np.sort(start + (end - start) * rng.random(len(ordered)))
 
     def cells(self, edges: Array) -> Cells:
-        """No rounding error takes a cell outside the support, or short of its ends."""
+        """Return the cells between these edges, with their ends exactly on the support's."""
         cells = self.line.cells(edges)
         if not cells.lattice:
             cells.low[0], cells.high[-1] = self.support
@@ -128,7 +130,7 @@ class ColumnSummary:
     def _light_tail(
         self, side: int, exact: Array, floors: Array, spread: Array, ends: list[float], risk: float
     ) -> light.Hazard | None:
-        """The bounds on the hazard. `ends` is drawn in to where the mass has run out."""
+        """Return the bounds on the hazard. `ends` is drawn in to where the mass has run out."""
         line, sign = self.line, 2 * side - 1
         least = np.sort(line.position(np.r_[exact, floors]))
         most = np.r_[line.position(exact), np.full(len(floors), np.inf)]
@@ -165,7 +167,9 @@ class ColumnSummary:
     def _mass_bounds(
         self, ranks: Array, bounds: Array, exact: Array, floors: Array, ends: Any, hazards: Any
     ) -> MassBounds:
-        """A censored sample is anywhere above its record, and so each rank is in a range.
+        """Return the bounds on the masses of intervals.
+
+        A censored sample is anywhere above its record, and so each rank is in a range.
 
         An upper bound goes on the shortest interval that this allows, a lower on the longest.
         """
@@ -184,7 +188,7 @@ class ColumnSummary:
         if line.lattice:
             shared = self.values[self.counts >= max(3, len(self.samples) / 200)]
             inner = intervals[(intervals > ends[0]) & (intervals < ends[1])]
-            own = np.r_[shared, line.outcome(inner) if line.step > 1e-3 else []]
+            own = np.r_[shared, line.outcome(inner) if line.step > COARSE_STEP else []]
             flat = np.unique(np.r_[flat, np.column_stack(line.stretch(own))], axis=0)
         limits, cuts = (float(ends[0]), float(ends[1])), tuple(self._tail_cuts)
         return MassBounds(line, limits, intervals, bounds, flat, tuple(hazards), cuts)
@@ -206,7 +210,7 @@ class ColumnSummary:
 
 
 def _light_sides(tails: Any, support: Support) -> list[int]:
-    """The open ends, or both ends if neither is open."""
+    """Return the open ends, or both ends if neither is open."""
     unknown = [side for side in (0, 1) if np.isinf(support[side])]
     if tails is not None:
         inputs.as_choice(tails, "tails", ["light"])

@@ -29,7 +29,7 @@ class Hazard(NamedTuple):
 
 
 def _pairs(n: int) -> list[tuple[int, int]]:
-    """(m, k), for counts that halve from half of the samples."""
+    """Return the pairs of ranks (m, k) to use: counts that halve from half of the samples."""
     counts = [n // 2]
     while counts[-1] // 2 >= FEWEST:
         counts.append(counts[-1] // 2)
@@ -38,7 +38,7 @@ def _pairs(n: int) -> list[tuple[int, int]]:
 
 
 def hazard_bounds(least: Array, most: Array, step: float, above: float, alpha: float) -> Hazard:
-    """Bounds that hold together with probability 1 - alpha. There may be none.
+    """Return bounds that hold together with probability 1 - alpha. There may be none.
 
     Each order statistic lies between `least` and `most`. Only samples beyond the median and beyond
     `above` are used. On a lattice, an excess may be up to one `step` longer than it looks.
@@ -57,7 +57,7 @@ def hazard_bounds(least: Array, most: Array, step: float, above: float, alpha: f
 
 
 def _seen(ordered: Array, step: float, starts: Array) -> Array:
-    """For each start, the lowest hazard rate that the samples beyond it show.
+    """Return, for each start, the lowest hazard rate that the samples beyond it show.
 
     A lower bound stays true when it is lowered to this. Where the tail is in fact heavy, that keeps
     a rate from the bulk of the samples from being forced on the largest ones.

@@ -182,7 +182,7 @@ class KDEBand(Band):
             )
 
     def _probes(self, rng: np.random.Generator) -> Array:
-        """Where the estimate is highest and noisiest: at samples and around them."""
+        """Return points where the estimate is highest and noisiest: at samples and around them."""
         n = len(self.samples)
         points = np.concatenate([self.samples[rng.permutation(n)[:500]], self.draw(rng, 1000)])
         return self._standardise(points[inputs.within(points, self.support)])
@@ -191,13 +191,13 @@ class KDEBand(Band):
         return (points.reshape(len(points), -1)[:, self._varying] - self._origin) / self._scale
 
     def _widened(self, offsets: Array) -> Array:
-        """Offsets in the columns that vary, as rows of outcomes."""
+        """Return offsets in the columns that vary, as rows of outcomes."""
         rows = np.zeros((len(offsets), len(self._varying)))
         rows[:, self._varying] = offsets
         return rows.reshape(len(offsets), *self.samples.shape[1:])
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Points from the estimate, taking the kernels in turn so that each gets its share."""
+        """Return points from the estimate, with an equal number from each kernel."""
         n, m = self._sum.centres.shape
         turns = np.tile(np.arange(n), (-(-size // n), 1))
         owners = rng.permuted(turns, axis=1).ravel()[:size]
@@ -208,7 +208,7 @@ class KDEBand(Band):
         return self._log_unit + _log(self._sum(self._standardise(points)))
 
     def masses_around(self, log_estimate: Array, log_weight: Array | float) -> tuple[Array, Array]:
-        """The band times quadrature weights, for an estimate already in hand."""
+        """Return the band times quadrature weights, for an estimate already in hand."""
         centre, width = (
             np.exp(np.minimum(log + log_weight, LOG_FLOAT_RANGE))
             for log in (log_estimate, self._log_delta)

@@ -10,7 +10,7 @@ RESAMPLES = 500
 
 
 def rule_of_thumb(samples: Array, kernel: Kernel) -> Array:
-    """Silverman's bandwidth for each column, converted to this kernel's spread."""
+    """Return Silverman's bandwidth for each column, converted to this kernel's spread."""
     n, m = samples.shape
     deviation = samples.std(axis=0, ddof=1)
     robust = np.ptp(np.percentile(samples, [25, 75], axis=0), axis=0) / 1.349
@@ -25,7 +25,7 @@ def theory_bandwidth(n: int, m: int, alpha: float, exponent: float) -> float:
 def theory_log_constants(
     kernel: Kernel, m: int, holder: tuple[float, float], max_density: float
 ) -> tuple[float, float]:
-    """The logarithms of C1 and C2 in Jiang's (2017) bound.
+    """Return the logarithms of C1 and C2 in Jiang's (2017) bound.
 
     C1 is the larger of the published constant and the direct bound on the bias.
     """
@@ -55,7 +55,7 @@ def theory_log_delta(
 def bootstrap_deviation(
     total: KernelSum, probes: Array, alpha: float, rng: np.random.Generator
 ) -> float:
-    """The 1 - alpha quantile of the largest change in the kernel sum under resampling."""
+    """Return the 1 - alpha quantile of the largest change in the kernel sum under resampling."""
     n = len(total.centres)
     if alpha * RESAMPLES < 1:
         raise DataError(

@@ -35,22 +35,22 @@ class Kernel:
         return np.where(radii <= 1, (1 - np.minimum(radii, 1) ** self.power) ** self.order, 0.0)
 
     def log_moment(self, degree: float) -> float:
-        """The logarithm of the integral of profile(t) t^degree over t > 0."""
+        """Return the logarithm of the integral of profile(t) t^degree over t > 0."""
         shape = (degree + 1) / self.power
         if self.order is None:
             return special.gammaln(shape) + (shape - 1) * np.log(self.power)
         return special.betaln(shape, self.order + 1) - np.log(self.power)
 
     def log_peak(self, m: int) -> float:
-        """The logarithm of the factor that makes the profile a density in m dimensions."""
+        """Return the logarithm of the factor that makes the profile a density in m dimensions."""
         return -(np.log(m) + log_ball_volume(m) + self.log_moment(m - 1))
 
     def deviation(self, m: int) -> float:
-        """The standard deviation of one coordinate."""
+        """Return the standard deviation of one coordinate."""
         return float(np.sqrt(np.exp(self.log_moment(m + 1) - self.log_moment(m - 1)) / m))
 
     def reach(self, m: int) -> float:
-        """A distance along one axis past which the kernel has a mass of at most 1e-4."""
+        """Return a distance along one axis past which the kernel has a mass of at most 1e-4."""
         if self.compact:
             return 1.0
         return (4.0 if self.power == 2 else 6.5) * self.deviation(m)
@@ -83,7 +83,9 @@ class KernelSum:
         self._tree = KDTree(centres) if kernel.compact else None
 
     def chunks(self, points: Array) -> Iterator[Array | sp.csr_array]:
-        """The points-by-centres matrix of profile values, a bounded number of rows at a time."""
+        """Return the points-by-centres matrix of profile values, a bounded number of rows at a
+        time.
+        """
         rows = max(1, PAIRS_PER_CHUNK // len(self.centres))
         for start in range(0, len(points), rows):
             chunk = points[start : start + rows]

@@ -45,7 +45,7 @@ class Operand:
         return np.broadcast_to(self.data, (self.n_points, self.data.shape[1]))
 
     def mapped(self, matrix: sp.sparray) -> cp.Expression:
-        """The stacked product of a matrix with the entries at each point."""
+        """Return the stacked product of a matrix with the entries at each point."""
         if self.data is not None:
             return cp.Constant((matrix @ self.table().T).ravel())
         if self.shared is not None:
@@ -71,14 +71,14 @@ class Rule(ABC):
 
     @abstractmethod
     def value(self, *args: Array) -> Array:
-        """The atom's entries at each point."""
+        """Return the atom's entries at each point."""
 
     def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
-        """The subgradient of the weighted entries with respect to one input, point by point."""
+        """Return the subgradient of the weighted entries in one input, point by point."""
         raise NotImplementedError
 
     def lift(self, *operands: Operand) -> cp.Expression | None:
-        """The stacked CVXPY expression, or None to have it built point by point."""
+        """Return the stacked CVXPY expression, or None to have it built point by point."""
         return None
 
 
@@ -87,7 +87,10 @@ def broadcast_args(atom: cp.Expression) -> list[cp.Expression]:
 
 
 def times(factor: float, expression: cp.Expression) -> cp.Expression:
-    """The product, folded into a leading constant matrix: CVXPY's time grows with each node."""
+    """Return the product, folded into a leading constant matrix.
+
+    CVXPY's time grows with each node.
+    """
     if kind(expression) == "mulexpression" and isinstance(expression.args[0], cp.Constant):
         return (factor * expression.args[0].value) @ expression.args[1]
     return -expression if factor == -1 else factor * expression
@@ -98,7 +101,7 @@ def positions(expression: cp.Expression) -> Array:
 
 
 def reduction_groups(atom: cp.Expression) -> Array:
-    """For each entry of a reduction's result, the positions in its argument that it reduces."""
+    """Return the positions in a reduction's argument that each entry of its result reduces."""
     index, axis = positions(atom.args[0]), getattr(atom, "axis", None)
     if axis is not None and index.ndim:
         axes = np.atleast_1d(axis)

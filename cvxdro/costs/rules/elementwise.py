@@ -11,6 +11,7 @@ from scipy import special
 from cvxdro.costs.rules.base import IsFixed, Operand, Rule, broadcast_args
 from cvxdro.expressions.trees import hidden, kind
 from cvxdro.inputs import Array
+from cvxdro.tolerances import ROUNDING, SOLVER_NOISE
 
 # The derivative with respect to each argument, from the atom, its value and its arguments.
 SLOPES: dict[str, Sequence[Callable[..., Any]]] = {
@@ -47,7 +48,7 @@ class Elementwise(Rule):
         value = np.asarray(self.atom.numeric(list(args)), dtype=float)
         if kind(self.atom) in CLOSED_AT_ZERO and not np.isfinite(value).all():
             # A solver's answer may lie a rounding error outside the domain.
-            slack = 1e-7 * np.abs(args[0]).max() + 1e-9
+            slack = SOLVER_NOISE * np.abs(args[0]).max() + ROUNDING
             first = np.where(args[0] > -slack, np.maximum(args[0], 0.0), args[0])
             value = np.asarray(self.atom.numeric([first, *args[1:]]), dtype=float)
         return value.reshape(-1, self.atom.size)

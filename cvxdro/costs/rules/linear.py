@@ -90,7 +90,10 @@ class Negate(Rule):
 
 
 def rearrangement(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
-    """Atoms that only move entries. Running one on numbered entries shows where each goes."""
+    """Return the rule for an atom that only moves entries.
+
+    Running it on numbered entries shows where each goes.
+    """
     starts = np.cumsum([0, *(arg.size for arg in atom.args)])
     numbered = [positions(arg) + start + 1.0 for arg, start in zip(atom.args, starts)]
     sources = np.rint(dense(atom.numeric(numbered))).astype(int).ravel()
@@ -106,7 +109,7 @@ def summation(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
 
 
 def probed(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
-    """Any linear atom of one argument, read off its values at the unit vectors."""
+    """Return the rule for a linear atom of one argument, from its values at the unit vectors."""
     index = positions(atom.args[0])
     columns = [dense(atom.numeric([1.0 * (index == k)])).reshape(-1, 1) for k in range(index.size)]
     return Linear(atom, [sp.hstack([sp.csc_array(column) for column in columns])])

@@ -7,13 +7,16 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs.rules.base import IsFixed, Operand, Rule
-from cvxdro.cvxpy_internals import Atom, atom_gradients, kept_apart, restoring
+from cvxdro.cvxpy_internals import Atom, assign, atom_gradients, kept_apart, restoring
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
-from cvxdro.numerics import conic
+from cvxdro.numerics.solving import conic
+from cvxdro.tolerances import FLOAT_NOISE
 
+STEP = 1e-5  # of the argument's size: the length of a chord
+CHORD_ERROR = 1e-4  # of the change along a chord
 SYMMETRIC_ONLY = ("von_neumann_entr", "quantum_rel_entr")
 
 
@@ -63,7 +66,7 @@ class PerPoint(Rule):
     def _is_subgradient(
         self, slope: Array, index: int, weights: Array, values: list[Array]
     ) -> bool:
-        """Along any line, a subgradient lies between the chords to either side."""
+        """Return whether a slope lies between the chords to either side, as a subgradient must."""
 
         def total(step: Array | float) -> float:
             moved = [value + step if k == index else value for k, value in enumerate(values)]
@@ -75,13 +78,13 @@ class PerPoint(Rule):
         here, size = total(0.0), float(np.abs(values[index]).max()) or 1.0
         for seed in (1.0, 2.0):
             step = (
-                1e-5 * size * np.sin(seed * np.arange(1, slope.size + 1) ** 2).reshape(slope.shape)
+                STEP * size * np.sin(seed * np.arange(1, slope.size + 1) ** 2).reshape(slope.shape)
             )
             chords = total(step) - here, here - total(-step)
             if not np.isfinite(chords).all() and step.ndim == 2 and step.shape == step.T.shape:
                 step = (step + step.T) / 2  # the atom may take symmetric matrices only
                 chords = total(step) - here, here - total(-step)
-            slack = 1e-4 * np.abs(slope * step).sum() + 1e-13 * abs(here)
+            slack = CHORD_ERROR * np.abs(slope * step).sum() + FLOAT_NOISE * abs(here)
             if not np.min(chords) - slack <= np.sum(slope * step) <= np.max(chords) + slack:
                 return False
         return True
@@ -126,7 +129,7 @@ class Opaque(PerPoint):
     def _value_at(self, values: list[Array]) -> Array:
         with restoring(self._variables):
             for variable, value in zip(self._variables, values[len(self._random) :]):
-                variable.save_value(value)
+                assign(variable, value)
             return self._at(values).value
 
     def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
@@ -145,7 +148,7 @@ def _slope_from_duals(
     values: Sequence[Array],
     index: int,
 ) -> Array:
-    """Where CVXPY has no gradient, the price of holding an input fixed is a subgradient."""
+    """Return a subgradient where CVXPY has none: the price of holding an input fixed."""
     total = cp.sum(cp.multiply(weights, function))
     sign = 1.0 if total.is_convex() else -1.0
     held = {k: leaf == values[k] for k, leaf in enumerate(leaves) if not leaf.is_constant()}

@@ -39,7 +39,7 @@ class Product(Rule):
         return self._summing.tocsc()
 
     def terms_of(self, index: int) -> Array:
-        """Those that add up to one entry of the result."""
+        """Return the terms that add up to one entry of the result."""
         return self._by_result.indices[slice(*self._by_result.indptr[index : index + 2])]
 
     def value(self, *args: Array) -> Array:
@@ -50,7 +50,10 @@ class Product(Rule):
         return products @ picking(self.terms[1 + index], self.inputs[index].size)
 
     def _with_parameters(self, left: Operand, right: Operand) -> cp.Expression:
-        """Neither factor is a number, so one of them must be a parameter's."""
+        """Return the stacked product of two expressions.
+
+        Neither factor is a number, so one of them must be a parameter's.
+        """
         if not any(arg.is_constant() for arg in self.inputs):
             raise cp.DCPError("A product of two expressions with variables is not convex.")
         factors = [

@@ -12,6 +12,8 @@ from cvxdro.expressions.trees import dense, kind
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import picking
 
+INDEFINITE = 1e-8  # of the largest eigenvalue: one further below zero is no rounding
+
 
 class Formula(NamedTuple):
     """A reduction along the last axis."""
@@ -176,7 +178,7 @@ class QuadraticForm(Rule):
         (operand,), (roots, vectors) = operands, np.linalg.eigh(self.matrix)
         scale = roots[np.argmax(np.abs(roots))]
         entries = operand.stacked()
-        if scale == 0 or np.min(roots / scale) < -1e-8 or not entries.is_affine():
+        if scale == 0 or np.min(roots / scale) < -INDEFINITE or not entries.is_affine():
             return None
         rows = cp.reshape(entries, (operand.n_points, len(roots)), order="F")
         factor = vectors * np.sqrt(np.maximum(roots / scale, 0.0))

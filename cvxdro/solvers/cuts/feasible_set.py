@@ -10,10 +10,11 @@ import scipy.sparse as sp
 
 from cvxdro import cvxpy_internals
 from cvxdro.inputs import Array
-from cvxdro.numerics import scaling
-from cvxdro.numerics.attempts import run_clarabel
-from cvxdro.numerics.cones import ConeProgram
-from cvxdro.numerics.scaling import Scales
+from cvxdro.numerics.solving import scaling
+from cvxdro.numerics.solving.attempts import run_clarabel
+from cvxdro.numerics.solving.cones import ConeProgram
+from cvxdro.numerics.solving.scaling import Scales
+from cvxdro.tolerances import SOLVER_NOISE
 
 STRUCTURED = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
@@ -55,7 +56,10 @@ class FeasibleSet:
         self._settings.verbose = False
 
     def _scalings(self, scale: Array, slack: Array) -> Iterator[Scales]:
-        """The auxiliaries follow the variables' scale, whenever that has moved far."""
+        """Yield the scales to try for a master problem.
+
+        The auxiliaries follow the variables' scale, whenever that has moved far.
+        """
         n, cones = len(self._anchor), self._cones
         known = self._scales.columns[self.columns]
         if len(scale) < n and np.abs(np.log(known / scale)).max() > 1.5:
@@ -140,6 +144,8 @@ class FeasibleSet:
         status, point = str(solution.status), origin + scales * solution.x
         if squares is not None and status == "Solved":
             self._anchor = point
-        feasible = status == "Solved" or (status == "AlmostSolved" and solution.r_prim <= 1e-7)
+        feasible = status == "Solved" or (
+            status == "AlmostSolved" and solution.r_prim <= SOLVER_NOISE
+        )
         prices = np.array(solution.z[len(slack) :]) / sizes
         return Answer(status, point[self.columns], prices, feasible)

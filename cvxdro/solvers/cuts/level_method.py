@@ -14,10 +14,16 @@ from cvxdro.costs.lifting import Lifter
 from cvxdro.cvxpy_internals import restoring
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
-from cvxdro.numerics import conic
+from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import Answer, FeasibleSet
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.tolerances import FLOAT_NOISE
 
+UNFELT = 1e-6  # of the latest slope, or of a felt entry's weight: an entry with no effect
+CLOSEST_ZOOM = 1e-5  # of the loss's spread: a master problem is scaled no finer
+VERY_NEAR = 1e-3  # of the loss's spread: a zoom at which a curved loss looks flat
+OVERSHOOT = 1e-6  # of the loss: how far above the best value a lower bound is still believed
+WILD_RISE = 1e6  # of a term's spread: a trial that rises more is pulled back
 DEPTH = 0.5
 FEASIBLE = 1e-8
 # A descent this many times the starting loss, with no bound in sight, counts as unbounded.
@@ -53,13 +59,16 @@ class LevelMethod:
         self._compile()
 
     def _reference(self) -> Array:
-        """A point of the size that the search is at: the best x, plus a natural step."""
+        """Return a point of the size that the search is at: the best x, plus a natural step."""
         felt = self._sensitivities
         step = np.divide(1, felt, out=np.zeros(self._n), where=felt > 0)
         return np.concatenate([self.best.x + step, self.best.terms])
 
     def _compile(self) -> None:
-        """If the loss has squares, they are scaled for a reference of the size `_compiled_at`."""
+        """Compile the master problem.
+
+        If the loss has squares, they are scaled for a reference of the size `_compiled_at`.
+        """
         oracle = self.oracle
         inputs = [*oracle.model.variables, *oracle.stand_ins]
         self._compiled_at: float | None = None
@@ -86,7 +95,7 @@ class LevelMethod:
         return max(self.upper - self.lower, 0.0)
 
     def tolerance(self, tol: float, trial: Trial | None = None) -> float:
-        """The gap that is good enough for a trial, by default the best one."""
+        """Return the gap that is good enough for a trial, by default the best one."""
         trial = trial or self.best
         if max(abs(trial.loss), abs(self.lower)) <= self._zero:
             return 2 * self._zero
@@ -103,7 +112,7 @@ class LevelMethod:
         self.best = min(self.best, trial, key=lambda t: (max(t.violation, FEASIBLE), t.loss))
 
     def _sensitivity(self) -> Array:
-        """For each entry of x, the change in a term, in its own unit, for a step of 1."""
+        """Return, for each entry of x, how much a step of 1 changes a term, in the term's unit."""
         recent = self.trials[-2 * self._n - 5 :]
         slopes = np.array([trial.slopes for trial in recent]) / self.best.term_units[:, None]
         direct = np.array([trial.loss_slope for trial in recent]) / self.best.unit
@@ -111,16 +120,22 @@ class LevelMethod:
         sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0.0), np.abs(direct))
         typical = np.median(sizes, axis=0)
         return self._with_curvature(
-            np.where(typical > 1e-6 * sizes[-1], typical, sizes.max(axis=0))
+            np.where(typical > UNFELT * sizes[-1], typical, sizes.max(axis=0))
         )
 
     def _steps(self, change: float, sensitivity: Array) -> Array:
-        """The step in each entry that makes this change; its own size for one that is not felt."""
+        """Return the step in each entry that makes this change.
+
+        Its own size for one that is not felt.
+        """
         unfelt = np.maximum(np.abs(self.best.x), 1.0)
         return np.divide(change, sensitivity, out=unfelt, where=sensitivity > 0)
 
     def _with_curvature(self, sensitivity: Array) -> Array:
-        """At the bottom of a smooth part of the loss the slope is nil, yet a long step is felt."""
+        """Return the sensitivities, raised where the loss curves.
+
+        At the bottom of a smooth part of the loss the slope is nil, yet a long step is felt.
+        """
         best, steps = self.best, self._steps(1, sensitivity)
         for _ in range(30):
             with np.errstate(all="ignore"):
@@ -135,7 +150,7 @@ class LevelMethod:
         return sensitivity
 
     def _zoom(self, depth: float) -> float:
-        return max(depth / self.best.unit, 1e-5)
+        return max(depth / self.best.unit, CLOSEST_ZOOM)
 
     def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
         best, sensitivity = self.best, self._sensitivities
@@ -154,7 +169,7 @@ class LevelMethod:
         if not nearest:
             return self._feasible.minimise(centre, scale, linear=self._unit_rows[0], **cuts)
         squares = np.zeros(len(centre))
-        squares[: self._n] = np.where(sensitivity > 0, 1.0, 1e-6)
+        squares[: self._n] = np.where(sensitivity > 0, 1.0, UNFELT)
         return self._feasible.minimise(centre, scale, squares=squares, **cuts)
 
     def raise_lower_bound(self) -> None:
@@ -165,7 +180,7 @@ class LevelMethod:
                 self._compile()
         depth = min(self._reach, self.gap) if self.upper < np.inf else self._infeasibility()
         self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
-        if answer.status not in ("Solved", "DualInfeasible") and self._zoom(depth) < 1e-3:
+        if answer.status not in ("Solved", "DualInfeasible") and self._zoom(depth) < VERY_NEAR:
             # Seen from very near, a curved loss is too flat a cone for Clarabel.
             depth = 300 * self._zoom(depth) * self.best.unit
             self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
@@ -176,7 +191,7 @@ class LevelMethod:
         bound -= MASTER_ERROR * max(height, self.best.loss - bound)
         if answer.status == "PrimalInfeasible" and self.upper == np.inf:
             self._confirm(cp.INFEASIBLE)
-        elif solved and self.lower < bound <= self.upper + self.tolerance(1e-6):
+        elif solved and self.lower < bound <= self.upper + self.tolerance(OVERSHOOT):
             self.lower, self.cut_prices = bound, answer.prices[: len(self._limits)]
         elif self.lower == -np.inf:
             size = max(abs(self._start.loss), self._start.unit)
@@ -184,7 +199,10 @@ class LevelMethod:
                 self._confirm(cp.UNBOUNDED)
 
     def _confirm(self, claim: str) -> None:
-        """A master is scaled for the nearby points, and may not see a bound or a point far off."""
+        """Set the verdict if a solve of the whole master problem agrees with the claim.
+
+        A master is scaled for the nearby points, and may not see a bound or a point far off.
+        """
         inputs, height, margins, constraints = self._master_model
         entries = cp.hstack([trees.flat(variable) for variable in inputs])
         cuts = (
@@ -216,7 +234,7 @@ class LevelMethod:
         answer = next((a for a in answers if a.status in ("Solved", "AlmostSolved")), self._lowest)
         if answer.status not in ("Solved", "AlmostSolved"):
             self._reach /= 10
-            return self._reach > 1e-12 * before.unit
+            return self._reach > FLOAT_NOISE * before.unit
         trial = self._try(answer.point[: self._n])
         if trial is None:
             return False
@@ -238,7 +256,7 @@ class LevelMethod:
             if (
                 trial is not None
                 and rise is not None
-                and rise < 1e6 * max(1, self._reach / self.best.unit)
+                and rise < WILD_RISE * max(1, self._reach / self.best.unit)
             ):
                 self._add(trial)
                 return trial
@@ -246,7 +264,10 @@ class LevelMethod:
         return None
 
     def _pull_inside(self, trial: Trial, depth: float) -> None:
-        """By convexity, some blend with a strictly feasible point is feasible."""
+        """Try a feasible point between an infeasible trial and the best ones.
+
+        By convexity, some blend with a strictly feasible point is feasible.
+        """
         options = []
         for inside in (self._deepest, self.best):
             over = trial.excess > 0

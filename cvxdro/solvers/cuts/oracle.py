@@ -11,7 +11,9 @@ from cvxdro.costs.numeric import NumericCost
 from cvxdro.costs.tape import Tape
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
+from cvxdro.tolerances import FLOAT_NOISE
 
+FLAT_SHARE = 1e-3  # of a sure cost's size: it stands in for the spread that it lacks
 PRECISION = 1e-8  # the share of a loss below which its constant part hides any gap
 
 
@@ -34,11 +36,11 @@ class Trial(NamedTuple):
         return float(np.max(self.excess / self.excess_units, initial=-np.inf))
 
     def tolerance(self, tol: float) -> float:
-        """`tol` of the loss, unless the loss is near zero or is mostly a constant."""
+        """Return the gap to accept: `tol` of the loss, unless that is near zero or a constant."""
         size = abs(self.loss)
         if self.flat and size == 0:
             return 0.0  # nothing here has a size
-        most = (1e-3 if self.flat else 10) * self.unit
+        most = (FLAT_SHARE if self.flat else 10) * self.unit
         return max(tol * min(max(size, 0.01 * self.unit), most), min(tol, PRECISION) * size)
 
 
@@ -77,12 +79,12 @@ class Oracle:
         self._excesses = [Outer(cp.max(excess), inputs) for excess in self.excesses]
 
     def worst(self, part: Any, x: Array) -> tuple[Array, ...] | None:
-        """The costs, the worst-case probabilities and the weights of the value, if finite."""
+        """Return the costs, the worst case and the value's weights, or None if not finite."""
         costs = self.costs[part].costs(x)
         return (costs, *part.worst(costs, self.sets[part])) if np.isfinite(costs).all() else None
 
     def __call__(self, x: Array) -> Trial | None:
-        """None outside the model's domain, or where it overflows."""
+        """Return the trial at x, or None outside the model's domain or where it overflows."""
         count = len(self.model.terms)
         (terms, units), slopes = np.zeros((2, count)), np.zeros((count, len(x)))
         with np.errstate(all="ignore"):
@@ -95,7 +97,7 @@ class Oracle:
                 # The worst case may sit on points of equal cost, so the plain spread counts too.
                 plain = costs[:: 1 + len(costs) // 1000].std()
                 units[index] += max(mean_deviation(costs, probabilities), 0.03 * plain)
-            flats = units <= 1e-12 * np.abs(terms)
+            flats = units <= FLOAT_NOISE * np.abs(terms)
             for index in np.flatnonzero(flats).tolist():
                 units[index] = abs(terms[index]) or np.abs(slopes[index]).sum() or 1.0
             loss, unit, loss_slope = _measured(self.outer, x, terms, units)

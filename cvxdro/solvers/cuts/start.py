@@ -15,13 +15,18 @@ from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.numerics import conic
+from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import STRUCTURED
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.tolerances import ROUNDING
+
+OVERFLOWING = 1e30  # a loss this large is no place to start from
+ON_THE_EDGE = 1e-6  # of the decision's largest entry: this near a domain's edge, slopes mislead
+BOX_SIZES = np.geomspace(1e-6, 1e12, 7)  # of the first point's size
 
 
 def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
-    """All that restricts the variables other than worst cases, the costs' domains included.
+    """Return all constraints but the worst-case ones, the costs' domains included.
 
     The second list holds those with a row for each point.
     """
@@ -45,7 +50,7 @@ def _domains(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
 
 
 def first_trial(oracle: Oracle, constraints: list[cp.Constraint], warm: bool) -> Trial | None:
-    """The feasible point nearest the origin, or None if there is none.
+    """Return the feasible point nearest the origin, or None if there is none.
 
     The centre of the constraints would move with every bound, however slack. If `warm`, the
     variables' present values take the origin's place.
@@ -60,14 +65,14 @@ def first_trial(oracle: Oracle, constraints: list[cp.Constraint], warm: bool) ->
         found = _minimiser(cp.norm1(entries - aim), variables, constraints)
         if found is None:
             return None
-        near = np.where(np.abs(found) > 1e-9 * np.abs(found).max(), found, 0.0)
+        near = np.where(np.abs(found) > ROUNDING * np.abs(found).max(), found, 0.0)
     trial = oracle(near)
-    if trial is not None and abs(trial.loss) < 1e30 and not _on_an_edge(oracle, trial):
+    if trial is not None and abs(trial.loss) < OVERFLOWING and not _on_an_edge(oracle, trial):
         return trial
 
     # It lies on the edge of the cost's domain, so take the best centre of ever larger boxes.
     trials: list[Trial] = []
-    for radius in (np.abs(near).max() or 1.0) * np.geomspace(1e-6, 1e12, 7):
+    for radius in (np.abs(near).max() or 1.0) * BOX_SIZES:
         box = [*constraints, cp.abs(entries - near) <= radius]
         centre = _minimiser(0 * cp.sum(entries), variables, box)
         trial = None if centre is None else oracle(centre)
@@ -92,14 +97,14 @@ def _satisfied(x: Array, variables: Sequence[cp.Variable], rows: list[cp.Constra
 
 
 def _on_an_edge(oracle: Oracle, trial: Trial) -> bool:
-    """Whether it is a rounding error inside a domain, where slopes say nothing of the scale."""
+    """Return whether a trial is on the edge of a domain, where slopes show no scale."""
     model = oracle.model
     trees.unpack(model.variables, trial.x)
     for row in _domains([model.loss, *(part.cost for part in model.parts)]):
         if type(row) not in RELATIONS:
             return True
         if isinstance(row, Inequality) and not trees.find(RandomVariable, row):
-            if np.max(row.expr.value) >= -1e-6 * np.abs(trial.x).max():
+            if np.max(row.expr.value) >= -ON_THE_EDGE * np.abs(trial.x).max():
                 return True
         elif isinstance(row, Inequality):
             return True

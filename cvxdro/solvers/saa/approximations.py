@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant
-from cvxdro.ambiguity.divergence import DivergenceAmbiguity
+from cvxdro.ambiguity.on_points.divergence import DivergenceAmbiguity
 from cvxdro.inputs import Array
 from cvxdro.modeling.part import Epigraph
 from cvxdro.modeling.part_on_points import PartOnPoints
@@ -61,7 +61,7 @@ def first_approximation(part: PartOnPoints, quadratic: bool) -> Approximation | 
 class SomeCases:
     """Some cases of a union, such as modes. Others are added as a solution shows they matter."""
 
-    union: Any
+    union: Any  # a `PointAmbiguity` that is an `abilities.UnionOfCases`
     cases: frozenset[int]
     earlier_costs: Array | None = None  # at the last solution
 
@@ -89,7 +89,10 @@ class SomeCases:
         return Review(shortfall, SomeCases(self.union, frozenset(cases), costs))
 
     def _dearest_between(self, earlier: Array, later: Array) -> set[int]:
-        """The next solution tends to fall between the last two, and a guess saves a round."""
+        """Return the dearest cases at some blends of the last two solutions' costs.
+
+        The next solution tends to fall between the last two, and a guess saves a round.
+        """
         blends = (earlier + share * (later - earlier) for share in (0.75, 0.5, 0.25))
         return set().union(*map(self.union.dearest_cases, blends))
 
@@ -159,7 +162,7 @@ class Ellipsoid:
         return Review(shortfall, Ellipsoid(ball, _halfway(reply, worst)))
 
     def _review_ray(self, majorant: Majorant) -> Review:
-        """The variables hold a ray of descent. It is a true one if the model is exact on it."""
+        """Review a ray of descent, which is a true one if the model is exact along it."""
         if majorant.ceiling.value is None:
             return Review()
         costs = majorant.ceiling.value

@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import NOTHING, Epigraph, Finding, Part
-from cvxdro.numerics import conic
+from cvxdro.modeling.part import UNSOLVED, Epigraph, Part, PartSolution
+from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import SOLVER_NOISE, TINY
 
 FEASIBLE = 1e-6  # of a constraint's own sides and variables
@@ -16,10 +16,10 @@ NEGLIGIBLE = 1e-5  # of the loss: an error this small is reported as none
 DECISION_FLOOR = 1e-4  # of the decision's largest entry: the size of costs that are all zero
 
 
-def exact_terms(model: Model, findings: Mapping[Part, Finding]) -> list[cp.Expression]:
+def exact_terms(model: Model, solutions: Mapping[Part, PartSolution]) -> list[cp.Expression]:
     """Return each term's worst case at the variables' present values, in its convex form."""
     return [
-        cp.Constant(sum(part.worst_value(findings.get(part, NOTHING)) for part in term.parts))
+        cp.Constant(sum(part.worst_value(solutions.get(part, UNSOLVED)) for part in term.parts))
         for term in model.terms
     ]
 
@@ -51,13 +51,13 @@ def loss_and_error(
     claimed: float,
     report: conic.Report,
     epigraphs: Mapping[Part, Epigraph],
-    findings: Mapping[Part, Finding],
+    solutions: Mapping[Part, PartSolution],
 ) -> tuple[float, float]:
     """Return the exact loss at the solution, and the solution's relative error.
 
     The error is the distance from the solver's `claimed` value, or a constraint's excess.
     """
-    exact = exact_terms(model, findings)
+    exact = exact_terms(model, solutions)
     loss = exact_loss(model, exact)
     off = max(abs(loss - claimed), report.error)
     off = 0.0 if off <= SOLVER_NOISE * report.unit else off

@@ -64,9 +64,9 @@ def solve(
 
 def _checked_outcome(model: Model, recorder: Recorder, last: Round, status: str) -> Outcome:
     decision, claimed = model.decision(), cvxpy_internals.solver_objective(last.program)
-    duals, findings, choices = finite_program.invert(last.inverse, SOLVER_NOISE * last.report.unit)
+    duals, solutions, choices = finite_program.invert(last.inverse, SOLVER_NOISE * last.report.unit)
     loss, error = checks.loss_and_error(
-        model, claimed, last.report, last.inverse.epigraphs, findings
+        model, claimed, last.report, last.inverse.epigraphs, solutions
     )
     allowed = INACCURATE_ABOVE if last.report.unit else INACCURATE_UNSCALED_ABOVE
     if status == cp.OPTIMAL and not error <= allowed:
@@ -84,7 +84,7 @@ def _checked_outcome(model: Model, recorder: Recorder, last: Round, status: str)
     recorder.iterations, recorder.disagreement = iterations, abs(loss - claimed)
     duals = duals if last.final else []
     return Outcome(
-        status, loss, None, last.program.solver_stats, decision, findings, duals, choices
+        status, loss, None, last.program.solver_stats, decision, solutions, duals, choices
     )
 
 

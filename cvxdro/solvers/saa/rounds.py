@@ -8,12 +8,13 @@ import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Majorant
+from cvxdro.cvxpy_internals import assign
 from cvxdro.display.progress import progress_bar
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.part_on_points import PartOnPoints
-from cvxdro.numerics import conic
+from cvxdro.numerics.solving import conic
 from cvxdro.reformulation import finite_program
 from cvxdro.solvers.result import Recorder
 from cvxdro.solvers.saa import checks
@@ -84,7 +85,7 @@ def solve_in_rounds(
 
 def _restored(earlier: Round, values: Mapping[cp.Variable, Array]) -> Round:
     for variable, value in values.items():
-        variable.save_value(value)
+        assign(variable, value)
     return earlier._replace(final=False)
 
 
@@ -135,7 +136,10 @@ def _was_scaled_badly(solved: Round) -> bool:
 
 
 def _loss_has_settled(model: Model, value: float, shortfalls: list[float]) -> bool:
-    """Among many terms one is always a little short, and only their total counts."""
+    """Return whether the exact loss is close enough to the solved one.
+
+    Among many terms one is always a little short, and only their total counts.
+    """
     if not np.mean(shortfalls) <= SETTLED:
         return False
     if model.robust_constraints or any(part.recourse for part in model.parts):

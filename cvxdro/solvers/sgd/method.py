@@ -18,6 +18,8 @@ from cvxdro.solvers.sgd.minibatch import StochasticObjective
 from cvxdro.solvers.sgd.projection import Projection
 from cvxdro.solvers.sgd.step_rules import Adaptive, Published, StepRule
 
+TOL_FOR_VECTORS = 3e-3  # of the loss: the default gap for an outcome of several columns
+TOL_FOR_SCALARS = 1e-3  # of the loss: the same for one column
 FIRST_ROUND, LONGEST_ROUND, GROWTH = 30, 2000, 1.25
 MAX_CUTS = 300
 PATIENCE = 3000  # steps
@@ -55,7 +57,7 @@ def solve(
     """
     if tol is None:
         # Sampled points have an optimum of their own, a little below what any fresh draw reaches.
-        tol = 3e-3 if any(part.random.shape for part in model.parts) else 1e-3
+        tol = TOL_FOR_VECTORS if any(part.random.shape for part in model.parts) else TOL_FOR_SCALARS
     tol = inputs.as_positive(tol, "tol", allow_zero=True)
     max_iters = inputs.as_count(max_iters, "max_iters")
     batch_size = inputs.as_count(batch_size, "batch_size", 1, 1_000_000)
@@ -108,7 +110,7 @@ def solve(
 
 
 def _has_stalled(recorder: Recorder, gap: float) -> bool:
-    """Whether the last two thirds of the steps have closed next to none of the gap."""
+    """Return whether the last two thirds of the steps have closed next to none of the gap."""
     steps, losses = recorder.history["iteration"], recorder.sense * recorder.history["value"]
     gained = losses[3 * steps <= steps[-1]].min() - losses.min()
     return bool(steps[-1] >= PATIENCE and gained <= 0.01 * gap)

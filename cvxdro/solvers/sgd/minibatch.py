@@ -10,6 +10,7 @@ from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.solvers.cuts.oracle import Oracle, mean_deviation
+from cvxdro.tolerances import FLOAT_NOISE
 
 POINTS_PER_DRAW = 8192
 NEAR = 0.1  # of the costs' spread
@@ -44,7 +45,7 @@ class StochasticObjective:
         self._drift = np.zeros((2 * len(self._parts), self.n))
 
     def restart(self, x: Array, terms: Array) -> Array:
-        """z with the best multipliers for x."""
+        """Return z for this x, with the best multipliers."""
         multipliers = []
         for k, (_, part, _, _) in enumerate(self._parts):
             costs = self._oracle.costs[part].costs(x)
@@ -59,10 +60,10 @@ class StochasticObjective:
     def _slopes(
         self, part: PartOnPoints, x: Array, costs: Array, multiplier: float | None, threshold: float
     ) -> Array:
-        """How the best lambda and beta move with x: as the costs near them do."""
+        """Return how the best lambda and beta move with x: as the costs near them do."""
         ambiguity, slopes = self._oracle.sets[part], np.zeros((2, self.n))
         worst = part.worst(costs, ambiguity)[0]
-        width = NEAR * mean_deviation(costs, worst) + 1e-12 * np.abs(costs).max()
+        width = NEAR * mean_deviation(costs, worst) + FLOAT_NOISE * np.abs(costs).max()
 
         def slope_at(level: float) -> Array:
             near = ambiguity.most_masses(worst) * (np.abs(costs - level) <= width)
@@ -109,7 +110,7 @@ class StochasticObjective:
 
 
 def _separable(oracle: Oracle) -> bool:
-    """Whether the loss is affine in the terms, whatever it does with x."""
+    """Return whether the loss is affine in the terms, whatever it does with x."""
     stand_ins = set(map(id, oracle.stand_ins))
 
     def linear(node: Any) -> bool:
@@ -123,7 +124,10 @@ def _separable(oracle: Oracle) -> bool:
 def _batches(
     tape: Tape, draw: Any, rng: np.random.Generator, size: int, stratify: bool
 ) -> Iterator[tuple[Values, Array, Array]]:
-    """Many batches are drawn at once, since each call to NumPy costs more than its arithmetic."""
+    """Yield the tape's values on each minibatch, with its lower and upper masses.
+
+    Many batches are drawn at once, since each call to NumPy costs more than its arithmetic.
+    """
     count = max(1, POINTS_PER_DRAW // size)
     while True:
         points, lower, upper = draw(rng, count, size, stratify)

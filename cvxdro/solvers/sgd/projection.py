@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxdro.inputs import Array
 from cvxdro.solvers.cuts.feasible_set import FeasibleSet
+from cvxdro.tolerances import FLOAT_NOISE
 
 
 class Simplex(NamedTuple):
@@ -20,7 +21,10 @@ class Simplex(NamedTuple):
     equality: bool
 
     def project(self, point: Array, steps: Array) -> Array:
-        """Each entry falls at its own rate until it reaches its bound or the sum is right."""
+        """Return the nearest point of the simplex.
+
+        Each entry falls at its own rate until it reaches its bound or the sum is right.
+        """
         heights, rates = self.weights * (point - self.low), self.weights**2 * steps
         order = np.argsort(heights / rates)[::-1]
         fall = ((heights[order].cumsum() - self.total) / rates[order].cumsum()).max()
@@ -82,10 +86,13 @@ class Projection:
         limits, equalities = self._feasible.limits, self._feasible.dims.zero
         excess = self._rows @ point - limits
         excess[:equalities] = np.abs(excess[:equalities])
-        return bool(np.all(excess <= 1e-12 * np.abs(limits)))
+        return bool(np.all(excess <= FLOAT_NOISE * np.abs(limits)))
 
     def __call__(self, point: Array, steps: Array, scale: Array) -> Array | None:
-        """`scale` is the size of a typical move. None if the solver fails."""
+        """Return the nearest feasible point, or None if the solver fails.
+
+        `scale` is a typical move.
+        """
         if self.closed_form:
             nearest = np.minimum(np.maximum(point, self._low), self._high)
             for simplex in self._simplices:

@@ -12,6 +12,8 @@ from cvxdro.solvers.cuts.oracle import Oracle, Trial
 from cvxdro.solvers.sgd.minibatch import StochasticObjective
 from cvxdro.solvers.sgd.projection import Projection
 
+FIRST_SLOPE = 1e-6  # of the largest effect: AdaGrad's sums start here, so that none is zero
+
 
 class StepRule:
     def __init__(
@@ -54,7 +56,7 @@ class Adaptive(StepRule):
         owners = self.objective.term_of_multipliers()
         shifts = np.linalg.norm(effect) / start.unit
         radius = np.concatenate([self.radius, start.term_units[owners] * (0.1 + shifts)])
-        squares = (1e-6 * (effect.max(initial=0.0) or start.unit) / radius) ** 2
+        squares = (FIRST_SLOPE * (effect.max(initial=0.0) or start.unit) / radius) ** 2
         average = self._average(
             self.objective.restart(start.x, start.terms), radius, squares, steps
         )
@@ -122,7 +124,7 @@ class Published(StepRule):
         self._k, self._weight, self._total = 0, 0.0, np.zeros(objective.n)
 
     def _downhill(self, start: Trial) -> Trial:
-        """A start within a factor of two of the lowest point along the first slope.
+        """Return a start within a factor of two of the lowest point along the first slope.
 
         D is estimated from the loss there, and one step size cannot make up for a poor estimate.
         """
@@ -138,7 +140,7 @@ class Published(StepRule):
         return best
 
     def _steepest(self, distance: float) -> float:
-        """The longest subgradient seen at the start, and a `distance` up and down the slope."""
+        """Return the longest subgradient at the start and a `distance` to either side."""
         lengths: list[Any] = [np.linalg.norm(self.slopes)]
         with np.errstate(all="ignore"):
             direction = np.sign(self.objective.gradient(self.z)) * distance / np.sqrt(len(self.z))

@@ -89,7 +89,10 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
         return finer
 
     def _place(self, grid: Array) -> None:
-        """A point also stands for the outcomes between it and the one before."""
+        """Set the points, the cells and the polytope for this grid.
+
+        A point also stands for the outcomes between it and the one before.
+        """
         values, counts, lattice, n = self._values, self._counts, self._lattice, len(self.samples)
         if lattice:
             index = np.clip(

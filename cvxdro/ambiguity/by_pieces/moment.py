@@ -14,7 +14,10 @@ from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support, columns, frames
 from cvxdro.inputs.observations import Observations, observed
 
-ROUNDING = 1e-10  # of a correlation matrix's eigenvalues
+NO_SPREAD = 1e-100  # stands in for a standard deviation of zero; its square is still a float
+ASYMMETRY = 1e-6  # of a correlation: more is no rounding
+INDEFINITE = 1e-7  # of a correlation matrix's eigenvalues: a lower one is no rounding
+NO_VARIANCE = 1e-10  # of a correlation matrix's eigenvalues
 
 
 class MomentAmbiguity(OneAnchorAmbiguity):
@@ -83,7 +86,7 @@ class MomentAmbiguity(OneAnchorAmbiguity):
             self._require_a_member(support)
 
     def _require_a_member(self, support: Any) -> None:
-        """The mean that is nearest `mean` and inside the support must be near enough."""
+        """Refuse the set unless some mean inside the support is near enough to `mean`."""
         scale = np.linalg.norm(self._root, axis=1)
         reach = min(self.mean_radius, np.sqrt(self.covariance_scale))
         if reach and np.all((np.min(self._rooms, axis=0) >= 0) | (scale > 0)):
@@ -103,29 +106,29 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         )
 
     def mean_dual(self, values: Any, slopes: Any) -> Dual:
-        """In the outcome's own deviations, a quadratic must lie above every piece."""
-        count, rank = values.size, self._root.shape[1]
+        """Return the dual, in z = L⁻¹(ξ − mean) where L Lᵀ is the covariance (Delage and Ye).
+
+            min t + ρ ‖v‖ + γ tr Q   subject to  t + vᵀz + zᵀQz ≥ a_kᵀz + b_k  for all z and k
+
+        Each such constraint is (a_k − v)ᵀ Q⁻¹ (a_k − v) / 4 ≤ t − b_k.
+        """
+        b, slopes = self._against_walls(values, slopes)
+        count, rank = b.size, self._root.shape[1]
+        t, rho, gamma = cp.Variable(name="t"), self.mean_radius, self.covariance_scale
+        if not rank:  # the outcome is its mean
+            return Dual(t, [b <= t])
+        a, v = self._root.T @ slopes, cp.Variable((rank, 1), name="v")
+        trace_q, rows = _least_trace((a - v @ np.ones((1, count))) / 2, t - b)
+        return Dual(t + gamma * trace_q + (rho * cp.norm(v[:, 0]) if rho else 0), rows)
+
+    def _against_walls(self, values: Any, slopes: Any) -> tuple[Any, Any]:
+        """Return the pieces with each wall of the support priced in, which frees z of the walls."""
         for sign, room in zip((1, -1), self._rooms):
             if (closed := np.isfinite(room)).any():
-                pressure = cp.Variable((closed.sum(), count), nonneg=True)
-                values = values + room[closed] @ pressure
-                slopes = slopes - sign * np.eye(len(room))[:, closed] @ pressure
-        height = cp.Variable()
-        if not rank:
-            return Dual(height, [values <= height])
-        size = min(count, rank)
-        tilt, matrix = cp.Variable((rank, 1)), cp.Variable((size, size), symmetric=size > 1)
-        halves = (self._root.T @ slopes - tilt @ np.ones((1, count))) / 2
-        if rank <= count:
-            rows, spread = _dominated(halves, matrix, height - values), cp.trace(matrix)
-        else:  # with few pieces, the same bound needs only matrices of their size
-            each = cp.Variable(rank)
-            rows, spread = _dominated(halves.T, matrix, each), cp.sum(each)
-            rows.append(cp.sum(cp.multiply(np.eye(size), matrix), axis=0) <= height - values)
-        value = height + self.covariance_scale * spread
-        return Dual(
-            value + self.mean_radius * cp.norm(tilt[:, 0]) if self.mean_radius else value, rows
-        )
+                prices = cp.Variable((closed.sum(), values.size), nonneg=True)
+                values = values + room[closed] @ prices
+                slopes = slopes - sign * np.eye(len(room))[:, closed] @ prices
+        return values, slopes
 
     def derivation(self) -> list[Step]:
         walls = (
@@ -161,8 +164,21 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         return f"MomentAmbiguity(mean={mean}, {fields})"
 
 
+def _least_trace(vectors: Any, limits: Any) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Return tr Q, and constraints that keep gᵀ Q⁻¹ g within its limit for each column g."""
+    rank, count = vectors.shape
+    size = min(count, rank)
+    q = cp.Variable((size, size), symmetric=size > 1, name="Q")
+    if rank <= count:
+        return cp.trace(q), _dominated(vectors, q, limits)
+    # With few pieces, the transposed problem has the same value and smaller matrices.
+    each = cp.Variable(rank)
+    diagonal = cp.sum(cp.multiply(np.eye(size), q), axis=0)
+    return cp.sum(each), [*_dominated(vectors.T, q, each), diagonal <= limits]
+
+
 def _dominated(vectors: Any, matrix: cp.Variable, limits: Any) -> list[cp.Constraint]:
-    """For each column g of `vectors`, g' inv(matrix) g is at most its limit."""
+    """Return constraints that keep g' inv(matrix) g within its limit, for each column g."""
     size, count = vectors.shape
     room = cp.Variable(count)
     if size == 1:
@@ -205,19 +221,19 @@ def _as_moments(mean: Any, covariance: Any, data: Observations) -> tuple[Array, 
 
 
 def _root(covariance: Array) -> Array:
-    """L with L L' = covariance and no more columns than its rank, whatever the columns' units."""
+    """Return L with L L' = covariance and as few columns as its rank, in any units."""
     scale = np.sqrt(np.abs(np.diag(covariance)))
-    safe = np.where(scale > 0, scale, 1e-100)
+    safe = np.where(scale > 0, scale, NO_SPREAD)
     correlation = covariance / np.outer(safe, safe)
     roots, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
-    if np.abs(correlation - correlation.T).max() > 1e-6 or roots[0] < -1e-7:
+    if np.abs(correlation - correlation.T).max() > ASYMMETRY or roots[0] < -INDEFINITE:
         raise DataError(
             "covariance must be symmetric and positive semidefinite, but it is "
             + (
                 f"indefinite: scaled to correlations, an eigenvalue is {roots[0]:.3g}."
-                if roots[0] < -1e-7
+                if roots[0] < -INDEFINITE
                 else "not symmetric."
             )
             + " Check its entries, or pass the samples."
         )
-    return scale[:, None] * vectors[:, roots > ROUNDING] * np.sqrt(roots[roots > ROUNDING])
+    return scale[:, None] * vectors[:, roots > NO_VARIANCE] * np.sqrt(roots[roots > NO_VARIANCE])

@@ -7,8 +7,8 @@ import numpy as np
 from cvxdro.certificates import claims, dirichlet, shared_recourse
 from cvxdro.certificates.certificate import Certificate
 from cvxdro.certificates.claims import Claim
-from cvxdro.certificates.held_out_rows import HeldOutRows
-from cvxdro.certificates.row_costs import RowCost, RowCosts
+from cvxdro.certificates.held_out.row_costs import RowCost, RowCosts
+from cvxdro.certificates.held_out.rows import HeldOutRows
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, warn
 from cvxdro.inputs.order import serial_correlation

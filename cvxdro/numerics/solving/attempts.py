@@ -14,9 +14,9 @@ import scipy.sparse as sp
 
 from cvxdro import cvxpy_internals
 from cvxdro.inputs import Array
-from cvxdro.numerics import scaling, semidefinite
-from cvxdro.numerics.cones import ConeProgram
-from cvxdro.numerics.scaling import Scales
+from cvxdro.numerics.solving import scaling, semidefinite
+from cvxdro.numerics.solving.cones import ConeProgram
+from cvxdro.numerics.solving.scaling import Scales
 
 ACCURACY = 1e-6  # of the optimal value: an answer this close needs no second attempt
 CANCELLATION = 1e-9  # of the objective's terms: an optimum near zero is known no better

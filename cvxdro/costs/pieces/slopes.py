@@ -10,11 +10,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro.costs.pieces.stacking import from_rows, runs
 from cvxdro.costs.rules import rule_for
 from cvxdro.costs.rules.base import Rule
 from cvxdro.costs.rules.linear import Add, Linear, Negate
 from cvxdro.costs.rules.products import Divide, Product
-from cvxdro.costs.stacking import from_rows, runs
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.expressions.splitting import PRODUCTS, SUMS
@@ -37,7 +37,7 @@ class Slopes:
     factors: Weighted
 
     def moved(self, rows: Array, sources: Array, weights: Array) -> "Slopes":
-        """Slope `sources[k]`, times `weights[k]`, goes to row `rows[k]`. Those that meet add up."""
+        """Return new slopes, in which `weights[k]` times slope `sources[k]` adds to `rows[k]`."""
         width = self.columns.max(initial=0) + 1
         keys, place = np.unique(
             rows.astype(int) * width + self.columns[sources], return_inverse=True
@@ -53,7 +53,7 @@ class Slopes:
         return Slopes(keys // width, keys % width, constant, kept)
 
     def in_rows(self, wanted: Array) -> tuple[Array, Array]:
-        """Every pair (k, e) where slope e is in row `wanted[k]`."""
+        """Return every pair (k, e) where slope e is in row `wanted[k]`."""
         first, last = (np.searchsorted(self.rows, wanted, side) for side in ("left", "right"))
         return runs(first, last)
 
@@ -79,18 +79,19 @@ def total(parts: Sequence[Slopes]) -> Slopes:
     if len(parts) < 2:
         return parts[0] if parts else FLAT
     ends = np.cumsum([len(part.rows) for part in parts])
-    factors: dict[int, Any] = {}
+    factors: dict[Any, Any] = {}
     for part, end in zip(parts, ends):
         for own, factor in part.factors:
             starts = np.pad(own.indptr, (end - len(part.rows), ends[-1] - end), mode="edge")
             own = sp.csr_array((own.data, own.indices, starts), shape=(ends[-1], own.shape[1]))
-            before = factors.get(id(factor))
-            factors[id(factor)] = own + before[0] if before else own, factor
+            factors[factor] = own + factors[factor] if factor in factors else own
     rows, columns, constant = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("rows", "columns", "constant")
     )
-    joined = Slopes(rows, columns, constant, list(factors.values()))
+    joined = Slopes(
+        rows, columns, constant, [(matrix, factor) for factor, matrix in factors.items()]
+    )
     return joined.moved(rows, np.arange(len(rows)), np.ones(len(rows)))
 
 
@@ -99,26 +100,26 @@ class SlopeReader:
 
     def __init__(self, moving: Array) -> None:
         self._moving = np.flatnonzero(moving)
-        self._slopes: dict[int, tuple[Slopes | None, Any]] = {}
-        self._rules: dict[int, Rule] = {}
+        self._slopes: dict[Any, Slopes | None] = {}
+        self._rules: dict[Any, Rule] = {}
 
     def rule(self, node: cp.Expression) -> Any:
-        if id(node) not in self._rules:
-            self._rules[id(node)] = rule_for(node, is_number)
-        return self._rules[id(node)]
+        if node not in self._rules:
+            self._rules[node] = rule_for(node, is_number)
+        return self._rules[node]
 
     def __call__(self, node: cp.Expression) -> Slopes | None:
-        """None unless it is affine in the moving columns."""
-        if id(node) not in self._slopes:
-            self._slopes[id(node)] = self._read(node), node
-        return self._slopes[id(node)][0]
+        """Return the node's slopes, or None unless it is affine in the moving columns."""
+        if node not in self._slopes:
+            self._slopes[node] = self._read(node)
+        return self._slopes[node]
 
     def moves(self, node: cp.Expression) -> bool:
         slopes = self(node)
         return slopes is None or bool(slopes.rows.size)
 
     def columns_in(self, *roots: Any) -> Array:
-        """The columns that any expressions depend on."""
+        """Return the columns that any expressions depend on."""
         found = [np.zeros(0, dtype=int)]
         for root in roots:
             slopes = self(root) if isinstance(root, cp.Expression) else None
@@ -152,7 +153,7 @@ class SlopeReader:
         return None if side is None else _product(rule, side, slopes[side])
 
     def moving_side(self, rule: Any) -> int | None:
-        """The one factor of a product that moves."""
+        """Return the one factor of a product that moves."""
         sides = [side for side, arg in enumerate(rule.inputs) if self.moves(arg)]
         linear = isinstance(rule, Product) and len(sides) == 1
         return sides[0] if linear and not (isinstance(rule, Divide) and sides[0]) else None

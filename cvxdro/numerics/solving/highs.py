@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.cvxpy_internals import Compiled
+from cvxdro.cvxpy_internals import Compiled, run_solver, unpack
 from cvxdro.inputs import Array
-from cvxdro.numerics import scaling, solver_options
-from cvxdro.numerics.cones import ConeProgram
+from cvxdro.numerics.solving import scaling, solver_options
+from cvxdro.numerics.solving.cones import ConeProgram
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
 SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
@@ -22,7 +22,7 @@ def solve(
     problem: cp.Problem, compiled: Compiled, options: dict[str, Any], verbose: bool, deadline: float
 ) -> float:
     """Solve and unpack. Returns the objective's natural size, or 0 if it was not rescaled."""
-    data, chain, inverse = compiled
+    data = compiled.data
 
     def settings(unit: float) -> dict[str, Any]:
         own = GAPS | solver_options.for_highs(options, unit)
@@ -31,9 +31,7 @@ def solve(
         return solver_options.with_time_limit(cp.HIGHS, own, solver_options.seconds_until(deadline))
 
     if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
-        problem.unpack_results(
-            chain.solve_via_data(problem, data, False, verbose, settings(1.0)), *compiled[1:]
-        )
+        unpack(problem, compiled, run_solver(problem, compiled, data, verbose, settings(1.0)))
         return 0.0
 
     program = ConeProgram.from_data(data)
@@ -54,7 +52,7 @@ def solve(
 
     def run(limits: Array, **more: Any) -> dict[str, Any]:
         scaled = data | changed | {"b": limits}
-        return chain.solve_via_data(problem, scaled, False, verbose, settings(unit) | more)
+        return run_solver(problem, compiled, scaled, verbose, settings(unit) | more)
 
     # HiGHS errs beside a huge bound on an integer, so such rows are checked afterwards.
     limits = rows * program.limits
@@ -77,5 +75,5 @@ def solve(
         row_dual=unit * rows * raw["solution"].row_dual,
     )
     raw["info"].objective_function_value *= unit
-    problem.unpack_results(raw, chain, inverse)
+    unpack(problem, compiled, raw)
     return unit

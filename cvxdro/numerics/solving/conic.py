@@ -8,9 +8,9 @@ import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError
-from cvxdro.numerics import highs, memory, semidefinite, solver_options, strategies
-from cvxdro.numerics.cones import ConeProgram
-from cvxdro.numerics.solver_options import seconds_until
+from cvxdro.numerics.solving import highs, memory, semidefinite, solver_options, strategies
+from cvxdro.numerics.solving.cones import ConeProgram
+from cvxdro.numerics.solving.solver_options import seconds_until
 
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
 COMPILING: tuple[str, ...] = ("canon_backend", "ignore_dpp")
@@ -79,7 +79,7 @@ def _solve_scaled(
     if name == cp.CLARABEL:
         raise cp.SolverError("Clarabel takes no integer variables. Leave out solver= to use HiGHS.")
     try:
-        compiled = cvxpy_internals.Compiled(*problem.get_problem_data(cp.HIGHS, **compiling))
+        compiled = cvxpy_internals.for_highs(problem, **compiling)
     except cp.SolverError as error:
         raise cp.SolverError(
             "HiGHS takes piecewise linear models only, and a quadratic objective if there are no "
@@ -104,7 +104,7 @@ def _interior_or_first_order(program: ConeProgram, name: str | None, any_size: b
 
 
 def optimum(problem: cp.Problem) -> float:
-    """The optimal value of a problem that is known to have one."""
+    """Return the optimal value of a problem that is known to have one."""
     solve(problem, ignore_dpp=True, any_size=True)
     if problem.status not in OPTIMAL:
         raise cp.SolverError(f"Clarabel ended as {problem.status} on a worst-case subproblem.")
@@ -112,7 +112,7 @@ def optimum(problem: cp.Problem) -> float:
 
 
 def least(value: cp.Expression, constraints: list[cp.Constraint]) -> float:
-    """The least value under the constraints, which may be infinite."""
+    """Return the least value under the constraints, which may be infinite."""
     problem = cp.Problem(cp.Minimize(value), constraints)
     solve(problem, ignore_dpp=True, any_size=True)
     if problem.status == cp.USER_LIMIT:

@@ -13,10 +13,10 @@ from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
 from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.observations import Observations
-from cvxdro.numerics import conic
 from cvxdro.numerics.conic_region import ConicRegion, nearest_point
 from cvxdro.numerics.constraints import rewritten, without_open_ends
 from cvxdro.numerics.regions import Box, Region
+from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import FLOAT_NOISE
 
 
@@ -116,7 +116,10 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         return False
 
     def _member(self) -> Array:
-        """Some distribution fits only if the one that sits on its mean does."""
+        """Return an outcome that meets all constraints, or refuse an empty set.
+
+        Some distribution fits only if the one that sits on its mean does.
+        """
         point = nearest_point(self._outcome, self._always + self._means)
         if point is None and nearest_point(self._outcome, self._always) is None:
             raise EmptyAmbiguityError(
@@ -159,15 +162,22 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         return joint, ConicRegion(bounds, allowed, lambda: zeros)
 
     def mean_dual(self, values: Any, slopes: Any) -> Dual:
-        height = cp.Variable()
+        """Return the dual, with β the price of the means E g(ξ).
+
+            min t   subject to  b_k + sup { a_kᵀξ − βᵀu : ξ in S, g(ξ) ≤ u } ≤ t  for each k
+
+        `ConicRegion.gains_of` gives each supremum in its dual form. The means that are allowed add
+        their own supremum of βᵀu, which is 0 for E g(ξ) ≤ 0.
+        """
+        a, b, t = slopes, values, cp.Variable(name="t")
         if not self._means:
-            gains, rows = self.region.gains_of(slopes)
-            return Dual(height, [*rows, values + gains <= height])
-        joint, allowed = self._lifted()
-        prices = cp.Variable((allowed.anchor.size, 1))
-        gains, rows = joint.gains_of(cp.vstack([slopes, -prices @ np.ones((1, values.size))]))
-        paid, more = allowed.gains_of(prices)
-        return Dual(height + paid[0], [*rows, *more, values + gains <= height])
+            supremum, rows = self.region.gains_of(a)
+            return Dual(t, [*rows, b + supremum <= t])
+        outcomes, allowed_means = self._lifted()
+        beta = cp.Variable((allowed_means.anchor.size, 1), name="β")
+        supremum, rows = outcomes.gains_of(cp.vstack([a, -beta @ np.ones((1, b.size))]))
+        of_means, more = allowed_means.gains_of(beta)
+        return Dual(t + of_means[0], [*rows, *more, b + supremum <= t])
 
     def derivation(self) -> list[Step]:
         return [

@@ -18,29 +18,29 @@ ValueAndRows = tuple[cp.Expression, list[cp.Constraint]]
 
 
 def _kl_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """λ + (r − 1) τ + Σ p τ exp((f − λ) / τ)"""
+    """Return the dual λ + (r − 1) τ + Σ p τ exp((f − λ) / τ)."""
     each = cp.Variable(len(p))
     return lam + r * tau - tau + p @ each, [cp.ExpCone(f - lam, tau * np.ones(len(p)), each)]
 
 
 def _reverse_kl_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """λ + (r − 1) τ + Σ p τ log(τ / (λ − f)),   f ≤ λ"""
+    """Return the dual λ + (r − 1) τ + Σ p τ log(τ / (λ − f)),   f ≤ λ."""
     each = cp.Variable(len(p))
     return lam + r * tau - tau + p @ each, [cp.ExpCone(-each, tau * np.ones(len(p)), lam - f)]
 
 
 def _chi2_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """r τ + Σ p [ f + (f − λ)² / 4τ ]"""
+    """Return the dual r τ + Σ p [ f + (f − λ)² / 4τ ]."""
     return r * tau + p @ f + cp.quad_over_lin(cp.multiply(np.sqrt(p), f - lam), 4 * tau), []
 
 
 def _tv_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """r τ + Σ p max(f, λ − τ),   f ≤ λ"""
+    """Return the dual r τ + Σ p max(f, λ − τ),   f ≤ λ."""
     return r * tau + p @ f, [f >= lam - tau, f <= lam]
 
 
 def _hellinger_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """λ + (r − 2) τ + Σ p τ² / (λ − f),   f ≤ λ"""
+    """Return the dual λ + (r − 2) τ + Σ p τ² / (λ − f),   f ≤ λ."""
     each, value = cp.Variable(len(p)), cp.Variable()
     cone = cp.SOC(each + lam - f, cp.vstack([each - lam + f, 2 * tau * np.ones(len(p))]), axis=0)
     # As a row, the sum ties the units of `tau` and `each`, which the cone leaves free.

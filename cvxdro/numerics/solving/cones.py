@@ -48,7 +48,10 @@ class Cones:
         return sp.csr_array(sp.diags_array(diagonal) + across + across.T)
 
     def rotated(self, rows: Any) -> Any:
-        """A vector or a matrix with its rotated cones' first two rows mixed. It undoes itself."""
+        """Return a vector or a matrix with its rotated cones' first two rows mixed.
+
+        It undoes itself.
+        """
         if not self.heads.size:
             return rows
         if sp.issparse(rows):
@@ -59,7 +62,7 @@ class Cones:
         return mixed
 
     def largest(self, values: Array) -> Array:
-        """For each row, the largest value in its cone."""
+        """Return, for each row, the largest value in its cone."""
         if self.count == len(values):
             return values
         found = np.zeros(self.count)
@@ -83,7 +86,7 @@ class ConeProgram:
 
     @classmethod
     def from_data(cls, data: dict[str, Any], offset: float = 0.0) -> "ConeProgram":
-        """From what CVXPY's `get_problem_data` returns."""
+        """Return the program in what CVXPY's `get_problem_data` gives."""
         matrix, limits, costs = sp.csc_array(data["A"]), data["b"], data["c"]
         matrix.eliminate_zeros()
         cones = Cones(data["dims"], matrix, limits)

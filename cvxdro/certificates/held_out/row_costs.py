@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.certificates.claims import Claim, wrong_way
-from cvxdro.certificates.held_out_rows import HeldOutRows
+from cvxdro.certificates.held_out.rows import HeldOutRows
 from cvxdro.certificates.shared_recourse import SharedRecourse
 from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.inputs import Array
@@ -20,7 +20,7 @@ from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.tolerances import FLOAT_NOISE
 
-ROUNDING = 1e-6  # of the largest cost: how far a solved second stage may lie above its bound
+ABOVE_BOUND = 1e-6  # of the largest cost: how far a solved second stage may lie above its bound
 NO_WEIGHT = 1e-9  # a probability that is only a solver's noise
 
 
@@ -115,7 +115,7 @@ class RowCosts:
                 "minus the least)."
             )
         seen = self.values(cost)
-        if seen.max() > top + ROUNDING * np.abs(seen).max():
+        if seen.max() > top + ABOVE_BOUND * np.abs(seen).max():
             raise ModelError(
                 f"Held-out row {seen.argmax()} costs {seen.max():g}, but the highest cost on the "
                 f"support was worked out as {top:g}. That is a fault in cvxdro: please report it. "
@@ -140,7 +140,7 @@ class RowCosts:
         if len(summand.parts) == 1 and (samples := part.ambiguity.data.samples) is not None:
             seen["Fitted"] = self.recourse.costs(part, samples)
         for kind, costs in seen.items():
-            if costs.max() > top + ROUNDING * abs(top) + FLOAT_NOISE * np.abs(costs.min()):
+            if costs.max() > top + ABOVE_BOUND * abs(top) + FLOAT_NOISE * np.abs(costs.min()):
                 raise DataError(
                     f"{kind} row {costs.argmax()} costs {costs.max():g}, which is above "
                     f"max_cost={top:g}. Pass the most that any outcome can cost."
@@ -168,7 +168,7 @@ class RowCosts:
             if points is None:
                 points = part.points
                 with suppress(ModelError):
-                    worst = part.distribution(term.finding(part))
+                    worst = part.distribution(term.solution_for(part))
                     points, masses = worst.points, worst.probabilities
             costs = self.recourse.costs(part, points)
             masses = row_weights(None, len(costs)) if masses is None else masses

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
 from cvxdro.ambiguity.coverage import Coverage
-from cvxdro.ambiguity.phi_divergences import DIVERGENCES
+from cvxdro.ambiguity.on_points.phi_divergences import DIVERGENCES
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import observed
@@ -22,6 +22,7 @@ from cvxdro.numerics.filling import fill_from_dearest
 from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, TINY
 
+ON_THE_BOUNDARY = 1e-14  # along a path of distributions: how closely the radius is met
 SOFTNESS = (-34.0, 25.0)  # its logarithm, from all mass on the dearest sample to none moved
 LEAST_RATIO = 1e-9  # of q to p: the divergence's slope is infinite at zero
 
@@ -115,14 +116,18 @@ class DivergenceAmbiguity(PointAmbiguity):
             return q / q.sum()
 
         def furthest(path: Callable[[float], Array], far: float, near: float) -> Array | None:
-            """The distribution on the path at which the radius runs out, if it does."""
+            """Return the distribution on the path at which the radius runs out, if it does."""
 
             def over(place: float) -> float:
                 return min(kind.terms(path(place), p).sum(), 1 / TINY) - radius
 
             if over(near) >= 0:
                 return path(near)
-            return path(optimize.brentq(over, far, near, xtol=1e-14)) if over(far) > 0 else None
+            return (
+                path(optimize.brentq(over, far, near, xtol=ON_THE_BOUNDARY))
+                if over(far) > 0
+                else None
+            )
 
         if (found := furthest(tilted, *SOFTNESS)) is not None:
             return found
@@ -137,7 +142,7 @@ class DivergenceAmbiguity(PointAmbiguity):
             return Majorant(ceiling, self.weights @ ceiling, [])
         held = np.flatnonzero(self.weights)
         p, f = self.weights[held], picking(held, ceiling.size) @ ceiling
-        lam, tau = cp.Variable(), cp.Variable()
+        lam, tau = cp.Variable(name="λ"), cp.Variable(name="τ")
         value, rows = kind.dual(p, f, self.radius, lam, tau)
         if kind.spreads and len(held) < ceiling.size:
             rows.append(ceiling <= lam)

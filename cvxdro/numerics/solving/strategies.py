@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cvxdro.numerics import attempts, scaling
-from cvxdro.numerics.attempts import ACCURACY, CLAIMS, LIMITS, SOLVED, Attempt, Setup
-from cvxdro.numerics.cones import ConeProgram
-from cvxdro.numerics.scaling import Scales
-from cvxdro.numerics.solver_options import seconds_until
+from cvxdro.numerics.solving import attempts, scaling
+from cvxdro.numerics.solving.attempts import ACCURACY, CLAIMS, LIMITS, SOLVED, Attempt, Setup
+from cvxdro.numerics.solving.cones import ConeProgram
+from cvxdro.numerics.solving.scaling import Scales
+from cvxdro.numerics.solving.solver_options import seconds_until
+from cvxdro.tolerances import SOLVER_NOISE
 
 FAINTEST = 1e-14  # of a column's typical entry: anything above it counts as data
 ROUGH = 1e-3  # of the optimal value: an answer this close outweighs an unproved claim
@@ -21,7 +22,10 @@ Strategy = Callable[[ConeProgram, Sequence[Attempt]], Setup | None]
 
 
 def _quick(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
-    """A well-scaled linear program seldom needs its Newton steps refined: 40% of the time."""
+    """Return the balanced setup without iterative refinement, for a linear program.
+
+    A well-scaled linear program seldom needs its Newton steps refined: 40% of the time.
+    """
     return _balanced(program, made)._replace(quick=True) if program.linear else None
 
 
@@ -52,19 +56,28 @@ def _rebalanced(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
     solved = [each for each in made if each.status in SOLVED and each.error < np.inf]
     if len(solved) < 2:
         return None
-    centre = min(solved, key=lambda each: each.error).x
+    best = min(solved, key=lambda each: each.error)
+    if best.error <= SOLVER_NOISE * best.unit:  # an optimum of zero is known no better
+        return None
+    centre = best.x
     moved = replace(program, limits=program.limits - program.matrix @ centre)
     return _balanced(moved, made)._replace(centre=centre)
 
 
 def _faint_entries(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
-    """Tiny entries are usually data that fade out, but may be a constraint in other units."""
+    """Return a setup that takes even tiny entries for data.
+
+    Tiny entries are usually data that fade out, but may be a constraint in other units.
+    """
     scales = scaling.natural_scales(program, FAINTEST)
     return Setup(scaling.sized(program, scales, program.limits, None))
 
 
 def _furthest_bound(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
-    """A bound that binds gives the size of x, however far off it is."""
+    """Return a setup that is sized by the furthest bound.
+
+    A bound that binds gives the size of x, however far off it is.
+    """
     return Setup(scaling.sized(program, scaling.natural_scales(program), program.limits, 1.0))
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxdro import inputs
 from cvxdro.ambiguity.abilities import Minibatches, drawn_rows, fresh_copy
@@ -19,7 +19,8 @@ from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import fill_from_dearest
-from cvxdro.tolerances import FLOAT_NOISE
+from cvxdro.numerics.pieces import picking
+from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MASS_TOLERANCE = 1e-6
 
@@ -118,7 +119,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return self._quadrature("importance", size)
 
     def _misses(self, quadrature: schemes.Quadrature) -> float:
-        """The relative error with which the points integrate a kernel estimate."""
+        """Return the relative error with which the points integrate a kernel estimate."""
         if not isinstance(self.band, KDEBand) or quadrature.estimate_mass is None:
             return 0.0
         return abs(quadrature.estimate_mass / self.band.mass_inside - 1)
@@ -179,27 +180,18 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return np.clip(self.upper_mass - self.lower_mass, 0.0, self._free_mass)
 
     def majorant(self, cases: Collection[int]) -> Majorant:
-        """lambda + sum a (f - lambda) + sum (b - a) (f - lambda)+, with few variables.
+        """Return the dual, with λ the price of the total mass.
 
-        Where a = 0 only the positive part counts, so one variable does for both sums.
+            min over λ of  λ + Σ a_s (f_s − λ) + Σ (b_s − a_s)(f_s − λ)₊
+
+        a and b are the lower and the upper masses.
         """
-        size, held = len(self.points), np.flatnonzero(self.lower_mass > 0)
-        ceiling, multiplier = cp.Variable(size), cp.Variable()
-        if self._free_mass < 1e-9:
-            # One distribution is left. Its multiplier has no effect, and would drift.
-            return Majorant(ceiling, self.lower_mass @ ceiling, [])
-        value = self._free_mass * multiplier + self.lower_mass @ ceiling
-        loose = np.flatnonzero(self.lower_mass == 0)
-        constraints = []
-        if loose.size:
-            excess = sp.eye_array(size, format="csr")[loose] @ ceiling - multiplier
-            value, constraints = value + self._room[loose] @ excess, [excess >= 0]
-        if held.size:
-            excess = cp.Variable(held.size)
-            value += self._room[held] @ excess
-            chosen = sp.eye_array(size, format="csr")[held] @ ceiling
-            constraints += [excess >= 0, excess >= chosen - multiplier]
-        return Majorant(ceiling, value, constraints, multiplier)
+        f, lam = cp.Variable(len(self.points), name="f"), cp.Variable(name="λ")
+        a, b_less_a, one_less_sum_a = self.lower_mass, self._room, self._free_mass
+        if one_less_sum_a < ROUNDING:  # one distribution is left, and λ would drift
+            return Majorant(f, a @ f, [])
+        excess, rows = _positive_part(f, lam, raised_for_free=a == 0)
+        return Majorant(f, one_less_sum_a * lam + a @ f + b_less_a @ excess, rows, lam)
 
     def distribution(self, probabilities: Array) -> Distribution:
         if self.cells is None:
@@ -225,7 +217,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     def _own_points(
         self, rng: np.random.Generator, count: int, size: int, stratify: bool
     ) -> tuple[Array, Array, Array]:
-        """Points are drawn about as often as they can matter, and weighed to make up for it."""
+        """Return minibatches of the set's own points.
+
+        A point is drawn about as often as it can matter, and weighed to make up for that.
+        """
         lower, upper = self.lower_mass, self.lower_mass + self._room
         chances = lower + upper / upper.sum() + 1 / len(lower)
         rows, weights = drawn_rows(chances, rng, count, size, stratify)
@@ -285,3 +280,24 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     def __repr__(self) -> str:
         name = type(self.band).__name__
         return f"ConfidenceBandAmbiguity({name}, {len(self.points)} {self.scheme} points)"
+
+
+def _positive_part(
+    f: cp.Variable, lam: cp.Variable, raised_for_free: Array
+) -> tuple[Any, list[Any]]:
+    """Return (f − λ)₊ and its constraints.
+
+    f is a ceiling on the costs. Where raising it to λ adds nothing, it needs no second variable.
+    """
+    free, held = (
+        picking(np.flatnonzero(own), f.size) for own in (raised_for_free, ~raised_for_free)
+    )
+    parts, rows = [], []
+    if free.shape[0]:
+        parts.append(free.T @ (free @ f - lam))
+        rows.append(free @ f >= lam)
+    if held.shape[0]:
+        excess = cp.Variable(held.shape[0])
+        parts.append(held.T @ excess)
+        rows += [excess >= 0, excess >= held @ f - lam]
+    return sum(parts[1:], parts[0]), rows

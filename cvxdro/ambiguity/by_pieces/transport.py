@@ -10,23 +10,36 @@ import scipy.sparse as sp
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.pieces import Pieces, picking
+from cvxdro.tolerances import FLOAT_NOISE, ROUNDING, SOLVER_NOISE, TINY
 
 NO_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Ball:
+    """The samples of a Wasserstein ball, and how they may move."""
+
     samples: Array  # one to a row
     masses: Array
     rooms: tuple[Array, Array]  # how far each entry can move up and down
     norm: float
+    order: float
+    walled: bool  # whether any column that moves has a finite end
+
+    def shares_walls(self, pieces: Pieces) -> bool:
+        """Return whether all samples press on the walls alike, and so can share their multipliers.
+
+        They do where each column moves on its own at one price.
+        """
+        single = np.bincount(pieces.piece).max(initial=0) <= 1
+        return not self.walled or (self.order == 1 and (self.norm == 1 or single))
 
     @property
     def dual_norm(self) -> float:
         return {1: np.inf, 2: 2.0, np.inf: 1.0}[self.norm]
 
     def _lengths(self, slopes: Array, owner: Array, count: int) -> Array:
-        """The dual norms of the rows of slopes that have one owner."""
+        """Return the dual norms of the rows of slopes that have one owner."""
         sizes, found = np.abs(slopes), np.zeros((count, slopes.shape[1]))
         if self.dual_norm == np.inf:
             np.maximum.at(found, owner, sizes)
@@ -34,18 +47,21 @@ class Ball:
         return (picking(owner, count).T @ sizes**self.dual_norm) ** (1 / self.dual_norm)
 
     def _directions(self, slopes: Array) -> Array:
-        """For each row of slopes, the move of length 1 that gains most."""
+        """Return, for each row of slopes, the move of length 1 that gains most."""
         sizes = np.abs(slopes)
         if self.norm == 1:
             slopes = slopes * (np.arange(sizes.shape[1]) == sizes.argmax(axis=1)[:, None])
         moves = slopes if self.norm == 2 else np.sign(slopes)
-        return moves / np.maximum(np.linalg.norm(moves, self.norm, axis=1, keepdims=True), 1e-300)
+        return moves / np.maximum(np.linalg.norm(moves, self.norm, axis=1, keepdims=True), TINY)
 
     def _weights(self, costs: Array, level: float | None) -> Array:
         return tail_weights(costs, self.masses, level) if level else self.masses
 
     def least_over_prices(self, pieces: Pieces, radius: float, level: float | None) -> float:
-        """Order 1. At a given price, a column goes to its wall if its slope is above the price."""
+        """Return the worst case of order 1, as the least value of the dual over its price λ.
+
+        At a given price, a column goes to its wall if its slope is above that price.
+        """
         values, budget = pieces.values.reshape(pieces.count, -1), radius / (1 - (level or 0.0))
         slopes = pieces.slopes.reshape(len(pieces.piece), pieces.n_groups)
         rooms = np.vstack([room[:, pieces.column].T for room in self.rooms])
@@ -60,7 +76,7 @@ class Ball:
         starts = np.unique(pieces.block, return_index=True)[1]
 
         def tangent(price: float) -> tuple[float, float, float]:
-            """The price, the dual's value there, and its slope to the right."""
+            """Return the price, the dual's value there, and its slope to the right."""
             raised = values + adding @ (np.maximum(pulls - price, 0.0) * rooms)
             tops, moved = np.maximum.reduceat(raised, starts), adding @ ((pulls > price) * rooms)
             moved = np.minimum.reduceat(
@@ -82,18 +98,21 @@ class Ball:
         return float(min(left[1], right[1]))
 
     def _steepest(self, pieces: Pieces, slopes: Array) -> tuple[Array, Array]:
-        """The length of each piece's slopes, and the greatest in each block."""
+        """Return the length of each piece's slopes, and the greatest in each block."""
         lengths = self._lengths(slopes, pieces.piece, pieces.count)
         return lengths, np.maximum.reduceat(lengths, np.unique(pieces.block, return_index=True)[1])
 
     def along_steepest(
         self, pieces: Pieces, radius: float, level: float | None, cost: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
-        """Order 1 with no walls: the samples at which the cost is steepest share the distance."""
+        """Return the worst points and masses for order 1 with no walls.
+
+        The samples at which the cost is steepest share the distance.
+        """
         n, values = len(self.masses), pieces.values.reshape(pieces.count, -1)
         slopes = pieces.slopes.reshape(len(pieces.piece), -1)[:, pieces.group]
         lengths, tops = self._steepest(pieces, slopes)
-        rank = np.where(lengths < (1 - 1e-9) * tops[pieces.block], -np.inf, values)
+        rank = np.where(lengths < (1 - ROUNDING) * tops[pieces.block], -np.inf, values)
         here, last = cost(self.samples), np.r_[np.diff(pieces.block) > 0, True]
         moves, rates = np.zeros_like(self.samples), np.full(n, -np.inf)
         blocks, turn = (np.tile(k[:, None], n) for k in (pieces.block, np.arange(pieces.count)))
@@ -106,20 +125,20 @@ class Ball:
             moves[rate > rates], rates = tried[rate > rates], np.maximum(rate, rates)
         counted = self._weights(here, level) * (1 - (level or 0.0))
         best = rates[counted > 0].max()
-        movers = counted * (rates >= best - 1e-7 * abs(best))
+        movers = counted * (rates >= best - SOLVER_NOISE * abs(best))
         points = np.r_[self.samples + moves * radius / movers.sum(), self.samples]
         masses = np.r_[movers, self.masses - movers]
-        return points[masses > 1e-12], masses[masses > 1e-12]
+        return points[masses > FLOAT_NOISE], masses[masses > FLOAT_NOISE]
 
     def pushed_scores(
-        self, pieces: Pieces, radius: float, order: float, level: float | None
+        self, pieces: Pieces, radius: float, level: float | None
     ) -> tuple[float, Array]:
-        """The worst value of a loss of one score, and the samples after their moves."""
+        """Return the worst value of a loss of one score, and the samples after their moves."""
         loss: Any = pieces.loss
         scores, slopes = pieces.values, np.zeros((pieces.n_groups, self.samples.shape[1]))
         slopes[:, pieces.column] = pieces.slopes.reshape(len(pieces.piece), pieces.n_groups).T
         steps = np.where(loss.even & (scores < 0), -radius, radius)
-        if order == 2 and scores.any():
+        if self.order == 2 and scores.any():
             steps = radius * scores / np.sqrt(self.masses @ scores**2)
         pushed = scores + steps * np.linalg.norm(slopes, self.dual_norm, axis=1)[pieces.group]
         costs = loss.weight * loss.function(pushed).value + loss.rest
@@ -127,7 +146,7 @@ class Ball:
         return float(self._weights(costs, level) @ costs), self.samples + moves
 
     def coupled(self, pieces: Pieces, masses: Array, moves: Array) -> tuple[Array, Array]:
-        """Points and probabilities, from each sample's mass on each piece and its total move.
+        """Return points and probabilities, from each sample's mass and move on each piece.
 
         The blocks split a sample independently of each other, so any coupling of them will do.
         """
@@ -138,7 +157,7 @@ class Ball:
         lost = np.where(shares[pieces.piece] == 0, moves, 0.0).sum(axis=1)
         moves[np.arange(len(moves)), masses.argmax(axis=1)[pieces.piece]] += lost
         moves = np.where(
-            shares[pieces.piece] > 0, moves / np.maximum(masses[pieces.piece], 1e-300), 0
+            shares[pieces.piece] > 0, moves / np.maximum(masses[pieces.piece], TINY), 0
         )
         starts = np.unique(pieces.block, return_index=True)[1]
         ends = np.cumsum(shares, axis=0)

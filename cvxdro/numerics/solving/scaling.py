@@ -7,8 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from cvxdro.inputs import Array
-from cvxdro.numerics.cones import ConeProgram, Cones
+from cvxdro.numerics.solving.cones import ConeProgram, Cones
+from cvxdro.tolerances import ROUNDING, TINY
 
+CONVERGED = 1e-6  # the squared residual of the logarithms at which balancing stops
 SWEEPS = 24
 NEGLIGIBLE = 1e-3
 SKEWED = 1e-5
@@ -23,7 +25,7 @@ class Scales(NamedTuple):
 
 
 def typical(values: Array, share: float = 0.9) -> float:
-    """A size near the top of the entries, unmoved by one huge bound."""
+    """Return a size near the top of the entries, unmoved by one huge bound."""
     sizes = np.abs(values[(values != 0) & np.isfinite(values)])
     rank = int(share * (sizes.size - 1) + 0.49)
     return float(np.partition(sizes, rank)[rank]) if sizes.size else 1.0
@@ -32,7 +34,7 @@ def typical(values: Array, share: float = 0.9) -> float:
 def balanced(
     matrix: sp.sparray, cones: Cones, pinned: dict[int, float], negligible: float = NEGLIGIBLE
 ) -> Scales:
-    """Scales that bring the entries closest to 1 in logarithm (Curtis and Reid, 1972)."""
+    """Return scales that bring the entries closest to 1 in logarithm (Curtis and Reid, 1972)."""
     logs = abs(sp.csc_array(matrix))
     logs.eliminate_zeros()
     # A column of data may fade to nothing, and its faint end must not pull the scale along.
@@ -52,7 +54,7 @@ def balanced(
 
     in_cone, tilted = np.maximum(per_cone(in_row), 1), cones.tilt.any()
     centred = cones.tilt - per_cone(in_row * cones.tilt) / in_cone
-    inertia = np.maximum(per_cone(in_row * centred**2), 1e-9)
+    inertia = np.maximum(per_cone(in_row * centred**2), ROUNDING)
 
     def best_rows(sums: Array) -> tuple[Array, Array | float]:
         tilts = -per_cone(centred * sums) / inertia if tilted else 0.0
@@ -67,7 +69,7 @@ def balanced(
     progress = residual @ direction
     for _ in range(SWEEPS * (3 if tilted else 1)):
         change = counts * direction + transposed @ best_rows(pattern @ direction)[0]
-        if progress < 1e-6 or direction @ change <= 1e-9 * progress:
+        if progress < CONVERGED or direction @ change <= ROUNDING * progress:
             break
         step = progress / (direction @ change)
         columns, residual = columns + step * direction, residual - step * change
@@ -78,7 +80,7 @@ def balanced(
 
 
 def natural_scales(program: ConeProgram, negligible: float = NEGLIGIBLE) -> Scales:
-    """Scales from the limits that x = 0 does not meet.
+    """Return scales from the limits that x = 0 does not meet.
 
     A bound that it does meet may be slack by any amount, so it says nothing of the size of x.
     """
@@ -109,7 +111,7 @@ def forcing(program: ConeProgram) -> Array:
 
 
 def _links(matrix: sp.csc_array, cones: Cones) -> sp.csr_array:
-    """The graph that joins each column to the cones that it enters."""
+    """Return the graph that joins each column to the cones that it enters."""
     n = matrix.shape[1]
     starts = np.r_[matrix.indptr, np.full(cones.count, matrix.nnz)]
     entries = np.ones(matrix.nnz), n + cones.of_row[matrix.indices], starts
@@ -119,7 +121,9 @@ def _links(matrix: sp.csc_array, cones: Cones) -> sp.csr_array:
 def row_scales(
     matrix: sp.csc_array, cones: Cones, scales: Scales, at_least: Array | float = 0.0
 ) -> Array:
-    """Scales that make the largest entry of each cone's rows 1, or `at_least` if that is more."""
+    """Return scales that make the largest entry of each cone's rows 1, or `at_least` if that is
+    more.
+    """
     largest = np.zeros(matrix.shape[0])
     np.maximum.at(largest, matrix.indices, np.abs(scaled(matrix, None, scales.columns).data))
     largest = cones.largest(scales.tilts * np.maximum(largest, at_least))
@@ -127,7 +131,10 @@ def row_scales(
 
 
 def sized(program: ConeProgram, scales: Scales, slack: Array, share: float | None) -> Scales:
-    """The scales, grown until the limits are near 1: the forcing ones, or a `share` of all."""
+    """Return the scales, grown until the limits are near 1.
+
+    The forcing ones, or a `share` of all.
+    """
     sizes = np.abs(slack) * row_scales(program.matrix, program.cones, scales)
     in_use = np.bincount(program.matrix.indices, minlength=len(slack)) > 0
     pushing = (sizes > 0) & ~(program.cones.inequalities & (slack > 0))
@@ -151,10 +158,13 @@ def scaled(matrix: sp.csc_array, rows: Array | None, columns: Array | None) -> s
 
 
 def rows_for(program: ConeProgram, scales: Scales, slack: Array) -> Array:
-    """Row scales, with far-off bounds drawn in: a solver's tolerances follow its largest limit."""
+    """Return row scales, with far-off bounds drawn in.
+
+    A solver's tolerances follow its largest limit.
+    """
     rows = row_scales(program.matrix, program.cones, scales)
     empty = program.cones.largest(np.bincount(program.matrix.indices, minlength=len(rows)) * 1.0)
-    rows = np.where((empty == 0) & (slack < 0), -1 / np.minimum(slack, -1e-300), rows)
+    rows = np.where((empty == 0) & (slack < 0), -1 / np.minimum(slack, -TINY), rows)
     rows[program.cones.n_flat :] = np.where(empty == 0, 1.0, rows)[program.cones.n_flat :]
     far = program.cones.inequalities & np.isfinite(slack) & (rows * slack > FAR)
     rows[far] = FAR / slack[far]

@@ -103,7 +103,7 @@ def checked_rows(
 
 
 def _check_constraint(row: cp.Constraint, part: Part, held_out: HeldOutRows) -> None:
-    """A constraint on each outcome must hold on the new rows, and should on the support."""
+    """Refuse a constraint that fails at a held-out row, and warn if it may on the support."""
     rows, region = held_out.rows_for(part), held_out.supports.get(part.random)
     excess = feasibility.relative_excess(row, rows)
     seen = costs_at(excess, rows)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
+from cvxdro.costs.pieces.slopes import SlopeReader, is_number, other_factor
 from cvxdro.costs.rules.linear import Add, Linear, Negate
 from cvxdro.costs.rules.products import Product
-from cvxdro.costs.slopes import SlopeReader, is_number, other_factor
 from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
@@ -23,12 +23,12 @@ class NotPiecewise(Exception):
 
 
 class Entry(NamedTuple):
-    """One entry of an expression, times one entry of each of some factors. Expressions go by id().
+    """One entry of an expression, times one entry of each of some factors.
 
     A smooth loss gives a piece its value, and its score gives the slopes.
     """
 
-    node: int
+    node: int  # its key in `MaximaReader.nodes`: comparing expressions would make constraints
     place: int
     factors: tuple[tuple[int, int], ...] = ()
     gives_value: bool = True
@@ -41,7 +41,7 @@ Sum = list[Block]
 
 
 def loss_kind(node: cp.Expression) -> str | None:
-    """The smooth convex functions of one score that some set can take."""
+    """Return the name of a smooth convex loss that some set takes, or None for any other atom."""
     name = trees.kind(node)
     if name == "power" and is_number(node.p) and node.p.value == 2:
         return "square"
@@ -61,14 +61,14 @@ class MaximaReader:
         self.slopes, self._smooth = slopes, smooth
         self.nodes: dict[int, cp.Expression] = {}
         self.by_present_signs = False
-        self._factors: dict[int, tuple[cp.Expression, Array | None]] = {}
+        self._factors: dict[Any, tuple[cp.Expression, Array | None]] = {}
 
     def _entry(self, node: cp.Expression, index: int, **role: Any) -> Entry:
         self.nodes[id(node)] = node
         return Entry(id(node), int(index), **role)
 
     def read(self, node: cp.Expression, index: int, weight: float) -> Sum:
-        """`weight` times one entry."""
+        """Return `weight` times one entry of a node, as a sum of maxima."""
         if self.slopes(node) is not None:
             return [[[(weight, self._entry(node, index))]]]
         rule, name = self.slopes.rule(node), trees.kind(node)
@@ -109,14 +109,14 @@ class MaximaReader:
             raise NotPiecewise(
                 f"{shorten(rule.atom)} multiplies or divides by the outcome more than once"
             )
-        if id(rule) not in self._factors:
+        if rule not in self._factors:
             factor = other_factor(rule, side)
             plain = not trees.find((cp.Variable, RandomVariable), factor)
             signed = not is_number(factor) and (factor.is_nonneg() or factor.is_nonpos())
             valued = plain and not signed and factor.value is not None
             known = trees.dense(factor.value).ravel() if valued else None
-            self._factors[id(rule)] = factor, known
-        (factor, known), found = self._factors[id(rule)], []
+            self._factors[rule] = factor, known
+        (factor, known), found = self._factors[rule], []
         if known is None and not (factor.is_nonneg() or factor.is_nonpos()):
             raise NotPiecewise(
                 f"the sign of the factor {shorten(factor, 40)} in {shorten(rule.atom)} is unknown "
@@ -157,7 +157,7 @@ class MaximaReader:
 
 
 def expanded(blocks: Iterable[Block]) -> Block:
-    """A sum of maxima is the maximum over every choice of one piece from each."""
+    """Return a sum of maxima as one maximum, over every choice of one piece from each."""
     listed = list(blocks)
     _check_count(prod(map(len, listed)))
     return [[term for piece in choice for term in piece] for choice in product(*listed)]

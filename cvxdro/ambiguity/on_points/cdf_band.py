@@ -20,6 +20,7 @@ from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import in_row_order
 from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.tolerances import ROUNDING
 
 
 class CDFBandAmbiguity(PolyhedralAmbiguity):
@@ -92,10 +93,13 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
         self.data = self.data.but(dependence=warn_if_dependent(given))
 
     def _cut_at(self, edges: Array) -> None:
-        """Mass goes to the dearest outcome between two knots, which is often one of the two."""
+        """Set the cells, the points and the polytope for these edges.
+
+        Mass goes to the dearest outcome between two knots, which is often one of the two.
+        """
         self._edges, known, cells = edges, self._column.known, self._column.cells(edges)
         # Beside a point mass, the nearest outcome is only just off it.
-        nudge = np.maximum(1e-9 * cells.widths, np.spacing(np.abs(cells.points)))
+        nudge = np.maximum(ROUNDING * cells.widths, np.spacing(np.abs(cells.points)))
         nudge *= (cells.low < cells.high) & (not cells.lattice)
         low, high = (
             end + sign * nudge * np.isin(near, known.flat)

@@ -14,33 +14,32 @@ from cvxdro.inputs import Array
 
 
 def runs(starts: Array, ends: Array) -> tuple[Array, Array]:
-    """Every pair (k, e) with starts[k] <= e < ends[k], in order."""
+    """Return every pair (k, e) with starts[k] <= e < ends[k], in order."""
     lengths = ends - starts
     owner = np.repeat(np.arange(len(starts)), lengths)
     return owner, np.arange(len(owner)) + (ends - np.cumsum(lengths))[owner]
 
 
 def from_rows(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sp.csr_array:
-    """A matrix from entries whose rows are in rising order, which spares SciPy a conversion."""
+    """Return a matrix from entries whose rows are in rising order, with no conversion."""
     return sp.csr_array((values, columns, np.searchsorted(rows, np.arange(shape[0] + 1))), shape)
 
 
 def summed(terms: Iterable[tuple[sp.csr_array, Any]], n_points: int, start: Any) -> Any:
-    """`start` plus, at each point, each matrix times its vector of numbers or in CVXPY."""
-    merged: dict[int, tuple[Any, cp.Expression]] = {}
+    """Return `start` plus, at each point, each matrix times its vector."""
+    merged: dict[cp.Expression, Any] = {}
     for matrix, stacked in terms:
         if isinstance(stacked, np.ndarray):
             start = start + (matrix @ stacked.reshape(-1, n_points)).ravel()
             continue
         for own, vector in _folded(_at_each_point(matrix, n_points), stacked):
-            before = merged.get(id(vector))
-            merged[id(vector)] = own + before[0] if before else own, vector
-    products = [matrix @ vector for matrix, vector in merged.values()]
+            merged[vector] = own + merged[vector] if vector in merged else own
+    products = [matrix @ vector for vector, matrix in merged.items()]
     return reduce(add, products if products and not np.any(start) else [*products, start])
 
 
 def _at_each_point(matrix: sp.csr_array, n_points: int) -> sp.csr_array:
-    """kron(matrix, I), without the overhead that dominates small models."""
+    """Return kron(matrix, I), without the overhead that dominates small models."""
     ends = matrix.indptr.repeat(n_points)
     rows, entries = runs(ends[:-n_points], ends[n_points:])
     height, width = np.multiply(matrix.shape, n_points)
@@ -49,7 +48,7 @@ def _at_each_point(matrix: sp.csr_array, n_points: int) -> sp.csr_array:
 
 
 def _folded(matrix: sp.csr_array, vector: cp.Expression) -> Iterator[tuple[Any, cp.Expression]]:
-    """Products that add up to this one, with the vector's own sparse matrices multiplied in."""
+    """Return products that add up to this one, with the vector's matrices multiplied in."""
     name = trees.kind(vector) if vector.is_affine() else None
     if name == "addexpression" and all(arg.shape == vector.shape for arg in vector.args):
         for arg in vector.args:

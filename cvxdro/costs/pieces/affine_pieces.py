@@ -11,9 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.cluster.hierarchy import DisjointSet
 
-from cvxdro.costs.maxima import Block, Entry, MaximaReader, NotPiecewise, Sum, expanded, loss_kind
-from cvxdro.costs.slopes import SlopeReader, Slopes, Weighted, total
-from cvxdro.costs.stacking import from_rows, summed
+from cvxdro.costs.pieces.maxima import (
+    Block,
+    Entry,
+    MaximaReader,
+    NotPiecewise,
+    Sum,
+    expanded,
+    loss_kind,
+)
+from cvxdro.costs.pieces.slopes import SlopeReader, Slopes, Weighted, total
+from cvxdro.costs.pieces.stacking import from_rows, summed
 from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
@@ -69,7 +77,7 @@ def _added(terms: Weighted, points: Array, evaluate: Evaluate, start: Any) -> An
 def structure_of(
     cost: cp.Expression, moving: Array, *, separable: bool, smooth: str | None = None
 ) -> Structure:
-    """For every entry of the cost. Raises `NotPiecewise`.
+    """Return the pieces of every entry of the cost, or raise `NotPiecewise`.
 
     If `separable`, maxima in different columns stay apart. `smooth` is as in `MaximaReader`.
     """
@@ -171,7 +179,7 @@ def _structure(reader: MaximaReader, sums: list[Sum], moving: Array, separable: 
 
 
 def _by_column(sources: _Sources, blocks: Sum) -> list[tuple[Sum, list[int]]]:
-    """The blocks in groups, no two of which share a column."""
+    """Return the blocks in groups, no two of which share a column."""
     joined = DisjointSet(range(len(blocks)))
     first: dict[int, int] = {}
     for index, block in enumerate(blocks):
@@ -186,7 +194,7 @@ def _by_column(sources: _Sources, blocks: Sum) -> list[tuple[Sum, list[int]]]:
 
 
 def _score_structure(reader: MaximaReader, blocks: Sum, moving: Array) -> Structure:
-    """The cost must be one smooth loss, beside what does not move."""
+    """Return the structure of a cost that is one smooth loss, beside terms that do not move."""
     pieces = expanded(blocks)
     weight, entry = next(term for piece in pieces for term in piece if not term[1].gives_slopes)
     atom, rest = reader.nodes[entry.node], [term for term in pieces[0] if term[1].gives_slopes]

@@ -1,0 +1,1 @@
+"""The sets with no fixed points. They take a cost through its affine pieces."""

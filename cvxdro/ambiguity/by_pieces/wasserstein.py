@@ -1,0 +1,165 @@
+"""A Wasserstein ball around the empirical distribution."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxdro import inputs
+from cvxdro.ambiguity.base import Step
+from cvxdro.ambiguity.by_pieces import transport, wasserstein_dual, wasserstein_steps
+from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.ambiguity.piecewise import CostAt, Dual, PiecewiseAmbiguity, about_zero, sensitivities
+from cvxdro.errors import DataError
+from cvxdro.inputs import Array, Support, columns
+from cvxdro.inputs.observations import observed
+from cvxdro.inputs.radius import as_radius, parameters_of, present
+from cvxdro.numerics.pieces import Pieces
+
+TAKEN = {
+    1: "piecewise affine and convex in the random variable, or with no support a logistic or Huber "
+    "loss of an affine score (a squared loss needs order=2)",
+    2: "piecewise affine and convex in the random variable, or with no support one squared loss of "
+    "an affine score (a logistic or Huber loss needs order=1)",
+    np.inf: "piecewise affine and convex in the random variable, or with no support one logistic, "
+    "Huber, squared or exponential loss of an affine score",
+}
+
+
+class WassersteinAmbiguity(PiecewiseAmbiguity):
+    """The distributions that the samples reach by moves with E |move|^order <= radius^order.
+
+    The cost must be convex and piecewise affine in the outcome, or a loss of an affine score, and
+    only "saa" takes it. The reformulation is then exact. The radius is yours, so there is no stated
+    confidence: use `certify` with held-out rows. `wasserstein_dual.of_pieces` is the dual.
+
+    Parameters
+    ----------
+    samples : array of shape (N,) or (N, m)
+    radius : float or cvxpy.Parameter
+    norm : 1, 2 or np.inf
+        The length of a move. If it equals `order`, a sum of maxima in different columns is taken
+        column by column.
+    support : (low, high), optional
+        A box, whose ends may be None or infinite.
+    order : 1, 2 or "inf"
+        With "inf", no sample moves further than the radius.
+    fixed : column positions or names
+        Columns that cannot move, such as a label.
+    weights : array of shape (N,), optional
+
+    References
+    ----------
+    P. Mohajerin Esfahani and D. Kuhn, "Data-driven distributionally robust optimization using
+    the Wasserstein metric", Mathematical Programming, 2018.
+
+    Examples
+    --------
+    >>> WassersteinAmbiguity([1.0, 2.0, 4.0], radius=0.5)
+    WassersteinAmbiguity(3 samples, radius=0.5, norm=1)
+    """
+
+    samples: Array
+
+    def __init__(
+        self,
+        samples: ArrayLike,
+        *,
+        radius: Any,
+        norm: Any = 1,
+        support: Support | None = None,
+        order: Any = 1,
+        fixed: Iterable[Hashable] = (),
+        weights: ArrayLike | None = None,
+    ) -> None:
+        self.samples, data = observed(samples, weights=weights, at_least=1)
+        self.radius = as_radius(radius)
+        self.parameters = parameters_of(self.radius)
+        self.norm, self.order = _exponent(norm, "norm"), _exponent(order, "order")
+        box = (None, None) if support is None else support
+        self.support = data.box(box, allow_infinite=True)
+        self.data = data.but(stated_support=None if support is None else self.support)
+        self.weights = inputs.as_weights(data.weights, len(self.samples))
+        self.anchors, masses = self.samples[self.weights > 0], self.weights[self.weights > 0]
+        self._moving = ~columns.marked(
+            np.asarray(fixed).ravel() if data.matrix else fixed,
+            data.columns,
+            self.samples[0].size,
+            "fixed",
+        )
+        table = self.anchors.reshape(len(masses), -1)
+        rooms = self.support[1] - table, table - self.support[0]
+        self._walled = bool(np.isfinite(rooms)[:, 0, self._moving].any())
+        self._ball = transport.Ball(table, masses, rooms, self.norm, self.order, self._walled)
+        self.separable = self.norm == self.order or (self.order == 1 and not self._walled)
+        self.smooth = None if self._walled else "asymptotes" if self.order == 1 else "score"
+        self.takes = TAKEN[self.order]
+        if not self.separable:
+            self.instead = f"With norm equal to order, sums separate by column. {self.instead}"
+
+    @property
+    def moving(self) -> Array:
+        return self._moving
+
+    def check(self) -> None:
+        present(self.radius)
+
+    def on_anchors(self, chosen: Array) -> "WassersteinAmbiguity":
+        options: dict[str, Any] = {"norm": self.norm, "order": self.order, "fixed": ~self._moving}
+        return WassersteinAmbiguity(
+            self.anchors[chosen], radius=self.radius, support=self.support, **options
+        )
+
+    def dual(self, pieces: Pieces, level: float | None) -> Dual:
+        if pieces.loss:
+            return wasserstein_dual.of_a_score(self._ball, self.radius, pieces, level)
+        return wasserstein_dual.of_pieces(self._ball, self.radius, pieces, level)
+
+    def worst_value(self, pieces: Pieces, level: float | None) -> float:
+        radius = present(self.radius)
+        if pieces.loss:
+            wasserstein_dual.require_an_exact_form(self._ball, pieces, level)
+            return self._ball.pushed_scores(pieces, radius, level)[0]
+        if self.order == 1 and self._ball.shares_walls(pieces):
+            return self._ball.least_over_prices(pieces, radius, level)
+        return super().worst_value(pieces, level)
+
+    def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
+        ball, radius = self._ball, present(self.radius)
+        if pieces.loss:
+            points, masses = ball.pushed_scores(pieces, radius, level)[1], ball.masses
+        elif not (radius and pieces.piece.size):
+            points, masses = ball.samples, ball.masses
+        elif self.order == 1 and not self._walled:
+            points, masses = ball.along_steepest(
+                pieces, radius, level, lambda rows: cost(rows.reshape(-1, *self.shape))
+            )
+        else:
+            own = about_zero(pieces)[0].by_anchor()
+            found = sensitivities(
+                lambda values, slopes: self.dual(replace(own, values=values, slopes=slopes), level),
+                [own.values, own.slopes],
+            )
+            points, masses = ball.coupled(own, *((1 - (level or 0.0)) * each for each in found))
+        return Distribution(np.clip(points, *self.support).reshape(-1, *self.shape), masses)
+
+    def derivation(self) -> list[Step]:
+        return wasserstein_steps.derivation(self._ball, present(self.radius))
+
+    def remarks(self, pieces: Pieces) -> list[Step]:
+        return wasserstein_steps.remarks(self.order, pieces)
+
+    def __repr__(self) -> str:
+        radius = self.radius.name() if self.parameters else f"{self.radius:g}"
+        order = f", order={self.order:g}" * (self.order != 1)
+        fields = f"{len(self.samples)} samples, radius={radius}, norm={self.norm:g}{order}"
+        return f"WassersteinAmbiguity({fields})"
+
+
+def _exponent(value: Any, name: str) -> float:
+    number = np.inf if isinstance(value, str) and value == "inf" else value
+    if not np.isscalar(number) or isinstance(number, bool) or number not in (1, 2, np.inf):
+        raise DataError(f'{name} must be 1, 2 or "inf", got {value!r}.')
+    return number  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""The sets that are probabilities on fixed points. They take a cost of any shape."""

@@ -1,0 +1,1 @@
+"""Certificates from rows that the decision has not seen."""

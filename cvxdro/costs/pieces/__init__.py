@@ -1,0 +1,1 @@
+"""Read a cost as maxima of functions that are affine in the outcome."""
