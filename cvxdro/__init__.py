@@ -21,6 +21,8 @@ from cvxdro.bands.rank_intervals import classic_group_size
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
 from cvxdro.certificates.certificate import Certificate
 from cvxdro.certificates.routes import certify, fit_and_certify
+from cvxdro.decisions.regret.criteria import max_regret, minimize_regret
+from cvxdro.decisions.regret.result import Regret
 from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
 from cvxdro.experiments.comparison import Comparison, compare
 from cvxdro.experiments.trials import Trials, run_trials
@@ -56,6 +58,7 @@ __all__ = [
     "MomentAmbiguity",
     "RandomVariable",
     "Recourse",
+    "Regret",
     "Result",
     "ShapeRestrictedBand",
     "Trials",
@@ -71,7 +74,9 @@ __all__ = [
     "max_cvar",
     "max_expectation",
     "max_over_support",
+    "max_regret",
     "min_expectation",
+    "minimize_regret",
     "reformulate",
     "run_trials",
     "solve",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.expressions.leaf import Leaf
@@ -20,7 +21,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims
 
 from cvxdro.inputs import Array, frames
 
-__all__ = ["Atom", "Elementwise", "Leaf", "SolverStats", "dims_to_solver_cones"]
+__all__ = ["Atom", "Elementwise", "Leaf", "SolverStats", "dims_to_solver_cones", "nonneg_wrap"]
 
 ABOVE_PANDAS = 5000  # the priority of a DataFrame is 4000
 

@@ -143,6 +143,26 @@ def certificate(ax: Any, values: Array | None, estimate: float, bound: float, la
     return _finish(ax, "objective", "rows")
 
 
+def two_criteria(
+    ax: Any, name: str, decisions: Array, regrets: Array, worst_cases: Array, maximised: bool
+) -> Any:
+    """Draw the regret and the worst case against the decision, and mark the best of each."""
+    ax, kind = _axes(ax), "profit" if maximised else "cost"
+    curves = [
+        ("regret", regrets, BAND, regrets.argmin()),
+        (
+            f"worst-case {kind}",
+            worst_cases,
+            WORST,
+            (-worst_cases if maximised else worst_cases).argmin(),
+        ),
+    ]
+    for label, values, color, best in curves:
+        ax.plot(decisions, values, color=color, label=f"{label}: best at {decisions[best]:.4g}")
+        ax.plot(decisions[best], values[best], "o", color=color)
+    return _finish(ax, name, kind)
+
+
 def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
     """Draw each method's gap against its seconds. A gap of zero lies on the floor."""
     ax = _axes(ax)

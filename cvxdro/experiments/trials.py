@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxdro import inputs
 from cvxdro.certificates.certificate import Certificate
+from cvxdro.decisions.regret.result import Regret
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, shorten, warn
@@ -19,7 +20,7 @@ from cvxdro.experiments.scoring import describe, freshly_solved, held_out_object
 from cvxdro.experiments.tuning import Score, Tuning
 from cvxdro.solvers.dispatch import method_named
 
-Builder = Callable[[Any], cp.Problem | Tuning | Certificate]
+Builder = Callable[[Any], cp.Problem | Tuning | Certificate | Regret]
 Sampler = Callable[[np.random.Generator, int], Any]
 
 
@@ -99,7 +100,7 @@ def run_trials(
     Parameters
     ----------
     models : dict
-        For each name, a function from samples to a `cvxpy.Problem`, a `Tuning` or a
+        For each name, a function from samples to a `cvxpy.Problem`, a `Tuning`, a `Regret` or a
         `Certificate`. The `certificate` column is the optimal value, or the certificate's.
     sampler : callable
         `sampler(rng, n)` draws n samples, using only the NumPy generator that it is given.

@@ -57,7 +57,7 @@ def sure_and_unsure(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expre
     """Return the summands that have variables but no outcome, if there are any, and the rest."""
     sure: list[cp.Expression] = []
     unsure: list[cp.Expression] = []
-    for summand in _summands(cost):
+    for summand in summands(cost):
         certain = summand.variables() and not trees.find((RandomVariable, Recourse), summand)
         (sure if certain else unsure).append(summand)
     return (reduce(add, sure), reduce(add, unsure)) if sure and unsure else (None, cost)
@@ -68,22 +68,22 @@ def outer_pieces(cost: cp.Expression) -> list[cp.Expression]:
     return list(cost.args) if trees.kind(cost) == "maximum" else [cost]
 
 
-def _summands(node: cp.Expression) -> list[cp.Expression]:
+def summands(node: cp.Expression) -> list[cp.Expression]:
     """Return the summands of a node.
 
     Sums are opened under a sign or a constant factor too, which keeps each one's curvature.
     """
     name = trees.kind(node)
     if name == "addexpression":
-        return [summand for arg in node.args for summand in _summands(arg)]
+        return [summand for arg in node.args for summand in summands(arg)]
     if name in ("negexpression", "multiply", "divexpression"):
         inner = linear_arguments(
             node, lambda arg: bool(trees.find((RandomVariable, cp.Variable), arg))
         )
-        if inner and len(summands := _summands(node.args[inner[0]])) > 1:
+        if inner and len(inside := summands(node.args[inner[0]])) > 1:
             return [
                 node.copy([summand if k == inner[0] else arg for k, arg in enumerate(node.args)])
-                for summand in summands
+                for summand in inside
             ]
     return [node]
 

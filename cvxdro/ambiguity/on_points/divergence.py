@@ -24,7 +24,7 @@ from cvxdro.tolerances import FLOAT_NOISE, TINY
 
 ON_THE_BOUNDARY = 1e-14  # along a path of distributions: how closely the radius is met
 SOFTNESS = (-34.0, 25.0)  # its logarithm, from all mass on the dearest sample to none moved
-LEAST_RATIO = 1e-9  # of q to p: the divergence's slope is infinite at zero
+LEAST_RATIO = 1e-6  # of q to p: the divergence's slope is infinite at zero
 
 
 class DivergenceAmbiguity(PointAmbiguity):
@@ -168,7 +168,7 @@ class DivergenceAmbiguity(PointAmbiguity):
         slope[held] = kind.slope(q[held] / p[held])
         w[held] = p[held] / kind.curvature(q[held] / p[held])
         slope -= w @ slope / w.sum()
-        room = max(present(self.radius) - kind.terms(q, p).sum(), 0.0)
+        room = max(present(self.radius) - kind.terms(around, p).sum(), 0.0)
         m, rho = q - w * slope, np.sqrt(2 * room + w @ slope**2)
         f, lam = cp.Variable(len(p)), cp.Variable()
         return Majorant(f, m @ f + cp.norm(cp.multiply(rho * np.sqrt(w), f - lam)), [])

@@ -30,11 +30,11 @@ def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.
 
     The second list holds those with a row for each point.
     """
-    plain = model.plain_constraints + _domains([model.loss, *model.robust_constraints])
+    plain = model.plain_constraints + domains_of([model.loss, *model.robust_constraints])
     at_points = []
     for part in model.parts:
         lifter = Lifter(part.points, model.variables)
-        for constraint in part.constraints + _domains([part.cost]):
+        for constraint in part.constraints + domains_of([part.cost]):
             if trees.find(RandomVariable, constraint):
                 at_points += lifter.constraint(constraint)
             else:
@@ -43,7 +43,7 @@ def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.
     return plain, at_points
 
 
-def _domains(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
+def domains_of(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
     found = [c for node in trees.walk(roots) for c in cvxpy_internals.atom_domain(node)]
     found = [c for c in found if not (isinstance(c, Inequality) and c.expr.is_nonpos())]
     return [c for c in found if c.variables() and c.is_dcp() and not trees.find(WorstCase, c)]
@@ -100,7 +100,7 @@ def _on_an_edge(oracle: Oracle, trial: Trial) -> bool:
     """Return whether a trial is on the edge of a domain, where slopes show no scale."""
     model = oracle.model
     trees.unpack(model.variables, trial.x)
-    for row in _domains([model.loss, *(part.cost for part in model.parts)]):
+    for row in domains_of([model.loss, *(part.cost for part in model.parts)]):
         if type(row) not in RELATIONS:
             return True
         if isinstance(row, Inequality) and not trees.find(RandomVariable, row):

@@ -9,6 +9,7 @@ from cvxdro.ambiguity import abilities
 from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
 from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.reformulation.items import term_weights
 from cvxdro.solvers.cuts.oracle import Oracle, mean_deviation
 from cvxdro.tolerances import FLOAT_NOISE
 
@@ -38,7 +39,7 @@ class StochasticObjective:
             self._parts.append((index, part, tape, batches))
         self._affine = oracle.loss.is_affine()
         # Where the terms enter the loss linearly, their weights need no estimate of their values.
-        self._tracks = not self._affine and not _separable(oracle)
+        self._tracks = not self._affine and term_weights(model) is None
         self._terms, self._count = np.zeros(len(model.terms)), 0
         self._outer: tuple[Any, ...] = ()
         self._adaptive, self._origin = adaptive, np.zeros(self.n)
@@ -107,18 +108,6 @@ class StochasticObjective:
             self._count += 1
             self._terms += (estimates - self._terms) / np.sqrt(self._count + 1)
         return gradient
-
-
-def _separable(oracle: Oracle) -> bool:
-    """Return whether the loss is affine in the terms, whatever it does with x."""
-    stand_ins = set(map(id, oracle.stand_ins))
-
-    def linear(node: Any) -> bool:
-        if stand_ins.isdisjoint(map(id, node.variables())) or not node.args:
-            return True
-        return node.is_atom_affine() and all(map(linear, node.args))
-
-    return linear(oracle.loss)
 
 
 def _batches(

@@ -1,0 +1,200 @@
+"""A true upper bound on the regret, by branching on the rival.
+
+Near a point c, convexity puts a floor under the rival's costs that is concave in the rival. The
+worst case of the regret against that floor is convex in the rival, so on a box it is highest at a
+corner. The floor becomes exact as the box shrinks.
+"""
+
+import heapq
+from collections.abc import Callable
+from itertools import combinations, count, product
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.decisions.regret.contest import Contest, Cut
+from cvxdro.decisions.regret.outcomes import BACKWARDS
+from cvxdro.inputs import Array
+from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
+
+MOST_ENTRIES = 3  # of one item: beyond these the boxes are too many
+MOST_BOXES = 20_000
+FEWEST_BOXES = 12  # are searched even when the time is up, so that the bound is finite
+TIGHT = 0.05  # of the allowed gap: a box whose floor is this exact gains nothing from a split
+OUTSIDE = 1e-2  # of a box's side: a corner this far from the feasible set gives a reliable plane
+PLANE_MARGIN = 1e-4  # of a box's side: such a plane is moved out by this much, for a solver's error
+DOUBLINGS = 40
+
+
+class Bound(NamedTuple):
+    value: float
+    best: Cut  # the strongest rival that was met
+    unresolved: list[Array] | None = None  # if cells are too wide: what each adds to the bound
+
+
+class _Box(NamedTuple):
+    low: Array
+    high: Array
+    bound: float
+    floor_error: float  # how much of the bound a smaller box could remove
+    cell_errors: list[Array]  # and how much only smaller cells could
+
+
+class RivalSearch:
+    """The search for one decision x. `best` is the strongest rival so far."""
+
+    def __init__(self, contest: Contest, x: Array, best: Cut, tol: float) -> None:
+        self.contest, self.x, self.best, self._tol = contest, x, best, tol
+        self.lower, self._own = contest.regret(best, x), contest.values(x)
+        self._gap = contest.allowed_gap(tol, best, x)
+        self._rows = contest.linear_rows or (np.zeros((0, len(x))), np.zeros(0))
+
+    def bound(self, reach: Array, stop: Callable[[], bool], enough: float = np.inf) -> Bound:
+        """Return a bound on the regret. `reach` is a guess at how far off the rivals are.
+
+        It gives up early if `stop()`, or once it meets a rival with a regret above `enough`.
+        """
+        ends = self._enclosure(reach)
+        if ends is None:
+            return Bound(np.inf, self.best)
+        top = self._search(
+            *ends, lambda: self.lower + self._gap, lambda: stop() or self.lower > enough
+        )
+        if top is None:
+            return Bound(self.lower, self.best)
+        stuck = top.bound > self.lower + self._gap and top.floor_error <= TIGHT * self._gap
+        return Bound(max(top.bound, self.lower), self.best, top.cell_errors if stuck else None)
+
+    def _search(
+        self, low: Array, high: Array, target: Callable[[], float], stop: Callable[[], bool]
+    ) -> _Box | None:
+        """Return the highest box once it is below the target, or cannot be lowered."""
+        heap: list[tuple[float, int, _Box]] = []
+        widths, numbers, new = np.where(high > low, high - low, 1.0), count(), [(low, high)]
+        for searched in range(MOST_BOXES):
+            for box in filter(None, (self._box(*ends) for ends in new)):
+                heapq.heappush(heap, (-box.bound, next(numbers), box))
+            if not heap:
+                return None
+            top = heapq.heappop(heap)[2]
+            sides = (top.high - top.low) / widths
+            finished = top.bound <= target() or top.floor_error <= TIGHT * self._gap
+            if finished or sides.max() < FLOAT_NOISE or (searched >= FEWEST_BOXES and stop()):
+                break
+            middle = np.where(
+                np.arange(len(low)) == sides.argmax(), (top.low + top.high) / 2, np.nan
+            )
+            new = [(top.low, np.fmin(top.high, middle)), (np.fmax(top.low, middle), top.high)]
+        return top
+
+    def _box(self, low: Array, high: Array) -> _Box | None:
+        """Return the bound on the feasible part of a box, or None if it has none."""
+        corners, centre = self._corners(low, high)
+        if not len(corners):
+            return None
+        contest, at_centre = self.contest, self.contest.values(centre)
+        bound, masses = self._highest_corner(corners, centre)
+        if bound == np.inf:
+            return _Box(corners.min(axis=0), corners.max(axis=0), bound, np.inf, [])
+
+        # The same masses give the centre a regret that it attains.
+        gains = [(own - theirs).sum(axis=0) for own, theirs in zip(self._own, at_centre)]
+        weights = [o.weights(g, p) for o, g, p in zip(contest.outcomes, gains, masses)]
+        cut = contest.cut(weights, centre)
+        if (regret := contest.regret(cut, self.x)) > self.lower:
+            self.best, self.lower = cut, regret
+            self._gap = contest.allowed_gap(self._tol, cut, self.x)
+        cell_errors = [
+            p * (o.most_gains(own, centre, centre[None])[0] - g.max(axis=0))
+            for o, own, g, p in zip(contest.outcomes, self._own, gains, masses)
+        ]
+        floor_error = bound - regret - sum(errors.sum() for errors in cell_errors)
+        return _Box(corners.min(axis=0), corners.max(axis=0), bound, floor_error, cell_errors)
+
+    def _highest_corner(self, corners: Array, centre: Array) -> tuple[float, list[Array]]:
+        """Return the worst regret against the floor at any corner, and the masses that give it."""
+        contest, sure = self.contest, self.contest.sure(centre)
+        behind = [contest.sure(centre - BACKWARDS * (corner - centre)) for corner in corners]
+        totals = contest.sure(self.x) - sure - (sure - np.array(behind)) / BACKWARDS
+        totals, masses = totals - corners @ contest.price, []
+        for outcomes, own in zip(contest.outcomes, self._own):
+            tops = outcomes.most_gains(own, centre, corners)
+            if not np.isfinite(tops).all():
+                return np.inf, []
+            masses.append([outcomes.ambiguity.worst_case(top) for top in tops])
+            totals += np.sum(masses[-1] * tops, axis=1)
+        highest = int(np.argmax(totals))
+        return float(np.nan_to_num(totals[highest], nan=np.inf, posinf=np.inf)), [
+            own[highest] for own in masses
+        ]
+
+    def _corners(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the corners of a polytope around the box's feasible part, and a feasible point."""
+        corners = vertices(low, high, *self._rows)
+        if self.contest.linear_rows is not None or not len(corners):
+            return corners, corners.mean(axis=0) if len(corners) else low
+        # Curved constraints add the planes that part them from the corners.
+        scale = np.where(high > low, high - low, (high - low).max() or 1.0)
+        nearest = np.array([self._nearest(corner, scale) for corner in corners])
+        moves = (corners - nearest) / scale
+        apart = np.linalg.norm(moves, axis=1) > OUTSIDE
+        normals = moves[apart] / np.linalg.norm(moves[apart], axis=1, keepdims=True) / scale
+        limits = np.sum(normals * nearest[apart], axis=1) + PLANE_MARGIN
+        return vertices(low, high, normals, limits), nearest.mean(axis=0)
+
+    def _nearest(self, point: Array, scale: Array) -> Array:
+        answer = self.contest.feasible_set.minimise(point, scale, squares=np.ones(len(point)))
+        if not answer.feasible:
+            raise cp.SolverError(f"Clarabel ended as {answer.status} on the rivals' constraints.")
+        return answer.point
+
+    def _enclosure(self, reach: Array) -> tuple[Array, Array] | None:
+        """Return a box outside of which no rival does better, or None if none is found."""
+        least, most = self.contest.bounds
+        for _ in range(DOUBLINGS):
+            low, high = np.maximum(self.x - reach, least), np.minimum(self.x + reach, most)
+            faces = [
+                (k, end[k])
+                for end, limit in ((low, least), (high, most))
+                for k in np.flatnonzero(end != limit)
+            ]
+            if all(self._closes(low, high, k, place) for k, place in faces):
+                return low, high
+            reach = 2 * reach
+        return None
+
+    def _closes(self, low: Array, high: Array, entry: int, place: float) -> bool:
+        """Return whether every mean cost rises on the way out through one face of the box.
+
+        By convexity it then keeps rising. On a line that is checked from halfway out, which also
+        passes a cost that levels off.
+        """
+        face = [np.where(np.arange(len(low)) == entry, place, end) for end in (low, high)]
+        inside = self.x + (face[0] - self.x) * 0.75 if len(low) == 1 else self.x
+        search = RivalSearch(
+            self.contest, inside, self.contest.cut(self.best.weights, inside), self._tol
+        )
+        level = search.lower + FLOAT_NOISE * self.contest.spread(self.best.weights, self.x)
+        top = search._search(face[0], face[1], lambda: level, lambda: search.lower > level)
+        return top is None or top.bound <= level
+
+
+def vertices(low: Array, high: Array, matrix: Array, limits: Array) -> Array:
+    """Return the corners of the part of a box where matrix @ y <= limits."""
+    widths, n = high - low, len(low)
+    rows, room = matrix * widths, limits - matrix @ low  # in the unit box
+    sizes = np.abs(rows).sum(axis=1)
+    slack = ROUNDING * sizes + FLOAT_NOISE * (np.abs(limits) + np.abs(matrix) @ np.abs(low))
+    cutting = np.maximum(rows, 0).sum(axis=1) > room + slack
+    points = np.array(list(product((0.0, 1.0), repeat=n)))
+    if cutting.any():
+        usable = cutting & (sizes > 0)
+        planes = np.vstack([rows[usable] / sizes[usable, None], np.eye(n), np.eye(n)])
+        levels = np.r_[room[usable] / sizes[usable], np.zeros(n), np.ones(n)]
+        chosen = np.array(list(combinations(range(len(planes)), n)))
+        chosen = chosen[np.abs(np.linalg.det(planes[chosen])) > FLOAT_NOISE]
+        points = np.linalg.solve(planes[chosen], levels[chosen][..., None])[..., 0]
+        inside = np.all(np.abs(points - 0.5) <= 0.5 + ROUNDING, axis=1)
+        points = points[inside & np.all(points @ rows.T <= room + slack, axis=1)]
+    return low + widths * np.unique(np.round(np.clip(points, 0, 1) * (widths > 0), 12), axis=0)

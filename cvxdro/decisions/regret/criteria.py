@@ -1,0 +1,267 @@
+"""The two public ways to a regret: find the least, or bound that of a given decision."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import cvxpy_internals, inputs
+from cvxdro.certificates import feasibility
+from cvxdro.certificates.own_sets import UNSEEN
+from cvxdro.decisions.regret.branching import MOST_ENTRIES
+from cvxdro.decisions.regret.contest import Contest
+from cvxdro.decisions.regret.curves import curves
+from cvxdro.decisions.regret.result import Regret
+from cvxdro.decisions.regret.search import Search, Witness
+from cvxdro.display.progress import progress_bar
+from cvxdro.errors import ModelError, warn
+from cvxdro.expressions import trees
+from cvxdro.inputs import Array
+from cvxdro.inputs.order import dependence_message
+from cvxdro.modeling.guarantee import Guarantee, guarantee_of
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.terms import WorstCase
+from cvxdro.reformulation import finite_program, items
+from cvxdro.reformulation.items import Catalogue
+from cvxdro.solvers import storing
+from cvxdro.solvers.cuts.oracle import Oracle
+from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
+from cvxdro.solvers.result import Outcome, Recorder
+
+
+def minimize_regret(
+    problem: cp.Problem,
+    *,
+    tol: float = 1e-3,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Regret:
+    """Find the decision whose worst regret is least, and return a bound on that regret.
+
+    The regret is what another decision would save if the distribution were known. The variables
+    are left at the decision, and `problem.value` at its worst-case objective. At the time limit or
+    after Ctrl-C you get the best decision so far, with a warning.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Its objective adds up sure costs and `max_expectation` terms on sets with points, or it is
+        the mirror image for a profit. Terms on one random variable share its distribution.
+    tol : float
+        The gap between `value` and `lower`, as a share of the regret. It is reached for up to three
+        coupled variables, and for any number of separate items.
+
+    References
+    ----------
+    G. Perakis and G. Roels, "Regret in the newsvendor model with partial information", 2008.
+
+    Examples
+    --------
+    >>> from cvxdro import DivergenceAmbiguity, RandomVariable, max_expectation
+    >>> demand = RandomVariable(DivergenceAmbiguity([0, 10], divergence="tv", radius=1))
+    >>> order = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(max_expectation(cp.abs(order - demand))))
+    >>> round(minimize_regret(problem).value, 1), round(float(order.value), 1)
+    (5.0, 5.0)
+    """
+    return _regret(Model(problem), False, tol, time_limit, progress)
+
+
+def max_regret(
+    problem: cp.Problem,
+    *,
+    tol: float = 1e-3,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Regret:
+    """Return a bound on the regret of the variables' present values, which stay as they are.
+
+    The decision may come from anywhere, such as a smaller set on the same samples. The arguments
+    are those of `minimize_regret`.
+    """
+    model = Model(problem)
+    trees.require_values(model.variables, "max_regret")
+    feasibility.require_a_decision(model)
+    return _regret(model, True, tol, time_limit, progress)
+
+
+def _regret(
+    model: Model, fixed: bool, tol: float, time_limit: Any, progress: bool | None
+) -> Regret:
+    tol, recorder, interrupted = inputs.as_positive(tol, "tol"), Recorder(time_limit), False
+    weights = _checked_weights(model)
+    cvxpy_internals.forget_canonical_forms(model.variables)
+    with storing.untouched(model):
+        constraints = _constraints(model)
+        x = trees.pack(model.variables) if fixed else _feasible_start(model, constraints)
+        searches = _searches(_catalogue(model, weights, constraints), x, tol, fixed)
+        with progress_bar(None, "regret", progress) as bar:
+            try:
+                for search in searches:
+                    search.run(lambda: recorder.out_of_time, bar)
+            except KeyboardInterrupt:
+                interrupted = True
+        witnesses = [witness for search in searches for witness in search.witnesses()]
+        contests = [contest for search in searches for contest in search.contests]
+        decision = _by_variable(
+            model, contests, [x for search in searches for x in search.decisions]
+        )
+        for variable, value in decision.items():
+            cvxpy_internals.assign(variable, value)
+        for part in model.parts:
+            part.audit()
+        loss = model.sense * model.objective_over(lambda own: own)
+
+    regret = _result(model, searches, witnesses)
+    stopped = interrupted or recorder.out_of_time
+    settled = all(search.settled for search in searches)
+    if not fixed:
+        stats = cvxpy_internals.SolverStats("regret", recorder.seconds)
+        status = cp.OPTIMAL if settled else cp.USER_LIMIT
+        storing.store(model, Outcome(status, loss, stats=stats, decision=decision))
+    if not settled or not regret.value - regret.lower <= sum(
+        each.allowed_gap for each in witnesses
+    ):
+        warn(_shortfall(regret, contests, stopped, settled))
+    return regret
+
+
+def _checked_weights(model: Model) -> Array:
+    """Return each term's factor in the loss, or refuse a model that has no regret to work out."""
+    instead = "Or use problem.solve(), which minimises the worst case."
+    for term in trees.find(WorstCase, model.loss):
+        if term.level or term.over_support:
+            raise ModelError(
+                f"Regret compares means, and the objective has {term.function}. Use "
+                f"max_expectation there; {term.function} may stand in a constraint. {instead}"
+            )
+        for part in (part for part in term.parts if not part.ambiguity.has_points):
+            raise ModelError(
+                f"Regret needs a set with points, and {part.owner} has none. Use "
+                f"UnimodalAmbiguity, CDFBandAmbiguity or DivergenceAmbiguity. {instead}"
+            )
+    if not model.variables:
+        raise ModelError("The problem has no variable, so there is no decision to regret.")
+    if (
+        model.has_integers
+        or any(part.recourse for part in model.parts)
+        or any(v.is_complex() for v in model.variables)
+    ):
+        raise ModelError(
+            f"Regret cannot be worked out with {model.obstacle_to_subgradients()}. Use real "
+            'variables, and rule="affine" for a Recourse. ' + instead
+        )
+    if (weights := items.term_weights(model)) is None:
+        raise ModelError(
+            f"Regret needs an objective that only adds up its terms and sure costs. {instead}"
+        )
+    return weights
+
+
+def _constraints(model: Model) -> list[cp.Constraint]:
+    """Return all that a decision or a rival must meet, with worst-case constraints in dual form."""
+    rows = [row for own in first_stage_constraints(model) for row in own]
+    if model.robust_constraints:
+        alone = Model(cp.Problem(cp.Minimize(0), model.robust_constraints))
+        rows += finite_program.apply(alone)[0].constraints
+    return rows
+
+
+def _feasible_start(model: Model, constraints: list[cp.Constraint]) -> Array:
+    in_the_loss = Model(
+        cp.Problem(cp.Minimize(model.loss + 0 * sum(cp.sum(v) for v in model.variables)))
+    )
+    trial = first_trial(Oracle(in_the_loss), constraints, warm=False)
+    if trial is None:
+        raise ModelError(
+            "The problem is infeasible, so there is no decision to regret. After problem.solve(), "
+            "explain(problem) names the constraints that conflict."
+        )
+    trees.unpack(in_the_loss.variables, trial.x)
+    return trees.pack(model.variables)
+
+
+def _catalogue(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
+    """Return the model's items. A few that share rows stay one, which branching bounds exactly."""
+    found = items.split(model, weights)
+    few = sum(variable.size for variable in model.variables) <= MOST_ENTRIES
+    if found is None or (few and found.shared_rows.size):
+        found = items.as_one_item(model, weights, constraints)
+        found.items[0].parts = [(weight, part) for weight, part in found.items[0].parts if weight]
+    return found
+
+
+def _searches(catalogue: Catalogue, x: Array, tol: float, fixed: bool) -> list[Search]:
+    """Return one search for each separate item, and one for all that share rows."""
+    shared, contests = catalogue.shared, [Contest(item) for item in catalogue.items]
+    tied = [contest for contest in contests if contest.item.shared.any()]
+    searches = [Search(tied, shared, [x[c.item.entries] for c in tied], tol, fixed)] if tied else []
+    no_rows = shared.some(np.zeros(0, dtype=int))
+    for contest in (contest for contest in contests if not contest.item.shared.any()):
+        contest.item.shared = contest.item.shared[:0]
+        searches.append(Search([contest], no_rows, [x[contest.item.entries]], tol, fixed))
+    return searches
+
+
+def _by_variable(
+    model: Model, contests: Sequence[Contest], vectors: Sequence[Array]
+) -> dict[cp.Variable, Array]:
+    x = np.zeros(sum(variable.size for variable in model.variables))
+    for contest, vector in zip(contests, vectors):
+        x[contest.item.entries] = vector
+    ends = np.cumsum([variable.size for variable in model.variables])
+    return {v: entries.reshape(v.shape) for v, entries in zip(model.variables, np.split(x, ends))}
+
+
+def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> Regret:
+    contests = [contest for search in searches for contest in search.contests]
+    promise = _guarantee(model)
+    notes = list(promise.assumptions)
+    notes += [] if all(each.proved for c in contests for each in c.outcomes) else [UNSEEN]
+    notes += ["the best decision meets the same constraints"] if model.robust_constraints else []
+    distributions = {r: own for each in witnesses for r, own in each.distributions.items()}
+    lower = sum(each.regret for each in witnesses)
+    one_variable = len(contests) == 1 and contests[0].size == 1
+    return Regret(
+        value=max(sum(search.upper for search in searches), lower, 0.0),
+        lower=lower,
+        rival=_by_variable(model, contests, [each.rival for each in witnesses]),
+        distribution=next(iter(distributions.values()))
+        if len(distributions) == 1
+        else distributions,
+        problem=model.problem,
+        alpha=None if promise.kind == "none" else promise.alpha,
+        guarantee=promise.kind,
+        assumptions="; ".join(notes),
+        _reason=promise.reason,
+        _curves=partial(curves, model, contests[0].item, searches[0].decisions[0])
+        if one_variable
+        else None,
+    )
+
+
+def _guarantee(model: Model) -> Guarantee:
+    """Return the sets' guarantee, if it is one of holding the whole true distribution."""
+    if any(part.ambiguity.coverage.per_term for part in model.parts):
+        return Guarantee(
+            "none", "the default radius of a divergence ball covers one mean, not all at once."
+        )
+    promise = guarantee_of(model)
+    if promise.kind != "none":
+        for found in {part.ambiguity.data.dependence for part in model.parts} - {""}:
+            warn(dependence_message(found))
+    return promise
+
+
+def _shortfall(regret: Regret, contests: list[Contest], stopped: bool, settled: bool) -> str:
+    coupled = max(sum(c.size for c in contests if c.item.shared.any()), *(c.size for c in contests))
+    if stopped:
+        reason = "The search was stopped early"
+    elif coupled > MOST_ENTRIES:
+        reason = f"{coupled} variables are coupled, and the gap closes for up to {MOST_ENTRIES}"
+    else:
+        reason = "The search did not reach tol"
+    better = "" if settled else " A better decision may exist."
+    return f"{reason}. The regret lies between {regret.lower:.4g} and {regret.value:.4g}.{better}"

@@ -1,0 +1,179 @@
+"""The two convex problems in the search: the best reply to a distribution, and to a set of cuts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.numeric import NumericCost
+from cvxdro.decisions.regret.contest import Contest, Cut
+from cvxdro.errors import ModelError
+from cvxdro.expressions import splitting, trees
+from cvxdro.inputs import Array
+from cvxdro.numerics.line_search import Tangent, least_on_a_line
+from cvxdro.numerics.solving import conic
+from cvxdro.reformulation.items import LinearRows
+from cvxdro.tolerances import ROUNDING
+
+NO_WEIGHT = 1e-12  # a node with less probability is left out of a program
+
+
+class Plan(NamedTuple):
+    """A decision for each item, and a lower bound on the least regret."""
+
+    decisions: list[Array]
+    lower: float
+    prices: Array  # of the shared rows
+
+
+def best_reply(contest: Contest, weights: list[Array], start: Array) -> Cut:
+    """Return the cut of this distribution with the rival that does best under it."""
+    plain = [Cut(weights, start, 0.0)]
+    if contest.size == 1:
+        return contest.cut(weights, _on_a_line(contest, plain, contest.price, start)[0])
+    loss, rows = _highest_of(contest, plain, np.zeros(1), start)
+    _solve(loss + contest.price @ contest.item.flat, rows)
+    return contest.cut(weights, trees.pack(contest.item.variables))
+
+
+def joint_reply(
+    contests: Sequence[Contest],
+    weights: Sequence[list[Array]],
+    shared: LinearRows,
+    starts: Sequence[Array],
+) -> list[Array]:
+    """Return the rivals that do best under these distributions and meet the shared rows."""
+    parts = [
+        _highest_of(c, [Cut(w, x, 0.0)], np.zeros(1), x)
+        for c, w, x in zip(contests, weights, starts)
+    ]
+    rows = [row for _, own in parts for row in own] + _shared_rows(contests, shared)
+    _solve(cp.sum(cp.hstack([loss for loss, _ in parts])), rows)
+    return [trees.pack(contest.item.variables) for contest in contests]
+
+
+def least_regret(
+    contests: Sequence[Contest],
+    cuts: Sequence[Sequence[Cut]],
+    shared: LinearRows,
+    starts: Sequence[Array],
+    fixed: bool = False,
+) -> Plan:
+    """Return the decisions whose highest cut is least. If `fixed`, only the prices are chosen.
+
+    The rivals' shared rows A y ≤ b are priced at μ: minimise μᵀb + Σ_i max over the cuts of item i
+    of (E f(x_i, ξ) − rival's cost − μᵀA_i y).
+    """
+    if not shared.limits.size and contests[0].size == 1:
+        x, lower = _on_a_line(contests[0], cuts[0], np.zeros(1), starts[0])
+        return Plan([x], lower, np.zeros(0))
+    mu, losses, rows = cp.Variable(max(len(shared.limits), 1)), [], []
+    for contest, own, x in zip(contests, cuts, starts):
+        offsets = np.array([cut.rival_cost for cut in own])
+        if shared.limits.size:
+            offsets = offsets + np.array([contest.item.shared @ cut.rival for cut in own]) @ mu
+        if fixed:
+            loss, more = (
+                cp.max(np.array([contest.mean_cost(cut.weights, x) for cut in own]) - offsets),
+                [],
+            )
+        else:
+            loss, more = _highest_of(contest, own, offsets, x)
+        losses.append(loss)
+        rows += more
+    if shared.limits.size:
+        losses.append(shared.limits @ mu)
+        rows += [] if fixed else _shared_rows(contests, shared)
+        rows += [] if shared.equal.all() else [mu[~shared.equal] >= 0]
+    lower = _solve(cp.sum(cp.hstack(losses)), rows)
+    decisions = list(starts) if fixed else [trees.pack(each.item.variables) for each in contests]
+    prices = (
+        np.where(shared.equal, mu.value, np.maximum(mu.value, 0))
+        if shared.limits.size
+        else np.zeros(0)
+    )
+    return Plan(decisions, lower, prices)
+
+
+def _shared_rows(contests: Sequence[Contest], shared: LinearRows) -> list[cp.Constraint]:
+    order = np.concatenate([contest.item.entries for contest in contests])
+    return shared.some(np.arange(len(shared.limits)), order).on(
+        cp.hstack([c.item.flat for c in contests])
+    )
+
+
+def _used_nodes(contest: Contest, cuts: Sequence[Cut]) -> list[tuple[Array, Array]]:
+    """Return, for each random variable, the nodes that some cut weighs, and each cut's weights."""
+    found = []
+    for index, outcomes in enumerate(contest.outcomes):
+        table = np.array([cut.weights[index] for cut in cuts])
+        used = table.max(axis=0) > NO_WEIGHT
+        found.append((outcomes.nodes[used], table[:, used]))
+    return found
+
+
+def _highest_of(
+    contest: Contest, cuts: Sequence[Cut], offsets: Array, near: Array
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Return the highest of the cuts' mean costs less their offsets, and its constraints."""
+    means, rows = -offsets, list(contest.constraints)
+    for outcomes, (nodes, table) in zip(contest.outcomes, _used_nodes(contest, cuts)):
+        lifter, ceiling = (
+            Lifter(nodes, contest.item.variables, lambda: near),
+            cp.Variable(len(nodes)),
+        )
+        rows += [
+            cost <= ceiling for cost in lifter.expressions(splitting.outer_pieces(outcomes.cost))
+        ]
+        means = means + np.where(table > NO_WEIGHT, table, 0.0) @ ceiling
+    return contest.item.sure + (cp.max(means) if len(cuts) > 1 else cp.sum(means)), rows
+
+
+def _solve(loss: cp.Expression, rows: list[cp.Constraint]) -> float:
+    problem = cp.Problem(cp.Minimize(loss), rows)
+    conic.solve(problem, ignore_dpp=True)
+    if "unbounded" in problem.status:
+        raise _unbounded()
+    if problem.status not in conic.OPTIMAL:
+        raise cp.SolverError(f"Clarabel ended as {problem.status} in the search for the regret.")
+    return float(problem.value)
+
+
+def _on_a_line(
+    contest: Contest, cuts: Sequence[Cut], price: Array, start: Array
+) -> tuple[Array, float]:
+    """Return the one entry that makes the highest cut least, and that least.
+
+    No solver is needed.
+    """
+    used, variables = _used_nodes(contest, cuts), contest.item.variables
+    costs = [NumericCost(o.cost, variables, nodes) for o, (nodes, _) in zip(contest.outcomes, used)]
+    offsets = np.array([cut.rival_cost for cut in cuts])
+
+    def tangent(entry: float) -> Tangent:
+        x = np.array([entry])
+        means = sum((table @ cost.costs(x) for cost, (_, table) in zip(costs, used)), -offsets)
+        top = int(np.argmax(means))
+        slope = sum(cost.gradient(x, table[top]) for cost, (_, table) in zip(costs, used))
+        value = means[top] + contest.sure(x) + price @ x
+        return Tangent(entry, float(value), (slope + contest.sure_slope(x) + price).item())
+
+    (low, high), spread = contest.bounds, contest.spread(cuts[0].weights, start)
+    step = spread / (abs(tangent(start.item()).slope) or np.inf)
+    step = min(step, abs(start.item()) or np.inf) if 0 < step < np.inf else abs(start.item()) or 1.0
+    with np.errstate(all="ignore"):
+        best = least_on_a_line(
+            tangent, (low.item(), high.item()), start.item(), step, ROUNDING * spread
+        )
+    if best is None:
+        raise _unbounded()
+    return np.array([best.x]), best.value
+
+
+def _unbounded() -> ModelError:
+    return ModelError(
+        "Under some distribution of the set the cost falls without end, so every decision has an "
+        "infinite regret. Bound the variables, or use problem.solve() for the worst case."
+    )

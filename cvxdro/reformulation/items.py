@@ -1,0 +1,263 @@
+"""Split a model into *items*: groups of terms that share no variable's entry with the others.
+
+What ties the items together is then a few linear constraints, such as a budget.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import Equality, NonNeg, Zero
+from scipy.cluster.hierarchy import DisjointSet
+
+from cvxdro.costs.lifting import RELATIONS
+from cvxdro.costs.numeric import NumericCost
+from cvxdro.cvxpy_internals import nonneg_wrap, restoring
+from cvxdro.expressions import splitting, trees
+from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import Part
+from cvxdro.numerics.pieces import picking
+
+ENTRY_BY_ENTRY = ("nonneg", "nonpos", "bounds")  # the attributes that tie no two entries
+
+
+class LinearRows(NamedTuple):
+    """matrix @ x <= limits, or == where `equal`. x is all the variables' entries, in C order."""
+
+    matrix: sp.csr_array
+    limits: Array
+    equal: Array
+
+    def some(self, rows: Array, entries: Any = slice(None)) -> "LinearRows":
+        return LinearRows(self.matrix[rows][:, entries], self.limits[rows], self.equal[rows])
+
+    def on(self, x: cp.Expression) -> list[cp.Constraint]:
+        """Return the rows as constraints: any inequalities, and then any equalities."""
+        loose, tight = self.some(np.flatnonzero(~self.equal)), self.some(np.flatnonzero(self.equal))
+        found = [loose.matrix @ x <= loose.limits] if loose.limits.size else []
+        return found + ([tight.matrix @ x == tight.limits] if tight.limits.size else [])
+
+
+@dataclass(eq=False)
+class Item:
+    """A model of its own: minimise `sure` plus each part's worst case times its weight."""
+
+    variables: list[cp.Variable]
+    entries: Array  # where those variables' entries are in the whole model's
+    parts: list[tuple[float, Part]]
+    sure: cp.Expression
+    constraints: list[cp.Constraint]
+    shared: Array  # its columns of the rows that the items share
+    linear_rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # its own
+
+    @property
+    def flat(self) -> cp.Expression:
+        return cp.hstack([trees.flat(variable) for variable in self.variables])
+
+
+class Catalogue(NamedTuple):
+    items: list[Item]
+    rows: LinearRows  # all linear constraints: the model's in order, then the variables' domains
+    shared_rows: Array  # those of them that are in several items
+
+    @property
+    def shared(self) -> LinearRows:
+        return self.rows.some(self.shared_rows)
+
+
+def term_weights(model: Model) -> Array | None:
+    """Return each term's factor in the loss, or None unless the loss only adds the terms up."""
+    stand_ins = [cp.Variable() for _ in model.terms]
+    loss, own = model.with_terms(model.loss, stand_ins), set(stand_ins)
+
+    def is_linear(node: Any) -> bool:
+        if not node.args or own.isdisjoint(node.variables()):
+            return True
+        return node.is_atom_affine() and all(map(is_linear, node.args))
+
+    if not is_linear(loss):
+        return None
+    of_terms = sum(
+        each for each in splitting.summands(loss) if not own.isdisjoint(each.variables())
+    )
+    variables = [*stand_ins, *model.variables]
+    at = np.ones(sum(variable.size for variable in variables))
+    slopes = NumericCost(cp.Constant(0.0) + of_terms, variables, np.zeros(1)).gradient(
+        at, np.ones(1)
+    )
+    return slopes[: len(stand_ins)]
+
+
+def sure_part(model: Model) -> cp.Expression:
+    return model.with_terms(model.loss, [cp.Constant(0.0)] * len(model.terms))
+
+
+def as_one_item(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
+    """Return the whole model as a catalogue of one item, under these constraints."""
+    n = sum(variable.size for variable in model.variables)
+    parts = [(weight, part) for weight, term in zip(weights, model.terms) for part in term.parts]
+    item = Item(
+        model.variables, np.arange(n), parts, sure_part(model), constraints, np.zeros((0, n))
+    )
+    no_rows = LinearRows(sp.csr_array((0, n)), np.zeros(0), np.zeros(0, dtype=bool))
+    return Catalogue([item], no_rows, np.zeros(0, dtype=int))
+
+
+def split(model: Model, weights: Array) -> Catalogue | None:
+    """Return the model's items, or None if it has fewer than two or cannot be split."""
+    if len(model.parts) < 2 or model.robust_constraints or not all(map(_is_plain, model.variables)):
+        return None
+    if any(part.recourse or part.constraints for part in model.parts) or model.has_integers:
+        return None
+    places = _Places(model.variables)
+    everything = [*model.constraints, *(row for v in model.variables for row in v.domain)]
+    linear = [row for row in everything if _is_linear(row)]
+    curved = [row for row in everything if not _is_linear(row)]
+    summands = splitting.summands(sure_part(model))
+    sure = [each for each in summands if not each.is_affine()]
+    weighted = [(weight, part) for weight, term in zip(weights, model.terms) for part in term.parts]
+
+    # Each cost and each curved constraint joins the entries in it, and so does a random variable.
+    groups, first_entry = DisjointSet(range(places.count)), {}
+    for owner, node in [*((p, p.cost) for _, p in weighted), *((e, e) for e in [*sure, *curved])]:
+        entries = places.used_by(node)
+        first_entry[owner] = entries[0] if entries else 0
+        if isinstance(owner, Part):
+            entries.append(first_entry.setdefault(owner.random, first_entry[owner]))
+        for entry in entries:
+            groups.merge(first_entry[owner], entry)
+    roots = list(dict.fromkeys(groups[first_entry[part]] for _, part in weighted))
+    if len(roots) < 2 or len(roots) < groups.n_subsets:
+        return None
+    number = {root: k for k, root in enumerate(roots)}
+    item_of = np.array([number[groups[entry]] for entry in range(places.count)])
+
+    rows = places.linear_rows(linear)
+    slopes = places.jacobian(
+        sum((e for e in summands if e.is_affine()), cp.Constant(0.0))
+    ).toarray()[0]
+    touched = [
+        set(item_of[rows.matrix.indices[a:b]])
+        for a, b in zip(rows.matrix.indptr, rows.matrix.indptr[1:])
+    ]
+    owner_of_row = np.array([min(own) if len(own) == 1 else -1 for own in touched], dtype=int)
+    shared_rows = np.flatnonzero(owner_of_row < 0)
+    shared = rows.matrix[shared_rows].toarray()
+
+    items = []
+    for index in range(len(roots)):
+        entries, own_rows = np.flatnonzero(item_of == index), np.flatnonzero(owner_of_row == index)
+        z = places.variable_for(entries)
+        constraints = rows.some(own_rows, entries).on(z)
+        items.append(
+            Item([z], entries, [], slopes[entries] @ z, constraints, shared[:, entries], own_rows)
+        )
+    for weight, part in weighted:
+        item = items[item_of[first_entry[part]]]
+        own_set = None if part.ambiguity is part.random.ambiguity else part.ambiguity
+        cost = places.restricted(part.cost, item)
+        item.parts.append((weight, type(part)(part.random, cost, [], part.level, own_set)))
+    for summand in sure:
+        item = items[item_of[first_entry[summand]]]
+        item.sure = item.sure + places.restricted(summand, item)
+    for row in curved:
+        item = items[item_of[first_entry[row]]]
+        item.constraints.append(places.restricted(row, item))
+    return Catalogue(items, rows, shared_rows)
+
+
+def _is_plain(variable: cp.Variable) -> bool:
+    attributes = variable.attributes.items()
+    return all(
+        value is None or value is False for key, value in attributes if key not in ENTRY_BY_ENTRY
+    )
+
+
+def _is_linear(row: cp.Constraint) -> bool:
+    return type(row) in RELATIONS and row.expr.is_affine()
+
+
+class _Places:
+    """Where each variable's entries are in the flat vector of them all."""
+
+    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+        ends = np.cumsum([variable.size for variable in variables])
+        self.variables, self.count = variables, int(ends[-1])
+        self._of = {
+            v: np.arange(end - v.size, end).reshape(v.shape) for v, end in zip(variables, ends)
+        }
+        self._nonneg, self._nonpos = (
+            np.concatenate([np.full(v.size, getattr(v, sign)()) for v in variables])
+            for sign in ("is_nonneg", "is_nonpos")
+        )
+
+    def _entries(self, node: Any) -> Array | None:
+        """Return the places of a variable or of an index into one, and None for anything else."""
+        if isinstance(node, cp.Variable):
+            return self._of[node]
+        if (
+            trees.kind(node) in ("index", "special_index")
+            and (below := self._entries(node.args[0])) is not None
+        ):
+            return np.reshape(node.numeric([below]), node.shape)
+        return None
+
+    def _picks(self, node: Any) -> Iterator[tuple[Any, Array]]:
+        if (entries := self._entries(node)) is not None:
+            yield node, entries
+        else:
+            for child in trees.children(node):
+                yield from self._picks(child)
+
+    def used_by(self, node: Any) -> list[int]:
+        return [int(entry) for _, entries in self._picks(node) for entry in entries.flat]
+
+    def variable_for(self, entries: Array) -> cp.Variable:
+        nonneg = bool(self._nonneg[entries].all())
+        return cp.Variable(
+            len(entries), nonneg=nonneg, nonpos=self._nonpos[entries].all() and not nonneg
+        )
+
+    def restricted(self, node: Any, item: Item) -> Any:
+        """Return an expression or a constraint in the item's own variable."""
+        swaps, (z,) = {}, item.variables
+        for pick, entries in self._picks(node):
+            own = np.searchsorted(item.entries, entries)
+            swaps[pick] = z[own] if own.ndim else z[int(own)]
+            if pick.is_nonneg() and not z.is_nonneg():  # the DCP rules may need the sign
+                swaps[pick] = nonneg_wrap(swaps[pick])
+        return trees.substitute(node, swaps)
+
+    def jacobian(self, affine: cp.Expression) -> sp.csr_array:
+        """Return an affine expression's matrix, with a row for each of its entries in F order."""
+        own = affine.variables()
+        with restoring(own):
+            trees.unpack(own, np.zeros(sum(variable.size for variable in own)))
+            slopes = affine.grad if own else {}
+        total = sp.csr_array((affine.size, self.count))
+        for variable, slope in slopes.items():
+            block = sp.csr_array(
+                slope if sp.issparse(slope) else np.reshape(slope, (variable.size, -1))
+            )
+            total = total + block.T @ picking(self._of[variable].ravel(order="F"), self.count)
+        return sp.csr_array(total)
+
+    def linear_rows(self, rows: Sequence[cp.Constraint]) -> LinearRows:
+        sides = [-row.expr if isinstance(row, NonNeg) else row.expr for row in rows]
+        with restoring(self.variables):
+            trees.unpack(self.variables, np.zeros(self.count))
+            limits = [-trees.dense(side.value).ravel(order="F") for side in sides]
+        matrix = sp.csr_array(
+            sp.vstack([sp.csr_array((0, self.count)), *map(self.jacobian, sides)])
+        )
+        matrix.eliminate_zeros()
+        equal = [np.full(row.size, isinstance(row, Equality | Zero)) for row in rows]
+        return LinearRows(
+            matrix,
+            np.concatenate([np.zeros(0), *limits]),
+            np.concatenate([np.zeros(0, bool), *equal]),
+        )
