@@ -21,9 +21,12 @@ from cvxdro.bands.rank_intervals import classic_group_size
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
 from cvxdro.certificates.certificate import Certificate
 from cvxdro.certificates.routes import certify, fit_and_certify
+from cvxdro.decisions.policies.policy import Policy
 from cvxdro.decisions.regret.criteria import max_regret, minimize_regret
 from cvxdro.decisions.regret.result import Regret
 from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
+from cvxdro.experiments.backtests.result import Backtest
+from cvxdro.experiments.backtests.run import backtest
 from cvxdro.experiments.comparison import Comparison, compare
 from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
@@ -39,6 +42,7 @@ from cvxdro.solvers.result import Result
 __version__ = "0.1.0"
 
 __all__ = [
+    "Backtest",
     "CDFBandAmbiguity",
     "Certificate",
     "Comparison",
@@ -56,6 +60,7 @@ __all__ = [
     "KolmogorovSmirnovAmbiguity",
     "ModelError",
     "MomentAmbiguity",
+    "Policy",
     "RandomVariable",
     "Recourse",
     "Regret",
@@ -65,6 +70,7 @@ __all__ = [
     "Tuning",
     "UnimodalAmbiguity",
     "WassersteinAmbiguity",
+    "backtest",
     "certify",
     "classic_group_size",
     "compare",

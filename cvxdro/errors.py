@@ -21,13 +21,17 @@ class CvxdroWarning(UserWarning):
     """The result stands, but is slow to get, uninformative or less accurate than asked."""
 
 
-def warn(message: str) -> None:
+class DependenceWarning(CvxdroWarning):
+    """The samples are not independent, which a set's guarantee needs and a backtest does not."""
+
+
+def warn(message: str, category: type[Warning] = CvxdroWarning) -> None:
     """Warn from the caller's own line, however deep in the package the cause is."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cvxdro", "cvxpy"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CvxdroWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def shorten(value: object, width: int = 120) -> str:

@@ -92,8 +92,13 @@ def entry_sizes(row: cp.Constraint, points: Array) -> Array:
 def relative_excess(row: cp.Constraint, points: Array) -> cp.Expression:
     """Return the most by which any entry of a constraint on each outcome fails, over its size."""
     sizes = np.maximum(entry_sizes(row, points), TINY**0.5)
-    excess = trees.flat(-row.expr if isinstance(row, NonNeg) else row.expr) / sizes
-    return cp.max(cp.abs(excess) if isinstance(row, Equality | Zero) else excess)
+    return excess(row, sizes)
+
+
+def excess(row: cp.Constraint, units: Array | float = 1.0) -> cp.Expression:
+    """Return the most by which any entry of a constraint fails, in these units."""
+    entries = trees.flat(-row.expr if isinstance(row, NonNeg) else row.expr) / units
+    return cp.max(cp.abs(entries) if isinstance(row, Equality | Zero) else entries)
 
 
 def on_each_outcome(constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:

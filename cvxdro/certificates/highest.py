@@ -75,6 +75,23 @@ def highest(
     return _on_a_box(fixed(cost), fixed.random, around)
 
 
+def lowest(
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], random: RandomVariable, box: Box
+) -> float:
+    """Return a lower bound on a cost over the box and any recourse, or minus infinity."""
+    fixed, outcome = FixedDecision(random, box), cp.Variable(box.shape, bounds=_ends(box))
+    items = [cost, *second_stage.with_domains(cost, constraints)]
+    swaps = {r: cp.Variable(r.shape) for r in trees.find(Recourse, *items)}
+    free, *rows = (trees.substitute(fixed(each), swaps | {fixed.random: outcome}) for each in items)
+    if not free.is_convex():
+        return 0.0 if fixed(cost).is_nonneg() else -np.inf
+    return -_least_with_margin(free, [row for row in rows if row.is_dcp()], -1)
+
+
+def _ends(box: Box) -> list[Array]:
+    return [np.reshape(end, box.shape) for end in (box.low, box.high)]
+
+
 def _signed_box(random: RandomVariable) -> tuple[Array, Array]:
     low, high = 0.0 if random.is_nonneg() else -np.inf, 0.0 if random.is_nonpos() else np.inf
     return np.full(random.ambiguity.shape, low), np.full(random.ambiguity.shape, high)

@@ -18,7 +18,7 @@ from cvxdro.costs import second_stage
 from cvxdro.costs.numeric import costs_at
 from cvxdro.costs.ranges import Ranges
 from cvxdro.display.tables import Table
-from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.errors import DependenceWarning, ModelError, shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling import whole_support
@@ -50,7 +50,7 @@ def certify_by_sets(model: Model) -> Certificate:
             "the decision has not seen, or use fit_and_certify."
         )
     for found in {part.ambiguity.data.dependence for part in model.all_parts} - {""}:
-        warn(dependence_message(found))
+        warn(dependence_message(found), DependenceWarning)
     for part in model.all_parts:
         for row in feasibility.on_each_outcome(part.constraints):
             _check_constraint(row, part)

@@ -47,7 +47,7 @@ class Ranges:
     def _affine(self, node: cp.Expression, slopes: Slopes) -> Range:
         here = stacked_values([node], self._near)[0].reshape(node.size, -1).T
         where, shape = (slopes.rows, slopes.columns), (node.size, self._box[0].shape[1])
-        low, high = _mapped(sp.csr_array((slopes.constant, where), shape), self._box)
+        low, high = mapped(sp.csr_array((slopes.constant, where), shape), self._box)
         return here + low, here + high
 
     def _atom(self, node: cp.Expression) -> Range:
@@ -61,10 +61,10 @@ class Ranges:
         if isinstance(rule, Negate):
             return -args[0][1], -args[0][0]
         if isinstance(rule, Add | Linear):
-            parts = args if isinstance(rule, Add) else list(map(_mapped, rule.matrices, args))
+            parts = args if isinstance(rule, Add) else list(map(mapped, rule.matrices, args))
             return reduce(add, [p[0] for p in parts]), reduce(add, [p[1] for p in parts])
         if isinstance(rule, Product):
-            return _product(
+            return product(
                 rule, args[0], _inverse(args[1]) if isinstance(rule, Divide) else args[1]
             )
         if name == "quadform" and rule.vectorised:
@@ -89,7 +89,7 @@ class Ranges:
         return (high, low) if node.is_decr(index) else None
 
 
-def _mapped(matrix: sp.sparray, entries: Any) -> Range:
+def mapped(matrix: sp.sparray, entries: Any) -> Range:
     rising, falling = (sp.csr_array(matrix.multiply(side)) for side in (matrix > 0, matrix < 0))
     low, high = entries[0].T, entries[1].T
     return (rising @ low + falling @ high).T, (rising @ high + falling @ low).T
@@ -104,7 +104,7 @@ def _inverse(entries: Range) -> Range:
     return np.where(pole, -np.inf, 1 / entries[1]), np.where(pole, np.inf, 1 / entries[0])
 
 
-def _product(rule: Product, left: Range, right: Range) -> Range:
+def product(rule: Product, left: Range, right: Range) -> Range:
     result, first, second = rule.terms
     corners = np.array([a[:, first] * b[:, second] for a in left for b in right])
     corners[np.isnan(corners)] = 0.0  # zero times an end that is never reached

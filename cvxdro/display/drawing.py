@@ -163,6 +163,15 @@ def two_criteria(
     return _finish(ax, name, kind)
 
 
+def running_totals(ax: Any, periods: Array, lines: Mapping[Any, Array], measure: str) -> Any:
+    """Draw each line's sum so far against the periods. A gap adds nothing."""
+    ax = _axes(ax)
+    for label, values in lines.items():
+        ax.plot(periods, np.nancumsum(values), label=_literal(label))
+    ax.axhline(0, color=INK, lw=0.6, ls=":")
+    return _finish(ax, "period", measure)
+
+
 def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
     """Draw each method's gap against its seconds. A gap of zero lies on the floor."""
     ax = _axes(ax)

@@ -126,14 +126,15 @@ def alike(first: Any, second: Any) -> bool:
     """Return whether two trees have the same atoms, the same leaves and equal constants."""
     if first is second:
         return True
-    if type(first) is not type(second) or getattr(first, "shape", ()) != getattr(
-        second, "shape", ()
-    ):
-        return False
-    if isinstance(first, cp.Constant):
+    if isinstance(first, cp.Constant) and isinstance(second, cp.Constant):
         return np.array_equal(dense(first.value), dense(second.value))
-    ours, theirs = children(first), children(second)
-    if not ours or len(ours) != len(theirs) or not all(map(alike, ours, theirs)):
+    return same_operation(first, second) and all(map(alike, children(first), children(second)))
+
+
+def same_operation(first: Any, second: Any) -> bool:
+    """Return whether two nodes do the same to arguments of the same shapes."""
+    ours, theirs = ([getattr(n, "shape", ()) for n in children(node)] for node in (first, second))
+    if type(first) is not type(second) or not ours or ours != theirs:
         return False
     return isinstance(first, list | cp.Constraint) or _same_data(
         first.get_data(), second.get_data()

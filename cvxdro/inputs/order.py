@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from cvxdro.errors import warn
+from cvxdro.errors import DependenceWarning, warn
 from cvxdro.inputs import Array
 
 LAGS = (1, 2, 3, 4, 5, 6, 7, 12, 24)  # a week of days, a year of months, a day of hours
@@ -44,7 +44,7 @@ def serial_correlation(rows: Array, times: Array | None = None) -> str:
 def warn_if_dependent(samples: Array) -> str:
     """Warn if the samples show serial correlation, and return it in words."""
     if found := serial_correlation(samples):
-        warn(dependence_message(found))
+        warn(dependence_message(found), DependenceWarning)
     return found
 
 

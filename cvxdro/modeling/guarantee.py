@@ -20,6 +20,10 @@ def guarantee_of(model: Model) -> Guarantee:
         return Guarantee(
             "none", "the set's parameters were tuned on the samples, so the value is no bound."
         )
+    if any(term.on_scenarios for term in model.all_terms):
+        return Guarantee(
+            "none", "a policy's scenarios are no independent draws. Use backtest for a bound."
+        )
     coverages = [part.ambiguity.coverage for part in parts]
     assumed = [text for each in coverages for text in each.assumptions.split("; ") if text]
     for part, coverage in zip(parts, coverages):

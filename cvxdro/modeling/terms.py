@@ -33,6 +33,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
     """
 
     tuned = False  # whether its set was chosen on the samples, which voids the guarantee
+    on_scenarios = False  # whether its set holds a policy's scenarios, which voids it too
     _found: tuple[list[cp.Expression], Array, dict[Part, PartSolution]] | None = None
 
     def __init__(

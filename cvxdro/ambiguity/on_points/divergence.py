@@ -25,6 +25,7 @@ from cvxdro.tolerances import FLOAT_NOISE, TINY
 ON_THE_BOUNDARY = 1e-14  # along a path of distributions: how closely the radius is met
 SOFTNESS = (-34.0, 25.0)  # its logarithm, from all mass on the dearest sample to none moved
 LEAST_RATIO = 1e-6  # of q to p: the divergence's slope is infinite at zero
+NEARLY_FLAT = 1e3  # the w of a sample with no weight, where the divergence has no curvature
 
 
 class DivergenceAmbiguity(PointAmbiguity):
@@ -164,7 +165,7 @@ class DivergenceAmbiguity(PointAmbiguity):
         kind, p = DIVERGENCES[self.divergence], self.weights
         q, held = around + LEAST_RATIO * (p - around), p > 0
         # Mass on a sample of no weight adds to the divergence at the rate 1, if it can go there.
-        slope, w = np.ones(len(p)), np.full(len(p), float(kind.spreads))
+        slope, w = np.ones(len(p)), np.full(len(p), NEARLY_FLAT * kind.spreads)
         slope[held] = kind.slope(q[held] / p[held])
         w[held] = p[held] / kind.curvature(q[held] / p[held])
         slope -= w @ slope / w.sum()

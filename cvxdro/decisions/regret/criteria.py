@@ -16,7 +16,7 @@ from cvxdro.decisions.regret.curves import curves
 from cvxdro.decisions.regret.result import Regret
 from cvxdro.decisions.regret.search import Search, Witness
 from cvxdro.display.progress import progress_bar
-from cvxdro.errors import ModelError, warn
+from cvxdro.errors import DependenceWarning, ModelError, warn
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.inputs.order import dependence_message
@@ -251,7 +251,7 @@ def _guarantee(model: Model) -> Guarantee:
     promise = guarantee_of(model)
     if promise.kind != "none":
         for found in {part.ambiguity.data.dependence for part in model.parts} - {""}:
-            warn(dependence_message(found))
+            warn(dependence_message(found), DependenceWarning)
     return promise
 
 
