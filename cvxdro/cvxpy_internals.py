@@ -18,6 +18,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
+from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLVERS
 
 from cvxdro.inputs import Array, frames
 
@@ -174,6 +175,13 @@ def unpack(problem: cp.Problem, compiled: Compiled, raw: Any) -> None:
 
 def has_integers(compiled: Compiled) -> bool:
     return bool(compiled.data[cp.settings.PARAM_PROB].is_mixed_integer())
+
+
+def integer_columns(compiled: Compiled) -> tuple[Array, Array]:
+    """Return the columns of the boolean variables, and those of the other integers."""
+    x = compiled.data[cp.settings.PARAM_PROB].x
+    booleans, integers = (np.ravel(each).astype(int) for each in (x.boolean_idx, x.integer_idx))
+    return booleans, np.setdiff1d(integers, booleans)
 
 
 def offset(compiled: Compiled) -> float:

@@ -27,6 +27,12 @@ def involves_cvxdro(problem: cp.Problem) -> bool:
     return bool(trees.find((WorstCase, RandomVariable, Recourse), problem))
 
 
+def is_ratio(problem: cp.Problem) -> bool:
+    """Return whether the objective divides by something that depends on the decision."""
+    objective = getattr(getattr(problem, "objective", None), "expr", None)
+    return trees.kind(objective) == "divexpression" and not objective.args[1].is_constant()
+
+
 class Model:
     """The problem as a minimisation of `loss`, which is `sense` times its objective.
 
@@ -176,6 +182,12 @@ def _require_distinct_ids(problem: cp.Problem) -> None:
 
 
 def _require_dcp(problem: cp.Problem, sense: int) -> None:
+    if is_ratio(problem):
+        raise cp.DCPError(
+            "The objective is a ratio. Solve it with problem.solve(qcp=True). To explain or "
+            "certify the decision, use a problem that has one side as its objective and the other "
+            "in a constraint."
+        )
     if not problem.objective.is_dcp():
         error = dcp_error(problem.objective.expr, sense > 0, "The objective")
         raise cp.DCPError(f"{error} Minimise max_expectation, and maximise min_expectation.")

@@ -68,10 +68,7 @@ class PartOnPoints(Part):
 
     def worst(self, costs: Array, ambiguity: PointAmbiguity) -> tuple[Array, Array]:
         """Return the worst-case probabilities, and the weights on the costs that give the value."""
-        if self.level is None:
-            probabilities = ambiguity.worst_case(costs)
-            return probabilities, probabilities
-        return ambiguity.worst_tail(costs, self.level)
+        return worst_of(costs, ambiguity, self.level)
 
     def multipliers(self, costs: Array, ambiguity: PointAmbiguity) -> tuple[float | None, float]:
         """Return the best lambda, if the set has one, and CVaR's best threshold."""
@@ -167,3 +164,11 @@ class PartOnPoints(Part):
             value, costs = value + sure, [cost + sure for cost in costs]
             threshold = None if threshold is None else threshold + sure
         return Epigraph(value, rows + links, costs, dual.multiplier, links, threshold)
+
+
+def worst_of(costs: Array, ambiguity: PointAmbiguity, level: float | None) -> tuple[Array, Array]:
+    """Return the worst-case probabilities, and the weights that give the mean or the CVaR."""
+    if level is None:
+        probabilities = ambiguity.worst_case(costs)
+        return probabilities, probabilities
+    return ambiguity.worst_tail(costs, level)

@@ -93,7 +93,10 @@ def term_weights(model: Model) -> Array | None:
 
 
 def sure_part(model: Model) -> cp.Expression:
-    return model.with_terms(model.loss, [cp.Constant(0.0)] * len(model.terms))
+    """Return the loss with every term at zero."""
+    terms, zeros = set(model.terms), [cp.Constant(0.0)] * len(model.terms)
+    kept = [each for each in splitting.summands(model.loss) if each not in terms]
+    return model.with_terms(sum(kept, cp.Constant(0.0)), zeros)
 
 
 def as_one_item(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
@@ -113,7 +116,7 @@ def split(model: Model, weights: Array) -> Catalogue | None:
         return None
     if any(part.recourse or part.constraints for part in model.parts) or model.has_integers:
         return None
-    places = _Places(model.variables)
+    places = Places(model.variables)
     everything = [*model.constraints, *(row for v in model.variables for row in v.domain)]
     linear = [row for row in everything if _is_linear(row)]
     curved = [row for row in everything if not _is_linear(row)]
@@ -159,14 +162,14 @@ def split(model: Model, weights: Array) -> Catalogue | None:
     for weight, part in weighted:
         item = items[item_of[first_entry[part]]]
         own_set = None if part.ambiguity is part.random.ambiguity else part.ambiguity
-        cost = places.restricted(part.cost, item)
+        cost = places.restricted(part.cost, item.variables[0], item.entries)
         item.parts.append((weight, type(part)(part.random, cost, [], part.level, own_set)))
     for summand in sure:
         item = items[item_of[first_entry[summand]]]
-        item.sure = item.sure + places.restricted(summand, item)
+        item.sure = item.sure + places.restricted(summand, item.variables[0], item.entries)
     for row in curved:
         item = items[item_of[first_entry[row]]]
-        item.constraints.append(places.restricted(row, item))
+        item.constraints.append(places.restricted(row, item.variables[0], item.entries))
     return Catalogue(items, rows, shared_rows)
 
 
@@ -181,7 +184,7 @@ def _is_linear(row: cp.Constraint) -> bool:
     return type(row) in RELATIONS and row.expr.is_affine()
 
 
-class _Places:
+class Places:
     """Where each variable's entries are in the flat vector of them all."""
 
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
@@ -222,11 +225,11 @@ class _Places:
             len(entries), nonneg=nonneg, nonpos=self._nonpos[entries].all() and not nonneg
         )
 
-    def restricted(self, node: Any, item: Item) -> Any:
-        """Return an expression or a constraint in the item's own variable."""
-        swaps, (z,) = {}, item.variables
+    def restricted(self, node: Any, z: cp.Variable, places: Array) -> Any:
+        """Return an expression or a constraint in z, which stands for the entries at `places`."""
+        swaps = {}
         for pick, entries in self._picks(node):
-            own = np.searchsorted(item.entries, entries)
+            own = np.searchsorted(places, entries)
             swaps[pick] = z[own] if own.ndim else z[int(own)]
             if pick.is_nonneg() and not z.is_nonneg():  # the DCP rules may need the sign
                 swaps[pick] = nonneg_wrap(swaps[pick])

@@ -12,12 +12,14 @@ from cvxdro import cvxpy_internals
 from cvxdro.cvxpy_internals import assign
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
-from cvxdro.modeling.model import Model, involves_cvxdro
+from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
 from cvxdro.modeling.part import UNSOLVED
-from cvxdro.solvers import bundle, storing
+from cvxdro.numerics.solving.solver_options import seconds_until
+from cvxdro.solvers import bundle, ratios, storing
 from cvxdro.solvers.result import Outcome, Recorder, Result
 from cvxdro.solvers.saa import method as saa
 from cvxdro.solvers.sgd import method as sgd
+from cvxdro.tolerances import TINY
 
 # A method is a module with check(model) and solve(model, recorder, **options).
 METHODS: dict[str, ModuleType] = {"saa": saa, "sgd": sgd, "bundle": bundle}
@@ -41,7 +43,8 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     **options
         For "saa": `solver` and CVXPY's options. For "bundle": `tol` and `max_iters`.
         For "sgd": those, and `batch_size`, `seed`, `step`, `distance`, `gradient_bound`.
-        For all: `time_limit`, `verbose`, `solver_verbose`, `warm_start` and `progress`.
+        For all: `time_limit`, `verbose`, `solver_verbose`, `warm_start`, `progress`, and
+        `qcp=True` for an objective that is a ratio. `n_jobs` spreads a catalogue's items in "saa".
 
     Examples
     --------
@@ -51,6 +54,14 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     >>> result.status, round(float(x.value), 4)
     ('optimal', 2.0)
     """
+    if options.pop("qcp", False) and is_ratio(problem):
+        clock = Recorder(options.get("time_limit"))
+
+        def solve_step(step: cp.Problem) -> Result:
+            left = max(seconds_until(clock.deadline), TINY)
+            return run(step, method, options | {"time_limit": left})[0]
+
+        return ratios.solve(problem, solve_step)
     return run(problem, method, options)[0]
 
 

@@ -27,7 +27,7 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
     """Finite-sample bounds on the masses of intervals at many scales, with no shape assumed.
 
     It takes any one column: ties, several peaks and all zeros too. Where one peak is a fair
-    assumption, `UnimodalAmbiguity` is tighter. "saa" and "bundle" take it; "sgd" does not.
+    assumption, `UnimodalAmbiguity` is tighter.
 
     Parameters
     ----------

@@ -31,8 +31,7 @@ NEARLY_FLAT = 1e3  # the w of a sample with no weight, where the divergence has 
 class DivergenceAmbiguity(PointAmbiguity):
     """The reweightings q of the samples within a divergence of their own weights p.
 
-    It takes any convex cost, but never considers an outcome that was not seen. "saa" and "bundle"
-    take it; "sgd" does not.
+    It takes any convex cost, but never considers an outcome that was not seen.
 
     Parameters
     ----------

@@ -19,7 +19,7 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
     """The unimodal densities behind a `ShapeRestrictedBand`.
 
     This is a subset of the band that holds the true density just as often, so its certificate is
-    lower and as safe. "saa" and "bundle" take it; "sgd" does not.
+    lower and as safe.
 
     Parameters
     ----------

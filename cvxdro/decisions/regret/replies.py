@@ -18,6 +18,7 @@ from cvxdro.reformulation.items import LinearRows
 from cvxdro.tolerances import ROUNDING
 
 NO_WEIGHT = 1e-12  # a node with less probability is left out of a program
+FAR_OFF = 1e3  # times the decision: where a rival stops that too high a price would drive off
 
 
 class Plan(NamedTuple):
@@ -34,6 +35,8 @@ def best_reply(contest: Contest, weights: list[Array], start: Array) -> Cut:
     if contest.size == 1:
         return contest.cut(weights, _on_a_line(contest, plain, contest.price, start)[0])
     loss, rows = _highest_of(contest, plain, np.zeros(1), start)
+    if contest.price.any():
+        rows.append(cp.abs(contest.item.flat - start) <= FAR_OFF * (np.abs(start).max() or 1.0))
     _solve(loss + contest.price @ contest.item.flat, rows)
     return contest.cut(weights, trees.pack(contest.item.variables))
 
@@ -163,6 +166,9 @@ def _on_a_line(
     (low, high), spread = contest.bounds, contest.spread(cuts[0].weights, start)
     step = spread / (abs(tangent(start.item()).slope) or np.inf)
     step = min(step, abs(start.item()) or np.inf) if 0 < step < np.inf else abs(start.item()) or 1.0
+    if price.any():
+        reach = FAR_OFF * max(step, abs(start.item()))
+        low, high = np.maximum(low, start - reach), np.minimum(high, start + reach)
     with np.errstate(all="ignore"):
         best = least_on_a_line(
             tangent, (low.item(), high.item()), start.item(), step, ROUNDING * spread

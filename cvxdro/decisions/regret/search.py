@@ -71,6 +71,9 @@ class Search:
     def _descend(self, tol: float, stop: Callable[[], bool], bar: Any) -> None:
         """Add cuts until the local search finds no regret much above the least of the cuts."""
         trial, prices, self._lower = self.decisions, self._prices, -np.inf
+        if self._shared.limits.size:  # rivals that meet the shared rows keep the prices finite
+            for contest, rivals, x in zip(self.contests, self._rivals, trial):
+                rivals.cuts.append(contest.cut(contest.worst_against(x, x), x))
         for _ in range(MOST_ROUNDS):
             self._set_prices(prices)
             cuts = [rivals.improve(x) for rivals, x in zip(self._rivals, trial)]

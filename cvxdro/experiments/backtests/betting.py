@@ -15,10 +15,19 @@ from scipy import optimize, special
 from cvxdro.inputs import Array
 
 MOST_STAKE = 0.999  # of the wealth: what the dearest outcome may take in one period
-# Bets as multiples of 1 / (h − g) in the first period, and their weights. Where the highest cost
-# is far off, the best bet is the largest that is allowed.
-BETS = 2.0 ** np.arange(-10, 10.25, 0.25)
-WEIGHTS = np.where(BETS <= 1, np.sqrt(BETS), 0.5 / BETS) + 6.0 * (BETS == 1)
+BETS = 2.0 ** np.arange(-14, 10.25, 0.25)  # as multiples of 1 / (h − g) in the first period
+ON_THE_LARGEST = 0.25  # of the weight goes to the bet 1, the best where the highest cost is far off
+
+
+def _weights(count: int, alpha: float) -> Array:
+    """Return a weight for each bet. They depend on nothing that the periods will show.
+
+    Costs of deviation σ are best met by the bet √(2 log(1 / α) / count) / σ, up to 1 / (h − g).
+    So the weights are even from there, for a σ of four times h − g, and fall off on both sides.
+    """
+    least = min(np.sqrt(-2 * np.log(alpha) / count) / 4, 1.0)
+    weights = np.minimum(BETS / least, 1.0) ** 2 * np.minimum(1 / BETS, 1.0) ** 2
+    return (1 - ON_THE_LARGEST) * weights / weights.sum() + ON_THE_LARGEST * (BETS == 1)
 
 
 def upper_bound(
@@ -34,7 +43,7 @@ def upper_bound(
     first = with_room[0]
     bets = MOST_STAKE * BETS / (highest[first] - guesses[first])
 
-    logs = np.log(WEIGHTS / WEIGHTS.sum())
+    logs = np.log(_weights(count, alpha))
     for k, bet in enumerate(bets):
         # Where a bet would stake too much, its guess is raised. So no bet is ever ruled out.
         own = np.maximum(guesses[first:], highest[first:] - MOST_STAKE / bet)

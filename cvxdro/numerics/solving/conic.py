@@ -1,6 +1,7 @@
 """Solve a CVXPY problem in any units, and report only a status that has been checked."""
 
 import warnings
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -8,12 +9,20 @@ import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError
-from cvxdro.numerics.solving import highs, memory, semidefinite, solver_options, strategies
+from cvxdro.numerics.solving import (
+    highs,
+    memory,
+    outer_approximation,
+    semidefinite,
+    solver_options,
+    strategies,
+)
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.numerics.solving.solver_options import seconds_until
 
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
 COMPILING: tuple[str, ...] = ("canon_backend", "ignore_dpp")
+INTEGER_CONIC_SOLVERS = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "SCIP")
 OPTIMAL = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
@@ -23,6 +32,7 @@ class Report(NamedTuple):
     error: float = 0.0  # in the objective's units: how far off the optimal value may be
     unit: float = 0.0  # the objective's natural size
     strategy: str = "as written"
+    gap: float = 0.0  # with integers: how far below the value the proven lower bound lies
 
 
 def solve(
@@ -32,7 +42,8 @@ def solve(
 
     `deadline` is on the clock of `time.perf_counter`. If Clarabel proves the problem infeasible,
     the duals hold its proof, and if unbounded, the variables hold a direction of descent.
-    With `any_size=True`, a program that is far too large for Clarabel goes to SCS unasked.
+    With `any_size=True`, a program that is far too large for Clarabel goes to SCS unasked. With
+    `relax=True`, integers may take any value.
     """
     options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
     name = solver.upper() if isinstance(solver, str) else solver
@@ -67,6 +78,8 @@ def _solve_scaled(
     verbose = options.pop("solver_verbose", compiling["verbose"])
     any_size = options.pop("any_size", False)
     options.pop("warm_start", None)
+    if options.pop("relax", False):
+        return _solve_relaxed(problem, deadline, compiling)
     if name != cp.HIGHS and not problem.is_mixed_integer():
         compiled = cvxpy_internals.for_clarabel(problem, solver_opts=options, **compiling)
         # FiniteSet shows its integers only now, and Clarabel would drop them without a word.
@@ -81,12 +94,68 @@ def _solve_scaled(
     try:
         compiled = cvxpy_internals.for_highs(problem, **compiling)
     except cp.SolverError as error:
-        raise cp.SolverError(
-            "HiGHS takes piecewise linear models only, and a quadratic objective if there are no "
-            "integers. For any other with integers, install a mixed-integer conic solver and name "
-            "it, as in solver=cp.SCIP."
-        ) from error
-    return Report(0.0, highs.solve(problem, compiled, options, verbose, deadline), "balanced")
+        if name == cp.HIGHS:
+            raise cp.SolverError(
+                "HiGHS takes piecewise linear models only, and a quadratic objective if there are "
+                "no integers. Leave out solver= to solve any other."
+            ) from error
+        if not options and (report := _by_an_installed_solver(problem, deadline, verbose)):
+            return report
+        return _by_cuts(problem, deadline, options | {"verbose": verbose}, compiling)
+    unit, gap = highs.solve(problem, compiled, options, verbose, deadline)
+    return Report(0.0, unit, "balanced", gap)
+
+
+def _solve_relaxed(problem: cp.Problem, deadline: float, compiling: dict[str, Any]) -> Report:
+    compiled = cvxpy_internals.for_clarabel(problem, **compiling)
+    booleans, offset = (
+        cvxpy_internals.integer_columns(compiled)[0],
+        cvxpy_internals.offset(compiled),
+    )
+    best = outer_approximation.continuous(compiled.data, offset, booleans, deadline)
+    cvxpy_internals.unpack_clarabel(problem, compiled, best)
+    return Report(best.error, best.unit, best.strategy)
+
+
+def _by_an_installed_solver(problem: cp.Problem, deadline: float, verbose: bool) -> Report | None:
+    """Solve with the first mixed-integer conic solver that takes these cones and has a licence."""
+    for name in (
+        name for name in INTEGER_CONIC_SOLVERS if name in cvxpy_internals.INSTALLED_SOLVERS
+    ):
+        with suppress(Exception):  # each solver has errors of its own
+            solve(problem, name, deadline=deadline, verbose=verbose, ignore_dpp=True)
+            return Report(strategy=name, gap=0.0 if problem.status == cp.OPTIMAL else np.inf)
+    return None
+
+
+def _by_cuts(
+    problem: cp.Problem, deadline: float, options: dict[str, Any], compiling: dict[str, Any]
+) -> Report:
+    """Solve a conic program with integers by outer approximation. `options` are for HiGHS."""
+    compiled = cvxpy_internals.for_clarabel(
+        problem, solver_opts={"use_quad_obj": False}, **compiling
+    )
+
+    def solve_linear(master: cp.Problem) -> float:
+        return solve(master, cp.HIGHS, deadline=deadline, **options).gap
+
+    status, best, gap = outer_approximation.solve(
+        compiled.data,
+        cvxpy_internals.offset(compiled),
+        *cvxpy_internals.integer_columns(compiled),
+        solve_linear,
+        options.get("mip_rel_gap", outer_approximation.GAP),
+        deadline,
+    )
+    if best is None:
+        for variable in problem.variables():
+            cvxpy_internals.assign(variable, None)
+        cvxpy_internals.store_outcome(problem, status, None)
+        return Report(gap=gap)
+    cvxpy_internals.unpack_clarabel(problem, compiled, best)
+    problem.solver_stats.solver_name = "HIGHS and CLARABEL"
+    cvxpy_internals.store_outcome(problem, status, problem.solution.opt_val, problem.solver_stats)
+    return Report(best.error, best.unit, "outer approximation", gap)
 
 
 def _interior_or_first_order(program: ConeProgram, name: str | None, any_size: bool) -> str:

@@ -20,8 +20,8 @@ FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
 def solve(
     problem: cp.Problem, compiled: Compiled, options: dict[str, Any], verbose: bool, deadline: float
-) -> float:
-    """Solve and unpack. Returns the objective's natural size, or 0 if it was not rescaled."""
+) -> tuple[float, float]:
+    """Solve and unpack. Return the objective's natural size, or 0 if unscaled, and the gap."""
     data = compiled.data
 
     def settings(unit: float) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def solve(
 
     if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
         unpack(problem, compiled, run_solver(problem, compiled, data, verbose, settings(1.0)))
-        return 0.0
+        return 0.0, 0.0
 
     program = ConeProgram.from_data(data)
     columns, tilts = scaling.sized(program, scaling.natural_scales(program), program.limits, None)
@@ -74,6 +74,8 @@ def solve(
         col_value=columns * raw["solution"].col_value,
         row_dual=unit * rows * raw["solution"].row_dual,
     )
-    raw["info"].objective_function_value *= unit
+    info = raw["info"]
+    gap = unit * max(info.objective_function_value - info.mip_dual_bound, 0.0) if whole else 0.0
+    info.objective_function_value *= unit
     unpack(problem, compiled, raw)
-    return unit
+    return unit, gap

@@ -29,11 +29,18 @@ class Trial(NamedTuple):
     loss_slope: Array  # of the loss in x, the terms held fixed
     excess: Array  # positive where a constraint is violated
     excess_units: Array
+    excess_slopes: Array  # in x, the terms held fixed
+    excess_weights: Array  # its slopes in the terms
     flat: bool  # no cost varies with the outcome here, so the units are mere sizes
 
     @property
     def violation(self) -> float:
         return float(np.max(self.excess / self.excess_units, initial=-np.inf))
+
+    @property
+    def normals(self) -> Array:
+        """A subgradient of each constraint's excess."""
+        return self.excess_slopes + self.excess_weights @ self.slopes
 
     def tolerance(self, tol: float) -> float:
         """Return the gap to accept: `tol` of the loss, unless that is near zero or a constant."""
@@ -100,15 +107,16 @@ class Oracle:
             flats = units <= FLOAT_NOISE * np.abs(terms)
             for index in np.flatnonzero(flats).tolist():
                 units[index] = abs(terms[index]) or np.abs(slopes[index]).sum() or 1.0
-            loss, unit, loss_slope = _measured(self.outer, x, terms, units)
-            measured = [_measured(excess, x, terms, units)[:2] for excess in self._excesses]
-        excess, excess_units = np.array(measured).reshape(-1, 2).T
-        if not np.isfinite(
-            np.concatenate([[loss, unit], slopes.ravel(), loss_slope, excess])
-        ).all():
+            loss, unit, loss_slope, _ = _measured(self.outer, x, terms, units)
+            measured = [_measured(excess, x, terms, units) for excess in self._excesses]
+        excess, excess_units = (np.array([each[k] for each in measured]) for k in (0, 1))
+        direct = np.reshape([each[2] for each in measured], (len(measured), len(x)))
+        through = np.reshape([each[3] for each in measured], (len(measured), count))
+        if not np.isfinite(np.r_[loss, unit, slopes.ravel(), loss_slope, excess]).all():
             return None
+        of_limits = excess, excess_units, direct, through
         flat = bool(count and flats.all())
-        return Trial(x, loss, terms, slopes, units, unit, loss_slope, excess, excess_units, flat)
+        return Trial(x, loss, terms, slopes, units, unit, loss_slope, *of_limits, flat)
 
     def decision(self, x: Array) -> dict[cp.Variable, Array]:
         variables = self.model.variables
@@ -120,7 +128,10 @@ def mean_deviation(costs: Array, probabilities: Array) -> float:
     return float(probabilities @ np.abs(costs - probabilities @ costs))
 
 
-def _measured(outer: Outer, x: Array, terms: Array, units: Array) -> tuple[float, float, Array]:
+def _measured(
+    outer: Outer, x: Array, terms: Array, units: Array
+) -> tuple[float, float, Array, Array]:
+    """Return a function's value, its unit, and its slopes in x and in the terms."""
     value, direct, through = outer(x, terms)
     unit = float(np.abs(through) @ units) or abs(value) or float(np.abs(direct).sum()) or 1.0
-    return value, unit, direct
+    return value, unit, direct, through

@@ -93,7 +93,8 @@ def _satisfied(x: Array, variables: Sequence[cp.Variable], rows: list[cp.Constra
     trees.unpack(variables, x)
     rows = rows + [row for variable in variables for row in variable.domain]
     with np.errstate(all="ignore"):
-        return all(type(row) in RELATIONS and np.all(row.residual <= 0) for row in rows)
+        residuals = (row.residual if type(row) in RELATIONS else None for row in rows)
+        return all(residual is not None and np.all(residual <= 0) for residual in residuals)
 
 
 def _on_an_edge(oracle: Oracle, trial: Trial) -> bool:

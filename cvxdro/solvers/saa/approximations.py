@@ -173,6 +173,20 @@ class Ellipsoid:
         return Review(np.inf, Ellipsoid(self.ball, _halfway(self.around, worst)))
 
 
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Some members q of a divergence ball: t ≥ qᵀf for each. It is linear, and never too high."""
+
+    members: Array
+
+    def majorant(self) -> Majorant:
+        ceiling = cp.Variable(self.members.shape[1])
+        return Majorant(ceiling, cp.max(self.members @ ceiling), [])
+
+    def review(self, solved: Solved) -> Review:
+        return Review()  # `integers` chooses the next members
+
+
 def _size(costs: Array, worst: Array, weights: Array) -> float:
     """Return the size of the costs that a worst case averages, to judge its error against."""
     value = worst @ costs

@@ -10,7 +10,7 @@ from cvxdro.errors import warn
 from cvxdro.modeling.model import Model
 from cvxdro.reformulation import finite_program, size
 from cvxdro.solvers.result import Outcome, Recorder
-from cvxdro.solvers.saa import checks
+from cvxdro.solvers.saa import by_items, checks, integers
 from cvxdro.solvers.saa.rounds import Round, solve_in_rounds
 from cvxdro.tolerances import SOLVER_NOISE
 
@@ -21,6 +21,11 @@ INACCURATE_UNSCALED_ABOVE = 1e-3  # the defaults of solvers such as SCS reach no
 
 def check(model: Model) -> None:
     """Refuse a model that does not fit in memory. It takes every other."""
+    if not by_items.suits(model):
+        _require_room(model)
+
+
+def _require_room(model: Model) -> None:
     size.require_room(
         model, {part: len(abilities.first_cases(part.ambiguity)) for part in model.parts}
     )
@@ -34,15 +39,24 @@ def solve(
     verbose: bool = False,
     solver_verbose: bool | None = None,
     progress: bool | None = None,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> Outcome:
     """Return the checked solution. `solver` and the other options go to CVXPY."""
     if options.pop("enforce_dpp", False) and not model.problem.is_dpp():
         raise cp.DPPError("The problem is not DPP, and enforce_dpp is set.")
+    if by_items.suits(model):
+        by_default = solver in (None, cp.CLARABEL) and not options
+        if by_default and (outcome := by_items.solve(model, recorder, n_jobs, progress)):
+            return outcome
+        _require_room(model)
     options |= {"verbose": verbose}
     options |= {} if solver_verbose is None else {"solver_verbose": solver_verbose}
     try:
-        last = solve_in_rounds(model, recorder, solver, options, progress)
+        by_cuts = model.has_integers and integers.curved_balls(model)
+        last = (integers.solve_by_cuts if by_cuts else solve_in_rounds)(
+            model, recorder, solver, options, progress
+        )
     except cp.SolverError as error:
         raise cp.SolverError(f"{error} {_advice(model)}") from error
     program = last.program
@@ -57,7 +71,11 @@ def solve(
             warn(
                 f'The solver ended as "{program.status}": its proof of that did not pass the check.'
             )
-        duals = finite_program.dual_values(last.inverse) if "infeasible" in program.status else []
+        duals = (
+            finite_program.dual_values(last.inverse)
+            if "infeasible" in program.status and not model.has_integers
+            else []
+        )
         return Outcome(program.status, stats=program.solver_stats, duals=duals)
     return _checked_outcome(model, recorder, last, cp.USER_LIMIT if stopped else program.status)
 
@@ -82,9 +100,11 @@ def _checked_outcome(model: Model, recorder: Recorder, last: Round, status: str)
     iterations = recorder.iterations
     recorder.record(1, loss)
     recorder.iterations, recorder.disagreement = iterations, abs(loss - claimed)
-    duals = duals if last.final else []
+    duals, gap = duals if last.final and not model.has_integers else [], None
+    if model.has_integers:
+        gap = last.report.gap + max(loss - claimed, 0.0)
     return Outcome(
-        status, loss, None, last.program.solver_stats, decision, solutions, duals, choices
+        status, loss, gap, last.program.solver_stats, decision, solutions, duals, choices
     )
 
 

@@ -1,6 +1,6 @@
 """Solve the finite program in rounds, until its approximations are exact at the solution."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -38,21 +38,33 @@ class Round(NamedTuple):
 
 
 def solve_in_rounds(
-    model: Model, recorder: Recorder, solver: Any, options: dict[str, Any], progress: bool | None
+    model: Model,
+    recorder: Recorder,
+    solver: Any,
+    options: dict[str, Any],
+    progress: bool | None,
+    given: Mapping[PartOnPoints, Approximation] | None = None,
+    more_rows: Sequence[cp.Constraint] = (),
 ) -> Round:
-    """Return the last round. If a later one is cut short, that is the last with a solution."""
-    approximations = _first_approximations(model, solver)
+    """Return the last round. If a later one is cut short, that is the last with a solution.
+
+    `given` replace the first approximations of some parts, and `more_rows` join the program.
+    """
+    continuous = options.get("relax") or not model.has_integers
+    quadratic = continuous and str(solver or cp.CLARABEL).upper() == cp.CLARABEL
+    found = {part: first_approximation(part, quadratic) for _, part in model.parts_on_points()}
+    approximations = {part: each for part, each in found.items() if each} | dict(given or {})
     first_value, best, guess = None, None, None
     with progress_bar(None, "saa: rounds", progress and bool(approximations)) as bar:
         for number in range(1, MOST_ROUNDS + 1):
             majorants = {part: each.majorant() for part, each in approximations.items()}
-            latest = _solve_once(model, majorants, guess, recorder, solver, options)
+            latest = _solve_once(model, majorants, more_rows, guess, recorder, solver, options)
             status = latest.program.status
             recorder.say(
                 f'round {number} ended as {status}, by the strategy "{latest.report.strategy}"'
             )
             if status == cp.USER_LIMIT:
-                return latest if best is None else _restored(*best)
+                return latest if best is None else restored(*best)._replace(final=False)
             value = (
                 cvxpy_internals.solver_objective(latest.program)
                 if status in conic.OPTIMAL
@@ -75,7 +87,7 @@ def solve_in_rounds(
             elif not better or _loss_has_settled(model, value, shortfalls):
                 return latest
             if status in conic.OPTIMAL:
-                best = latest, {variable: variable.value for variable in latest.program.variables()}
+                best = latest, values_of(latest)
             if recorder.out_of_time:
                 break
             approximations |= better
@@ -83,21 +95,20 @@ def solve_in_rounds(
     return latest._replace(final=False)
 
 
-def _restored(earlier: Round, values: Mapping[cp.Variable, Array]) -> Round:
+def values_of(solved: Round) -> dict[cp.Variable, Array]:
+    return {variable: variable.value for variable in solved.program.variables()}
+
+
+def restored(earlier: Round, values: Mapping[cp.Variable, Array]) -> Round:
     for variable, value in values.items():
         assign(variable, value)
-    return earlier._replace(final=False)
-
-
-def _first_approximations(model: Model, solver: Any) -> dict[PartOnPoints, Approximation]:
-    quadratic = str(solver or cp.CLARABEL).upper() == cp.CLARABEL and not model.has_integers
-    found = {part: first_approximation(part, quadratic) for _, part in model.parts_on_points()}
-    return {part: approximation for part, approximation in found.items() if approximation}
+    return earlier
 
 
 def _solve_once(
     model: Model,
     majorants: Mapping[Any, Majorant],
+    more_rows: Sequence[cp.Constraint],
     guess: Array | None,
     recorder: Recorder,
     solver: Any,
@@ -111,6 +122,7 @@ def _solve_once(
         return np.zeros(sum(v.size for v in model.variables)) if guess is None else guess
 
     program, inverse = finite_program.apply(model, majorants, reference)
+    program = cp.Problem(program.objective, [*program.constraints, *more_rows])
     if len(program.constraints) > MANY_CONSTRAINTS:
         options = {"canon_backend": cp.SCIPY_CANON_BACKEND} | options
     report = conic.solve(

@@ -9,11 +9,12 @@ from cvxdro import inputs
 from cvxdro.ambiguity import abilities
 from cvxdro.display.progress import progress_bar
 from cvxdro.errors import DataError, warn
-from cvxdro.modeling.model import Model, refuse
-from cvxdro.solvers.cuts.level_method import LevelMethod
+from cvxdro.modeling.model import Model
+from cvxdro.solvers.cuts.level_method import FEASIBLE, LevelMethod
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.solvers.sgd.limits import Correction
 from cvxdro.solvers.sgd.minibatch import StochasticObjective
 from cvxdro.solvers.sgd.projection import Projection
 from cvxdro.solvers.sgd.step_rules import Adaptive, Published, StepRule
@@ -27,11 +28,6 @@ PATIENCE = 3000  # steps
 
 def check(model: Model) -> None:
     model.require_subgradients("sgd")
-    if model.robust_constraints:
-        refuse("sgd", "a worst case in its constraints", '"saa" or "bundle"')
-    for _, part in model.parts_on_points():
-        if abilities.minibatches(part.ambiguity) is None:
-            refuse("sgd", part.owner, '"saa" or "bundle"')
 
 
 def solve(
@@ -71,9 +67,17 @@ def solve(
     if trial is None:
         return Outcome(cp.INFEASIBLE)
     first = trial
-    objective = StochasticObjective(oracle, rng, batch_size, adaptive=step == "adaptive")
+    if trial.violation > FEASIBLE:
+        search = _search_for_a_feasible_start(oracle, constraints, trial, recorder)
+        if search.verdict:
+            return Outcome(search.verdict)
+        trial = search.best
+        if search.upper == np.inf:
+            warn('method="sgd" found no point that meets the constraints. Use method="saa".')
+            return Outcome(cp.USER_LIMIT, trial.loss, np.inf, decision=oracle.decision(trial.x))
+    objective = StochasticObjective(oracle, trial, rng, batch_size, adaptive=step == "adaptive")
     project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
-    rule = make_rule(objective, oracle, project, trial)
+    rule = make_rule(objective, Correction(oracle, constraints), project, trial)
 
     done, length, lower, cuts = 0, float(FIRST_ROUND), -np.inf, None
     recorder.record(0, trial.loss)
@@ -107,6 +111,18 @@ def solve(
             'tol, or use method="bundle" or "saa".'
         )
     return Outcome(cp.USER_LIMIT, trial.loss, gap, decision=oracle.decision(trial.x))
+
+
+def _search_for_a_feasible_start(
+    oracle: Oracle, constraints: list[cp.Constraint], trial: Trial, recorder: Recorder
+) -> LevelMethod:
+    """Add cuts until a point meets the worst-case constraints, or they show that none does."""
+    cuts = LevelMethod(oracle, constraints, trial)
+    for _ in range(MAX_CUTS):
+        cuts.raise_lower_bound()
+        if cuts.verdict or cuts.upper < np.inf or recorder.out_of_time or not cuts.step():
+            break
+    return cuts
 
 
 def _has_stalled(recorder: Recorder, gap: float) -> bool:

@@ -10,11 +10,15 @@ from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
 from cvxdro.modeling.part_on_points import PartOnPoints
 from cvxdro.reformulation.items import term_weights
-from cvxdro.solvers.cuts.oracle import Oracle, mean_deviation
-from cvxdro.tolerances import FLOAT_NOISE
+from cvxdro.solvers.cuts.oracle import Oracle, Trial, mean_deviation
+from cvxdro.solvers.sgd.limits import Prices
+from cvxdro.tolerances import FLOAT_NOISE, TINY
 
 POINTS_PER_DRAW = 8192
 NEAR = 0.1  # of the costs' spread
+FEWEST_STEPS = 8  # between two refreshes of the worst cases
+
+Batch = tuple[Values, Array, Array]
 
 
 class StochasticObjective:
@@ -22,21 +26,37 @@ class StochasticObjective:
 
     beta is CVaR's threshold; for a mean it stays unused.
 
+    A set with bounds on its masses draws its own points. For any other, the points are drawn from
+    its worst case, which is refreshed now and then. That gives a subgradient at a point a few steps
+    back, and the error vanishes as the steps shorten.
+
     If `adaptive`, the points are stratified, and lambda and beta ride on the costs that they cut
     through: z holds their offsets from a linear function of x. That change of variables adds no
     bias. Without it, a cost that is flat in the outcome, such as a profit once stock has sold out,
     crosses them at all points at once whenever x moves, and the noise drowns the slope.
     """
 
-    def __init__(self, oracle: Oracle, rng: np.random.Generator, size: int, adaptive: bool) -> None:
+    def __init__(
+        self, oracle: Oracle, start: Trial, rng: np.random.Generator, size: int, adaptive: bool
+    ) -> None:
         model = oracle.model
         self._oracle = oracle
         self.n = sum(variable.size for variable in model.variables)
-        self._parts = []
-        for index, part in model.parts_on_points():
-            tape = Tape([part.cost], model.variables)
-            batches = _batches(tape, abilities.minibatches(part.ambiguity), rng, size, adaptive)
-            self._parts.append((index, part, tape, batches))
+        self._parts = [
+            (k, part, Tape([part.cost], model.variables)) for k, part in model.parts_on_points()
+        ]
+        self._batches: dict[PartOnPoints, Iterator[Batch]] = {}
+        self._refreshed = []
+        for _, part, tape in self._parts:
+            if draw := abilities.minibatches(part.ambiguity):
+                self._batches[part] = _batches(tape, draw, rng, size, adaptive)
+            else:
+                self._refreshed.append((part, tape))
+        self._rng, self._size, self._steps = rng, size, 0
+        self._prices = Prices(start) if model.robust_constraints else None
+        # A refresh looks at every point, so the steps between two look at half as many.
+        most = max((len(oracle.sets[part].points) for part, _ in self._refreshed), default=0)
+        self._interval = max(FEWEST_STEPS, most // (2 * size))
         self._affine = oracle.loss.is_affine()
         # Where the terms enter the loss linearly, their weights need no estimate of their values.
         self._tracks = not self._affine and term_weights(model) is None
@@ -45,10 +65,11 @@ class StochasticObjective:
         self._adaptive, self._origin = adaptive, np.zeros(self.n)
         self._drift = np.zeros((2 * len(self._parts), self.n))
 
-    def restart(self, x: Array, terms: Array) -> Array:
-        """Return z for this x, with the best multipliers."""
+    def restart(self, trial: Trial, radius: Array | None = None) -> Array:
+        """Return z for the trial's x, with the best multipliers. `radius` is a typical move."""
+        x, terms, self._steps = trial.x, trial.terms, 0
         multipliers = []
-        for k, (_, part, _, _) in enumerate(self._parts):
+        for k, (_, part, _) in enumerate(self._parts):
             costs = self._oracle.costs[part].costs(x)
             multiplier, threshold = part.multipliers(costs, self._oracle.sets[part])
             multipliers += [multiplier or 0.0, threshold]
@@ -56,7 +77,22 @@ class StochasticObjective:
                 self._drift[2 * k : 2 * k + 2] = self._slopes(part, x, costs, multiplier, threshold)
         self._origin, self._terms, self._count = x.copy(), terms.copy(), 0
         self._outer = self._oracle.outer(x, terms)
+        if self._prices and radius is not None:
+            descent = np.abs(trial.loss_slope) + np.abs(self._outer[2] @ trial.slopes)
+            self._prices.rescale(trial, radius, descent)
         return np.concatenate([x, multipliers])
+
+    def _refresh(self, x: Array) -> None:
+        """Work out the worst cases and the constraints at x. Outside the domain they stay."""
+        for part, tape in self._refreshed:
+            if (found := self._oracle.worst(part, x)) is not None:
+                draw = _draws_from(self._oracle.sets[part].points, *found[:2])
+                count = min(self._interval, max(1, POINTS_PER_DRAW // self._size))
+                self._batches[part] = _batches(
+                    tape, draw, self._rng, self._size, self._adaptive, count
+                )
+        if self._prices and (trial := self._oracle(x)) is not None:
+            self._prices.refresh(trial)
 
     def _slopes(
         self, part: PartOnPoints, x: Array, costs: Array, multiplier: float | None, threshold: float
@@ -84,10 +120,17 @@ class StochasticObjective:
         levels, along_x, along_levels = z[self.n :], gradient[: self.n], gradient[self.n :]
         levels = levels + self._drift.dot(x - self._origin)
         _, direct, through = self._outer if self._affine else self._oracle.outer(x, self._terms)
+        if self._steps % self._interval == 0:
+            self._refresh(x.copy())
+        self._steps += 1
+        if self._prices:
+            prices = self._prices(x)
+            direct = direct + prices @ self._prices.at.excess_slopes
+            through = through + prices @ self._prices.at.excess_weights
         along_x += direct
         estimates = np.zeros(len(self._terms)) if self._tracks else None
-        for index, part, tape, batches in self._parts:
-            bound, lower, upper = next(batches)
+        for index, part, tape in self._parts:
+            bound, lower, upper = next(self._batches[part])
             values = tape.forward(bound, x)
             costs, weight = tape.costs(values, len(lower)), through[index]
             multiplier, beta, share = levels[at], 0.0, 1.0
@@ -110,14 +153,30 @@ class StochasticObjective:
         return gradient
 
 
+def _draws_from(points: Array, costs: Array, probabilities: Array) -> abilities.Minibatches:
+    """Return minibatches from one distribution. Strata run from the cheapest to the dearest."""
+    order = np.argsort(costs)
+
+    def draw(
+        rng: np.random.Generator, count: int, size: int, stratify: bool
+    ) -> tuple[Array, Array, Array]:
+        rows = order[
+            abilities.drawn_rows(probabilities[order] + TINY, rng, count, size, stratify)[0]
+        ]
+        masses = np.full(len(rows), 1 / size)
+        return points[rows], masses, masses
+
+    return draw
+
+
 def _batches(
-    tape: Tape, draw: Any, rng: np.random.Generator, size: int, stratify: bool
-) -> Iterator[tuple[Values, Array, Array]]:
+    tape: Tape, draw: Any, rng: np.random.Generator, size: int, stratify: bool, count: int = 0
+) -> Iterator[Batch]:
     """Yield the tape's values on each minibatch, with its lower and upper masses.
 
     Many batches are drawn at once, since each call to NumPy costs more than its arithmetic.
     """
-    count = max(1, POINTS_PER_DRAW // size)
+    count = count or max(1, POINTS_PER_DRAW // size)
     while True:
         points, lower, upper = draw(rng, count, size, stratify)
         bound, drawn = tape.bind(points), len(points) // count

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cvxdro.inputs import Array
-from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.solvers.cuts.oracle import Trial
+from cvxdro.solvers.sgd.limits import Correction
 from cvxdro.solvers.sgd.minibatch import StochasticObjective
 from cvxdro.solvers.sgd.projection import Projection
 
@@ -17,10 +18,10 @@ FIRST_SLOPE = 1e-6  # of the largest effect: AdaGrad's sums start here, so that 
 
 class StepRule:
     def __init__(
-        self, objective: StochasticObjective, oracle: Oracle, project: Projection, start: Trial
+        self, objective: StochasticObjective, settle: Correction, project: Projection, start: Trial
     ) -> None:
-        self.objective, self.oracle, self.project, self.trial = objective, oracle, project, start
-        self.z = objective.restart(start.x, start.terms)
+        self.objective, self.settle, self.project, self.trial = objective, settle, project, start
+        self.z = objective.restart(start)
         self.searching = False  # still finding the scale, so longer runs would be wasted
         with np.errstate(all="ignore"):
             probes = np.nan_to_num(
@@ -28,6 +29,9 @@ class StepRule:
             )
         self.slopes = np.sqrt(np.mean(probes**2, axis=0))
         felt = self.slopes[: objective.n]
+        # An entry that the loss does not feel may still be felt by a constraint.
+        limited = np.abs(start.normals / start.excess_units[:, None]).max(axis=0, initial=0.0)
+        felt = np.where(felt > 0, felt, start.unit * limited)
         # The distance over which each entry changes the loss by as much as the outcome does.
         self.radius = np.divide(
             start.unit, felt, out=np.maximum(np.abs(start.x), 1.0), where=felt > 0
@@ -57,10 +61,8 @@ class Adaptive(StepRule):
         shifts = np.linalg.norm(effect) / start.unit
         radius = np.concatenate([self.radius, start.term_units[owners] * (0.1 + shifts)])
         squares = (FIRST_SLOPE * (effect.max(initial=0.0) or start.unit) / radius) ** 2
-        average = self._average(
-            self.objective.restart(start.x, start.terms), radius, squares, steps
-        )
-        trial = None if average is None else self.oracle(average[:n])
+        average = self._average(self.objective.restart(start, self.radius), radius, squares, steps)
+        trial = None if average is None else self.settle(average[:n], self.radius)
         self.searching = trial is None or abs(trial.loss - start.loss) > 0.3 * start.unit
         if trial is None:
             self.radius = self.radius / 8
@@ -106,21 +108,22 @@ class Published(StepRule):
     def __init__(
         self,
         objective: StochasticObjective,
-        oracle: Oracle,
+        settle: Correction,
         project: Projection,
         start: Trial,
         distance: float | None,
         gradient_bound: float | None,
     ) -> None:
-        super().__init__(objective, oracle, project, start)
+        super().__init__(objective, settle, project, start)
         if distance is None:
             start = self.trial = self._downhill(start)
-            self.z = objective.restart(start.x, start.terms)
+            self.z = objective.restart(start)
             # As far as it takes to remove the whole loss, in lambda and at the starting slopes.
             size = max(abs(start.loss), start.unit)
             reach = size / (np.linalg.norm(self.slopes[: objective.n]) or np.inf)
             distance = float(np.hypot(size, reach) / np.sqrt(2))
         self._first_step = np.sqrt(2) * distance / (gradient_bound or self._steepest(distance))
+        objective.restart(start, self.radius)
         self._k, self._weight, self._total = 0, 0.0, np.zeros(objective.n)
 
     def _downhill(self, start: Trial) -> Trial:
@@ -133,7 +136,7 @@ class Published(StepRule):
         best = start
         for length in 2.0 ** np.arange(-2, 40):
             x = self.project(start.x + length * direction, self.radius, self.radius)
-            trial = None if x is None else self.oracle(x)
+            trial = None if x is None else self.settle(x, self.radius)
             if trial is None or not trial.loss < best.loss:
                 break
             best = trial
@@ -164,5 +167,5 @@ class Published(StepRule):
                 self._total += size * self.z[:n]
                 z = self._feasible(self.z - size * self.objective.gradient(self.z), size)
                 self.z = self.z if z is None else z
-        self.trial = self.oracle(self._total / self._weight) or self.trial
+        self.trial = self.settle(self._total / self._weight, self.radius) or self.trial
         return self.trial

@@ -1,0 +1,125 @@
+"""A conic program with integers: HiGHS branches on linear cuts, and Clarabel supplies the cuts.
+
+Every dual vector z of a cone gives the cut zᵀs ≥ 0. With the integers fixed, the cuts from the
+optimal duals make the linear program exact for that choice, so no choice is tried twice. See
+Coey, Lubin and Vielma, "Outer approximation with conic certificates", arXiv:1808.05290.
+"""
+
+import copy
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
+from cvxdro.numerics.solving import strategies
+from cvxdro.numerics.solving.attempts import LIMITS, SOLVED, Attempt
+from cvxdro.numerics.solving.cone_cuts import ConeCuts
+from cvxdro.numerics.solving.cones import ConeProgram
+from cvxdro.tolerances import SOLVER_NOISE
+
+GAP = 1e-6  # of the objective, unless `mip_rel_gap` says otherwise
+NOISY_GAP = 1e-4  # of the objective: what the solvers' noise may leave once a choice repeats
+
+
+class Found(NamedTuple):
+    status: str  # CVXPY's
+    best: Attempt | None = None
+    gap: float = np.inf
+
+
+def solve(
+    data: dict[str, Any],
+    offset: float,
+    booleans: Array,
+    integers: Array,
+    solve_linear: Callable[[cp.Problem], float],
+    relative_gap: float,
+    deadline: float,
+) -> Found:
+    """Return the best solution and its true gap. `solve_linear` returns the gap of its own."""
+    whole = np.r_[booleans, integers].astype(int)
+    relaxed = continuous(data, offset, booleans, deadline)
+    if relaxed.status == "PrimalInfeasible":
+        return Found(cp.INFEASIBLE)
+    if relaxed.status == "DualInfeasible":
+        return Found(cp.settings.INFEASIBLE_OR_UNBOUNDED)
+    program = ConeProgram.from_data(data, offset)
+    x, rows = _linear_part(program, booleans, whole)
+    cuts, tried = ConeCuts(program, x), set()
+    latest, best, lower, upper = relaxed, None, -np.inf, np.inf
+    while time.perf_counter() < deadline:
+        cuts.add(latest.z)
+        master = cp.Problem(cp.Minimize(program.costs @ x), rows + cuts.constraints())
+        gap = solve_linear(master)
+        if master.status == cp.INFEASIBLE and best is None:
+            return Found(cp.INFEASIBLE)
+        if master.status not in cp.settings.SOLUTION_PRESENT:
+            raise cp.SolverError(f"HiGHS ended as {master.status} on the cuts of the cones.")
+        if not np.isfinite(gap) or x.value is None:
+            break
+        lower, choice = max(lower, master.value - gap), np.round(x.value[whole]) + 0.0
+        repeated = choice.tobytes() in tried
+        if not repeated:
+            tried.add(choice.tobytes())
+            latest = continuous(data, offset, booleans[:0], np.inf, whole, choice)
+            if latest.status in SOLVED and latest.objective < upper:
+                best, upper = latest, latest.objective
+                best.x[whole] = choice
+        if best is not None:
+            size, gap = abs(upper + offset), max(upper - lower, 0.0)
+            share = max(gap - SOLVER_NOISE * best.unit, 0.0) / (size or best.unit)
+            if share <= relative_gap or (repeated and master.status == cp.OPTIMAL):
+                close = share <= max(NOISY_GAP, 2 * relative_gap) and best.settled
+                return Found(cp.OPTIMAL if close else cp.OPTIMAL_INACCURATE, best, gap)
+        if master.status == cp.USER_LIMIT:
+            break
+        if repeated:
+            raise cp.SolverError("The cuts of the cones did not rule out an infeasible choice.")
+    return Found(cp.USER_LIMIT, best, max(upper - lower, 0.0))
+
+
+def continuous(
+    data: dict[str, Any],
+    offset: float,
+    booleans: Array,
+    deadline: float,
+    fixed: Array | None = None,
+    values: Array | None = None,
+) -> Attempt:
+    """Return the solution with `booleans` between 0 and 1, and the entries `fixed` at `values`."""
+    matrix, limits, dims = sp.csr_array(data["A"]), data["b"], copy.copy(data["dims"])
+    width, equal = matrix.shape[1], dims.zero
+    pins, box = picking(booleans[:0] if fixed is None else fixed, width), picking(booleans, width)
+    ends = np.repeat([1.0, 0.0], len(booleans))
+    dims.zero, dims.nonneg = equal + pins.shape[0], dims.nonneg + len(ends)
+    changed = {
+        "A": sp.vstack([matrix[:equal], pins, box, -box, matrix[equal:]]),
+        "b": np.r_[limits[:equal], [] if values is None else values, ends, limits[equal:]],
+        "dims": dims,
+    }
+    program = ConeProgram.from_data(data | changed, offset)
+    found = strategies.best_attempt(program, {}, False, deadline, cp.CLARABEL)
+    if found.status not in LIMITS and not np.isfinite(found.z).all():
+        raise cp.SolverError(f"Clarabel ended as {found.status} between two searches of HiGHS.")
+    return found._replace(z=np.r_[found.z[:equal], found.z[dims.zero + len(ends) :]])
+
+
+def _linear_part(
+    program: ConeProgram, booleans: Array, whole: Array
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Return the program's variables with their integers, and its linear constraints."""
+    width, matrix, cones = len(program.costs), sp.csr_array(program.matrix), program.cones
+    x = picking(whole, width).T @ cp.Variable(len(whole), integer=True)
+    if (rest := np.setdiff1d(np.arange(width), whole)).size:
+        x = x + picking(rest, width).T @ cp.Variable(len(rest))
+    rows = [x[booleans] >= 0, x[booleans] <= 1] if booleans.size else []
+    if equal := cones.dims.zero:
+        rows.append(matrix[:equal] @ x == program.limits[:equal])
+    if (loose := np.flatnonzero(cones.inequalities & np.isfinite(program.limits))).size:
+        rows.append(matrix[loose] @ x <= program.limits[loose])
+    return x, rows

@@ -1,0 +1,96 @@
+"""A ratio of a concave and a convex side, by Dinkelbach's method.
+
+The best ratio N / D is the λ at which the best of N − λ D is zero. Each step solves that ordinary
+model, and takes the ratio at its solution as the next λ. The ratio is taken where D is positive.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import cvxpy_internals
+from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.expressions import trees
+from cvxdro.solvers.result import Result
+from cvxdro.tolerances import SOLVER_NOISE
+
+MOST_STEPS = 30
+SETTLED = 1e-6  # of the ratio: a step that gains less is the last
+
+
+def solve(problem: cp.Problem, solve_convex: Callable[[cp.Problem], Result]) -> Result:
+    """Return the result of the last step, with the ratio as its value."""
+    top, bottom = problem.objective.expr.args
+    sense, variables = 1 if isinstance(problem.objective, cp.Maximize) else -1, problem.variables()
+    if not ((sense * top).is_concave() and (sense * bottom).is_convex()):
+        raise cp.DCPError(
+            f"{shorten(problem.objective.expr)} is no ratio that qcp=True takes. Maximise a "
+            "concave side over a convex one, or minimise a convex side over a concave one."
+        )
+    rows = problem.constraints + ([bottom >= 0] if bottom.is_concave() else [])
+    with cvxpy_internals.restoring(variables):
+        result = _search(top, bottom, sense, rows, solve_convex)
+    for variable in variables:
+        cvxpy_internals.assign(variable, result.decision.get(variable))
+    for row in problem.constraints:
+        cvxpy_internals.store_duals(row, None)
+    cvxpy_internals.store_outcome(problem, result.status, result.value)
+    return result
+
+
+def _search(
+    top: cp.Expression,
+    bottom: cp.Expression,
+    sense: int,
+    rows: list[cp.Constraint],
+    solve_convex: Callable[[cp.Problem], Result],
+) -> Result:
+    # The first step seeks the side that must be positive, up to a cap that keeps it bounded.
+    side = top if sense > 0 and not bottom.is_affine() else bottom
+    best = solve_convex(
+        cp.Problem(cp.Maximize(cp.minimum(side, 1) + 0 * (sense * (top - bottom))), rows)
+    )
+    if best.status not in cp.settings.SOLUTION_PRESENT or not best.decision:
+        return replace(best, value=None if best.value is None else sense * best.value)
+    if not bottom.value > 0:
+        raise _not_positive("denominator", bottom)
+    best, largest = replace(best, value=_ratio(top, bottom), gap=None), abs(bottom.value)
+    for _ in range(MOST_STEPS):
+        if best.value < 0 and not bottom.is_affine():
+            raise _not_positive("numerator", top)
+        step = solve_convex(cp.Problem(cp.Maximize(sense * (top - best.value * bottom)), rows))
+        if "unbounded" in step.status:
+            raise ModelError(
+                "The ratio keeps improving as the decision grows. Bound the variables."
+            )
+        if not step.decision:
+            break
+        largest = max(largest, abs(bottom.value))
+        noise = SETTLED * (abs(best.value) or SOLVER_NOISE)
+        if bottom.value <= SOLVER_NOISE * largest:
+            if step.value > noise * largest:
+                raise _not_positive("denominator", bottom)
+            return best
+        gain = sense * (_ratio(top, bottom) - best.value)
+        if gain > -noise:
+            best = replace(step, value=_ratio(top, bottom), gap=None)
+        if step.status == cp.USER_LIMIT:
+            break
+        if gain <= noise:
+            return best
+    warn("The search for the best ratio stopped early, so a better decision may exist.")
+    return replace(best, status=cp.USER_LIMIT)
+
+
+def _ratio(top: cp.Expression, bottom: cp.Expression) -> float:
+    return float(np.divide(trees.dense(top.value), trees.dense(bottom.value)).item())
+
+
+def _not_positive(name: str, side: cp.Expression) -> ModelError:
+    return ModelError(
+        f"The ratio's {name} {shorten(side, 80)} is not positive at the best decisions, so the "
+        "ratio cannot be optimised. Add a constant to it, or optimise one side with a limit on the "
+        "other."
+    )

@@ -1,0 +1,159 @@
+"""A catalogue, solved item by item: many terms, each in one or two entries of the decision.
+
+Each item's worst case is a small problem of its own, and gives a cut on its cost. One small linear
+program holds the cuts and the user's constraints, such as a budget, and so gives their dual values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import joblib
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro import cvxpy_internals
+from cvxdro.costs.numeric import NumericCost
+from cvxdro.display.progress import progress_bar
+from cvxdro.errors import warn
+from cvxdro.expressions import trees
+from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.part import Part, PartSolution
+from cvxdro.modeling.part_on_points import PartOnPoints, worst_of
+from cvxdro.numerics.solving import conic
+from cvxdro.reformulation import items
+from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.tolerances import ROUNDING, SOLVER_NOISE
+
+FEWEST_ITEMS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 80
+FURTHER = 30.0  # each time the cuts leave the loss unbounded, probes go this much further out
+WIDENINGS = 6
+
+
+@dataclass(eq=False)
+class _Item:
+    part: PartOnPoints
+    weight: float
+    entries: Array  # its places in the whole decision
+    cost: NumericCost
+    cuts: list[tuple[Array, float, Array]] = field(default_factory=list)  # slope, height, masses
+    at: Array | None = None  # where its worst case was last worked out
+    value: float = np.nan
+    priced: int = 0  # how many of its cuts the last linear program held
+
+
+def suits(model: Model) -> bool:
+    """Return whether the model is a catalogue with piecewise linear costs."""
+    if len(model.parts) < FEWEST_ITEMS or model.obstacle_to_subgradients():
+        return False
+    plain = all(part.cost.is_pwl() and not part.constraints for part in model.parts)
+    if not plain or model.robust_constraints or items.term_weights(model) is None:
+        return False
+    places = items.Places(model.variables)
+    used = [set(places.used_by(part.cost)) for part in model.parts]
+    return max(map(len, used)) <= MOST_ENTRIES and len(set().union(*used)) >= FEWEST_ITEMS
+
+
+def solve(
+    model: Model, recorder: Recorder, n_jobs: int | None, progress: bool | None
+) -> Outcome | None:
+    """Return the solution, or None if it takes the whole program to say what is wrong."""
+    catalogue, size = _items_of(model), sum(variable.size for variable in model.variables)
+    reach = np.zeros(size)
+    for item in catalogue:
+        reach[item.entries] = np.abs(item.part.points).max() or 1.0
+    best, gap, widenings = (np.inf, reach), np.inf, 0
+    with joblib.Parallel(n_jobs) as parallel, progress_bar(None, "saa: items", progress) as bar:
+        for probe in (0.0, 1.0):
+            _add_cuts(catalogue, probe * reach, parallel)
+        for _ in range(MOST_ROUNDS):
+            master, cuts = _master(model, catalogue)
+            report = conic.solve(master, ignore_dpp=True)
+            if "unbounded" in master.status and widenings < WIDENINGS:
+                widenings, ray = widenings + 1, np.sign(trees.pack(model.variables))
+                _add_cuts(catalogue, ray * reach * FURTHER**widenings, parallel)
+                continue
+            if master.status != cp.OPTIMAL:
+                return None
+            x, lower = trees.pack(model.variables), cvxpy_internals.solver_objective(master)
+            _add_cuts(catalogue, x, parallel)
+            values = np.array([item.weight * item.value for item in catalogue])
+            loss = values.sum() + trees.dense(items.sure_part(model).value).item()
+            best = min(best, (loss, x), key=lambda pair: pair[0])
+            gap = loss - lower
+            recorder.record(recorder.iterations + 1, best[0], lower)
+            bar.update()
+            if gap <= SOLVER_NOISE * np.abs(values).sum() + report.error:
+                duals = [
+                    (own, cvxpy_internals.read_duals(used))
+                    for own, used in zip(model.problem.constraints, model.constraints)
+                ]
+                saddles = _saddle_points(catalogue, cuts.dual_value, SOLVER_NOISE * abs(loss))
+                return Outcome(
+                    cp.OPTIMAL, loss, None, master.solver_stats, model.decision(), saddles, duals
+                )
+            if recorder.out_of_time:
+                warn("The solver reached its limit, so a better decision may exist. Raise it.")
+                trees.unpack(model.variables, best[1])
+                return Outcome(cp.USER_LIMIT, best[0], best[0] - lower, decision=model.decision())
+    return None
+
+
+def _items_of(model: Model) -> list[_Item]:
+    places, weights, found = items.Places(model.variables), items.term_weights(model), []
+    assert weights is not None
+    for index, part in model.parts_on_points():
+        entries = np.unique(places.used_by(part.cost) or [0])
+        own = places.variable_for(entries)
+        cost = NumericCost(places.restricted(part.cost, own, entries), [own], part.points)
+        found.append(_Item(part, weights[index], entries, cost))
+    return found
+
+
+def _add_cuts(catalogue: list[_Item], x: Array, parallel: joblib.Parallel) -> None:
+    """Add a cut at x for each item that has moved."""
+    moved = [
+        item
+        for item in catalogue
+        if item.at is None or not np.allclose(item.at, x[item.entries], rtol=ROUNDING, atol=0)
+    ]
+    costs = [item.cost.costs(x[item.entries]) for item in moved]
+    jobs = [(own, item.part.ambiguity, item.part.level) for own, item in zip(costs, moved)]
+    found = parallel(joblib.delayed(worst_of)(*job) for job in jobs)
+    for item, own, (masses, weights) in zip(moved, costs, found):
+        item.at, item.value = x[item.entries], weights @ own
+        slope = item.cost.gradient(item.at, weights)
+        item.cuts.append((slope, item.value - slope @ item.at, masses))
+
+
+def _master(model: Model, catalogue: list[_Item]) -> tuple[cp.Problem, Any]:
+    """Return the model with each item's cost above its cuts, and that constraint."""
+    x, t = cp.hstack([trees.flat(v) for v in model.variables]), cp.Variable(len(catalogue))
+    cuts = [(k, item, cut) for k, item in enumerate(catalogue) for cut in item.cuts]
+    for item in catalogue:
+        item.priced = len(item.cuts)
+    starts = np.cumsum([0, *(len(item.entries) for _, item, _ in cuts)])
+    columns = np.concatenate([item.entries for _, item, _ in cuts])
+    slopes = sp.csr_array(
+        (np.concatenate([cut[0] for *_, cut in cuts]), columns, starts), (len(cuts), x.size)
+    )
+    above = slopes @ x + np.array([cut[1] for *_, cut in cuts]) <= t[[k for k, _, _ in cuts]]
+    loss = np.array([item.weight for item in catalogue]) @ t + items.sure_part(model)
+    return cp.Problem(cp.Minimize(loss), [*model.constraints, above]), above
+
+
+def _saddle_points(
+    catalogue: Sequence[_Item], prices: Array, tolerance: float
+) -> dict[Part, PartSolution]:
+    """Return each item's worst cases, mixed by the prices of their cuts."""
+    found: dict[Part, PartSolution] = {}
+    for item in catalogue:
+        count = item.priced
+        own, prices = np.maximum(prices[:count], 0.0), prices[count:]
+        masses = own @ np.array([cut[2] for cut in item.cuts[:count]])
+        found[item.part] = PartSolution(
+            None, None, masses / own.sum() if own.any() else None, tolerance
+        )
+    return found
