@@ -120,3 +120,45 @@ class AnyOutcome(OnSupport, PiecewiseAmbiguity):
 
     def __repr__(self) -> str:
         return f"the support of {self._source!r}"
+
+
+class AnyNearOutcome(OnSupport, PiecewiseAmbiguity):
+    """The outcomes that a ball of order ∞ reaches. Their highest cost is its CVaR on one sample."""
+
+    def __init__(self, ball: Any) -> None:
+        super().__init__(ball)
+        self.coverage, self._ball, self.anchors = Coverage(), ball, ball.anchors
+        self.separable, self.smooth, self.takes = ball.separable, ball.smooth, ball.takes
+        self._level = 1 - ball.weights[ball.weights > 0].min() or None
+
+    @property
+    def moving(self) -> Array:
+        return self._ball.moving
+
+    def check(self) -> None:
+        self._ball.check()
+
+    def on_anchors(self, chosen: Array) -> "AnyNearOutcome":
+        return AnyNearOutcome(self._ball.on_anchors(chosen))
+
+    def dual(self, pieces: Pieces, level: float | None) -> Dual:
+        return self._ball.dual(pieces, self._level)
+
+    def worst_value(self, pieces: Pieces, level: float | None) -> float:
+        return self._ball.worst_value(pieces, self._level)
+
+    def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
+        points = self._ball.worst_distribution(pieces, None, cost).points
+        return Distribution(points[[cost(points).argmax()]], np.ones(1))
+
+    def derivation(self) -> list[Step]:
+        near = Step(
+            "No outcome is further than r from a sample",
+            "min t  subject to  b_k + sup { a_kᵀξ : ‖ξ − ξ_i‖ ≤ r } ≤ t  for each i and k",
+            r"\min\ t \quad \text{s.t.} \quad b_k +"
+            r" \sup_{\|\xi - \xi_i\| \le r} a_k^\top \xi \le t",
+        )
+        return [HIGHEST, near]
+
+    def __repr__(self) -> str:
+        return f"the outcomes that {self._ball!r} reaches"

@@ -50,6 +50,10 @@ class Ambiguity(ReleasedAttributes, ABC):
         A box around every outcome that it gives probability to.
     parameters, stand_ins
         The CVXPY parameters that it depends on, and the variables that describe its outcome.
+    variables
+        The decision variables that it depends on, such as a price.
+    stays_near_its_samples : bool
+        Whether it reaches less than its `region`. It then has `everywhere`, for constraints.
     has_points : bool
         Whether it is a `PointAmbiguity`. If not, it is a `PiecewiseAmbiguity`.
     only_at_points : bool
@@ -59,6 +63,8 @@ class Ambiguity(ReleasedAttributes, ABC):
     support: Support
     parameters: Sequence[cp.Parameter] = ()
     stand_ins: Sequence[cp.Variable] = ()
+    variables: Sequence[cp.Variable] = ()
+    stays_near_its_samples = False
     has_points = False
     only_at_points = False
 

@@ -62,6 +62,8 @@ def highest(
     if isinstance(region, Box):
         low, high = (end.reshape(fixed.random.shape) for end in (box.low, box.high))
         region = Box(low, high, box.units)
+    if any(each.tree for each in trees.find(Recourse, cost, *constraints)):
+        return np.inf  # off its tree, nothing says what is chosen
     if trees.find(Recourse, cost):
         rows = [fixed(row) for row in second_stage.with_domains(cost, constraints)]
         return _second_stage(fixed(cost), rows, fixed.random, region)

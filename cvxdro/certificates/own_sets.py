@@ -24,8 +24,8 @@ from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part, PartSolution
-from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.parts.base import Part, PartSolution
+from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.numerics.regions import Box
 
 ROUNDS, NEW_CELLS = 4, 300

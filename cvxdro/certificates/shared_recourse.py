@@ -9,7 +9,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import UNSOLVED, Part
+from cvxdro.modeling.parts.base import UNSOLVED, Part
 from cvxdro.modeling.terms import WorstCase
 
 ASSUMPTION = "the recourse that terms share is chosen to minimise the priced sum of their costs"

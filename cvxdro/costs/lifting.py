@@ -14,6 +14,7 @@ from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
 
 RELATIONS: dict[type, Callable[[cp.Expression], cp.Constraint]] = {
     Inequality: lambda expression: expression <= 0,
@@ -28,7 +29,8 @@ class Lifter:
     """Lifts expressions to one set of points, with one copy of each `Recourse` at each point.
 
     `variables` stay variables and the rest are fixed at their values. `reference` is as in
-    `Tape.lift`. If `symbolic`, parameters stay parameters.
+    `Tape.lift`. If `symbolic`, parameters stay parameters. If `solved`, a recourse on a tree keeps
+    the choices that it has.
     """
 
     def __init__(
@@ -37,10 +39,11 @@ class Lifter:
         variables: Sequence[cp.Variable],
         reference: Callable[[], Array | None] = lambda: None,
         symbolic: bool = False,
+        solved: bool = False,
     ) -> None:
-        self.symbolic = symbolic
+        self.symbolic, self._solved = symbolic, solved
         self.points, self._variables, self._reference = points, variables, reference
-        self._stacked: dict[Recourse, cp.Variable] = {}
+        self._stacked: dict[Recourse, cp.Expression] = {}
         self._bounds: list[cp.Constraint] = []
 
     def moved_to(self, points: Array) -> "Lifter":
@@ -63,16 +66,31 @@ class Lifter:
     ) -> list[cp.Expression]:
         for recourse in trees.find(Recourse, *roots):
             if recourse not in self._stacked:
-                flags = ("nonneg", "nonpos", "integer", "boolean")
-                attributes = {flag: recourse.attributes[flag] for flag in flags}
-                self._stacked[recourse] = cp.Variable(
-                    recourse.size * len(self.points), **attributes
-                )
+                self._stacked[recourse] = self._copies_of(recourse)
                 for bound in recourse.bound_constraints:
                     self._bounds += self.constraint(bound)
         leaves = [*self._variables, *(trees.find(cp.Parameter, *roots) if self.symbolic else ())]
         reference = self._at_reference(leaves)
         return Tape(roots, leaves).lift(self.points, self._stacked, reference, definitions)
+
+    def _copies_of(self, recourse: Recourse) -> cp.Expression:
+        flags = ("nonneg", "nonpos", "integer", "boolean")
+        attributes = {flag: recourse.attributes[flag] for flag in flags}
+        if recourse.tree is None:
+            return cp.Variable(recourse.size * len(self.points), **attributes)
+        if self._solved:
+            return cp.Constant(recourse.tree.choices_at(self.points, recourse.values))
+        nodes = recourse.tree.nodes(self.points)
+        return picking(nodes, nodes.max() + 1) @ cp.Variable(nodes.max() + 1, **attributes)
+
+    def with_variables(self, more: Sequence[cp.Variable]) -> "Lifter":
+        """Return a lifter in which these stay variables too."""
+
+        def reference() -> Array | None:
+            x = self._reference()
+            return x if x is None else np.r_[x, np.zeros(sum(each.size for each in more))]
+
+        return Lifter(self.points, [*self._variables, *more], reference, self.symbolic)
 
     def _at_reference(self, leaves: Sequence[cp.Expression]) -> Callable[[], Array | None]:
         def reference() -> Array | None:

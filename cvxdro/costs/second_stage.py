@@ -86,7 +86,7 @@ def _least_costs(
     roots: list[cp.Expression], constraints: Sequence[cp.Constraint], points: Array
 ) -> Array:
     for slack in (0.0, SOLVER_NOISE):
-        lifter = Lifter(points, [], lambda: np.zeros(0))
+        lifter = Lifter(points, [], lambda: np.zeros(0), solved=True)
         costs = lifter.expressions(roots)
         status, unit = _minimise(cp.sum(costs[-1]), _lifted(lifter, constraints, slack))
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -113,7 +113,7 @@ def polish(
     lifted = lifter.expressions(costs)
     sizes = [float(np.abs(values).max()) or 1.0 for values in now]
     rows = _lifted(lifter, constraints, 0.0)
-    if len(costs) > 1:
+    if len(costs) > 1 or any(each.tree for each in trees.find(Recourse, *costs, *constraints)):
         rows += [new <= old + NO_RISE * size for new, old, size in zip(lifted, now, sizes)]
     status, _ = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
     if status != cp.OPTIMAL:

@@ -1,11 +1,11 @@
-"""A recourse that follows one affine rule."""
+"""What a recourse may react to: an affine rule, a rule for each sample, or a scenario tree."""
 
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.errors import DataError, ModelError, shorten, warn
 from cvxdro.inputs import Array, columns, frames
 from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.pieces import picking
@@ -47,6 +47,82 @@ class AffineRule:
         return np.asarray(self._level.value.reshape(self._shape) - slopes @ self._centre)
 
 
+class PerSampleRule:
+    """y_i + Y_i (ξ − ξ_i) + v_i u for each sample i, in the outcome (ξ, u, e) of `SeenMoves`."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], random: Any, longer: Any) -> None:
+        self.random, self._shape = random, shape
+        self._samples = random.ambiguity.anchors.reshape(-1, random.size)
+        size, (count, width) = int(np.prod(shape)), self._samples.shape
+        self._level = cp.Variable((count, size), name=f"{name}_level")
+        self._slopes = cp.Variable((count, size * (width + 1)), name=f"{name}_slopes")
+        marks = longer[width + 1 :]
+        moves = longer[: width + 1] - marks @ np.c_[self._samples, np.zeros(count)]
+        entry, column = np.divmod(np.arange(size * (width + 1)), width + 1)
+        products = cp.multiply(picking(column, width + 1) @ moves, marks @ self._slopes)
+        choice = marks @ self._level + picking(entry, size).T @ products
+        self.expression = cp.reshape(choice, shape, order="C")
+
+    @property
+    def slopes(self) -> Array | None:
+        if self._slopes.value is None:
+            return None
+        return self._slopes.value.reshape(len(self._samples), *self._shape, -1)
+
+    @property
+    def intercept(self) -> Array | None:
+        return None if self._level.value is None else self._level.value.reshape(-1, *self._shape)
+
+
+class Tree:
+    """Rows that agree in the columns that an entry sees share a *node*, and so a choice."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], depends_on: Any, random: Any) -> None:
+        own, self.random, self._name = random.ambiguity, random, name
+        if not own.only_at_points:
+            raise ModelError(
+                f"{name} has depends_on and no rule, which needs a set on the rows of a scenario "
+                'tree, such as DivergenceAmbiguity. Under this one, pass rule="affine".'
+            )
+        self._seen = _visible(depends_on, (*shape, random.size), own.data).reshape(-1, random.size)
+        self._points = own.points.reshape(len(own.points), -1)
+        partial = [self._numbers(self._points, seen) for seen in self._seen if not seen.all()]
+        rows = len(np.unique(self._points, axis=0))
+        if rows > 1 and any(numbers.max() + 1 == rows for numbers in partial):
+            warn(
+                f"No two outcomes agree in the columns that {name} depends on, so it knows the "
+                'whole outcome. Round those columns to form a tree, or pass rule="affine".'
+            )
+
+    @staticmethod
+    def _numbers(table: Array, seen: Array) -> Array:
+        visible = np.c_[np.zeros(len(table)), table[:, seen] + 0.0]
+        return np.unique(visible, axis=0, return_inverse=True)[1].ravel()
+
+    def nodes(self, points: Array) -> Array:
+        """Return the node of each entry at each point, stacked entry by entry."""
+        numbers = [self._numbers(points.reshape(len(points), -1), seen) for seen in self._seen]
+        starts = np.cumsum([0, *(own.max() + 1 for own in numbers)])
+        return np.concatenate([start + own for start, own in zip(starts, numbers)])
+
+    def choices_at(self, points: Array, values: Array | None) -> Array:
+        """Return the solved `values` at other outcomes, stacked. Each must be at a known node."""
+        if values is None:
+            raise ModelError(
+                f"{self._name} has no values on its tree yet. Solve the problem first."
+            )
+        count = len(self._points)
+        nodes = self.nodes(np.r_[self._points, points.reshape(len(points), -1)])
+        nodes, choices = nodes.reshape(len(self._seen), -1), np.full(nodes.max() + 1, np.nan)
+        choices[nodes[:, :count]] = values.reshape(count, -1).T
+        if (unknown := np.isnan(found := choices[nodes[:, count:]]).any(axis=0)).any():
+            raise ModelError(
+                f"The outcome {shorten(points[unknown.argmax()])} is at no node of the tree of "
+                f'{self._name}, so nothing says what is chosen there. Use rule="affine".'
+            )
+        return found.ravel()
+
+
 def _visible(depends_on: Any, shape: tuple[int, ...], data: Observations) -> Array:
     """Return which columns each entry of a rule may see, as booleans shaped like its slopes."""
     names, matrix = data.columns, data.matrix
@@ -69,10 +145,14 @@ def _visible(depends_on: Any, shape: tuple[int, ...], data: Observations) -> Arr
 
 
 def check_rule(rule: Any, depends_on: Any, attributes: dict[str, Any]) -> None:
-    if rule is None and depends_on is not None:
-        raise ModelError('depends_on needs rule="affine": a recourse with no rule sees everything.')
-    if rule is not None and not (isinstance(rule, str) and rule == "affine"):
-        raise ModelError(f'rule must be "affine" or None, got {shorten(repr(rule), 40)}.')
+    if rule is not None and not (isinstance(rule, str) and rule in ("affine", "per-sample")):
+        raise ModelError(
+            f'rule must be "affine", "per-sample" or None, got {shorten(repr(rule), 40)}.'
+        )
+    if rule == "per-sample" and depends_on is not None:
+        raise ModelError(
+            'A rule for each sample knows the whole sample. With depends_on, use rule="affine".'
+        )
     if rule and (attributes.get("integer") or attributes.get("boolean")):
         raise ModelError(
             "An affine rule cannot be an integer at every outcome. Use a cvxpy.Variable for a "

@@ -1,6 +1,7 @@
 """The two leaves that cvxdro adds to CVXPY's expressions."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import cvxpy as cp
@@ -9,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Ambiguity
+from cvxdro.ambiguity.by_pieces.seen_moves import SeenMoves
+from cvxdro.ambiguity.by_pieces.wasserstein import WassersteinAmbiguity
 from cvxdro.bands.base import Band
 from cvxdro.cvxpy_internals import KeepsIds, Leaf, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
-from cvxdro.expressions.decision_rules import AffineRule, check_rule
+from cvxdro.expressions.decision_rules import AffineRule, PerSampleRule, Tree, check_rule
 from cvxdro.inputs import Array, as_floats, columns, frames
 
 RECOURSE_ATTRIBUTES = ("nonneg", "nonpos", "integer", "boolean", "bounds")
@@ -83,6 +86,16 @@ class RandomVariable(KeepsIds, Leaf):
         if not self.shape:
             raise TypeError(f"The random variable {self._name} is a scalar, and has no entries.")
         return (Leaf.__getitem__(self, place) for place in range(self.shape[0]))
+
+    @cached_property
+    def with_its_move(self) -> "RandomVariable":
+        """The longer outcome that a rule for each sample sees."""
+        if not isinstance(self.ambiguity, WassersteinAmbiguity):
+            raise ModelError(
+                f'rule="per-sample" needs a WassersteinAmbiguity, and {self._name} has a '
+                f'{type(self.ambiguity).__name__}. Use rule="affine", or no rule if it has points.'
+            )
+        return RandomVariable(SeenMoves(self.ambiguity), self._name)
 
     @property
     def loc(self) -> "_ByName":
@@ -207,18 +220,21 @@ class Recourse(KeepsIds, cp.Variable):
 
     Parameters
     ----------
-    rule : "affine", optional
-        The choice is intercept + slopes @ outcome. That restricts it, but works under every set.
+    rule : {"affine", "per-sample"}, optional
+        "affine" is intercept + slopes @ outcome. That restricts it, but works under every set.
+        Under a Wasserstein ball, "per-sample" gives each sample its own rule, in the move and its
+        length. That is tighter, and at other outcomes the second stage is solved afresh.
     depends_on : column positions or names, optional
-        The columns that are known when a rule is applied; () for none. Booleans shaped like the
-        slopes say it entry by entry.
+        The columns that are known when the choice is made; () for none. Booleans shaped like the
+        slopes say it entry by entry. With no rule, rows that agree in them share a choice.
 
     Attributes
     ----------
     values : array of shape (S, *shape), or None
         After a solve with no rule, the choice at each point.
     intercept, slopes : arrays of shapes `shape` and (*shape, m), or None
-        After a solve, the rule.
+        After a solve, the rule. With "per-sample" each has a first axis for the samples, and the
+        slopes are in the move from the sample and, last, in its length.
     """
 
     def __init__(
@@ -241,20 +257,26 @@ class Recourse(KeepsIds, cp.Variable):
         self.rule, self._depends_on = rule, depends_on
         if frames.is_frame(depends_on) and len(self.shape) == 1:  # its rows are our entries
             cvxpy_internals.set_labels(self, (frames.row_labels(depends_on),))
-        self.policy: AffineRule | None = None
+        self.policy: AffineRule | PerSampleRule | None = None
+        self.tree: Tree | None = None
         self.values: Array | None = None
         # The terms that it has appeared in, for `evaluate` on a bare cost.
         self.second_stages: list[SecondStage] = []
 
-    def policy_for(self, random: RandomVariable) -> AffineRule:
-        if self.policy is None:
-            self.policy = AffineRule(self.name(), self.shape, self._depends_on, random)
-        if self.policy.random is not random:
+    def react_to(self, random: RandomVariable) -> None:
+        """Make its rule or its tree, if it has one, for this random variable."""
+        name, known = self.name(), self.policy or self.tree
+        if known is not None and known.random is not random:
             raise ModelError(
-                f"The rule {self.name()} reacts to two random variables. Give each its own "
-                "Recourse, or join them in one vector variable."
+                f"The rule {name} reacts to two random variables. Give each its own Recourse, or "
+                "join them in one vector variable."
             )
-        return self.policy
+        if known is None and self.rule == "affine":
+            self.policy = AffineRule(name, self.shape, self._depends_on, random)
+        elif known is None and self.rule:
+            self.policy = PerSampleRule(name, self.shape, random, random.with_its_move)
+        elif known is None and self._depends_on is not None:
+            self.tree = Tree(name, self.shape, self._depends_on, random)
 
     @property
     def intercept(self) -> Array | None:

@@ -16,13 +16,22 @@ def as_radius(radius: Any) -> Any:
     return radius if radius.parameters() else present(radius)
 
 
+def as_price(price: Any) -> cp.Expression:
+    """Return a price on transport, which may also be a variable."""
+    if not isinstance(price, cp.Expression):
+        return cp.Constant(as_positive(price, "price", allow_zero=True))
+    if price.shape or not price.is_affine():
+        raise DataError(f"price must be a number or a scalar affine expression: {shorten(price)}.")
+    return price
+
+
 def parameters_of(radius: Any) -> list[cp.Parameter]:
     return radius.parameters() if isinstance(radius, cp.Expression) else []
 
 
-def present(radius: Any) -> float:
+def present(radius: Any, name: str = "radius") -> float:
     if not isinstance(radius, cp.Expression):
         return radius
     if radius.value is None:
-        raise cp.error.ParameterError(f"The radius {radius.name()} has no value.")
-    return as_positive(float(radius.value), "radius", allow_zero=True)
+        raise cp.error.ParameterError(f"The {name} {radius.name()} has no value.")
+    return as_positive(float(radius.value), name, allow_zero=True)

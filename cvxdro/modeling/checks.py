@@ -1,23 +1,27 @@
 """Check a cost and its constraints when a term is made, so that errors point at that line."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 
-from cvxdro.ambiguity.anywhere import AnyOutcome, AnyPoint
+from cvxdro.ambiguity.anywhere import AnyNearOutcome, AnyOutcome, AnyPoint
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.pieces.affine_pieces import structure_of
+from cvxdro.costs.pieces.maxima import NotPiecewise
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.convexity import dcp_error
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling import whole_support
-from cvxdro.modeling.part import Part
-from cvxdro.modeling.part_on_points import PartOnPoints
-from cvxdro.modeling.part_without_points import PartWithoutPoints
+from cvxdro.modeling.parts import lifted
+from cvxdro.modeling.parts.base import Part
+from cvxdro.modeling.parts.on_points import PartOnPoints
+from cvxdro.modeling.parts.without_points import PartWithoutPoints
 from cvxdro.numerics.constraints import without_open_ends
 from cvxdro.numerics.regions import Box
 
@@ -104,7 +108,7 @@ def checked_parts(
         share, held = _with_rules(random, share, held)
         check_no_stand_ins([random], [v for item in [share, *held] for v in item.variables()])
         ambiguity = _whole_support(random, share) if over_support else None
-        kind = PartOnPoints if (ambiguity or random.ambiguity).has_points else PartWithoutPoints
+        kind = _kind_of_part(random, ambiguity or random.ambiguity, share, held)
         part = kind(random, share, held, level, ambiguity)
         if not share.is_convex() and not _convex_at_points(part):
             if loss.is_convex():
@@ -119,6 +123,20 @@ def checked_parts(
                 f"{shorten(constraint, 160)} in subject_to is not a convex constraint."
             )
     return parts
+
+
+def _kind_of_part(
+    random: RandomVariable, ambiguity: Ambiguity, cost: cp.Expression, rows: list[cp.Constraint]
+) -> Callable[..., Part]:
+    if ambiguity.has_points:
+        return PartOnPoints
+    if any(each.rule for each in trees.find(Recourse, cost, *rows)):
+        if ambiguity is not random.ambiguity:
+            raise ModelError('max_over_support takes rule="affine", but not rule="per-sample".')
+        return lifted.PerSamplePart
+    if lifted.takes_features(ambiguity) and lifted.concave_features(cost, random):
+        return lifted.ConcavePart
+    return PartWithoutPoints
 
 
 def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp.Variable]) -> None:
@@ -138,10 +156,12 @@ def _with_rules(
 
     A rule is an expression in ordinary variables, and its sign and bounds are constraints.
     """
-    ruled = [each for each in trees.find(Recourse, cost, *constraints) if each.rule]
+    for each in (every := trees.find(Recourse, cost, *constraints)):
+        each.react_to(random)
+    ruled = [each for each in every if each.rule == "affine"]
     if not ruled:
         return cost, constraints
-    swaps = {each: each.policy_for(random).expression for each in ruled}
+    swaps = {each: each.policy.expression for each in ruled if each.policy}
     rows = constraints + [row for each in ruled for row in each.domain]
     return trees.substitute(cost, swaps), [trees.substitute(row, swaps) for row in rows]
 
@@ -153,6 +173,11 @@ def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
     own: Any = random.ambiguity
     if own.only_at_points:
         return AnyPoint(own, own.points)
+    if own.stays_near_its_samples:
+        with suppress(NotPiecewise):
+            structure_of(cost, own.moving, separable=own.separable, smooth=own.smooth)
+            return AnyNearOutcome(own)
+        whole_support.warn_of_the_whole_box(cost)
     if not trees.find(Recourse, cost) and isinstance(own.region, Box):
         valued = all(parameter.value is not None for parameter in cost.parameters())
         corners = whole_support.corners_for(own.region, random, [cost])

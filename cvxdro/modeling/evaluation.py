@@ -56,7 +56,7 @@ def evaluate(
             "evaluate takes a cost or one worst-case term, not an expression of terms. "
             "Evaluate each term and combine the arrays."
         )
-    recourse = [each for each in trees.find(Recourse, cost) if not each.rule]
+    recourse = [each for each in trees.find(Recourse, cost) if each.rule != "affine"]
     if recourse and constraints is None:
         sense, constraints = (
             second_stage.declared_sense(cost),
@@ -75,7 +75,7 @@ def evaluate(
 
 
 def with_rules_applied(item: Any) -> Any:
-    ruled = [each for each in trees.find(Recourse, item) if each.rule]
+    ruled = [each for each in trees.find(Recourse, item) if each.rule == "affine"]
     for each in ruled:
         if each.policy is None or each.intercept is None:
             raise ModelError(f"The rule {each.name()} has no value yet. Solve the problem first.")

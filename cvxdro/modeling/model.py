@@ -16,8 +16,8 @@ from cvxdro.expressions.convexity import dcp_error
 from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers, outside_expectation
 from cvxdro.inputs import Array
 from cvxdro.modeling.checks import check_no_stand_ins
-from cvxdro.modeling.part import Part
-from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.parts.base import Part
+from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.modeling.terms import WorstCase
 
 CLEARLY_BROKEN = 1e-4  # of a constraint's constant side

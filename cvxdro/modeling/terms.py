@@ -17,7 +17,7 @@ from cvxdro.expressions import labels, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage
 from cvxdro.inputs import Array, as_fraction
 from cvxdro.modeling import checks
-from cvxdro.modeling.part import UNSOLVED, Part, PartSolution
+from cvxdro.modeling.parts.base import UNSOLVED, Part, PartSolution
 
 
 class WorstCase(KeepsIds, OpaqueAtom):
@@ -61,6 +61,12 @@ class WorstCase(KeepsIds, OpaqueAtom):
         checks.check_leaves_and_shapes(items, function)
         variables = [v for item in items for v in item.variables() if not isinstance(v, Recourse)]
         of_sets = [p for r in trees.find(RandomVariable, *items) for p in r.ambiguity.parameters]
+        variables += [
+            v
+            for r in trees.find(RandomVariable, *items)
+            for v in r.ambiguity.variables
+            if not over_support
+        ]
         leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *items, *of_sets)])
         super().__init__(*(leaves or [cp.Constant(0.0)]))
         # A recourse may get its random variable from a term that is not written yet.

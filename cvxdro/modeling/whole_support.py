@@ -36,9 +36,50 @@ def everywhere(
     rows = _at_corners(random, staged, lifter) if staged else []
     for row in constraints:
         if trees.find(RandomVariable, row) and not trees.find(Recourse, row):
-            exact = by_pieces(random.ambiguity.region, row, lifter)
+            exact = None
+            if random.ambiguity.stays_near_its_samples:
+                exact = near_the_samples(random.ambiguity, row, lifter)
+                if exact is None:
+                    warn_of_the_whole_box(row)
+            exact = by_pieces(random.ambiguity.region, row, lifter) if exact is None else exact
             rows += _at_corners(random, [row], lifter) if exact is None else exact
     return rows
+
+
+def near_the_samples(
+    ambiguity: Any, row: cp.Constraint, lifter: Lifter
+) -> list[cp.Constraint] | None:
+    """Return a constraint at all that each sample can reach, or None unless it has pieces."""
+    if type(row) not in RELATIONS:
+        return None
+    rows = []
+    for side in _sides(row):
+        try:
+            structure = structure_of(side, ambiguity.moving, separable=ambiguity.separable)
+        except NotPiecewise:
+            return None
+        if structure.nonlinear_factor is not None:
+            return None
+        lifter.require_lasting(structure.by_present_signs, row)
+        pieces = structure.pieces(ambiguity.anchors, lifter.at_points)
+        heights, limits = ambiguity.everywhere(pieces)
+        zeros = cp.Constant(np.zeros(side.size * len(ambiguity.anchors)))
+        rows += limits + pieces.under(heights, zeros)
+    return rows
+
+
+def warn_of_the_whole_box(item: object) -> None:
+    warn(
+        f"{shorten(item, 80)} is taken on the whole support, which is more than the ball reaches. "
+        "For just that, write it with affine terms, maximum and abs."
+    )
+
+
+def _sides(row: cp.Constraint) -> list[cp.Expression]:
+    """Return the expressions that a constraint keeps at or below zero."""
+    if isinstance(row, Equality | Zero):
+        return [row.expr, -row.expr]
+    return [-row.expr if type(row) is NonNeg else row.expr]
 
 
 def pieces_on(region: Region, expression: cp.Expression) -> Structure | None:
@@ -54,9 +95,7 @@ def by_pieces(region: Region, row: cp.Constraint, lifter: Lifter) -> list[cp.Con
     if type(row) not in RELATIONS:
         return None
     equality, rows = isinstance(row, Equality | Zero), []
-    for side in (
-        [row.expr, -row.expr] if equality else [-row.expr if type(row) is NonNeg else row.expr]
-    ):
+    for side in _sides(row):
         if (structure := pieces_on(region, side)) is None:
             return None
         lifter.require_lasting(structure.by_present_signs, row)

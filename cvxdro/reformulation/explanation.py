@@ -12,7 +12,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part
+from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.reformulation import conflict, finite_program
 

@@ -22,7 +22,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Epigraph, Part, PartSolution
+from cvxdro.modeling.parts.base import Epigraph, Part, PartSolution
 
 NO_PRICE = 1e-6  # of the largest dual value at the points: a smaller one is a solver's noise
 
@@ -100,7 +100,7 @@ def _stage(random: RandomVariable, parts: list[Part], lifter: Lifter) -> Stage:
 
 
 def _constraints_of(parts: Sequence[Part]) -> list[cp.Constraint]:
-    return list(dict.fromkeys(row for part in parts for row in part.constraints))
+    return list(dict.fromkeys(row for part in parts for row in part.staged_constraints))
 
 
 def invert(inverse: Inverse, tolerance: float) -> Solution:
@@ -114,7 +114,7 @@ def invert(inverse: Inverse, tolerance: float) -> Solution:
         multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
         solutions[part] = PartSolution(multiplier, None, epigraph.probabilities(), tolerance)
     for stage in inverse.stages:
-        parts = [part for part in stage.parts if part.recourse]
+        parts = [part for part in stage.parts if part.recourse and part.ambiguity.has_points]
         if not parts:
             continue
         constraints = _constraints_of(parts)

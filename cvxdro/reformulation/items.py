@@ -19,7 +19,7 @@ from cvxdro.cvxpy_internals import nonneg_wrap, restoring
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part
+from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.pieces import picking
 
 ENTRY_BY_ENTRY = ("nonneg", "nonpos", "bounds")  # the attributes that tie no two entries

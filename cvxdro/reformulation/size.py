@@ -16,8 +16,8 @@ from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part
-from cvxdro.modeling.part_without_points import PartWithoutPoints
+from cvxdro.modeling.parts.base import Part
+from cvxdro.modeling.parts.without_points import PartWithoutPoints
 from cvxdro.numerics.solving import memory
 
 ROWS_PER_CASE = 2  # at each point: the most that a set's own dual adds, for one case
@@ -91,7 +91,7 @@ def _at_few_points(part: Part, count: int) -> list[cp.Constraint]:
     """Return the rows of the part's program on a few of its points."""
     chosen = _typical(part.points, count)
     lifter, top = Lifter(part.points[chosen], part.variables), cp.Variable()
-    if isinstance(part, PartWithoutPoints):
+    if isinstance(part, PartWithoutPoints) and part.structure().nonlinear_factor is None:
         smaller = part.ambiguity.at_present_values().on_anchors(chosen)
         dual = smaller.dual(part.structure().pieces(smaller.anchors, lifter.at_points), part.level)
         return [dual.value <= top, *dual.constraints]

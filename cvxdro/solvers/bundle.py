@@ -9,7 +9,7 @@ from cvxdro.display.progress import progress_bar
 from cvxdro.errors import warn
 from cvxdro.inputs import Array, as_count, as_positive
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part, PartSolution
+from cvxdro.modeling.parts.base import Part, PartSolution
 from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import Oracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial

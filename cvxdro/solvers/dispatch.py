@@ -13,7 +13,7 @@ from cvxdro.cvxpy_internals import assign
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
-from cvxdro.modeling.part import UNSOLVED
+from cvxdro.modeling.parts.base import UNSOLVED
 from cvxdro.numerics.solving.solver_options import seconds_until
 from cvxdro.solvers import bundle, ratios, storing
 from cvxdro.solvers.result import Outcome, Recorder, Result

@@ -49,9 +49,8 @@ def _search(
 ) -> Result:
     # The first step seeks the side that must be positive, up to a cap that keeps it bounded.
     side = top if sense > 0 and not bottom.is_affine() else bottom
-    best = solve_convex(
-        cp.Problem(cp.Maximize(cp.minimum(side, 1) + 0 * (sense * (top - bottom))), rows)
-    )
+    both = 0 * (sense * (top - bottom))  # keeps all the variables in the problem
+    best = solve_convex(cp.Problem(cp.Maximize(cp.minimum(side, 1) + both), rows))
     if best.status not in cp.settings.SOLUTION_PRESENT or not best.decision:
         return replace(best, value=None if best.value is None else sense * best.value)
     if not bottom.value > 0:

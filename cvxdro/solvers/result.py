@@ -17,7 +17,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array, as_count, as_positive, as_seed, is_unlimited
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part, PartSolution
+from cvxdro.modeling.parts.base import Part, PartSolution
 
 
 class Outcome(NamedTuple):

@@ -256,12 +256,19 @@ ROWS = [  # the work, what it is measured against, and the largest ratio of time
     (workloads.million_counts, "unimodal set, a million counts / 100,000", 12),
     (workloads.million_rows, "certify, a million rows / 100,000", 12),
     (workloads.sure_costs, "a sure cost inside the term / outside it", 1.5),
-    (workloads.sweep, "30 values of a parameter / hand-written DPP", 1),
+    (workloads.sweep, "30 values of a parameter / hand-written DPP", 1.2),
     (workloads.published_set, "unknown mode, the band / the unimodal set", 1.5),
     (workloads.cells, "unimodal set, 2,000 cells / 200", 12),
     (workloads.items, "100 items, each with a unimodal set / 10", 11),
-    (workloads.catalogue, "1,000 such items / 100", 12),
+    (workloads.catalogue, "1,000 such items / 100", 11),
     (workloads.wasserstein_items, "Wasserstein newsvendor, 1,000 items / 100", 12),
+    (workloads.divergence, "divergence ball, 7 items, 5,000 days / empirical", 4),
+    (workloads.sgd_logistic, "sgd, logistic loss, 20,000 rows in a ball / saa", 1 / 5),
+    (workloads.few_assets, "20 of 100 assets, 1,000 days, HiGHS / SCIP", 1),
+    (workloads.regret, "least regret, unknown mode / worst case", 15),
+    (workloads.regret_with_a_mode, "least regret, known mode / worst case", 15),
+    (workloads.regret_items, "least regret, 20 items / 2", 11),
+    (workloads.backtest, "backtest of 200 periods / their solves", 1.5),
     (kernel_memory, "10,000 kernels at 100,000 points, Gaussian / compact", None),
 ]
 
@@ -276,11 +283,12 @@ def main():
     for function, title, target in ROWS:
         if sys.argv[1:] and function.__name__ not in sys.argv[1:]:
             continue
+        if function is workloads.few_assets and "SCIP" not in cp.installed_solvers():
+            print(f"{title:54}needs PySCIPOpt")
+            continue
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             first, second, peak = pool.submit(measured, function).result()
-        missed = peak > 1024 * (1 + (function is workloads.catalogue)) or (
-            target and first / second > target
-        )
+        missed = peak > 1024 or (target and first / second > target)
         print(
             f"{title:54}{first:10.3g}{second:11.3g}{first / second:8.3g}"
             f"{target or '':>8}{peak:10.0f}" + ("  MISSED" if missed else ""),

@@ -125,3 +125,82 @@ def wasserstein_items():
         return stock_shop(**shop(count)) / count
 
     return race(lambda: value(1000), lambda: value(100), agree_to=0.1, repeats=3)
+
+
+def kitchen(ambiguity):
+    demand = dro.RandomVariable(ambiguity)
+    short = demand - cp.Variable(demand.shape)
+    return cp.Problem(cp.Minimize(dro.max_expectation(cp.sum(cp.maximum(3 * short, -short)))))
+
+
+def divergence():
+    rows = np.random.default_rng(0).gamma(4, 10, (5000, 7))
+    sets = dro.DivergenceAmbiguity, dro.EmpiricalAmbiguity
+    return race(*(lambda d=d: kitchen(d(rows)).solve() for d in sets), agree_to=0.05, repeats=3)
+
+
+def regret(**options):
+    samples = band(n=80, **options)
+    return race(
+        lambda: dro.minimize_regret(kitchen(dro.UnimodalAmbiguity(samples))),
+        lambda: kitchen(dro.UnimodalAmbiguity(samples)).solve(),
+        agree_to=None,
+        repeats=2,
+    )
+
+
+def regret_with_a_mode():
+    return regret(mode=100)
+
+
+def regret_items():
+    def value(count):
+        sets = (dro.CDFBandAmbiguity(band(k, 80).samples, support=(0, 250)) for k in range(count))
+        total = sum(kitchen(each).objective.expr for each in sets)
+        return dro.minimize_regret(cp.Problem(cp.Minimize(total))).value / count
+
+    return race(lambda: value(20), lambda: value(2), agree_to=None, repeats=1)
+
+
+def backtest():
+    from sklearn.linear_model import Ridge
+
+    def model(rows):
+        return kitchen(dro.EmpiricalAmbiguity(rows))
+
+    rng = np.random.default_rng(0)
+    known, sold, policy = rng.random((500, 5)), rng.gamma(4, 10, 500), dro.Policy(model, Ridge())
+    return race(
+        lambda: dro.backtest(policy, sold, features=known, start=300, refit=20, support=(0, 400)),
+        lambda: [model(sold[:day]).solve() for day in range(300, 500)],
+        agree_to=None,
+        repeats=2,
+    )
+
+
+def sgd_logistic():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(20_000, 20))
+    rows *= np.sign(rows @ rng.normal(size=20) + 3 * rng.logistic(size=20_000))[:, None]
+
+    def value(method):
+        row = dro.RandomVariable(dro.DivergenceAmbiguity(rows, divergence="chi2"))
+        loss = dro.max_expectation(cp.logistic(-row @ cp.Variable(20)))
+        return cp.Problem(cp.Minimize(loss)).solve(method=method)
+
+    return race(partial(value, "sgd"), partial(value, "saa"), agree_to=3e-3, repeats=1)
+
+
+def few_assets():
+    """The least CVaR with 20 of 100 assets. It needs PySCIPOpt."""
+    rng = np.random.default_rng(0)
+    market = rng.standard_t(5, (1000, 1)) * rng.uniform(0.5, 1.5, 100)
+    rows = 0.05 + 0.8 * market + rng.standard_t(5, (1000, 100)) * rng.uniform(0.8, 2, 100)
+
+    def value(**options):
+        weights, held = cp.Variable(100, nonneg=True), cp.Variable(100, boolean=True)
+        risk = dro.max_cvar(-dro.RandomVariable(dro.DivergenceAmbiguity(rows)) @ weights, 0.95)
+        limits = [cp.sum(weights) == 1, weights <= held, cp.sum(held) <= 20]
+        return cp.Problem(cp.Minimize(risk), limits).solve(time_limit=600, **options)
+
+    return race(value, partial(value, solver="SCIP"), agree_to=1e-4, repeats=1)

@@ -1,4 +1,4 @@
-"""The paper's newsvendor study, with our two sets and the empirical decision added."""
+"""The paper's newsvendor study, with our two sets, regret and the empirical decision added."""
 
 import sys
 from functools import partial
@@ -31,6 +31,11 @@ def multiscale(make_set, mode, samples):
     return studies.newsvendor(make_set(band, n_points=250))
 
 
+def least_regret(mode, samples):
+    problem = multiscale(dro.UnimodalAmbiguity, mode, samples)
+    return dro.minimize_regret(problem, tol=0.01, progress=False)
+
+
 def models(mode, factors, alphas):
     return {
         "classic band, tuned": partial(
@@ -44,6 +49,7 @@ def models(mode, factors, alphas):
         ),
         "multiscale band": partial(multiscale, dro.ConfidenceBandAmbiguity, mode),
         "unimodal set": partial(multiscale, dro.UnimodalAmbiguity, mode),
+        "unimodal set, regret": partial(least_regret, mode),
         "empirical": lambda samples: studies.newsvendor(dro.EmpiricalAmbiguity(samples)),
     }
 
@@ -72,7 +78,7 @@ def main():
         ax.axhline(optimum, color="0.3", ls=":", label="true optimum")
         result.plot(ax).set_title(name)
         ax.get_legend().remove()
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=7)
     studies.save(figure, arguments, "newsvendor.png")
 
 

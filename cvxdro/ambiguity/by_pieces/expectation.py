@@ -1,6 +1,6 @@
 """A set that the user describes: constraints that always hold, and some that hold on average."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -115,6 +115,12 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
                     return bool(np.all(np.abs(np.ravel(other.value) - mean) <= FLOAT_NOISE * size))
         return False
 
+    def with_features(
+        self, features: Callable[[cp.Expression], list[cp.Expression]]
+    ) -> "ExpectationAmbiguity":
+        """Return the same set on a longer outcome. See `on_features`."""
+        return on_features(self._outcome, self._always, self._means, features)
+
     def _member(self) -> Array:
         """Return an outcome that meets all constraints, or refuse an empty set.
 
@@ -205,6 +211,19 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
     def __repr__(self) -> str:
         counts = f"{len(self._always)} support and {len(self._means)} mean constraint(s)"
         return f"ExpectationAmbiguity({self.z.name()}, {counts})"
+
+
+def on_features(
+    z: cp.Variable,
+    support: list[cp.Constraint],
+    means: list[cp.Constraint],
+    features: Callable[[cp.Expression], list[cp.Expression]],
+) -> ExpectationAmbiguity:
+    """Return a set whose outcome is z, and then a bound above each convex function of z."""
+    parts = [cp.reshape(each, (each.size,), order="C") for each in (z, *features(z))]
+    longer = cp.Variable(sum(part.size for part in parts))
+    links = [longer[: z.size] == parts[0], longer[z.size :] >= cp.hstack(parts[1:])]
+    return ExpectationAmbiguity(longer, support=[*support, *links], means=means)
 
 
 def _listed(constraints: Any, name: str) -> list[cp.Constraint]:

@@ -1,9 +1,11 @@
 """A Wasserstein ball around the empirical distribution."""
 
+import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,11 +14,12 @@ from cvxdro.ambiguity.base import Step
 from cvxdro.ambiguity.by_pieces import transport, wasserstein_dual, wasserstein_steps
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.piecewise import CostAt, Dual, PiecewiseAmbiguity, about_zero, sensitivities
-from cvxdro.errors import DataError
+from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support, columns
 from cvxdro.inputs.observations import observed
-from cvxdro.inputs.radius import as_radius, parameters_of, present
+from cvxdro.inputs.radius import as_price, as_radius, parameters_of, present
 from cvxdro.numerics.pieces import Pieces
+from cvxdro.tolerances import SOLVER_NOISE
 
 TAKEN = {
     1: "piecewise affine and convex in the random variable, or with no support a logistic or Huber "
@@ -39,6 +42,9 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     ----------
     samples : array of shape (N,) or (N, m)
     radius : float or cvxpy.Parameter
+    price : float, cvxpy.Parameter or cvxpy.Variable
+        In place of a radius. A term is then sup E cost - price * E |move|^order. To satisfice,
+        minimise a variable price subject to that term <= a target.
     norm : 1, 2 or np.inf
         The length of a move. If it equals `order`, a sum of maxima in different columns is taken
         column by column.
@@ -67,7 +73,8 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         self,
         samples: ArrayLike,
         *,
-        radius: Any,
+        radius: Any = None,
+        price: Any = None,
         norm: Any = 1,
         support: Support | None = None,
         order: Any = 1,
@@ -75,9 +82,15 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         weights: ArrayLike | None = None,
     ) -> None:
         self.samples, data = observed(samples, weights=weights, at_least=1)
-        self.radius = as_radius(radius)
-        self.parameters = parameters_of(self.radius)
         self.norm, self.order = _exponent(norm, "norm"), _exponent(order, "order")
+        if (radius is None) == (price is None) or (price is not None and self.order == np.inf):
+            raise DataError(
+                'Pass radius=, or else price= with order 1 or 2; order="inf" has no price.'
+            )
+        self.radius = None if radius is None else as_radius(radius)
+        self.price = None if price is None else as_price(price)
+        self.parameters = parameters_of(self.radius) + parameters_of(self.price)
+        self.variables = [] if self.price is None else self.price.variables()
         box = (None, None) if support is None else support
         self.support = data.box(box, allow_infinite=True)
         self.data = data.but(stated_support=None if support is None else self.support)
@@ -96,6 +109,8 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         self.separable = self.norm == self.order or (self.order == 1 and not self._walled)
         self.smooth = None if self._walled else "asymptotes" if self.order == 1 else "score"
         self.takes = TAKEN[self.order]
+        if self.price is not None and self.order == 2:
+            self.smooth, self.takes = None, PiecewiseAmbiguity.takes
         if not self.separable:
             self.instead = f"With norm equal to order, sums separate by column. {self.instead}"
 
@@ -104,20 +119,53 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         return self._moving
 
     def check(self) -> None:
-        present(self.radius)
+        if self.price is None:
+            present(self.radius)
+        elif not self.variables:
+            present(self.price, "price")
+
+    @property
+    def stays_near_its_samples(self) -> bool:  # type: ignore[override]
+        return self.order == np.inf
+
+    def everywhere(self, pieces: Pieces, c: Any = None) -> tuple[Any, list[cp.Constraint]]:
+        """Return the most that each piece reaches from each sample, and the constraints on it."""
+        ball = self._ball if self.order == np.inf else replace(self._ball, order=1)
+        return wasserstein_dual.heights(ball, self.radius, pieces, cp.Constant(0.0), c)
+
+    def at_present_price(self, pieces: Pieces) -> "WassersteinAmbiguity":
+        """Return the set with a number for its price, raised by a solver's noise.
+
+        The best price is often the steepest slope, just below which the worst case is infinite.
+        """
+        if self.price is None:
+            return self
+        plain, steepest = copy.copy(self), np.abs(pieces.slopes).max(initial=0.0)
+        flattest = np.abs(pieces.values).max() / (np.abs(self.anchors).max() or 1.0)
+        noise = SOLVER_NOISE * (10 * steepest + flattest) * (self.order == 1)
+        plain.price = cp.Constant(max(float(self.price.value), 0.0) + noise)
+        return plain
 
     def on_anchors(self, chosen: Array) -> "WassersteinAmbiguity":
         options: dict[str, Any] = {"norm": self.norm, "order": self.order, "fixed": ~self._moving}
         return WassersteinAmbiguity(
-            self.anchors[chosen], radius=self.radius, support=self.support, **options
+            self.anchors[chosen],
+            radius=self.radius,
+            price=self.price,
+            support=self.support,
+            **options,
         )
 
-    def dual(self, pieces: Pieces, level: float | None) -> Dual:
+    def dual(self, pieces: Pieces, level: float | None, c: Any = None) -> Dual:
+        if self.price is not None and level:
+            raise ModelError("A price on transport takes a mean, not max_cvar. Pass radius=.")
         if pieces.loss:
             return wasserstein_dual.of_a_score(self._ball, self.radius, pieces, level)
-        return wasserstein_dual.of_pieces(self._ball, self.radius, pieces, level)
+        return wasserstein_dual.of_pieces(self._ball, self.radius, pieces, level, self.price, c)
 
     def worst_value(self, pieces: Pieces, level: float | None) -> float:
+        if self.price is not None:
+            return PiecewiseAmbiguity.worst_value(self.at_present_price(pieces), pieces, level)
         radius = present(self.radius)
         if pieces.loss:
             wasserstein_dual.require_an_exact_form(self._ball, pieces, level)
@@ -127,7 +175,9 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         return super().worst_value(pieces, level)
 
     def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
-        ball, radius = self._ball, present(self.radius)
+        ball, plain = self._ball, self.at_present_price(pieces)
+        stays = self.order == 1 and not self._walled  # at a finite price, no move pays
+        radius = present(self.radius) if self.price is None else 0.0 if stays else np.inf
         if pieces.loss:
             points, masses = ball.pushed_scores(pieces, radius, level)[1], ball.masses
         elif not (radius and pieces.piece.size):
@@ -139,22 +189,27 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         else:
             own = about_zero(pieces)[0].by_anchor()
             found = sensitivities(
-                lambda values, slopes: self.dual(replace(own, values=values, slopes=slopes), level),
+                lambda values, slopes: plain.dual(
+                    replace(own, values=values, slopes=slopes), level
+                ),
                 [own.values, own.slopes],
             )
             points, masses = ball.coupled(own, *((1 - (level or 0.0)) * each for each in found))
         return Distribution(np.clip(points, *self.support).reshape(-1, *self.shape), masses)
 
     def derivation(self) -> list[Step]:
+        if self.price is not None:
+            return wasserstein_steps.at_a_price(self._ball, self.price.name())
         return wasserstein_steps.derivation(self._ball, present(self.radius))
 
     def remarks(self, pieces: Pieces) -> list[Step]:
         return wasserstein_steps.remarks(self.order, pieces)
 
     def __repr__(self) -> str:
-        radius = self.radius.name() if self.parameters else f"{self.radius:g}"
+        name, size = ("radius", self.radius) if self.price is None else ("price", self.price)
+        shown = size.name() if isinstance(size, cp.Expression) else f"{size:g}"
         order = f", order={self.order:g}" * (self.order != 1)
-        fields = f"{len(self.samples)} samples, radius={radius}, norm={self.norm:g}{order}"
+        fields = f"{len(self.samples)} samples, {name}={shown}, norm={self.norm:g}{order}"
         return f"WassersteinAmbiguity({fields})"
 
 

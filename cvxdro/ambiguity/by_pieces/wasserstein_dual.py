@@ -17,7 +17,9 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import Pieces, picking, spread
 
 
-def of_pieces(ball: Ball, r: Any, pieces: Pieces, level: float | None) -> Dual:
+def of_pieces(
+    ball: Ball, r: Any, pieces: Pieces, level: float | None, price: Any = None, c: Any = None
+) -> Dual:
     """Return the dual for a piecewise affine cost (Mohajerin Esfahani and Kuhn, 2018).
 
     With h_ik = b_k + a_kᵀξ_i + γ_ikᵀ(d − C ξ_i), g_ik = ‖a_k − Cᵀγ_ik‖_* and γ ≥ 0:
@@ -25,33 +27,46 @@ def of_pieces(ball: Ball, r: Any, pieces: Pieces, level: float | None) -> Dual:
         order 1:   min r λ + pᵀs    subject to  s_i ≥ h_ik,  g_ik ≤ λ
         order 2:   min r² λ + pᵀs   subject to  s_i ≥ h_ik + g_ik² / 4λ
         order ∞:   min pᵀs          subject to  s_i ≥ h_ik + r g_ik
+
+    A `price` takes the place of λ, with nothing paid for a radius. If the pieces also have the
+    slopes `c` in the length of the move, g_ik becomes max(g_ik + c_ik, 0).
     """
-    if not pieces.piece.size:  # no move changes the cost
+    if price is not None:
+        tops, rows = heights(ball, 1.0, pieces, price, c)
+        return _mean_of_tops(ball, pieces, tops, 0.0, rows, level)
+    if not pieces.piece.size and c is None:  # no move changes the cost
         return _mean_of_tops(ball, pieces, pieces.values, 0.0, [], level)
+    lam = cp.Variable(name="λ")  # for order 2 it is r λ, which keeps the program affine in r
+    tops, rows = heights(ball, r, pieces, lam, c)
+    dual = _mean_of_tops(ball, pieces, tops, 0.0 if ball.order == np.inf else r * lam, rows, level)
+    return dual._replace(multiplier=lam if ball.order == 1 else None)
+
+
+def heights(
+    ball: Ball, r: Any, pieces: Pieces, lam: Any, c: Any = None
+) -> tuple[Any, list[cp.Constraint]]:
+    """Return the right-hand sides of s_i ≥ ... in `of_pieces`, and the constraints on them."""
+    if not pieces.piece.size and c is None:
+        return pieces.values, [lam >= 0] if lam.variables() and ball.order < np.inf else []
     pieces = pieces if ball.shares_walls(pieces) else pieces.by_anchor()
     c_gamma, gamma_slack = _wall_terms(ball, pieces)
-    h, slopes = (
-        pieces.values + gamma_slack,
-        pieces.slopes - c_gamma if ball.walled else pieces.slopes,
-    )
-    lam = cp.Variable(name="λ")
-
+    h, slopes = pieces.values + gamma_slack, pieces.slopes
+    slopes = slopes - c_gamma if ball.walled else slopes
+    if ball.order == 1 and c is None:
+        return h, _whole_slopes_at_most(ball, pieces, slopes, lam)
     if ball.order == 1:
-        rows = _whole_slopes_at_most(ball, pieces, slopes, lam)
-        return _mean_of_tops(ball, pieces, h, r * lam, rows, level)._replace(multiplier=lam)
+        return h, _norms_at_most(ball, pieces, slopes, lam - c)
 
-    g = cp.Variable(pieces.count * pieces.n_groups, name="g")
-    rows = _norms_at_most(ball, pieces, slopes, g)
+    g = cp.Variable(pieces.count * pieces.n_groups, name="g", nonneg=c is not None)
+    rows = _norms_at_most(ball, pieces, slopes, g if c is None else g - c)
     for_each_sample = picking(
         spread(np.arange(pieces.count), pieces.n_groups, pieces.group), g.size
     )
     if ball.order == np.inf:
-        return _mean_of_tops(ball, pieces, h + r * (for_each_sample @ g), 0.0, rows, level)
-
-    # Here `lam` is r λ, which keeps the program affine in a radius that is a parameter.
+        return h + r * (for_each_sample @ g), rows
     ratio = cp.Variable(g.size)
     rows.append(cp.SOC(ratio + lam, cp.vstack([ratio - lam, g]), axis=0))  # ratio ≥ g² / 4 lam
-    return _mean_of_tops(ball, pieces, h + r * (for_each_sample @ ratio), r * lam, rows, level)
+    return h + r * (for_each_sample @ ratio), rows
 
 
 def of_a_score(ball: Ball, r: Any, pieces: Pieces, level: float | None) -> Dual:
@@ -139,6 +154,8 @@ def _norms_at_most(ball: Ball, pieces: Pieces, slopes: Any, limits: Any) -> list
     copies, widths = pieces.n_groups, np.bincount(pieces.piece, minlength=pieces.count)
     owners = spread(pieces.piece, copies)
     rows = [] if widths.all() else [limits >= 0]
+    if not widths.any():
+        return rows
     if ball.dual_norm == np.inf or widths.max() == 1:
         both_signs = picking(np.tile(np.arange(slopes.size), 2), slopes.size)
         both_signs.data[slopes.size :] = -1.0

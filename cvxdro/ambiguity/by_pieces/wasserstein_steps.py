@@ -71,6 +71,21 @@ def derivation(ball: Ball, radius: float) -> list[Step]:
     return [start, priced, finite]
 
 
+def at_a_price(ball: Ball, price: str) -> list[Step]:
+    q, power = ("²", "^2") if ball.order == 2 else ("", "")
+    start = Step(
+        f"The worst case around the {len(ball.samples):,} samples, where transport in the "
+        f"{ball.norm:g}-norm has the price λ = {price}. Each sample moves on its own",
+        f"Σ_i p_i sup_ξ [ f(ξ) − λ ‖ξ − ξ_i‖{q} ],   f = max_k a_kᵀξ + b_k",
+        rf"\sum_i p_i \sup_\xi \big[ f(\xi) - \lambda \|\xi - \xi_i\|{power} \big]",
+    )
+    title, text, latex = derivation(ball, 0.0)[-1]
+    return [
+        start,
+        Step(title, text.replace(f"r{q} λ + ", ""), latex.replace(rf"r{power}\lambda + ", "")),
+    ]
+
+
 def remarks(order: float, pieces: Pieces) -> list[Step]:
     if pieces.loss:
         return [SCORE_STEPS[order]]

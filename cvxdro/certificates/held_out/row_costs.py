@@ -15,7 +15,7 @@ from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import row_weights
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part
+from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.tolerances import FLOAT_NOISE

@@ -19,7 +19,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part
+from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.regions import Box, Region, column_units
 from cvxdro.tolerances import SOLVER_NOISE
 

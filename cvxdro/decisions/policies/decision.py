@@ -18,7 +18,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part
+from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.provenance import required_sources
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.tolerances import SOLVER_NOISE

@@ -51,13 +51,30 @@ class ConeCuts:
             lengths = np.sqrt(np.bincount(self._cone, z[self._w] ** 2, len(self._heads)))
             of_u = np.where(self._rotated, z[self._heads + self._rotated], lengths)
             self._add_split(-z[self._w] / np.where(of_u > 0, of_u, np.inf)[self._cone])
-        if self._others < self._count:
-            z = _inside_the_dual_cones(z[self._others :], self._cones.dims)
-            cone = self._cones.of_row[self._cones.n_flat + self._others :]
-            sizes = self._cones.largest(np.abs(np.r_[np.zeros(len(duals) - len(z)), z]))[-len(z) :]
-            where = cone - cone[0], np.arange(self._others, self._count)
-            shape = cone[-1] - cone[0] + 1, self._unknowns.size
-            self._cuts.append(sp.csr_array((z / np.maximum(sizes, TINY), where), shape))
+        self._add_whole(z[self._others :])
+
+    def _add_whole(self, z: Array) -> None:
+        """Add one cut zᵀs ≥ 0 for each cone that is not of second order."""
+        if z.size:
+            z, cone = _inside_the_dual_cones(z, self._cones.dims), self._cones.of_row[-len(z) :]
+            cone, sizes = cone - cone[0], np.full(cone[-1] - cone[0] + 1, TINY)
+            np.maximum.at(sizes, cone, np.abs(z))
+            where = cone, np.arange(self._others, self._count)
+            self._cuts.append(
+                sp.csr_array((z / sizes[cone], where), (len(sizes), self._unknowns.size))
+            )
+
+    def separate(self) -> None:
+        """Add the cuts that the last solution breaks most."""
+        s = self._unknowns.value
+        self._add_whole(-s[self._others : self._count])
+        if self._w.size:
+            lengths = np.sqrt(np.bincount(self._cone, s[self._w] ** 2, len(self._heads)))
+            u, v = s[self._heads + self._rotated], s[self._heads]
+            # The point on the cone with this w, and with the same difference of u and v.
+            on_the_cone = (np.hypot(u - v, np.sqrt(2) * lengths) - (u - v)) / 2
+            v = np.where(self._rotated, on_the_cone, lengths)
+            self._add_split(s[self._w] / np.where(v > 0, v, np.inf)[self._cone])
 
     def _add_split(self, r: Array) -> None:
         kept = np.flatnonzero(np.abs(r) > ROUNDING * np.abs(r).max())

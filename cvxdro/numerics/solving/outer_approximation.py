@@ -7,6 +7,7 @@ Coey, Lubin and Vielma, "Outer approximation with conic certificates", arXiv:180
 
 import copy
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,8 +23,9 @@ from cvxdro.numerics.solving.cone_cuts import ConeCuts
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.tolerances import SOLVER_NOISE
 
-GAP = 1e-6  # of the objective, unless `mip_rel_gap` says otherwise
+GAP = 1e-5  # of the objective, unless `mip_rel_gap` says otherwise
 NOISY_GAP = 1e-4  # of the objective: what the solvers' noise may leave once a choice repeats
+MOST_REPEATS = 8  # of a choice, each with new cuts at the point that the noise let through
 
 
 class Found(NamedTuple):
@@ -50,10 +52,10 @@ def solve(
         return Found(cp.settings.INFEASIBLE_OR_UNBOUNDED)
     program = ConeProgram.from_data(data, offset)
     x, rows = _linear_part(program, booleans, whole)
-    cuts, tried = ConeCuts(program, x), set()
-    latest, best, lower, upper = relaxed, None, -np.inf, np.inf
+    cuts, tried = ConeCuts(program, x), Counter[bytes]()
+    cuts.add(relaxed.z)
+    best, lower, upper = None, -np.inf, np.inf
     while time.perf_counter() < deadline:
-        cuts.add(latest.z)
         master = cp.Problem(cp.Minimize(program.costs @ x), rows + cuts.constraints())
         gap = solve_linear(master)
         if master.status == cp.INFEASIBLE and best is None:
@@ -63,10 +65,13 @@ def solve(
         if not np.isfinite(gap) or x.value is None:
             break
         lower, choice = max(lower, master.value - gap), np.round(x.value[whole]) + 0.0
-        repeated = choice.tobytes() in tried
-        if not repeated:
-            tried.add(choice.tobytes())
+        tried[choice.tobytes()] += 1
+        repeated = tried[choice.tobytes()] > MOST_REPEATS
+        if tried[choice.tobytes()] > 1:
+            cuts.separate()
+        else:
             latest = continuous(data, offset, booleans[:0], np.inf, whole, choice)
+            cuts.add(latest.z)
             if latest.status in SOLVED and latest.objective < upper:
                 best, upper = latest, latest.objective
                 best.x[whole] = choice

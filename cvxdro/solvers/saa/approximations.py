@@ -14,8 +14,8 @@ from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant
 from cvxdro.ambiguity.on_points.divergence import DivergenceAmbiguity
 from cvxdro.inputs import Array
-from cvxdro.modeling.part import Epigraph
-from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.parts.base import Epigraph
+from cvxdro.modeling.parts.on_points import PartOnPoints
 
 NO_SHORTFALL = 1e-8  # of the costs' range: a missing case that adds less is a solver's noise
 MODEL_ERROR = 1e-6  # of the costs' size under the worst case: an ellipsoid this close is exact
@@ -29,6 +29,7 @@ class Solved(NamedTuple):
     majorant: Majorant
     status: str
     rise: float  # of the optimal value since the first round, over its size; infinite if unknown
+    value: float
 
 
 class Review(NamedTuple):
@@ -156,10 +157,13 @@ class Ellipsoid:
             solved.epigraph.solved_costs(), worst, ball.weights
         )
         shortfall = (worst @ costs - claimed) / size
-        shortfall = max(shortfall, 0.0) + outside * min(solved.rise, 1.0)
+        # A term with no price, as in a slack constraint, shows only noise for its reply.
+        stake = solved.epigraph.price() * abs(claimed - ball.weights @ costs)
+        priced = stake > MODEL_ERROR * abs(solved.value)
+        shortfall = max(shortfall, 0.0) + priced * outside * min(solved.rise, 1.0)
         if shortfall <= MODEL_ERROR:
             return Review()
-        return Review(shortfall, Ellipsoid(ball, _halfway(reply, worst)))
+        return Review(shortfall, Ellipsoid(ball, _halfway(reply, worst) if priced else worst))
 
     def _review_ray(self, majorant: Majorant) -> Review:
         """Review a ray of descent, which is a true one if the model is exact along it."""
@@ -180,8 +184,8 @@ class Members:
     members: Array
 
     def majorant(self) -> Majorant:
-        ceiling = cp.Variable(self.members.shape[1])
-        return Majorant(ceiling, cp.max(self.members @ ceiling), [])
+        ceiling, t = cp.Variable(self.members.shape[1]), cp.Variable()
+        return Majorant(ceiling, t, [self.members @ ceiling <= t])
 
     def review(self, solved: Solved) -> Review:
         return Review()  # `integers` chooses the next members

@@ -20,8 +20,8 @@ from cvxdro.errors import warn
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import Part, PartSolution
-from cvxdro.modeling.part_on_points import PartOnPoints, worst_of
+from cvxdro.modeling.parts.base import Part, PartSolution
+from cvxdro.modeling.parts.on_points import PartOnPoints, worst_of
 from cvxdro.numerics.solving import conic
 from cvxdro.reformulation import items
 from cvxdro.solvers.result import Outcome, Recorder

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part import UNSOLVED, Epigraph, Part, PartSolution
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Part, PartSolution
 from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import SOLVER_NOISE, TINY
 

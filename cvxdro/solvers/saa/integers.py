@@ -17,7 +17,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import has_integers
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.result import Recorder
 from cvxdro.solvers.saa.approximations import MODEL_ERROR, Members

@@ -13,7 +13,7 @@ from cvxdro.display.progress import progress_bar
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.numerics.solving import conic
 from cvxdro.reformulation import finite_program
 from cvxdro.solvers.result import Recorder
@@ -77,7 +77,7 @@ def solve_in_rounds(
             reviews = {}
             for part, approximation in approximations.items():
                 epigraph = latest.inverse.epigraphs[part]
-                solved = Solved(part, epigraph, majorants[part], status, abs(rise))
+                solved = Solved(part, epigraph, majorants[part], status, abs(rise), value)
                 reviews[part] = approximation.review(solved)
                 bar.update(0)
             better = {part: review.better for part, review in reviews.items() if review.better}

@@ -8,7 +8,7 @@ import numpy as np
 from cvxdro.ambiguity import abilities
 from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
-from cvxdro.modeling.part_on_points import PartOnPoints
+from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.reformulation.items import term_weights
 from cvxdro.solvers.cuts.oracle import Oracle, Trial, mean_deviation
 from cvxdro.solvers.sgd.limits import Prices

@@ -3,6 +3,7 @@
 from functools import cached_property, partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.base import Majorant, Step
@@ -13,8 +14,11 @@ from cvxdro.costs.numeric import costs_at, stacked_values
 from cvxdro.costs.pieces.affine_pieces import Structure, structure_of
 from cvxdro.costs.pieces.maxima import NotPiecewise
 from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
-from cvxdro.modeling.part import UNSOLVED, Epigraph, Part, PartSolution
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Part, PartSolution
+from cvxdro.modeling.whole_support import sign_of
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.pieces import Pieces
 
@@ -46,10 +50,10 @@ class PartWithoutPoints(Part):
     def _fixed_structure(self) -> Structure:
         return self._read()
 
-    def _read(self) -> Structure:
-        own = self.ambiguity
+    def _read(self, cost: cp.Expression | None = None) -> Structure:
+        own, cost = self.ambiguity, self.cost if cost is None else cost
         try:
-            return structure_of(self.cost, own.moving, separable=own.separable, smooth=own.smooth)
+            return structure_of(cost, own.moving, separable=own.separable, smooth=own.smooth)
         except NotPiecewise as reason:
             raise self._refusal(str(reason)) from None
 
@@ -93,11 +97,35 @@ class PartWithoutPoints(Part):
         return self.ambiguity.derivation() + self.ambiguity.remarks(pieces)
 
     def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
-        structure = self.structure()
+        structure, rows = self.structure(), []
+        if structure.nonlinear_factor is not None:
+            cost, bounds = _with_affine_factors(self.cost)
+            for node, bound in bounds.items():
+                excess = lifter.at_points([node], self.points[:1])[0] - trees.flat(bound)
+                rows.append(excess <= 0 if node.is_convex() else excess >= 0)
+            structure, lifter = self._read(cost), lifter.with_variables([*bounds.values()])
         if (factor := structure.nonlinear_factor) is not None:
             raise self._refusal(f"its slope {shorten(factor)} is not affine in the variables")
         lifter.require_lasting(structure.by_present_signs, self.cost)
         own = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
         pieces = structure.pieces(own.anchors, lifter.at_points)
         dual = own.dual(pieces, self.level)
-        return Epigraph(dual.value, dual.constraints, [pieces.values], dual.multiplier)
+        return Epigraph(dual.value, dual.constraints + rows, [pieces.values], dual.multiplier)
+
+
+def _with_affine_factors(cost: cp.Expression) -> tuple[cp.Expression, dict[Any, cp.Variable]]:
+    """Return the cost with a new variable for each curved part that has no outcome in it.
+
+    The DCP rules make the cost rise with a convex part at every outcome, so a bound on it will do.
+    """
+    bounds: dict[Any, cp.Variable] = {}
+
+    def visit(node: Any) -> None:
+        if trees.find(RandomVariable, node):
+            for child in node.args:
+                visit(child)
+        elif not node.is_affine():
+            bounds[node] = cp.Variable(node.shape, **sign_of(node))
+
+    visit(cost)
+    return trees.substitute(cost, bounds), bounds

@@ -19,7 +19,7 @@ from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
-from cvxdro.modeling.part import UNSOLVED, Epigraph, Part, PartSolution
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Part, PartSolution
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
 

@@ -29,6 +29,10 @@ class Epigraph(NamedTuple):
     def solved_costs(self) -> Array:
         return np.max([piece.value for piece in self.pieces], axis=0)
 
+    def price(self) -> float:
+        """Return how much the optimal value rises if the cost rises by 1 at every point."""
+        return float(sum(np.sum(k.dual_value) for k in self.links if k.dual_value is not None))
+
     def probabilities(self) -> Array | None:
         """Return the worst-case probabilities that the duals of the links show, if they do."""
         duals = [link.dual_value for link in self.links]
@@ -67,6 +71,7 @@ class Part(ABC):
         self.constraints, self.ambiguity = list(constraints), ambiguity or random.ambiguity
         self.owner = "max_over_support" if ambiguity else type(self.ambiguity).__name__
         everything = dict.fromkeys(v for item in [cost, *constraints] for v in item.variables())
+        everything |= dict.fromkeys(self.ambiguity.variables)
         self.recourse = trees.find(Recourse, cost, *constraints)
         self.variables = [v for v in everything if not isinstance(v, Recourse)]
         bounds = [bound for recourse in self.recourse for bound in recourse.bound_constraints]
@@ -90,6 +95,11 @@ class Part(ABC):
 
     @abstractmethod
     def distribution(self, found: PartSolution) -> Distribution: ...
+
+    @property
+    def staged_constraints(self) -> list[cp.Constraint]:
+        """Those of its constraints that its epigraph does not hold."""
+        return self.constraints
 
     def derivation(self) -> list[Step]:
         return self.ambiguity.derivation()
