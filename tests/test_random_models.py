@@ -13,3 +13,9 @@ def test_no_method_is_sure_of_a_wrong_answer(seed):
     verdicts = random_models.verdicts(seed)
     assert {verdict for verdict, _ in verdicts.values()}.isdisjoint({"wrong", "failed"}), verdicts
     assert verdicts.get("saa", ["right"])[0] != "refused", verdicts
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_integers_catalogues_ratios_prices_rules_and_trees_are_right(seed):
+    ((verdict, detail),) = random_models.special_verdicts(seed).values()
+    assert verdict in ("right", "unsolved"), detail

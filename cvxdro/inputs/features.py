@@ -102,7 +102,7 @@ def _dates_among(sequences: Any) -> Iterator[np.ndarray]:
         if values.dtype.kind == "M":
             yield values
         elif isinstance(first, datetime.datetime) or hasattr(first, "start_time"):
-            moments = (getattr(each, "start_time", each) for each in values)
+            moments: list[Any] = [getattr(each, "start_time", each) for each in values]
             yield np.array([each.timestamp() for each in moments]).astype("datetime64[s]")
         elif isinstance(first, datetime.date) or (isinstance(first, str) and first[4:5] == "-"):
             with suppress(ValueError, TypeError):

@@ -29,7 +29,7 @@ def involves_cvxdro(problem: cp.Problem) -> bool:
 
 def is_ratio(problem: cp.Problem) -> bool:
     """Return whether the objective divides by something that depends on the decision."""
-    objective = getattr(getattr(problem, "objective", None), "expr", None)
+    objective: Any = getattr(getattr(problem, "objective", None), "expr", None)
     return trees.kind(objective) == "divexpression" and not objective.args[1].is_constant()
 
 

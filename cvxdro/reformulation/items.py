@@ -127,11 +127,11 @@ def split(model: Model, weights: Array) -> Catalogue | None:
     # Each cost and each curved constraint joins the entries in it, and so does a random variable.
     groups, first_entry = DisjointSet(range(places.count)), {}
     for owner, node in [*((p, p.cost) for _, p in weighted), *((e, e) for e in [*sure, *curved])]:
-        entries = places.used_by(node)
-        first_entry[owner] = entries[0] if entries else 0
+        used = places.used_by(node)
+        first_entry[owner] = used[0] if used else 0
         if isinstance(owner, Part):
-            entries.append(first_entry.setdefault(owner.random, first_entry[owner]))
-        for entry in entries:
+            used.append(first_entry.setdefault(owner.random, first_entry[owner]))
+        for entry in used:
             groups.merge(first_entry[owner], entry)
     roots = list(dict.fromkeys(groups[first_entry[part]] for _, part in weighted))
     if len(roots) < 2 or len(roots) < groups.n_subsets:

@@ -59,7 +59,10 @@ def _search(
     for _ in range(MOST_STEPS):
         if best.value < 0 and not bottom.is_affine():
             raise _not_positive("numerator", top)
-        step = solve_convex(cp.Problem(cp.Maximize(sense * (top - best.value * bottom)), rows))
+        # The optimum tends to zero. A constant of the sides' size lets its error be judged.
+        size = abs(best.value * bottom.value)
+        gain_of = cp.Maximize(size + sense * (top - best.value * bottom))
+        step = solve_convex(cp.Problem(gain_of, rows))
         if "unbounded" in step.status:
             raise ModelError(
                 "The ratio keeps improving as the decision grows. Bound the variables."
@@ -69,7 +72,7 @@ def _search(
         largest = max(largest, abs(bottom.value))
         noise = SETTLED * (abs(best.value) or SOLVER_NOISE)
         if bottom.value <= SOLVER_NOISE * largest:
-            if step.value > noise * largest:
+            if step.value - size > noise * largest:
                 raise _not_positive("denominator", bottom)
             return best
         gain = sense * (_ratio(top, bottom) - best.value)

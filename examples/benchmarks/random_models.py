@@ -1,7 +1,7 @@
 """Random models under every method, against one expression for each point in plain CVXPY.
 
 A model is drawn in units of 1, and that is how the reference solves it. cvxdro gets it in other
-units, with bounds that do not bind. `--large` draws from large_models.py instead.
+units, with bounds that do not bind. `--large` and `--special` draw from the files of those names.
 """
 
 import argparse
@@ -15,10 +15,11 @@ import numpy as np
 import cvxdro as dro
 
 try:
-    from . import large_models, random_sets
+    from . import large_models, random_sets, special_models
 except ImportError:  # run as a script
     import large_models
     import random_sets
+    import special_models
 
 TOLERANCES = {"saa": 1e-4, "bundle": 1e-4, "sgd": 1e-2}
 UNITS = [1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9]
@@ -171,6 +172,13 @@ def large_verdicts(seed):
         return {name: large_models.verdict(seed, name, tol) for name, tol in TOLERANCES.items()}
 
 
+def special_verdicts(seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        kind = special_models.KINDS[seed % len(special_models.KINDS)]
+        return {kind.__name__: special_models.verdict(seed, UNITS)}
+
+
 def _verdict(seed, method, expected):
     try:
         problem, unit = build(seed, reference=False)
@@ -193,9 +201,11 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--large", action="store_true", help="draw models of thousands of rows")
+    parser.add_argument("--special", action="store_true", help="draw integers, ratios, trees...")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.models)
     judge = large_verdicts if arguments.large else verdicts
+    judge = special_verdicts if arguments.special else judge
     results = joblib.Parallel(arguments.jobs)(map(joblib.delayed(judge), seeds))
     counts = {}
     for seed, result in zip(seeds, results):

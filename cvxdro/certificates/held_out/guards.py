@@ -49,7 +49,7 @@ class Tally(NamedTuple):
         keys = row_keys(rows)
         return cls(rows, keys, *np.unique(keys, return_counts=True))
 
-    def count(self, keys: Array) -> Array:
+    def count_of(self, keys: Array) -> Array:
         """Return how often each of some keys occurs."""
         places = np.minimum(np.searchsorted(self.distinct, keys), len(self.distinct) - 1)
         return np.where(self.distinct[places] == keys, self.counts[places], 0)
@@ -71,7 +71,7 @@ def check_rows(rows: Array, fitted: Array | None, groups: Array | None) -> None:
 
 def _refuse_reused(new: Tally, old: Tally) -> None:
     short, long = sorted((new, old), key=lambda tally: len(tally.keys))
-    shared = short.distinct[long.count(short.distinct) > 0]
+    shared = short.distinct[long.count_of(short.distinct) > 0]
     fewer = min(len(new.distinct), len(old.distinct))
     many = len(shared) >= max(MOST_REPEATED * fewer, FEWEST_REPEATS)
     if many and is_continuous(short.rows[np.isin(short.keys, shared)], new.rows, old.rows):
@@ -86,7 +86,7 @@ def _refuse_reused(new: Tally, old: Tally) -> None:
 def _comes_again(short: Tally, long: Tally) -> bool:
     """Return whether the shorter table is a stretch of the longer, or one end of it reordered."""
     n = len(short.keys)
-    log_chance = np.log(len(long.keys)) + np.log(long.count(short.keys) / len(long.keys)).sum()
+    log_chance = np.log(len(long.keys)) + np.log(long.count_of(short.keys) / len(long.keys)).sum()
     runs = 1 + np.count_nonzero(short.keys[1:] != short.keys[:-1])
     is_sorted = runs == len(short.distinct) < n  # two sorted tables of counts match easily
     if (

@@ -98,9 +98,9 @@ class Decision:
         has_limits = any(trees.find(WorstCase, row) for row in self.problem.constraints)
         for limit in claims_of(self.model)[1] if has_limits else []:
             terms = limit.claim.terms
-            values = [limit.claim.at(list(own)) for own in self._losses(terms, outcomes)]
+            values = np.array([limit.claim.at(list(own)) for own in self._losses(terms, outcomes)])
             level = min(1.0 if term.over_support else term.level or 0.0 for term in terms)
-            found.append(Excess(shorten(limit.constraint), np.array(values) - limit.most, level))
+            found.append(Excess(shorten(limit.constraint), values - limit.most, level))
         for part in self.model.all_parts:
             for row in feasibility.on_each_outcome(part.constraints):
                 values = costs_at(feasibility.excess(row), self._points(part, outcomes))

@@ -107,7 +107,7 @@ class Policy:
         self._places = whole or list(range(table.width))
         self._numbers = self._past.numbers(self._places)
         self._box = self._clipping_box()
-        self._maker = None
+        self._maker: Any = None
         if self.forecaster is not None:
             maker = MAKERS[self.scenarios]
             self._maker = maker(self.forecaster, features, self._numbers, self.seed)

@@ -155,7 +155,7 @@ class RivalSearch:
         for _ in range(DOUBLINGS):
             low, high = np.maximum(self.x - reach, least), np.minimum(self.x + reach, most)
             faces = [
-                (k, end[k])
+                (int(k), end[k])
                 for end, limit in ((low, least), (high, most))
                 for k in np.flatnonzero(end != limit)
             ]

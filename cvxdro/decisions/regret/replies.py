@@ -78,14 +78,11 @@ def least_regret(
         if shared.limits.size:
             offsets = offsets + np.array([contest.item.shared @ cut.rival for cut in own]) @ mu
         if fixed:
-            loss, more = (
-                cp.max(np.array([contest.mean_cost(cut.weights, x) for cut in own]) - offsets),
-                [],
-            )
+            loss = cp.max(np.array([contest.mean_cost(cut.weights, x) for cut in own]) - offsets)
         else:
             loss, more = _highest_of(contest, own, offsets, x)
+            rows += more
         losses.append(loss)
-        rows += more
     if shared.limits.size:
         losses.append(shared.limits @ mu)
         rows += [] if fixed else _shared_rows(contests, shared)

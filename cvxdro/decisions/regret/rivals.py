@@ -65,9 +65,8 @@ class Rivals:
         totals = [np.nan_to_num(values.sum(axis=0).ravel()) for values in contest.values(x)]
 
         def regret(cut: Cut) -> float:
-            return (
-                sum(map(np.dot, cut.weights, totals)) - cut.rival_cost - contest.price @ cut.rival
-            )
+            mean = sum(map(np.dot, cut.weights, totals))
+            return float(mean - cut.rival_cost - contest.price @ cut.rival)
 
         return max(self.cuts, key=regret)
 

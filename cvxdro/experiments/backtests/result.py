@@ -107,7 +107,8 @@ def summarised(
 
 
 def _summary(periods: Mapping[Any, list[Period]], alpha: float) -> tuple[Table, list[str]]:
-    base, rows, notes = next(iter(periods.values())), Table(), {}
+    base, rows = next(iter(periods.values())), Table()
+    notes: dict[tuple[str, str], list[Any]] = {}  # what is missing and why, and for which policies
     wanted = []  # (row, column, sign, and the arguments of a bound)
     for label, own in periods.items():
         decided = [period for period in own if not period.failure]

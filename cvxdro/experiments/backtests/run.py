@@ -79,7 +79,7 @@ def backtest(
     history = History(table, features, support, None if top is None else float(top))
 
     spans = [range(k, min(k + refit, len(table))) for k in range(start, len(table), refit)]
-    jobs = [(list(by_label.values()), history, rows, []) for rows in spans]
+    jobs: list[tuple[Any, ...]] = [(list(by_label.values()), history, rows, []) for rows in spans]
     results = run_jobs(run_periods, jobs, n_jobs=n_jobs, description="refits", progress=progress)
     finished: dict[int, list[Period]] = {}
     for (_, _, rows, so_far), result in zip(jobs, results):
