@@ -77,12 +77,10 @@ def test_cvar_is_the_least_over_thresholds(mode):
     ) == pytest.approx(expected, rel=1e-6)
 
 
-def test_is_tighter_than_the_band_and_refuses_sgd():
+def test_is_tighter_than_the_band_and_needs_a_shape():
     band = reference_band(group_size=None, mode=None)
     problem = newsvendor(dro.UnimodalAmbiguity(band))[0]
     assert problem.solve() < newsvendor(dro.ConfidenceBandAmbiguity(band))[0].solve()
-    with pytest.raises(dro.ModelError, match='UnimodalAmbiguity.*"saa"'):
-        problem.solve(method="sgd")
     with pytest.raises(dro.DataError, match="takes a ShapeRestrictedBand"):
         dro.UnimodalAmbiguity(dro.KDEBand(SAMPLES))
 

@@ -158,8 +158,7 @@ class Ellipsoid:
         )
         shortfall = (worst @ costs - claimed) / size
         # A term with no price, as in a slack constraint, shows only noise for its reply.
-        stake = solved.epigraph.price() * abs(claimed - ball.weights @ costs)
-        priced = stake > MODEL_ERROR * abs(solved.value)
+        priced = solved.epigraph.price() * size > MODEL_ERROR * abs(solved.value)
         shortfall = max(shortfall, 0.0) + priced * outside * min(solved.rise, 1.0)
         if shortfall <= MODEL_ERROR:
             return Review()

@@ -79,12 +79,10 @@ def test_published_step(constants):
     assert result.status == "optimal" and result.value == pytest.approx(problem.solve(), rel=0.02)
 
 
-def test_refuses_worst_cases_in_constraints():
-    x = cp.Variable()
-    with pytest.raises(dro.ModelError, match='constraints. Use method="saa" or "bundle"'):
-        cp.Problem(cp.Minimize(x), [dro.max_expectation(flat_variable() - x) <= 0]).solve(
-            method="sgd"
-        )
+def test_a_worst_case_in_a_constraint_is_met():
+    x, worst = cp.Variable(), dro.max_expectation(flat_variable()).value
+    problem = cp.Problem(cp.Minimize(x), [dro.max_expectation(flat_variable() - x) <= 0])
+    assert problem.solve(method="sgd") == pytest.approx(worst, rel=2e-3)
 
 
 def test_progress_bar(capsys):
