@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from cvxdro.modeling.model import Model
+from cvxdro.tolerances import ROUNDING
 
 
 class Guarantee(NamedTuple):
@@ -35,7 +36,7 @@ def guarantee_of(model: Model) -> Guarantee:
         for part, coverage in zip(parts, coverages)
     }
     alpha = sum(risks.values())
-    if alpha >= 1:
+    if alpha >= 1 - ROUNDING:
         return Guarantee("none", f"the sets' chances of missing add up to {alpha:.3g}.")
     general = ["the samples are independent"] if alpha > 0 else []
     if not all(each.per_term for each in coverages):

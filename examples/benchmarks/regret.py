@@ -34,7 +34,7 @@ def model(samples, mode, alpha):
 def trial(demand, mode, n, alphas, certified, seed):
     """The excess costs of the empirical order and of each level's, and whether the bound held."""
     samples = np.minimum(demand.rvs(n, random_state=np.random.default_rng([n, seed])), 249.0)
-    orders = [np.quantile(samples, 0.95, method="inverted_cdf")]
+    orders = [np.quantile(samples, 0.95, method="averaged_inverted_cdf")]  # a tie is split
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dro.CvxdroWarning)  # a far end matters, as intended here
         for alpha in alphas:

@@ -69,6 +69,7 @@ def test_a_change_of_the_future_changes_no_decision(row, refit, scenarios):
         lambda rows: dro.minimize_regret(newsvendor(rows, dro.DivergenceAmbiguity)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The end of the support")
 def test_any_model_gets_its_costs_and_bounds(model):
     policies = {"plain": model, "ridge": dro.Policy(model, Ridge(0.01), support=(0, 120))}
     result = dro.backtest(policies, SOLD, features=KNOWN, start=56, refit=2, support=(0, 120))

@@ -122,7 +122,10 @@ class RivalSearch:
             tops = outcomes.most_gains(own, centre, corners)
             if not np.isfinite(tops).all():
                 return np.inf, []
-            masses.append([outcomes.ambiguity.worst_case(top) for top in tops])
+            # Corners that differ only in entries which this cost lacks share a worst case.
+            distinct = {top.tobytes(): top for top in tops}
+            worst = {key: outcomes.ambiguity.worst_case(top) for key, top in distinct.items()}
+            masses.append([worst[top.tobytes()] for top in tops])
             totals += np.sum(masses[-1] * tops, axis=1)
         highest = int(np.argmax(totals))
         return float(np.nan_to_num(totals[highest], nan=np.inf, posinf=np.inf)), [
