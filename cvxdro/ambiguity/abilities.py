@@ -26,6 +26,9 @@ class UnionOfCases(Protocol):
 
     def dearest_cases(self, costs: Array) -> set[int]: ...
 
+    def among(self, cases: Collection[int]) -> Any:
+        """Return the part of the set that has only these cases. It may be missing."""
+
 
 class Refinable(Protocol):
     """A set whose points are a grid, or a draw, among its outcomes. It may have any of these."""
@@ -56,6 +59,11 @@ def all_cases(ambiguity: UnionOfCases | object) -> Collection[int]:
 
 def first_cases(ambiguity: UnionOfCases | object) -> Collection[int]:
     return getattr(ambiguity, "first_cases", ())
+
+
+def among(ambiguity: Any, cases: Collection[int]) -> Any:
+    several = len(all_cases(ambiguity)) > 1 and hasattr(ambiguity, "among")
+    return ambiguity.among(cases) if several else ambiguity
 
 
 def refined(ambiguity: SetType) -> SetType:

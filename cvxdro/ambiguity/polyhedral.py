@@ -1,5 +1,6 @@
 """Sets whose worst case is a linear program."""
 
+import copy
 from collections.abc import Collection, Sequence
 from functools import cached_property
 
@@ -51,6 +52,11 @@ class PolyhedralAmbiguity(PointAmbiguity):
 
     def dearest_cases(self, costs: Array) -> set[int]:
         return {self._dearest(costs)[0]}
+
+    def among(self, cases: Collection[int]) -> "PolyhedralAmbiguity":
+        fewer = copy.copy(self)
+        fewer.polytope, fewer.all_cases, fewer._latest = copy.copy(self.polytope), sorted(cases), []
+        return fewer
 
     def majorant(self, cases: Collection[int]) -> Majorant:
         """Return the dual of the worst case over these cases k, each a linear program.

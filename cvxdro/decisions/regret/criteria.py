@@ -98,9 +98,14 @@ def _regret(
         x = trees.pack(model.variables) if fixed else _feasible_start(model, constraints)
         searches = _searches(_catalogue(model, weights, constraints), x, tol, fixed)
         with progress_bar(None, "regret", progress) as bar:
+
+            def stop() -> bool:
+                bar.update(0)  # keeps the bar's clock running while the search branches
+                return recorder.out_of_time
+
             try:
                 for search in searches:
-                    search.run(lambda: recorder.out_of_time, bar)
+                    search.run(stop, bar)
             except KeyboardInterrupt:
                 interrupted = True
         witnesses = [witness for search in searches for witness in search.witnesses()]

@@ -1,8 +1,9 @@
 """Fit each policy once, and take it through the periods up to the next fit."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,8 @@ def _run(policy: Policy, history: History, rows: range, outcome: RandomVariable)
         yield from _steps(next(policy.decisions(None)), history, rows, outcome)
         return
     try:
-        deciders = list(policy.decisions(history.features_at(rows)))
+        waiting = policy.decisions(history.features_at(rows))
+        deciders: Iterable[Callable[[], Decision]] = chain([next(waiting)], waiting)
     except Exception:  # some row cannot be forecast, and only that one should fail
         deciders = [
             lambda row=row: next(policy.decisions(history.features_at(range(row, row + 1))))()  # type: ignore[misc]

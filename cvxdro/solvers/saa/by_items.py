@@ -2,6 +2,9 @@
 
 Each item's worst case is a small problem of its own, and gives a cut on its cost. One small linear
 program holds the cuts and the user's constraints, such as a budget, and so gives their dual values.
+
+Where a set is a union of cases, such as modes, the cuts come from the few that have mattered so
+far. The whole set is searched only once those have settled.
 """
 
 from collections.abc import Sequence
@@ -14,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxdro import cvxpy_internals
+from cvxdro.ambiguity import abilities
 from cvxdro.costs.numeric import NumericCost
 from cvxdro.display.progress import progress_bar
 from cvxdro.errors import warn
@@ -25,11 +29,12 @@ from cvxdro.modeling.parts.on_points import PartOnPoints, worst_of
 from cvxdro.numerics.solving import conic
 from cvxdro.reformulation import items
 from cvxdro.solvers.result import Outcome, Recorder
-from cvxdro.tolerances import ROUNDING, SOLVER_NOISE
+from cvxdro.tolerances import SOLVER_NOISE
 
-FEWEST_ITEMS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 80
+FEWEST_ITEMS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 150
 FURTHER = 30.0  # each time the cuts leave the loss unbounded, probes go this much further out
 WIDENINGS = 6
+ROUGH = 1e-3  # of the loss: the gap at which the whole sets are first searched
 
 
 @dataclass(eq=False)
@@ -38,9 +43,10 @@ class _Item:
     weight: float
     entries: Array  # its places in the whole decision
     cost: NumericCost
+    cases: set[int]
     cuts: list[tuple[Array, float, Array]] = field(default_factory=list)  # slope, height, masses
     at: Array | None = None  # where its worst case was last worked out
-    value: float = np.nan
+    whole: bool = False  # whether that was over its whole set
     priced: int = 0  # how many of its cuts the last linear program held
 
 
@@ -64,7 +70,7 @@ def solve(
     reach = np.zeros(size)
     for item in catalogue:
         reach[item.entries] = np.abs(item.part.points).max() or 1.0
-    best, gap, widenings = (np.inf, reach), np.inf, 0
+    best, tolerance, widenings = (np.inf, reach), ROUGH, 0
     with joblib.Parallel(n_jobs) as parallel, progress_bar(None, "saa: items", progress) as bar:
         for probe in (0.0, 1.0):
             _add_cuts(catalogue, probe * reach, parallel)
@@ -79,13 +85,15 @@ def solve(
                 return None
             x, lower = trees.pack(model.variables), cvxpy_internals.solver_objective(master)
             _add_cuts(catalogue, x, parallel)
-            values = np.array([item.weight * item.value for item in catalogue])
-            loss = values.sum() + trees.dense(items.sure_part(model).value).item()
-            best = min(best, (loss, x), key=lambda pair: pair[0])
-            gap = loss - lower
-            recorder.record(recorder.iterations + 1, best[0], lower)
+            loss, size = _loss(model, catalogue, x)
+            if loss - lower <= tolerance * size + report.error or recorder.out_of_time:
+                _add_cuts(catalogue, x, parallel, whole=True)
+                tolerance, (loss, size) = SOLVER_NOISE, _loss(model, catalogue, x)
+                best = min(best, (loss, x), key=lambda pair: pair[0])
+                recorder.record(recorder.iterations + 1, best[0], lower)
             bar.update()
-            if gap <= SOLVER_NOISE * np.abs(values).sum() + report.error:
+            exact = all(item.whole for item in catalogue)
+            if exact and loss - lower <= SOLVER_NOISE * size + report.error:
                 duals = [
                     (own, cvxpy_internals.read_duals(used))
                     for own, used in zip(model.problem.constraints, model.constraints)
@@ -94,7 +102,8 @@ def solve(
                 return Outcome(
                     cp.OPTIMAL, loss, None, master.solver_stats, model.decision(), saddles, duals
                 )
-            if recorder.out_of_time:
+            if exact and recorder.out_of_time:
+                best = min(best, (loss, x), key=lambda pair: pair[0])
                 warn("The solver reached its limit, so a better decision may exist. Raise it.")
                 trees.unpack(model.variables, best[1])
                 return Outcome(cp.USER_LIMIT, best[0], best[0] - lower, decision=model.decision())
@@ -108,24 +117,48 @@ def _items_of(model: Model) -> list[_Item]:
         entries = np.unique(places.used_by(part.cost) or [0])
         own = places.variable_for(entries)
         cost = NumericCost(places.restricted(part.cost, own, entries), [own], part.points)
-        found.append(_Item(part, weights[index], entries, cost))
+        found.append(
+            _Item(part, weights[index], entries, cost, {*abilities.first_cases(part.ambiguity)})
+        )
     return found
 
 
-def _add_cuts(catalogue: list[_Item], x: Array, parallel: joblib.Parallel) -> None:
-    """Add a cut at x for each item that has moved."""
-    moved = [
+def _loss(model: Model, catalogue: list[_Item], x: Array) -> tuple[float, float]:
+    """Return the loss at x by each item's latest cut, and the size of its terms."""
+    values = [i.weight * (i.cuts[-1][0] @ x[i.entries] + i.cuts[-1][1]) for i in catalogue]
+    sure = trees.dense(items.sure_part(model).value).item()
+    return float(sum(values) + sure), float(np.abs(values).sum())
+
+
+def _add_cuts(
+    catalogue: list[_Item], x: Array, parallel: joblib.Parallel, whole: bool = False
+) -> None:
+    """Add a cut at x for each item that has moved, or that has yet to search its `whole` set."""
+    due = [
         item
         for item in catalogue
-        if item.at is None or not np.allclose(item.at, x[item.entries], rtol=ROUNDING, atol=0)
+        if item.at is None
+        or (whole and not item.whole)
+        or not np.allclose(item.at, x[item.entries], rtol=SOLVER_NOISE, atol=0)
     ]
-    costs = [item.cost.costs(x[item.entries]) for item in moved]
-    jobs = [(own, item.part.ambiguity, item.part.level) for own, item in zip(costs, moved)]
-    found = parallel(joblib.delayed(worst_of)(*job) for job in jobs)
-    for item, own, (masses, weights) in zip(moved, costs, found):
-        item.at, item.value = x[item.entries], weights @ own
+    costs = [item.cost.costs(x[item.entries]) for item in due]
+    sets = [i.part.ambiguity if whole else abilities.among(i.part.ambiguity, i.cases) for i in due]
+    jobs = zip(costs, sets, (item.part.level for item in due))
+    found = parallel(joblib.delayed(_worst)(*job) for job in jobs)
+    for item, own, used, (masses, weights, cases) in zip(due, costs, sets, found):
+        item.at, item.whole = x[item.entries], used is item.part.ambiguity
         slope = item.cost.gradient(item.at, weights)
-        item.cuts.append((slope, item.value - slope @ item.at, masses))
+        item.cuts.append((slope, weights @ own - slope @ item.at, masses))
+        item.cases |= cases
+
+
+def _worst(costs: Array, ambiguity: Any, level: float | None) -> tuple[Array, Array, set[int]]:
+    """Return the worst case, the weights that give its value, and the cases that attain it."""
+    masses, weights = worst_of(costs, ambiguity, level)
+    if len(abilities.all_cases(ambiguity)) < 2 or not hasattr(ambiguity, "among"):
+        return masses, weights, set()
+    counted = np.maximum(costs - costs[weights > 0].min(), 0.0) if level else costs
+    return masses, weights, ambiguity.dearest_cases(counted)
 
 
 def _master(model: Model, catalogue: list[_Item]) -> tuple[cp.Problem, Any]:
