@@ -81,7 +81,8 @@ class ConeCuts:
         r, columns = r[kept], [self._count + kept, self._w[kept], self._heads[self._cone[kept]]]
         where = np.tile(np.arange(len(r)), 3), np.concatenate(columns)
         entries = np.r_[np.ones(len(r)), -r, r**2 / 2]
-        self._cuts.append(sp.csr_array((entries, where), (len(r), self._unknowns.size)))
+        if kept.size:
+            self._cuts.append(sp.csr_array((entries, where), (len(r), self._unknowns.size)))
 
 
 def _inside_the_dual_cones(z: Array, dims: Any) -> Array:
