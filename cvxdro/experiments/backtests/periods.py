@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -103,12 +104,14 @@ def _run(policy: Policy, history: History, rows: range, outcome: RandomVariable)
         waiting = policy.decisions(history.features_at(rows))
         deciders: Iterable[Callable[[], Decision]] = chain([next(waiting)], waiting)
     except Exception:  # some row cannot be forecast, and only that one should fail
-        deciders = [
-            lambda row=row: next(policy.decisions(history.features_at(range(row, row + 1))))()  # type: ignore[misc]
-            for row in rows
-        ]
+        deciders = [partial(_decide_alone, policy, history, row) for row in rows]
     for row, decide in zip(rows, deciders):
         yield from _steps(decide, history, range(row, row + 1), outcome)
+
+
+def _decide_alone(policy: Policy, history: History, row: int) -> Decision:
+    decide = next(policy.decisions(history.features_at(range(row, row + 1))))
+    return decide()
 
 
 def _steps(
