@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,16 @@ SetType = TypeVar("SetType")
 
 # From (generator, batches, size, stratify): fresh points with their lower and upper masses.
 Minibatches = Callable[[np.random.Generator, int, int, bool], tuple[Array, Array, Array]]
+
+
+class WorstCaseFound(NamedTuple):
+    probabilities: Array
+    cases_above: Collection[int]  # those whose worst case may lie above the level
+
+
+# From (costs, cases, level): the worst case among those cases, or any of their distributions if
+# none has a mean cost above the level.
+WorstCaseSearch = Callable[[Array, Collection[int], float], WorstCaseFound]
 
 
 class UnionOfCases(Protocol):
@@ -28,6 +38,9 @@ class UnionOfCases(Protocol):
 
     def among(self, cases: Collection[int]) -> Any:
         """Return the part of the set that has only these cases. It may be missing."""
+
+    def worst_case_search(self) -> WorstCaseSearch:
+        """Return a search for many similar costs in turn. It may be missing."""
 
 
 class Refinable(Protocol):
@@ -64,6 +77,12 @@ def first_cases(ambiguity: UnionOfCases | object) -> Collection[int]:
 def among(ambiguity: Any, cases: Collection[int]) -> Any:
     several = len(all_cases(ambiguity)) > 1 and hasattr(ambiguity, "among")
     return ambiguity.among(cases) if several else ambiguity
+
+
+def worst_case_search(ambiguity: Any) -> WorstCaseSearch:
+    if hasattr(ambiguity, "worst_case_search"):
+        return ambiguity.worst_case_search()
+    return lambda costs, cases, level: WorstCaseFound(ambiguity.worst_case(costs), cases)
 
 
 def refined(ambiguity: SetType) -> SetType:

@@ -7,9 +7,10 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity.abilities import WorstCaseFound, WorstCaseSearch
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step
 from cvxdro.inputs import Array
-from cvxdro.numerics.polytope import MassPolytope
+from cvxdro.numerics.polytope import MassPolytope, MassSearch
 
 DEFAULT_CELLS, MAX_CELLS = 200, 20_000
 SAME_COSTS = 5e-8  # of the costs' mean deviation; the value can fall short by no more
@@ -57,6 +58,15 @@ class PolyhedralAmbiguity(PointAmbiguity):
         fewer = copy.copy(self)
         fewer.polytope, fewer.all_cases, fewer._latest = copy.copy(self.polytope), sorted(cases), []
         return fewer
+
+    def worst_case_search(self) -> WorstCaseSearch:
+        search = MassSearch(self.polytope)
+
+        def worst(costs: Array, cases: Collection[int], level: float) -> WorstCaseFound:
+            best = search.maximise(costs, sorted(cases), level)
+            return WorstCaseFound(best.masses / best.masses.sum(), best.above.tolist())
+
+        return worst
 
     def majorant(self, cases: Collection[int]) -> Majorant:
         """Return the dual of the worst case over these cases k, each a linear program.

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import compress, takewhile
+from itertools import takewhile
 
 import cvxpy as cp
 import highspy
@@ -12,11 +12,11 @@ import scipy.sparse as sp
 
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
+from cvxdro.numerics.best_split import BestSplit, Hint, best_split
 from cvxdro.numerics.pieces import picking
-from cvxdro.numerics.steps import Prices, StepProgram
+from cvxdro.numerics.steps import StepProgram
 
 MAX_DENSE = 2_000_000
-TIED = 1e-11  # of the costs' range
 
 
 def differences(pairs: Array, size: int) -> sp.csr_array:
@@ -76,7 +76,7 @@ class MassPolytope:
         self._shaped = np.zeros(0, dtype=int) if widths is None else np.flatnonzero(widths)
         plain = cap == np.inf and np.min(self._decays) == 1 and len(self._shaped) > 3
         self._by_steps = plain and len(spans) * n_cells < MAX_DENSE
-        self._last_sweep: tuple[int, list[Prices]] = -1, []
+        self._hint = Hint()
 
     @cached_property
     def _program(self) -> tuple[sp.csr_array, Array, Array]:
@@ -153,57 +153,22 @@ class MassPolytope:
 
     def maximise(self, costs: Array, splits: Sequence[int]) -> tuple[int, Array]:
         """Return the split and the masses with the highest expected cost. Some split must fit."""
-        scaled = (costs - costs.min()) / (np.ptp(costs) or 1.0)
-        least, best = np.inf, None
-        if self._by_steps:
-            best = self._best_by_steps(scaled, np.array(splits))
-        for split, highs in zip(splits, self._sweep(scaled, splits) if best is None else ()):
-            if highs is not None and highs.getObjectiveValue() < least:
-                least, masses = highs.getObjectiveValue(), highs.getSolution().col_value
-                best = split, np.maximum(masses[: self.n_cells], 0.0)
+        search = MassSearch(self, self._hint)
+        best = search.maximise(costs, splits)
+        self._hint = best.hint
+        return best.split, best.masses
+
+    def _best_by_sweep(self, costs: Array, splits: Sequence[int], level: float) -> BestSplit:
+        most, best, above = -np.inf, None, []
+        for split, highs in zip(splits, self._sweep(costs, splits)):
+            value = -np.inf if highs is None else -highs.getObjectiveValue()
+            above += [split] if value > level else []
+            if highs is not None and value > most:
+                masses = highs.getSolution().col_value[: self.n_cells]
+                most, best = value, (split, np.maximum(masses, 0.0))
         if best is None:
             raise cp.SolverError("HiGHS found no masses within bounds that it had accepted before.")
-        return best
-
-    def _best_by_steps(self, costs: Array, splits: Array) -> tuple[int, Array] | None:
-        """Return the best split and its masses. A few are solved, and prices rule out the rest.
-
-        A solver's costs change little between calls, so the last split and prices come first.
-        """
-        program, open_ = self._steps(costs, splits.tolist()), np.ones(len(splits), bool)
-        most, best = -np.inf, None
-        first, earlier = self._last_sweep
-        found: list[Prices] = []
-
-        def rule_out(prices: Prices) -> bool:
-            if not open_.any():
-                return False
-            beaten = open_ & program.at_most(most + TIED, prices, splits)
-            open_[beaten] = False
-            return bool(beaten.any())
-
-        every = np.arange(len(splits))
-        for turn in (
-            every[splits == first],
-            every[::64],
-            every[::16][::-1],
-            every[::4],
-            every[::-1],
-        ):
-            before = most
-            for index in turn:
-                if open_[index] and program.solve(splits[index]):
-                    if program.value > most:
-                        most, best = program.value, (int(splits[index]), program.masses())
-                    found.append(program.prices())
-                    rule_out(found[-1])
-                open_[index] = False
-            if most > before:
-                useful = [rule_out(prices) for prices in earlier + found]
-                found += compress(earlier, useful)
-                earlier = [prices for prices, used in zip(earlier, useful) if not used]
-        self._last_sweep = (best[0] if best else -1), found
-        return best
+        return BestSplit(*best, np.array(above, dtype=int), Hint())
 
     def extremes(self, first: int, last: int) -> tuple[Array, Array]:
         """Return the least and the most mass of each cell, rounded outwards, over this range of
@@ -267,3 +232,25 @@ class MassPolytope:
         constraints = [rows[self.n_cells :] @ y == 0, y[int(equal.sum()) :] >= 0]
         bound = np.r_[high[equal], high[above], -low[below]] @ y
         return rows[: self.n_cells] @ y, bound, constraints
+
+
+class MassSearch:
+    """Maximises one cost after another on a polytope, each from where the last one ended."""
+
+    def __init__(self, polytope: MassPolytope, hint: Hint | None = None) -> None:
+        self._polytope, self._hint = polytope, hint or Hint()
+        self._program: StepProgram | None = None
+
+    def maximise(self, costs: Array, splits: Sequence[int], level: float = -np.inf) -> BestSplit:
+        """Return the best split, or any one if no split's expected cost lies above `level`."""
+        least, spread = costs.min(), np.ptp(costs) or 1.0
+        costs, level, best = (costs - least) / spread, (level - least) / spread, None
+        if self._polytope._by_steps:
+            if self._program is None:
+                self._program = self._polytope._steps(costs, splits)
+            else:
+                self._program.set_costs(costs)
+            best = best_split(self._program, np.array(splits), self._hint, level)
+        best = best or self._polytope._best_by_sweep(costs, splits, level)
+        self._hint = best.hint
+        return best

@@ -4,12 +4,15 @@ A step is a uniform density between one edge and a central one. Where the mode i
 signs that the steps' weights may have.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
+
+DUAL, PRIMAL = 1, 4  # HiGHS's numbers for the two simplex methods
 
 
 class Prices(NamedTuple):
@@ -33,8 +36,7 @@ class StepProgram:
         self._centre = middle = int(np.clip(self._rank(centre), 1, self._count - 1))
         self._lengths = self._outwards(self._widths)
         self._rows = np.vstack([costs, np.ones(len(widths)), shares])
-        columns = self._outwards(self._rows[:, self._shaped] * self._widths) / self._lengths
-        columns = np.c_[columns, self._rows[:, self._apart]]
+        columns = self._columns(self._rows)
         # The last row is the rise at the centre.
         rise = np.where(np.arange(self._count) < middle, -1.0, 1.0) / self._lengths
         rise = np.r_[rise / np.abs(rise).max(), np.zeros(len(self._apart))]
@@ -44,7 +46,7 @@ class StepProgram:
             -columns[0], self._signs, np.vstack([columns[1:], rise]), self._limits
         )
         self.highs.setOptionValue("simplex_scale_strategy", 0)
-        self.highs.setOptionValue("simplex_strategy", 4 if costs.any() else 1)  # primal, or dual
+        self.highs.setOptionValue("simplex_strategy", PRIMAL if costs.any() else DUAL)
         self._at = middle
 
     def _rank(self, split: int | Array) -> Array:
@@ -55,17 +57,26 @@ class StepProgram:
         left = np.cumsum(values[..., self._centre - 1 :: -1], axis=-1)[..., ::-1]
         return np.concatenate([left, np.cumsum(values[..., self._centre :], axis=-1)], axis=-1)
 
+    def _columns(self, values: Array) -> Array:
+        """Return the mean of the cells' values over each step, then those of the cells apart."""
+        means = self._outwards(values[..., self._shaped] * self._widths) / self._lengths
+        return np.concatenate([means, values[..., self._apart]], axis=-1)
+
+    def set_costs(self, costs: Array) -> None:
+        """Change the costs. The next solve starts from the last basis."""
+        self._rows[0] = costs
+        columns = self._columns(costs)
+        self.highs.changeColsCost(len(columns), np.arange(len(columns), dtype=np.int32), -columns)
+        self.highs.setOptionValue("simplex_strategy", PRIMAL)
+
     def solve(self, split: int) -> bool:
         rank, middle = int(self._rank(split)), self._centre
-        for column in range(
-            max(min(rank, self._at) - 1, 1), min(max(rank, self._at) + 1, self._count - 1)
-        ):
-            # Between the centre and the mode the density rises outwards.
-            edge, side = (column, -1) if column < middle else (column + 1, 1)
-            beyond = side * (edge - rank)
-            self.highs.changeColBounds(
-                column, 0 if beyond > 0 else -np.inf, 0 if beyond < 0 else np.inf
-            )
+        low, high = sorted((rank, self._at))
+        columns = np.arange(max(low - 1, 1), min(high + 1, self._count - 1), dtype=np.int32)
+        # Between the centre and the mode the density rises outwards.
+        beyond = np.where(columns < middle, rank - columns, columns + 1 - rank)
+        signs = np.where(beyond > 0, 0.0, -np.inf), np.where(beyond < 0, 0.0, np.inf)
+        self.highs.changeColsBounds(len(columns), columns, *signs)
         rise = 0.0 if rank > middle else -np.inf, 0.0 if rank < middle else np.inf
         self.highs.changeRowBounds(len(self._limits[0]) - 1, *rise)
         self._at = rank
@@ -88,17 +99,17 @@ class StepProgram:
     def prices(self) -> Prices:
         return Prices(np.array(self.highs.getSolution().row_dual[:-1]), self.value)
 
-    def at_most(self, value: float, prices: Prices, splits: Array) -> Array:
-        """Return the splits whose optimum these prices show to be at most `value`, whatever the
-        costs.
+    def at_most(self, value: float, prices: Sequence[Prices], splits: Array) -> Array:
+        """Return, for each of the prices, the splits whose optimum they show to be at most `value`.
 
-        A unimodal density is a mixture of uniform ones that end at its mode, so it is enough that
-        none of those gains more.
+        The prices may come from other costs. A unimodal density is a mixture of uniform ones that
+        end at its mode, so it is enough that none of those gains more.
         """
-        gains = self._rows[0] + prices.of_rows @ self._rows[1:] + (prices.worth - value)
-        if np.any(gains[self._apart] > 0):
-            return np.zeros(len(splits), dtype=bool)
-        sums = self._outwards(gains[self._shaped] * self._widths)
-        totals = np.concatenate([-sums[: self._centre], [0.0], sums[self._centre :]])
-        lowest, highest = np.minimum.accumulate(totals), np.maximum.accumulate(totals[::-1])[::-1]
-        return ((totals <= lowest) & (totals >= highest))[self._rank(splits)]
+        of_rows, worth = (np.array(each) for each in zip(*prices))
+        gains = self._rows[0] + of_rows @ self._rows[1:] + (worth[:, None] - value)
+        sums, middle = self._outwards(gains[:, self._shaped] * self._widths), self._centre
+        totals = np.hstack([-sums[:, :middle], np.zeros((len(prices), 1)), sums[:, middle:]])
+        lowest = np.minimum.accumulate(totals, axis=1)
+        highest = np.maximum.accumulate(totals[:, ::-1], axis=1)[:, ::-1]
+        shown = ((totals <= lowest) & (totals >= highest))[:, self._rank(splits)]
+        return shown & np.all(gains[:, self._apart] <= 0, axis=1, keepdims=True)

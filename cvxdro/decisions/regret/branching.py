@@ -3,16 +3,20 @@
 Near a point c, convexity puts a floor under the rival's costs that is concave in the rival. The
 worst case of the regret against that floor is convex in the rival, so on a box it is highest at a
 corner. The floor becomes exact as the box shrinks.
+
+If a set is a union of cases, a case that stays below the target on a box is dismissed for all the
+boxes inside it.
 """
 
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from itertools import combinations, count, product
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity import abilities
 from cvxdro.decisions.regret.contest import Contest, Cut
 from cvxdro.decisions.regret.outcomes import BACKWARDS
 from cvxdro.inputs import Array
@@ -39,6 +43,15 @@ class _Box(NamedTuple):
     bound: float
     floor_error: float  # how much of the bound a smaller box could remove
     cell_errors: list[Array]  # and how much only smaller cells could
+    cases: Collection[int]  # of the last random variable's set: those not yet dismissed
+
+
+class _Corner(NamedTuple):
+    """The worst regret against the floor at a box's highest corner."""
+
+    bound: float
+    masses: list[Array]  # for each random variable
+    cases: Collection[int]  # those above the target at any corner
 
 
 class RivalSearch:
@@ -49,6 +62,10 @@ class RivalSearch:
         self.lower, self._own = contest.regret(best, x), contest.values(x)
         self._gap = contest.allowed_gap(tol, best, x)
         self._rows = contest.linear_rows or (np.zeros((0, len(x))), np.zeros(0))
+        self._cases = (
+            abilities.all_cases(contest.outcomes[-1].ambiguity) if contest.outcomes else ()
+        )
+        self._dismissed = -np.inf  # the highest target at which a case was dismissed
 
     def bound(self, reach: Array, stop: Callable[[], bool], enough: float = np.inf) -> Bound:
         """Return a bound on the regret. `reach` is a guess at how far off the rivals are.
@@ -61,19 +78,21 @@ class RivalSearch:
         top = self._search(
             *ends, lambda: self.lower + self._gap, lambda: stop() or self.lower > enough
         )
+        settled = max(self.lower, self._dismissed)
         if top is None:
-            return Bound(self.lower, self.best)
+            return Bound(settled, self.best)
         stuck = top.bound > self.lower + self._gap and top.floor_error <= TIGHT * self._gap
-        return Bound(max(top.bound, self.lower), self.best, top.cell_errors if stuck else None)
+        return Bound(max(top.bound, settled), self.best, top.cell_errors if stuck else None)
 
     def _search(
         self, low: Array, high: Array, target: Callable[[], float], stop: Callable[[], bool]
     ) -> _Box | None:
         """Return the highest box once it is below the target, or cannot be lowered."""
         heap: list[tuple[float, int, _Box]] = []
-        widths, numbers, new = np.where(high > low, high - low, 1.0), count(), [(low, high)]
+        widths, numbers = np.where(high > low, high - low, 1.0), count()
+        new, cases = [(low, high)], self._cases
         for searched in range(MOST_BOXES):
-            for box in filter(None, (self._box(*ends) for ends in new)):
+            for box in filter(None, (self._box(*ends, cases, target()) for ends in new)):
                 heapq.heappush(heap, (-box.bound, next(numbers), box))
             if not heap:
                 return None
@@ -86,17 +105,22 @@ class RivalSearch:
                 np.arange(len(low)) == sides.argmax(), (top.low + top.high) / 2, np.nan
             )
             new = [(top.low, np.fmin(top.high, middle)), (np.fmax(top.low, middle), top.high)]
+            cases = top.cases
         return top
 
-    def _box(self, low: Array, high: Array) -> _Box | None:
-        """Return the bound on the feasible part of a box, or None if it has none."""
+    def _box(self, low: Array, high: Array, cases: Collection[int], target: float) -> _Box | None:
+        """Return the bound on the feasible part of a box, or None if nothing in it is left."""
         corners, centre = self._corners(low, high)
         if not len(corners):
             return None
+        low, high = corners.min(axis=0), corners.max(axis=0)
         contest, at_centre = self.contest, self.contest.values(centre)
-        bound, masses = self._highest_corner(corners, centre)
+        several = len(self._cases) > 1
+        bound, masses, left = self._highest_corner(
+            corners, centre, cases, target if several else -np.inf
+        )
         if bound == np.inf:
-            return _Box(corners.min(axis=0), corners.max(axis=0), bound, np.inf, [])
+            return _Box(low, high, bound, np.inf, [], cases)
 
         # The same masses give the centre a regret that it attains.
         gains = [(own - theirs).sum(axis=0) for own, theirs in zip(self._own, at_centre)]
@@ -105,32 +129,39 @@ class RivalSearch:
         if (regret := contest.regret(cut, self.x)) > self.lower:
             self.best, self.lower = cut, regret
             self._gap = contest.allowed_gap(self._tol, cut, self.x)
+        if len(left) < len(cases):
+            self._dismissed = max(self._dismissed, target)
+            if not left:
+                return None
         cell_errors = [
             p * (o.most_gains(own, centre, centre[None])[0] - g.max(axis=0))
             for o, own, g, p in zip(contest.outcomes, self._own, gains, masses)
         ]
         floor_error = bound - regret - sum(errors.sum() for errors in cell_errors)
-        return _Box(corners.min(axis=0), corners.max(axis=0), bound, floor_error, cell_errors)
+        return _Box(low, high, bound, floor_error, cell_errors, left)
 
-    def _highest_corner(self, corners: Array, centre: Array) -> tuple[float, list[Array]]:
-        """Return the worst regret against the floor at any corner, and the masses that give it."""
+    def _highest_corner(
+        self, corners: Array, centre: Array, cases: Collection[int], target: float
+    ) -> _Corner:
         contest, sure = self.contest, self.contest.sure(centre)
         behind = [contest.sure(centre - BACKWARDS * (corner - centre)) for corner in corners]
         totals = contest.sure(self.x) - sure - (sure - np.array(behind)) / BACKWARDS
-        totals, masses = totals - corners @ contest.price, []
+        totals, masses, left = totals - corners @ contest.price, [], set()
         for outcomes, own in zip(contest.outcomes, self._own):
             tops = outcomes.most_gains(own, centre, corners)
-            if not np.isfinite(tops).all():
-                return np.inf, []
-            # Corners that differ only in entries which this cost lacks share a worst case.
-            distinct = {top.tobytes(): top for top in tops}
-            worst = {key: outcomes.ambiguity.worst_case(top) for key, top in distinct.items()}
-            masses.append([worst[top.tobytes()] for top in tops])
+            if not (np.isfinite(tops).all() and np.all(totals < np.inf)):
+                return _Corner(np.inf, [], cases)
+            # Only once the others are added up is it known how much this one may gain.
+            if outcomes is contest.outcomes[-1]:
+                found = outcomes.worst_cases(tops, cases, target - totals)
+                left = {case for each in found for case in each.cases_above}
+            else:
+                found = outcomes.worst_cases(tops)
+            masses.append([each.probabilities for each in found])
             totals += np.sum(masses[-1] * tops, axis=1)
         highest = int(np.argmax(totals))
-        return float(np.nan_to_num(totals[highest], nan=np.inf, posinf=np.inf)), [
-            own[highest] for own in masses
-        ]
+        bound = float(np.nan_to_num(totals[highest], nan=np.inf, posinf=np.inf))
+        return _Corner(bound, [own[highest] for own in masses], left)
 
     def _corners(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the corners of a polytope around the box's feasible part, and a feasible point."""

@@ -112,7 +112,8 @@ class Contest:
         weights = []
         for each, own, theirs in zip(self.outcomes, self.values(x), self.values(rival)):
             gains = np.nan_to_num((own - theirs).sum(axis=0), nan=0.0, posinf=0.0, neginf=0.0)
-            weights.append(each.weights(gains, each.ambiguity.worst_case(gains.max(axis=0))))
+            [worst] = each.worst_cases(gains.max(axis=0, keepdims=True))
+            weights.append(each.weights(gains, worst.probabilities))
         return weights
 
     def allowed_gap(self, tol: float, cut: Cut, x: Array) -> float:

@@ -4,12 +4,15 @@ On a grid with a guarantee, an outcome may lie anywhere in its cell. The cost is
 each cell's two ends and its middle, which bound a convex or a concave function on the whole cell.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity import abilities
+from cvxdro.ambiguity.abilities import WorstCaseFound
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.numeric import NumericCost
@@ -47,6 +50,7 @@ class Outcomes:
     ) -> None:
         self.random, self.cost, self.variables = random, cost, variables
         self.ambiguity, self.whole_cells = ambiguity, whole_cells
+        self._search = abilities.worst_case_search(ambiguity)
         self.nodes, groups = ambiguity.points, {OTHER: cost}
         if whole_cells:
             low, high = ambiguity.cells.low, ambiguity.cells.high
@@ -86,6 +90,19 @@ class Outcomes:
     def values(self, x: Array) -> Array:
         table = [cost.costs(x) for cost in self._costs.values()]
         return np.reshape(table, (len(table), -1, len(self.ambiguity.points)))
+
+    def worst_cases(
+        self, gains: Array, cases: Collection[int] | None = None, levels: Array | None = None
+    ) -> list[WorstCaseFound]:
+        """Return the worst case for each row of gains, as a `WorstCaseSearch` does."""
+        cases = abilities.all_cases(self.ambiguity) if cases is None else cases
+        levels = np.full(len(gains), -np.inf) if levels is None else levels
+        # Corners that differ only in entries which this cost lacks share a worst case.
+        found: dict[bytes, WorstCaseFound] = {}
+        for row in np.argsort(levels):
+            if (key := gains[row].tobytes()) not in found:
+                found[key] = self._search(gains[row], cases, levels[row])
+        return [found[row.tobytes()] for row in gains]
 
     def weights(self, gains: Array, masses: Array) -> Array:
         """Return a weight for each node, with each cell's mass on the node that gains most."""

@@ -13,7 +13,7 @@ from cvxdro.tolerances import SOLVER_NOISE
 
 MOST_RIVALS = 6
 FIRST_STEP = 0.01  # of the decision: the move whose gain picks the first distributions
-FURTHER = 1.2  # times the way to a rival: cells are refined a little beyond it
+FURTHER = 1.5  # times the way to a rival: cells are refined a little beyond it
 # The cells that one refinement may add, where the worst case is a linear program and a sort.
 NEW_CELLS_FOR_A_PROGRAM, NEW_CELLS_FOR_A_SORT = 300, 20_000
 
