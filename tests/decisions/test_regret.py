@@ -1,5 +1,6 @@
 """Minimax regret, against closed forms and enumeration."""
 
+from functools import cache
 from itertools import product
 
 import cvxpy as cp
@@ -83,6 +84,38 @@ def test_three_coupled_variables_close_the_gap_and_five_keep_a_true_bound():
         regret = dro.minimize_regret(problem, tol=0.01)
     true = enumerated(ball, order.value, product(*rows.T))
     assert regret.lower <= true * (1 + 1e-6) <= regret.value < np.inf
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1e-4, 1.0, 1e6]))
+def test_three_items_under_a_budget_match_enumeration(seed, spend_all, unit):
+    rng = np.random.default_rng(seed)
+    balls = [dro.DivergenceAmbiguity(unit * rng.gamma(4, 10, 6), radius=0.3) for _ in range(3)]
+    order, budget = cp.Variable(3, nonneg=True), unit * rng.uniform(80, 200)
+    terms = [dro.max_expectation(shortfall(dro.RandomVariable(b), x)) for b, x in zip(balls, order)]
+    limit = cp.sum(order) == budget if spend_all else cp.sum(order) <= budget
+    order.value = budget * rng.dirichlet([5, 5, 5])
+    regret = dro.max_regret(cp.Problem(cp.Minimize(sum(terms)), [limit]))
+
+    # The best rival orders a sample or nothing of each item, but for one that takes what is left.
+    rivals = []
+    for kinks in map(np.array, product(*(np.r_[0, ball.points] for ball in balls))):
+        rivals += [kinks] if kinks.sum() <= budget and not spend_all else []
+        rivals += [y for y in kinks + (budget - kinks.sum()) * np.eye(3) if y.min() >= 0]
+    saving = cache(lambda item, y: enumerated(balls[item], order.value[item], [y]))
+    true = max(sum(map(saving, range(3), rival)) for rival in rivals)
+    assert regret.lower <= true * (1 + 1e-6) and true * (1 - 1e-6) <= regret.value <= true * 1.002
+
+
+def test_dismissing_modes_never_hides_a_rival():
+    band = dro.ShapeRestrictedBand(LAW.rvs(40, random_state=0), support=(0, 250))
+    unimodal = dro.UnimodalAmbiguity(band)
+    problem, order = newsvendor(unimodal)
+    order.value = np.array(150.0)
+    regret = dro.max_regret(problem, tol=0.01)
+    finer = dro.UnimodalAmbiguity(band, n_points=600)
+    searched = enumerated(finer, 150.0, regret.rival[order] + np.arange(-60, 61, 10))
+    assert searched <= regret.value <= 1.04 * searched
 
 
 def test_a_square_in_a_disc():

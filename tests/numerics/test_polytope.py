@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from cvxdro.numerics.polytope import MassPolytope
+from cvxdro.numerics.polytope import MassPolytope, MassSearch
 
 CELLS = 24
 
@@ -31,7 +31,14 @@ def test_prices_kept_from_earlier_costs_never_hide_a_worse_mode(seed, point_mass
     polytope = MassPolytope(CELLS, spans, bounds, widths=widths)
     everywhere = [size * rng.normal(size=CELLS) for size in (0, 1e-6, 1e-2, 0.3, 3)]
     one_cell = [size * np.eye(CELLS)[cell] for cell in (0, 9) for size in (1, 1, 2, -6, 2)]
+    search = MassSearch(polytope)
     for costs in np.cumsum([rng.normal(size=CELLS), *one_cell, *everywhere], axis=0):
-        expected = max(highest_mean(costs, spans, bounds, widths, k) for k in range(CELLS + 1))
+        each = np.array([highest_mean(costs, spans, bounds, widths, k) for k in range(CELLS + 1)])
         found = polytope.maximise(costs, range(CELLS + 1))[1]
-        assert found @ costs == pytest.approx(expected, abs=1e-7)
+        assert found @ costs == pytest.approx(each.max(), abs=1e-7)
+
+        level = np.median(each[np.isfinite(each)]) - 1e-4
+        best = search.maximise(costs, range(CELLS + 1), level)
+        assert best.masses @ costs == pytest.approx(each.max(), abs=1e-7)
+        assert set(np.flatnonzero(each > level + 1e-7)) <= set(best.above)
+        assert not search.maximise(costs, range(CELLS + 1), each.max() + 1e-4).above.size

@@ -18,6 +18,7 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.decisions.regret.contest import Contest, Cut
+from cvxdro.decisions.regret.envelope import Envelope, entry_of_each_cost
 from cvxdro.decisions.regret.outcomes import BACKWARDS
 from cvxdro.inputs import Array
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
@@ -62,9 +63,8 @@ class RivalSearch:
         self.lower, self._own = contest.regret(best, x), contest.values(x)
         self._gap = contest.allowed_gap(tol, best, x)
         self._rows = contest.linear_rows or (np.zeros((0, len(x))), np.zeros(0))
-        self._cases = (
-            abilities.all_cases(contest.outcomes[-1].ambiguity) if contest.outcomes else ()
-        )
+        last_set = contest.outcomes[-1].ambiguity if contest.outcomes else None
+        self._cases = abilities.all_cases(last_set)
         self._dismissed = -np.inf  # the highest target at which a case was dismissed
 
     def bound(self, reach: Array, stop: Callable[[], bool], enough: float = np.inf) -> Bound:
@@ -75,13 +75,18 @@ class RivalSearch:
         ends = self._enclosure(reach)
         if ends is None:
             return Bound(np.inf, self.best)
-        top = self._search(
-            *ends, lambda: self.lower + self._gap, lambda: stop() or self.lower > enough
-        )
+
+        def target() -> float:
+            return self.lower + self._gap
+
+        def give_up() -> bool:
+            return stop() or self.lower > enough
+
+        top = self._search_by_entry(*ends, target, give_up) or self._search(*ends, target, give_up)
         settled = max(self.lower, self._dismissed)
         if top is None:
             return Bound(settled, self.best)
-        stuck = top.bound > self.lower + self._gap and top.floor_error <= TIGHT * self._gap
+        stuck = top.bound > target() and top.floor_error <= TIGHT * self._gap
         return Bound(max(top.bound, settled), self.best, top.cell_errors if stuck else None)
 
     def _search(
@@ -106,6 +111,30 @@ class RivalSearch:
             )
             new = [(top.low, np.fmin(top.high, middle)), (np.fmax(top.low, middle), top.high)]
             cases = top.cases
+        return top
+
+    def _search_by_entry(
+        self, low: Array, high: Array, target: Callable[[], float], stop: Callable[[], bool]
+    ) -> _Box | None:
+        """Return what `_search` would, from an `Envelope`, or None if the model has none."""
+        if (entries := entry_of_each_cost(self.contest)) is None:
+            return None
+        envelope, top = Envelope(self.contest, self.x, entries, low, high), None
+        for _ in range(MOST_BOXES):
+            peak = envelope.peak(target(), TIGHT * self._gap, stop)
+            if peak is None:
+                return None
+            rival = peak.rival
+            if not len(self._corners(rival, rival)[0]):  # outside by a solver's rounding
+                rival = self._nearest(rival, high - low)
+            there = self._box(rival, rival, self._cases, -np.inf)
+            if there is None:
+                return None
+            error = there.floor_error + peak.bound - there.bound
+            top = there._replace(bound=peak.bound, floor_error=error)
+            finished = peak.bound <= target() or error <= TIGHT * self._gap
+            if finished or stop() or not envelope.branch(peak):
+                break
         return top
 
     def _box(self, low: Array, high: Array, cases: Collection[int], target: float) -> _Box | None:
