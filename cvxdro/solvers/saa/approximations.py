@@ -29,13 +29,11 @@ class Solved(NamedTuple):
     majorant: Majorant
     status: str
     rise: float  # of the optimal value since the first round, over its size; infinite if unknown
-    value: float
+    negligible: float  # a change in the optimal value that does not matter
 
 
 class Review(NamedTuple):
-    shortfall: float = (
-        0.0  # how far the solved value is below the worst case, over the costs' range
-    )
+    shortfall: float = 0.0  # of the solved value from the worst case, over the costs' range
     better: "Approximation | None" = None
 
 
@@ -158,7 +156,7 @@ class Ellipsoid:
         )
         shortfall = (worst @ costs - claimed) / size
         # A term with no price, as in a slack constraint, shows only noise for its reply.
-        priced = solved.epigraph.price() * size > MODEL_ERROR * abs(solved.value)
+        priced = solved.epigraph.price() * size > solved.negligible
         shortfall = max(shortfall, 0.0) + priced * outside * min(solved.rise, 1.0)
         if shortfall <= MODEL_ERROR:
             return Review()

@@ -60,7 +60,8 @@ def loss_and_error(
     exact = exact_terms(model, solutions)
     loss = exact_loss(model, exact)
     off = max(abs(loss - claimed), report.error)
-    off = 0.0 if off <= SOLVER_NOISE * report.unit else off
+    # The solver's unit may be far too large, so it excuses an error only at an optimum of zero.
+    off = 0.0 if max(off, abs(loss)) <= SOLVER_NOISE * report.unit else off
     excesses = [
         np.max(model.with_terms(row, exact).violation()) for row in model.robust_constraints
     ]

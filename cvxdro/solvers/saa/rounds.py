@@ -19,6 +19,7 @@ from cvxdro.reformulation import finite_program
 from cvxdro.solvers.result import Recorder
 from cvxdro.solvers.saa import checks
 from cvxdro.solvers.saa.approximations import Approximation, Solved, first_approximation
+from cvxdro.tolerances import ROUNDING
 
 MOST_ROUNDS = 50
 SCALING_ROUNDS = 2  # the first ones, whose solutions may correct the guess at the size of x
@@ -74,10 +75,11 @@ def solve_in_rounds(
             with np.errstate(all="ignore"):
                 rise = float(np.nan_to_num(np.divide(value - first_value, abs(value)), nan=np.inf))
 
+            negligible = CLOSE_ENOUGH * abs(value) + ROUNDING * latest.report.unit
             reviews = {}
             for part, approximation in approximations.items():
                 epigraph = latest.inverse.epigraphs[part]
-                solved = Solved(part, epigraph, majorants[part], status, abs(rise), value)
+                solved = Solved(part, epigraph, majorants[part], status, abs(rise), negligible)
                 reviews[part] = approximation.review(solved)
                 bar.update(0)
             better = {part: review.better for part, review in reviews.items() if review.better}
