@@ -19,7 +19,7 @@ def test_a_slack_constraint_beside_an_optimum_of_zero_needs_no_more_rounds():
     assert random_models.verdicts(2297)["saa"][0] == "right"
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", [*range(36), 234, 396])
 def test_integers_catalogues_ratios_prices_rules_and_trees_are_right(seed):
     ((verdict, detail),) = random_models.special_verdicts(seed).values()
     assert verdict in ("right", "unsolved"), detail

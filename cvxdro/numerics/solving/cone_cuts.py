@@ -32,6 +32,9 @@ class ConeCuts:
         self._unknowns = cp.Variable(self._count + len(self._w))  # s, then y
         s, y = self._unknowns[: self._count], self._unknowns[self._count :]
         self._rows = [s == program.limits[curved] - sp.csr_array(program.matrix)[curved] @ x]
+        # A cone that does not bind has only noise for its duals, so its signs must be stated.
+        if (signed := self._others + _never_negative(cones.dims)).size:
+            self._rows.append(s[signed] >= 0)
         if self._w.size:
             where = self._cone, np.arange(len(self._w))
             totals = sp.csr_array((np.ones(len(self._w)), where), (len(sizes), len(self._w)))
@@ -83,6 +86,13 @@ class ConeCuts:
         entries = np.r_[np.ones(len(r)), -r, r**2 / 2]
         if kept.size:
             self._cuts.append(sp.csr_array((entries, where), (len(r), self._unknowns.size)))
+
+
+def _never_negative(dims: Any) -> Array:
+    """Return the rows of semidefinite, exponential and power cones that cannot be negative."""
+    diagonals = [np.equal(*np.tril_indices(n)) for n in dims.psd]
+    others = [[False, True, True]] * dims.exp + [[True, True, False]] * len(dims.p3d)
+    return np.flatnonzero(np.concatenate([[], *diagonals, *others]))
 
 
 def _inside_the_dual_cones(z: Array, dims: Any) -> Array:
