@@ -54,6 +54,9 @@ def solve(
     x, rows = _linear_part(program, booleans, whole)
     cuts, tried = ConeCuts(program, x), Counter[bytes]()
     cuts.add(relaxed.z)
+    if relaxed.status in SOLVED and relaxed.error < np.inf:
+        # The cuts imply this floor, but their limits are all zero and give the master no scale.
+        rows.append(program.costs @ x >= relaxed.objective - relaxed.error - abs(relaxed.objective))
     best, lower, upper = None, -np.inf, np.inf
     while time.perf_counter() < deadline:
         master = cp.Problem(cp.Minimize(program.costs @ x), rows + cuts.constraints())
