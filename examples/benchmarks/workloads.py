@@ -201,6 +201,6 @@ def few_assets():
         weights, held = cp.Variable(100, nonneg=True), cp.Variable(100, boolean=True)
         risk = dro.max_cvar(-dro.RandomVariable(dro.DivergenceAmbiguity(rows)) @ weights, 0.95)
         limits = [cp.sum(weights) == 1, weights <= held, cp.sum(held) <= 20]
-        return cp.Problem(cp.Minimize(risk), limits).solve(time_limit=120, **options)
+        return cp.Problem(cp.Minimize(risk), limits).solve(time_limit=900, **options)
 
     return race(value, partial(value, solver="SCIP"), agree_to=1e-4, repeats=1)

@@ -34,6 +34,21 @@ def test_two_of_four_assets_against_every_pair(ambiguity):
 
 
 @pytest.mark.parametrize(
+    ("divergence", "count", "level"),
+    [("kl", 400, 0.95), ("hellinger", 400, 0.0), ("reverse-kl", 60, 0.9), ("chi2", 60, 0.0)],
+)
+def test_tangents_find_the_best_pair_though_they_leave_days_out(divergence, count, level):
+    rng = np.random.default_rng(0)
+    rows, weights = rng.standard_t(4, (count, 6)), rng.random(count) * (rng.random(count) > 0.1)
+    ball = dro.DivergenceAmbiguity(rows, divergence=divergence, radius=0.05, weights=weights)
+    held = cp.Variable(6, boolean=True)
+    risk = dro.max_cvar(dro.RandomVariable(ball) @ held, level)
+    best = min(risk.value for held.value in map(sum, combinations(np.eye(6), 2)))
+    result = dro.solve(cp.Problem(cp.Minimize(risk), [cp.sum(held) == 2]))
+    assert (result.status, result.value) == (cp.OPTIMAL, approx(best, rel=1e-5))
+
+
+@pytest.mark.parametrize(
     "loss", [cp.sum_squares, cp.norm, cp.log_sum_exp, lambda e: cp.pnorm(e, 3)]
 )
 def test_cuts_of_each_cone_against_a_list_of_choices(loss):

@@ -174,20 +174,6 @@ class Ellipsoid:
         return Review(np.inf, Ellipsoid(self.ball, _halfway(self.around, worst)))
 
 
-@dataclass(frozen=True, eq=False)
-class Members:
-    """Some members q of a divergence ball: t ≥ qᵀf for each. It is linear, and never too high."""
-
-    members: Array
-
-    def majorant(self) -> Majorant:
-        ceiling, t = cp.Variable(self.members.shape[1]), cp.Variable()
-        return Majorant(ceiling, t, [self.members @ ceiling <= t])
-
-    def review(self, solved: Solved) -> Review:
-        return Review()  # `integers` chooses the next members
-
-
 def _size(costs: Array, worst: Array, weights: Array) -> float:
     """Return the size of the costs that a worst case averages, to judge its error against."""
     value = worst @ costs

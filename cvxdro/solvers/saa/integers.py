@@ -1,7 +1,7 @@
 """Integers under divergence balls, by cuts that keep the program linear.
 
-Some members of each ball give a lower bound and a choice of the integers. With that choice fixed,
-the continuous problem gives an upper bound, and its worst cases are the next members.
+Tangents to each ball give a lower bound and a choice of the integers. With that choice fixed, the
+continuous problem gives an upper bound, and its worst cases give the next tangents.
 """
 
 from contextlib import suppress
@@ -20,8 +20,9 @@ from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.result import Recorder
-from cvxdro.solvers.saa.approximations import MODEL_ERROR, Members
+from cvxdro.solvers.saa.approximations import MODEL_ERROR
 from cvxdro.solvers.saa.rounds import Round, restored, solve_in_rounds, values_of
+from cvxdro.solvers.saa.tangents import Tangents, near_the_tail
 from cvxdro.tolerances import SOLVER_NOISE
 
 MOST_SEARCHES = 300
@@ -38,35 +39,35 @@ def solve_by_cuts(
 ) -> Round:
     """Return the best solved program, with the true gap in its report."""
     balls: dict[PartOnPoints, Any] = {part: part.ambiguity for part in curved_balls(model)}
-    members = {part: [ball.weights] for part, ball in balls.items()}
+    tangents = {part: Tangents.at_the_centre(ball) for part, ball in balls.items()}
     whole = [
         v for v in model.variables if True in (v.attributes["integer"], v.attributes["boolean"])
     ]
     tol, lower, upper = max(options.get("mip_rel_gap", 0.0), GAP), -np.inf, np.inf
     best: tuple[Round, dict[cp.Variable, Array]] | None = None
 
-    def relaxed(fixed: dict[cp.Variable, Array]) -> Round | None:
+    def relaxed(fixed: dict[cp.Variable, Array], first: bool = False) -> Round | None:
         """Solve with these integers fixed and the others free, and learn its worst cases."""
         rows = [variable == value for variable, value in fixed.items()]
         with suppress(cp.SolverError):
             solved = solve_in_rounds(model, recorder, None, {"relax": True}, False, None, rows)
-            for part, ball in balls.items():
-                members[part] += _saddle_point(ball, solved.inverse.epigraphs[part].probabilities())
+            if solved.program.status in conic.OPTIMAL:
+                for part in balls:
+                    tangents[part] = _learn(tangents[part], part, solved, first)
             return solved
         return None
 
-    root = relaxed({})
+    root = relaxed({}, first=True)
     with progress_bar(None, "saa: cuts", progress) as bar:
         for _ in range(MOST_SEARCHES):
-            given = {part: Members(np.array(own)) for part, own in members.items()}
-            search = solve_in_rounds(model, recorder, solver, options, False, given)
+            search = solve_in_rounds(model, recorder, solver, options, False, tangents)
             status = search.program.status
             if "unbounded" in status and not (root and "unbounded" in root.program.status):
                 return solve_in_rounds(model, recorder, solver, options, progress)
             if status not in cp.settings.SOLUTION_PRESENT or not np.isfinite(search.report.gap):
                 break
             lower = max(lower, _value(search) - search.report.gap)
-            if _add_worst_cases(search, balls, members):
+            if _add_worst_cases(search, tangents):
                 return search
             found = values_of(search)
             choice = {variable: np.round(variable.value) for variable in whole}
@@ -100,23 +101,27 @@ def _only_integers_are(whole: list[cp.Variable], model: Model) -> bool:
     return not has_integers(others) and not trees.find(cp.FiniteSet, *model.every_constraint)
 
 
-def _saddle_point(ball: DivergenceAmbiguity, shown: Array | None) -> list[Array]:
-    """Return the distribution that a program's duals show, moved into the ball."""
+def _learn(known: Tangents, part: PartOnPoints, solved: Round, first: bool) -> Tangents:
+    """Return the tangents with those at a continuous solution's saddle point."""
+    ball, epigraph, level = known.ball, solved.inverse.epigraphs[part], part.level or 0.0
+    costs, averaged = epigraph.solved_costs(), part.solved_costs(epigraph)[0]
+    if not np.isfinite(averaged).all():
+        return known
+    known = Tangents.around(ball, costs, ball.worst_case(averaged), level) if first else known
+    shown = epigraph.probabilities()
     if shown is None or not shown @ ball.reachable > 0:
-        return []
+        return known
     shown = shown * ball.reachable / (shown @ ball.reachable)
-    return [shown + ball.share_outside(shown) * (ball.weights - shown)]
+    inside = shown + ball.share_outside(shown) * (ball.weights - shown)
+    return known.with_more(inside, near_the_tail(costs, ball.weights, level))
 
 
-def _add_worst_cases(
-    search: Round, balls: dict[PartOnPoints, Any], members: dict[PartOnPoints, list[Array]]
-) -> bool:
-    """Add each ball's worst case at the solution. Return whether none was needed."""
+def _add_worst_cases(search: Round, tangents: dict[PartOnPoints, Tangents]) -> bool:
+    """Add tangents at each ball's worst case at the solution. Return whether none was needed."""
     exact = True
-    for part, ball in balls.items():
+    for part, known in tangents.items():
         costs, claimed = part.solved_costs(search.inverse.epigraphs[part])
-        worst = ball.worst_case(costs)
-        if worst @ costs - claimed > MODEL_ERROR * (worst + ball.weights) @ np.abs(costs):
-            members[part].append(worst)
-            exact = False
+        worst = known.ball.worst_case(costs)
+        if worst @ costs - claimed > MODEL_ERROR * (worst + known.ball.weights) @ np.abs(costs):
+            tangents[part], exact = known.with_more(worst, costs > 0), False
     return exact
