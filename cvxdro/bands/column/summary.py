@@ -149,7 +149,10 @@ class ColumnSummary:
             beyond = np.sort(sign * spread)
             threshold = max(least[len(least) // 2], above)
             threshold = line.stretch(line.outcome(np.array(sign * threshold)))[side] * sign
-            if light.looks_heavy(beyond[beyond > threshold] - threshold):
+            excesses = beyond[beyond > threshold] - threshold
+            if light.looks_heavy(excesses, light.DOUBTFUL):
+                hazard = hazard._replace(rates=hazard.rates / light.SLOWER)
+            if light.looks_heavy(excesses):
                 warn(
                     f'The {SIDES[side]} tail of the samples is heavier than tails="light" allows, '
                     "so the guarantee does not hold. Give support a finite end, without tails."

@@ -15,7 +15,9 @@ from cvxdro.inputs import Array
 
 FEWEST, FEWEST_SEEN = 4, 8
 SIMULATED_UP_TO = 500  # excesses
-HEAVY = 2.33  # standard errors: an exponential tail is taken for a heavy one once in a hundred
+# How often each test takes an exponential tail for a heavy one: to warn, and to widen the set.
+REJECTED, DOUBTFUL = 0.01, 0.1
+SLOWER = 1.5  # divides the rates of a doubtful tail. A lower bound stays true when it is lowered.
 
 
 class Hazard(NamedTuple):
@@ -72,7 +74,7 @@ def _seen(ordered: Array, step: float, starts: Array) -> Array:
     return seen
 
 
-def looks_heavy(excesses: Array) -> bool:
+def looks_heavy(excesses: Array, level: float = REJECTED) -> bool:
     """Return whether sorted excesses over a threshold reject a hazard rate that never falls.
 
     The total time on test sees a slow drift in the rate, and the mean square (Greenwood's
@@ -83,7 +85,8 @@ def looks_heavy(excesses: Array) -> bool:
     if m < FEWEST_SEEN or not totals[-1] > 0:
         return False
     drift = (0.5 - np.mean(totals[:-1] / totals[-1])) * np.sqrt(12 * (m - 1))
-    return bool(drift > HEAVY or _mean_square(excesses) > _highest_mean_square(m))
+    drifts = drift > special.ndtri(1 - level)
+    return bool(drifts or _mean_square(excesses) > _highest_mean_square(m, level))
 
 
 def _mean_square(excesses: Array) -> Array:
@@ -91,9 +94,9 @@ def _mean_square(excesses: Array) -> Array:
 
 
 @cache
-def _highest_mean_square(m: int) -> float:
-    """Return what m exponential samples exceed once in a hundred times."""
+def _highest_mean_square(m: int, level: float) -> float:
+    """Return what m exponential samples exceed with the probability `level`."""
     if m > SIMULATED_UP_TO:  # its distance from 2 shrinks as the root of m, or a little faster
-        return 2 + (_highest_mean_square(SIMULATED_UP_TO) - 2) * np.sqrt(SIMULATED_UP_TO / m)
+        return 2 + (_highest_mean_square(SIMULATED_UP_TO, level) - 2) * np.sqrt(SIMULATED_UP_TO / m)
     draws = np.random.default_rng(0).exponential(size=(4000, m))
-    return float(np.quantile(_mean_square(draws), 0.99))
+    return float(np.quantile(_mean_square(draws), 1 - level))

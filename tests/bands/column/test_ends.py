@@ -7,6 +7,7 @@ from pytest import approx
 from scipy import stats
 
 import cvxdro as dro
+from cvxdro.bands.column import tails
 from tests.support import COLUMN_SETS, UNITS, chance_range, newsvendor, newsvendor_cost, typical
 
 every_set = pytest.mark.parametrize("declare", COLUMN_SETS.values(), ids=COLUMN_SETS)
@@ -100,3 +101,15 @@ def test_the_bulk_does_not_force_its_rate_on_a_heavy_tail():
     ambiguity = dro.CDFBandAmbiguity(typical(law, 200), support=(0, None), tails="light")
     certified, true = certified_and_true(ambiguity, law)
     assert true <= certified
+
+
+def test_a_tail_too_doubtful_to_reject_widens_the_set():
+    law, doubtful = stats.lognorm(1), 0
+    for samples in np.sort(law.rvs((40, 200), random_state=0)):
+        excesses = samples[101:] - samples[100]
+        if tails.looks_heavy(excesses, tails.DOUBTFUL) and not tails.looks_heavy(excesses):
+            ambiguity = dro.CDFBandAmbiguity(samples, support=(0, None), tails="light")
+            certified, true = certified_and_true(ambiguity, law)
+            assert true <= certified
+            doubtful += 1
+    assert doubtful >= 3
