@@ -140,7 +140,8 @@ class MassPolytope:
         """Yield, for each split in turn, whether any masses fit."""
         if self._by_steps and len(splits):
             return map(self._steps(np.zeros(self.n_cells), splits).solve, splits)
-        return (highs is not None for highs in self._sweep(np.zeros(self.n_cells), splits))
+        sweep = MassSearch(self).sweep(np.zeros(self.n_cells), splits)
+        return (highs is not None for highs in sweep)
 
     def run_that_fits(self, splits: Sequence[int]) -> int:
         """Return how many splits fit, given that none does after the first that fails."""
@@ -157,18 +158,6 @@ class MassPolytope:
         best = search.maximise(costs, splits)
         self._hint = best.hint
         return best.split, best.masses
-
-    def _best_by_sweep(self, costs: Array, splits: Sequence[int], level: float) -> BestSplit:
-        most, best, above = -np.inf, None, []
-        for split, highs in zip(splits, self._sweep(costs, splits)):
-            value = -np.inf if highs is None else -highs.getObjectiveValue()
-            above += [split] if value > level else []
-            if highs is not None and value > most:
-                masses = highs.getSolution().col_value[: self.n_cells]
-                most, best = value, (split, np.maximum(masses, 0.0))
-        if best is None:
-            raise cp.SolverError("HiGHS found no masses within bounds that it had accepted before.")
-        return BestSplit(*best, np.array(above, dtype=int), Hint())
 
     def extremes(self, first: int, last: int) -> tuple[Array, Array]:
         """Return the least and the most mass of each cell, rounded outwards, over this range of
@@ -201,16 +190,6 @@ class MassPolytope:
                 highs.changeRowBounds(len(self._program[1]) + int(row), low[row], high[row])
         return new
 
-    def _sweep(self, costs: Array, splits: Sequence[int]) -> Iterator[highspy.Highs | None]:
-        """Yield the solved program for each split, or None where nothing fits.
-
-        Neighbouring splits differ in a few rows, so the simplex method starts warm.
-        """
-        highs, shape = self._model(costs, splits[0]), (splits[0], splits[0])
-        for split in splits:
-            shape = self._reshape(highs, shape, (split, split))
-            yield highs if simplex.solved(highs) else None
-
     def _model(self, costs: Array, split: int) -> highspy.Highs:
         size = self.matrix.shape[1]
         costs = np.r_[-costs, np.zeros(size - self.n_cells)]
@@ -240,6 +219,8 @@ class MassSearch:
     def __init__(self, polytope: MassPolytope, hint: Hint | None = None) -> None:
         self._polytope, self._hint = polytope, hint or Hint()
         self._program: StepProgram | None = None
+        self._highs: highspy.Highs | None = None  # the polytope's own program, with all its rows
+        self._shape = 0, 0
 
     def maximise(self, costs: Array, splits: Sequence[int], level: float = -np.inf) -> BestSplit:
         """Return the best split, or any one if no split's expected cost lies above `level`."""
@@ -251,6 +232,31 @@ class MassSearch:
             else:
                 self._program.set_costs(costs)
             best = best_split(self._program, np.array(splits), self._hint, level)
-        best = best or self._polytope._best_by_sweep(costs, splits, level)
+        best = best or self._best_by_sweep(costs, splits, level)
         self._hint = best.hint
         return best
+
+    def _best_by_sweep(self, costs: Array, splits: Sequence[int], level: float) -> BestSplit:
+        most, best, above = -np.inf, None, []
+        for split, highs in zip(splits, self.sweep(costs, splits)):
+            value = -np.inf if highs is None else -highs.getObjectiveValue()
+            above += [split] if value > level else []
+            if highs is not None and value > most:
+                masses = highs.getSolution().col_value[: len(costs)]
+                most, best = value, (split, np.maximum(masses, 0.0))
+        if best is None:
+            raise cp.SolverError("HiGHS found no masses within bounds that it had accepted before.")
+        return BestSplit(*best, np.array(above, dtype=int), Hint())
+
+    def sweep(self, costs: Array, splits: Sequence[int]) -> Iterator[highspy.Highs | None]:
+        """Yield the solved program for each split, or None where nothing fits.
+
+        Neighbouring splits differ in a few rows, so the simplex method starts warm.
+        """
+        if self._highs is None:
+            self._highs, self._shape = self._polytope._model(costs, splits[0]), (splits[0],) * 2
+        else:
+            self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), -costs)
+        for split in splits:
+            self._shape = self._polytope._reshape(self._highs, self._shape, (split, split))
+            yield self._highs if simplex.solved(self._highs) else None

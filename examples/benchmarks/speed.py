@@ -8,6 +8,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -70,7 +71,9 @@ def newsvendor_point_by_point(ambiguity):
     for point, low, high in zip(ambiguity.points, ambiguity.lower_mass, ambiguity.upper_mass):
         excess = studies.newsvendor_cost(order, point) - price
         objective = objective + low * excess + (high - low) * cp.pos(excess)
-    return cp.Problem(cp.Minimize(objective)).solve(solver=cp.CLARABEL)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Objective contains too many")  # which is the point
+        return cp.Problem(cp.Minimize(objective)).solve(solver=cp.CLARABEL)
 
 
 def sgd_by_hand(ambiguity, costs_and_slope, project, z, radius, steps):
