@@ -118,6 +118,18 @@ def test_dismissing_modes_never_hides_a_rival():
     assert searched <= regret.value <= 1.04 * searched
 
 
+def test_a_rival_may_lie_where_the_cost_s_domain_ends():
+    """The cost x − ξ log x depends on the mean alone, which is also the best x."""
+    band = dro.CDFBandAmbiguity(LAW.rvs(30, random_state=0) / 25, support=(0, 10))
+    count, rate = dro.RandomVariable(band), cp.Variable(nonneg=True)
+    regret = dro.minimize_regret(
+        cp.Problem(cp.Minimize(dro.max_expectation(rate - count * cp.log(rate))))
+    )
+    means = np.array([dro.min_expectation(count).value, dro.max_expectation(count).value])
+    true = np.max(rate.value - means + means * np.log(means / rate.value))
+    assert true <= regret.value <= 1.05 * true
+
+
 def test_a_square_in_a_disc():
     """The rival knows the outcome, so from the origin it saves 4 - 1 by reaching the circle."""
     target = dro.RandomVariable(anything_on([[2.0, 0], [-2, 0], [0, 2], [0, -2]]))

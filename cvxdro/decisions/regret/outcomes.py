@@ -69,7 +69,8 @@ class Outcomes:
         for summand in (each for each in splitting.summands(self.cost) if each.variables()):
             true = with_true_curvature(summand, self.ambiguity.region)
             turned = in_the_outcome(true, self.random)
-            shape = CONVEX if turned.is_convex() else CONCAVE if turned.is_concave() else OTHER
+            # An affine one counts as concave, whose bound is finite even where its domain ends.
+            shape = CONCAVE if turned.is_concave() else CONVEX if turned.is_convex() else OTHER
             outcome = cp.Variable(self.random.shape, **sign_of(self.random))
             shape = JOINT if trees.substitute(true, {self.random: outcome}).is_convex() else shape
             groups[shape] = groups[shape] + summand if shape in groups else summand

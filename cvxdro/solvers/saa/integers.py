@@ -26,7 +26,7 @@ from cvxdro.solvers.saa.tangents import Tangents, near_the_tail
 from cvxdro.tolerances import SOLVER_NOISE
 
 MOST_SEARCHES = 300
-GAP = 1e-5  # of the loss, unless `mip_rel_gap` asks for less
+GAP = 1e-5  # of the loss, unless `mip_rel_gap` allows more
 
 
 def curved_balls(model: Model) -> list[PartOnPoints]:
