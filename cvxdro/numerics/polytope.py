@@ -170,7 +170,7 @@ class MassPolytope:
         falling = [(k, first, min(last, k)) for k in range(first, self.n_cells)]
         for row, sign in enumerate((1.0, -1.0)):
             highs, shape = self._model(np.zeros(self.n_cells), first), (first, first)
-            highs.setOptionValue("simplex_strategy", 4)  # the primal method: the costs change
+            highs.setOptionValue("simplex_strategy", simplex.PRIMAL)  # only the costs change
             for cell, *wanted in rising + falling:
                 shape = self._reshape(highs, shape, (wanted[0], wanted[1]))
                 highs.changeColCost(cell, sign)
@@ -256,7 +256,7 @@ class MassSearch:
         if self._highs is None:
             self._highs, self._shape = self._polytope._model(costs, splits[0]), (splits[0],) * 2
         else:
-            self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), -costs)
+            simplex.set_costs(self._highs, -costs)
         for split in splits:
             self._shape = self._polytope._reshape(self._highs, self._shape, (split, split))
             yield self._highs if simplex.solved(self._highs) else None

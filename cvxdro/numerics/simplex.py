@@ -15,6 +15,7 @@ OPTIONS: dict[str, bool | float | str] = {
     "small_matrix_value": 1e-12,
 }
 OPTIMAL, INFEASIBLE = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
+DUAL, PRIMAL = 1, 4  # HiGHS's numbers for the two simplex methods
 
 Bounds = tuple[Array, Array]
 
@@ -25,9 +26,14 @@ def model(costs: Array, columns: Bounds, matrix: Array | sp.sparray, rows: Bound
     for name, value in OPTIONS.items():
         highs.setOptionValue(name, value)
     highs.addVars(len(costs), *columns)
-    highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+    set_costs(highs, costs)
     highs.addRows(len(rows[0]), *rows, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
     return highs
+
+
+def set_costs(highs: highspy.Highs, costs: Array) -> None:
+    """Give the first columns these costs."""
+    highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
 
 
 def solved(highs: highspy.Highs) -> bool:
@@ -40,7 +46,7 @@ def solved(highs: highspy.Highs) -> bool:
             highs.clearSolver()
             highs.setOptionValue("solver", fallback)
             highs.setOptionValue("simplex_scale_strategy", 2)
-            highs.setOptionValue("simplex_strategy", 1)
+            highs.setOptionValue("simplex_strategy", DUAL)
         highs.run()
         status = highs.getModelStatus()
         if fallback == "ipm":

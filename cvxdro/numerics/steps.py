@@ -12,8 +12,6 @@ import numpy as np
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
 
-DUAL, PRIMAL = 1, 4  # HiGHS's numbers for the two simplex methods
-
 
 class Prices(NamedTuple):
     """A solution of the dual program."""
@@ -46,7 +44,9 @@ class StepProgram:
             -columns[0], self._signs, np.vstack([columns[1:], rise]), self._limits
         )
         self.highs.setOptionValue("simplex_scale_strategy", 0)
-        self.highs.setOptionValue("simplex_strategy", PRIMAL if costs.any() else DUAL)
+        self.highs.setOptionValue(
+            "simplex_strategy", simplex.PRIMAL if costs.any() else simplex.DUAL
+        )
         self._at = middle
 
     def _rank(self, split: int | Array) -> Array:
@@ -65,9 +65,8 @@ class StepProgram:
     def set_costs(self, costs: Array) -> None:
         """Change the costs. The next solve starts from the last basis."""
         self._rows[0] = costs
-        columns = self._columns(costs)
-        self.highs.changeColsCost(len(columns), np.arange(len(columns), dtype=np.int32), -columns)
-        self.highs.setOptionValue("simplex_strategy", PRIMAL)
+        simplex.set_costs(self.highs, -self._columns(costs))
+        self.highs.setOptionValue("simplex_strategy", simplex.PRIMAL)
 
     def solve(self, split: int) -> bool:
         rank, middle = int(self._rank(split)), self._centre
