@@ -173,14 +173,19 @@ class DivergenceAmbiguity(PointAmbiguity):
         f, lam = cp.Variable(len(p)), cp.Variable()
         return Majorant(f, m @ f + cp.norm(cp.multiply(rho * np.sqrt(w), f - lam)), [])
 
-    def share_outside(self, q: Array) -> float:
-        """Return the share of the way from q to the samples' weights that lies outside the ball."""
+    def moved_inside(self, masses: Array) -> tuple[Array, float]:
+        """Return the first member on the way from these masses to the samples' weights.
+
+        The second result is the share of that way which lies outside the ball.
+        """
         kind, p, radius = DIVERGENCES[self.divergence], self.weights, present(self.radius)
+        q = masses * self.reachable / (masses @ self.reachable)
 
         def over(share: float) -> float:
             return min(kind.terms(q + share * (p - q), p).sum(), 1 / TINY) - radius
 
-        return 0.0 if over(0.0) <= 0 else optimize.brentq(over, 0.0, 1.0, xtol=FLOAT_NOISE)
+        outside = 0.0 if over(0.0) <= 0 else optimize.brentq(over, 0.0, 1.0, xtol=FLOAT_NOISE)
+        return q + outside * (p - q), outside
 
     def derivation(self) -> list[Step]:
         kind = DIVERGENCES[self.divergence]

@@ -138,10 +138,8 @@ class Ellipsoid:
             return Review()
         if "unbounded" in solved.status:
             return self._review_ray(solved.majorant)
-        reply = solved.epigraph.probabilities()
-        reply = self.around if reply is None else reply * ball.reachable / (reply @ ball.reachable)
-        outside = ball.share_outside(reply)
-        reply = reply + outside * (ball.weights - reply)
+        shown = solved.epigraph.probabilities()
+        reply, outside = ball.moved_inside(self.around if shown is None else shown)
         if "infeasible" in solved.status:
             better = Ellipsoid(ball, _halfway(self.around, reply))
             return Review(np.inf, better) if outside > MODEL_ERROR else Review()

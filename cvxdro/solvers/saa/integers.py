@@ -111,9 +111,7 @@ def _learn(known: Tangents, part: PartOnPoints, solved: Round, first: bool) -> T
     shown = epigraph.probabilities()
     if shown is None or not shown @ ball.reachable > 0:
         return known
-    shown = shown * ball.reachable / (shown @ ball.reachable)
-    inside = shown + ball.share_outside(shown) * (ball.weights - shown)
-    return known.with_more(inside, near_the_tail(costs, ball.weights, level))
+    return known.with_more(ball.moved_inside(shown)[0], near_the_tail(costs, ball.weights, level))
 
 
 def _add_worst_cases(search: Round, tangents: dict[PartOnPoints, Tangents]) -> bool:
