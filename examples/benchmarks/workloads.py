@@ -155,8 +155,7 @@ def regret_with_a_mode():
 
 def regret_items():
     def value(count):
-        # The work for one item varies twofold with its samples, so all have the same.
-        sets = (dro.CDFBandAmbiguity(band(0, 80).samples, support=(0, 250)) for _ in range(count))
+        sets = (dro.CDFBandAmbiguity(band(k, 80).samples, support=(0, 250)) for k in range(count))
         total = sum(kitchen(each).objective.expr for each in sets)
         return dro.minimize_regret(cp.Problem(cp.Minimize(total))).value / count
 
