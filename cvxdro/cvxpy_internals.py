@@ -244,6 +244,20 @@ def columns_of(compiled: Compiled, variables: Sequence[cp.Variable]) -> Array:
     return np.concatenate([_first_column(compiled, v) + own for v, own in zip(variables, places)])
 
 
+def rows_of(compiled: Compiled, constraint: cp.Constraint) -> Array:
+    """Return where a linear constraint's entries are among the rows of the conic program."""
+    start = 0
+    for row in compiled.data[cp.settings.PARAM_PROB].constraints:
+        if row.id == constraint.id:
+            return np.arange(start, start + row.size)
+        start += row.size
+    raise KeyError(constraint.id)
+
+
+def rename(variable: cp.Variable, name: str) -> None:
+    variable._name = name
+
+
 def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
     """Clear a cache that would abort the compiler on a deep copy of these variables.
 

@@ -52,6 +52,12 @@ class Refinable(Protocol):
     def accurate(self) -> Any:
         """Return the same set on points at least as good as the default ones."""
 
+    def yardstick(self, draw: int) -> Any:
+        """Return the same set on fine points that owe nothing to its own points or its seed.
+
+        If they are random, each `draw` gives others. If not, all give one and the same set.
+        """
+
     def redrawn(self, seed: int) -> Any:
         """Return the same set on new random points."""
 
@@ -64,6 +70,10 @@ class Sampled(Protocol):
 
     @property
     def minibatches(self) -> Minibatches: ...
+
+    @property
+    def published_minibatches(self) -> Minibatches:
+        """The draws of the paper's Algorithm 3, if `minibatches` are others. It may be missing."""
 
 
 def all_cases(ambiguity: UnionOfCases | object) -> Collection[int]:
@@ -93,11 +103,17 @@ def accurate(ambiguity: SetType) -> SetType:
     return ambiguity.accurate() if hasattr(ambiguity, "accurate") else ambiguity
 
 
+def yardstick(ambiguity: SetType, draw: int) -> SetType:
+    return ambiguity.yardstick(draw) if hasattr(ambiguity, "yardstick") else refined(ambiguity)
+
+
 def redrawn(ambiguity: SetType, seed: int) -> SetType:
     return ambiguity.redrawn(seed) if hasattr(ambiguity, "redrawn") else ambiguity
 
 
-def minibatches(ambiguity: Sampled | object) -> Minibatches | None:
+def minibatches(ambiguity: Sampled | object, published: bool = False) -> Minibatches | None:
+    if published and hasattr(ambiguity, "published_minibatches"):
+        return ambiguity.published_minibatches
     return getattr(ambiguity, "minibatches", None)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cvxdro.bands import cells as grids
 from cvxdro.bands.cells import Cells
 from cvxdro.display import drawing
-from cvxdro.errors import shorten, warn
+from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support, as_count, as_points, within
 from cvxdro.inputs.columns import Columns
 from cvxdro.inputs.observations import Observations, TailCutoff
@@ -86,6 +86,14 @@ class Band(ABC):
         """Return the band times a quadrature weight. It may be rounded outwards for speed."""
         lower, upper = self._bounds(points)
         return np.exp(log_weight) * lower, np.exp(log_weight) * upper
+
+    def exact_masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
+        """Return `masses` with no rounding outwards, as the paper's equation (31) has them."""
+        return self.masses(points, log_weight)
+
+    def uniform_outcomes(self, unit: Array) -> tuple[Array, Array, Array]:
+        """Return outcomes for uniform numbers, with their masses. A `discrete` band needs this."""
+        raise DataError(f'{type(self).__name__} has no uniform points. Use points="grid".')
 
     def grid(self, size: int) -> Array:
         """Return the edges of about `size` cells on the band's line, in one dimension."""

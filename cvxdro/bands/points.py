@@ -4,7 +4,6 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from cvxdro.bands.base import Band
 from cvxdro.bands.kernel.kde import KDEBand
@@ -23,16 +22,19 @@ class Quadrature(NamedTuple):
     edges: Array | None = None  # of their cells, on a line
 
 
-def _from_unit_cube(band: Band, unit: Array) -> Quadrature:
+def _from_unit_cube(band: Band, unit: Array, exact: bool = True) -> Quadrature:
     """Return equally weighted points from draws in the unit cube.
 
     `unit` has the shape (..., S, m), and each group of S is one quadrature.
     """
+    if band.discrete:
+        return Quadrature(*band.uniform_outcomes(unit.reshape(-1, unit.shape[-2])))
     low, high = band.support
     points = (low + unit * (high - low)).reshape(-1, *band.shape)
     log_weight = band.log_volume - np.log(unit.shape[-2])
     if not isinstance(band, KDEBand):
-        return Quadrature(points, *band.masses(points, log_weight))
+        masses = band.exact_masses if exact else band.masses
+        return Quadrature(points, *masses(points, log_weight))
     log_estimate = band.log_estimate(points)
     seen = np.exp(np.minimum(log_estimate + log_weight, 100.0)).sum()
     return Quadrature(points, *band.masses_around(log_estimate, log_weight), seen)
@@ -51,6 +53,20 @@ def on_cells(band: Band, edges: Array) -> Quadrature:
     return Quadrature(cells.points, *band.masses_around(log_estimate, log_widths), seen, edges)
 
 
+def midpoints(band: Band, size: int) -> Quadrature:
+    """Return the centres of a grid on a line, with the band as it is there.
+
+    The cells of `grid` have masses that are rounded outwards, which keeps the guarantee. These
+    give the integral itself, which is what uniform points estimate.
+    """
+    edges = band.grid(size)
+    if band.discrete or isinstance(band, KDEBand):
+        return on_cells(band, edges)
+    cells = band.cells(edges)
+    lower, upper = band.exact_masses(cells.points, 0.0)
+    return Quadrature(cells.points, lower * cells.widths, upper * cells.widths, edges=edges)
+
+
 def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
     m = dimension(band)
     if m == 1:
@@ -66,13 +82,20 @@ def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
 
 
 def sobol(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        return _from_unit_cube(band, stats.qmc.Sobol(dimension(band), seed=rng).random(size))
+        return _from_unit_cube(band, qmc.Sobol(dimension(band), seed=rng).random(size))
 
 
 def uniform(
-    band: Band, rng: np.random.Generator, size: int, batches: int = 1, stratify: bool = False
+    band: Band,
+    rng: np.random.Generator,
+    size: int,
+    batches: int = 1,
+    stratify: bool = False,
+    exact: bool = True,
 ) -> Quadrature:
     """Return uniform points in the support, with their masses.
 
@@ -81,7 +104,7 @@ def uniform(
     unit = rng.random((batches, size, dimension(band)))
     if stratify:
         unit[..., 0] = (unit[..., 0] + np.arange(size)) / size
-    return _from_unit_cube(band, unit)
+    return _from_unit_cube(band, unit, exact)
 
 
 def importance(

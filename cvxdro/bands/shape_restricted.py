@@ -1,20 +1,22 @@
 """The band for a density with one mode."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxdro import inputs
+from cvxdro import cvxpy_internals, inputs
 from cvxdro.bands import cells as grids
-from cvxdro.bands import rejection
 from cvxdro.bands.base import Band
 from cvxdro.bands.column.summary import ColumnSummary
-from cvxdro.bands.envelope import envelope
 from cvxdro.bands.rank_intervals import Family, classic_family, multiscale_family
+from cvxdro.bands.shape import one_program, rejection
+from cvxdro.bands.shape.envelope import GREATEST, LEAST, envelope
+from cvxdro.bands.shape.table import BandCurve, BandTable, tabulate, trace
 from cvxdro.bands.step_densities import StepDensities
-from cvxdro.bands.table import BandTable, tabulate
 from cvxdro.display import drawing
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support
@@ -24,6 +26,7 @@ from cvxdro.inputs.order import warn_if_dependent
 
 MAX_EXACT_POINTS = 100_000
 BESIDE = 1e-6  # of the samples' spread: just inside an end
+EXACT_UP_TO = 512  # points: the band at more is interpolated
 SHARP_FROM = 1000  # cells
 
 
@@ -60,6 +63,9 @@ class ShapeRestrictedBand(Band):
         It applies to the open ends, or to both if neither is open.
     seed : int
         For the calibration, and to break ties.
+    solver : str, optional
+        Any CVXPY solver, for the band's linear programs. By default CVXPY compiles them, and HiGHS
+        solves one after another from a warm basis, which is far quicker.
 
     Attributes
     ----------
@@ -99,12 +105,14 @@ class ShapeRestrictedBand(Band):
         censored: ArrayLike | None = None,
         tails: str | None = None,
         seed: int = 0,
+        solver: Any = None,
     ) -> None:
         given, data = observed_column(samples, "ShapeRestrictedBand")
         self.columns, censored = data.columns, in_row_order(censored, samples, "censored")
         self.alpha, seed = inputs.as_alpha(alpha), inputs.as_seed(seed)
         max_density = None if inputs.is_unlimited(max_density) else max_density
         cap = np.inf if max_density is None else inputs.as_positive(max_density, "max_density")
+        solver = _checked_solver(solver)
         if group_size is not None:
             group_size = inputs.as_count(group_size, "group_size", 1, len(given) - 1)
         read = partial(
@@ -132,6 +140,7 @@ class ShapeRestrictedBand(Band):
         self.mass_bounds = column.known.bounds.copy()
 
         modes = _checked_modes(mode, column.stated_support)
+        self._mode_is_known = modes[0] == modes[1]
         self._mode_text = "unknown" if mode is None else rejection.show_range(*modes)
         shape = f"the {'probabilities have' if lattice else 'density has'} one mode"
         shape += "" if mode is None else f", at {self._mode_text}"
@@ -140,7 +149,7 @@ class ShapeRestrictedBand(Band):
             shape += f", apart from point masses at {shorten(self.point_masses.tolist(), 60)}"
         self.assumptions = "; ".join([shape, *column.assumptions])
 
-        self.densities = _densities(column, modes, cap)
+        self.densities = replace(_densities(column, modes, cap), solver=solver)
         if not self.densities.splits:
             reason = rejection.diagnosis(
                 self.densities,
@@ -159,6 +168,76 @@ class ShapeRestrictedBand(Band):
     def mode_range(self) -> tuple[float, float]:
         low, high = np.clip(self._line.outcome(np.array(self.densities.mode_range)), *self.support)
         return float(low), float(high)
+
+    def program(self, point: float, side: str, *, mode: float | None = None) -> cp.Problem:
+        """Return the linear program whose optimal value is one bound of the band at one point.
+
+        The support is cut into cells at the intervals' ends, at the mode and at the point. The
+        variable named "beta" has the heights of a step density on those cells, and the constraints
+        are (15) of Chen, Lin and Xu. For counts, point masses and light tails, `bounds` reads a
+        table that is rounded outwards, so it may be wider than this program's value.
+
+        Parameters
+        ----------
+        point : float
+            An outcome inside the support.
+        side : {"lower", "upper"}
+            Which bound to give.
+        mode : float, optional
+            Where the density peaks. It is needed if the band's mode is unknown or a range, since
+            that band is the widest over the programs of all modes.
+
+        Returns
+        -------
+        cvxpy.Problem
+            It is in the units of the samples, and has not been solved.
+
+        See Also
+        --------
+        cvxdro.explain : Prints the intervals and the programs of a band.
+
+        Examples
+        --------
+        >>> samples = np.random.default_rng(0).beta(2, 2, 100)
+        >>> band = ShapeRestrictedBand(samples, support=(0, 1), mode=0.5)
+        >>> print(np.isclose(band.program(0.3, "upper").solve(), band.bounds([0.3])[1][0]))
+        True
+        """
+        sense = LEAST if inputs.as_choice(side, "side", ("lower", "upper")) == "lower" else GREATEST
+        outcome, densities = self._checked_outcome(point, "point"), self._with_mode(mode)
+        if self.point_masses.size and outcome in self.point_masses:
+            raise DataError(f"point={outcome:g} is a point mass, which has no height to bound.")
+        if densities.known.smooth:
+            return one_program.for_a_density(densities, self._line.position(outcome), sense)
+        stretch = np.array(self._line.stretch(outcome))
+        return one_program.for_recorded_values(densities, stretch, sense)
+
+    def _checked_outcome(self, value: Any, name: str) -> Array:
+        outcome = inputs.as_floats(value, name)
+        if outcome.size != 1 or not self.support[0] <= outcome.item() <= self.support[1]:
+            raise DataError(
+                f"{name} must be one number inside support={self.support}; got {shorten(value)}."
+            )
+        return outcome.reshape(())
+
+    def _with_mode(self, mode: Any) -> StepDensities:
+        """Return the step densities that have one mode."""
+        modes = rejection.show_range(*self.mode_range)
+        if mode is None and not self._mode_is_known:
+            raise DataError(
+                f"The band's mode may be anywhere in {modes}, and each place has programs of its "
+                "own. Pass one as mode=."
+            )
+        if mode is None:
+            return self.densities
+        place, (low, high) = self._checked_outcome(mode, "mode").item(), self.mode_range
+        cap = self.densities.cap / self._line.scale
+        densities = _densities(self._column, (place, place), cap)
+        if not (low - BESIDE * self._line.scale <= place <= high + BESIDE * self._line.scale):
+            raise DataError(f"mode={place:g} is none of the band's modes, which lie in {modes}.")
+        if not densities.splits:
+            raise EmptyAmbiguityError(f"No density with mode={place:g} fits the samples.")
+        return densities
 
     def _bounds(self, points: Array) -> tuple[Array, Array]:
         if not self.densities.known.smooth:
@@ -188,6 +267,38 @@ class ShapeRestrictedBand(Band):
             on_a_mass = np.isin(points, self.point_masses)
             lower[on_a_mass], upper[on_a_mass] = 0.0, np.inf
         return lower, upper
+
+    @cached_property
+    def _curve(self) -> BandCurve:
+        return trace(self.densities)
+
+    def exact_masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
+        if not self.densities.known.smooth:
+            return self.masses(points, log_weight)
+        if len(points) <= EXACT_UP_TO:
+            lower, upper = self._bounds(points)
+        else:
+            lower, upper = self._curve.at(self._line.position(points)) / self._line.scale
+        return np.exp(log_weight) * lower, np.exp(log_weight) * upper
+
+    def uniform_outcomes(self, unit: Array) -> tuple[Array, Array, Array]:
+        """Return outcomes for uniform numbers, one quadrature to a row, with their masses.
+
+        Each count is as likely as any other. A uniform draw would never hit a point mass, so each
+        quadrature has those as points of their own.
+        """
+        (count, size), lattice = unit.shape, self._line.lattice
+        if lattice:
+            first, last = lattice.ends(self.support)
+            points = lattice.values(first + np.floor(unit * (last - first + 1))).ravel()
+            return points, *self.masses(points, np.log((last - first + 1) * lattice.step / size))
+        points = self.support[0] + unit * (self.support[1] - self.support[0])
+        masses = self.masses(points.ravel(), self.log_volume - np.log(size))
+        cells, of_cells = self.cells(self._table.nodes), self.cell_masses(self._table.nodes)
+        drawn, apart = np.reshape([points.ravel(), *masses], (3, count, size)), cells.widths == 0
+        fixed = np.array([cells.points, *of_cells])[:, None, apart].repeat(count, axis=1)
+        points, lower, upper = np.concatenate([drawn, fixed], axis=2).reshape(3, -1)
+        return points, lower, upper
 
     def grid(self, size: int) -> Array:
         known, step = self.densities.known, self._line.step
@@ -243,6 +354,13 @@ def _densities(column: ColumnSummary, modes: tuple[float, float], cap: float) ->
     starts, ends = column.line.stretch(np.array(modes))
     low, high = np.clip([starts[0], ends[1]], *column.known.ends)
     return StepDensities(column.known, (float(low), float(high)), cap * column.line.scale)
+
+
+def _checked_solver(solver: Any) -> Any:
+    if not isinstance(solver, str):
+        return solver
+    name = inputs.as_choice(solver.upper(), "solver", cvxpy_internals.INSTALLED_SOLVERS)
+    return None if name == cp.HIGHS else name
 
 
 def _checked_modes(mode: Any, support: Support) -> tuple[float, float]:

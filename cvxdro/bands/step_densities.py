@@ -11,6 +11,8 @@ from cvxdro.bands.column.mass_bounds import SAME_EDGE, MassBounds, edge_index
 from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import MassPolytope
 
+MODE_ROUNDS, MODE_CUTS = 3, 17  # they narrow a cell to 1/4096 of its width
+
 
 @dataclass(frozen=True, eq=False)
 class StepDensities:
@@ -26,6 +28,7 @@ class StepDensities:
     modes: tuple[float, float]
     cap: float
     extra_cuts: Any = ()
+    solver: Any = None  # for the band's programs; None is HiGHS, from a warm basis
 
     @cached_property
     def edges(self) -> Array:
@@ -67,27 +70,19 @@ class StepDensities:
     @cached_property
     def mode_range(self) -> tuple[float, float]:
         """The least and the greatest mode that fits, rounded outwards."""
-        first, last = self.edge_index(self.modes)
-        low, high = self.splits[0], self.splits[-1]
-        return (
-            self._last_mode(self.edges[low], self.edges[max(low - 1, first)]),
-            self._last_mode(self.edges[high], self.edges[min(high + 1, last)]),
-        )
-
-    def _last_mode(self, fits: float, fails: float) -> float:
-        """Return the furthest mode that fits.
-
-        Within one cell, the modes that fit reach inwards from its edges, so bisect.
-        """
-        for _ in range(12):
-            middle = self.known.line.snapped(np.array([(fits + fails) / 2]))
-            if self.known.flat_cell(middle)[0] >= 0 or (middle - fits) * (middle - fails) >= 0:
-                break
-            if replace(self, modes=(middle[0], middle[0]), extra_cuts=()).splits:
-                fits = middle[0]
-            else:
-                fails = middle[0]
-        return float(fails)
+        (first, last), low, high = self.edge_index(self.modes), self.splits[0], self.splits[-1]
+        fits = self.edges[[low, high]]
+        fails = self.edges[[max(low - 1, first), min(high + 1, last)]]
+        # Within one cell, the modes that fit reach inwards from its edge. So each round cuts the
+        # stretch that is in doubt into parts, and finds the first that fails.
+        for _ in range(MODE_ROUNDS if np.any(fits != fails) else 0):
+            fine = replace(self, extra_cuts=np.r_[fits, np.linspace(fits, fails, MODE_CUTS).flat])
+            for side, step in enumerate((-1, 1)):
+                start, stop = fine.edge_index(np.array([fits[side], fails[side]]))
+                if start != stop:
+                    reached = fine.polytope.run_that_fits(range(start + step, stop, step))
+                    fits[side], fails[side] = fine.edges[start + step * (reached + np.arange(2))]
+        return float(fails[0]), float(fails[1])
 
     def least_cap(self) -> float:
         """Return the lowest cap under which something fits, rounded up.

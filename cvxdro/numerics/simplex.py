@@ -1,10 +1,13 @@
 """Small linear programs that HiGHS solves many times over, each from the last basis."""
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro import cvxpy_internals
 from cvxdro.inputs import Array
 
 OPTIONS: dict[str, bool | float | str] = {
@@ -20,12 +23,70 @@ DUAL, PRIMAL = 1, 4  # HiGHS's numbers for the two simplex methods
 Bounds = tuple[Array, Array]
 
 
+class Polyhedron(NamedTuple):
+    """The z with `columns` as bounds on z, and `rows` as bounds on matrix @ z."""
+
+    matrix: sp.csr_array
+    rows: Bounds
+    columns: Bounds
+
+    def in_units(self, units: Array) -> "Polyhedron":
+        """Return the same in z / units, with the largest entry of each row at 1."""
+        matrix = self.matrix.copy()
+        matrix.data *= units[matrix.indices]
+        sizes = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+        matrix.data /= np.repeat(sizes, np.diff(matrix.indptr))
+        (low, high), (least, most) = self.rows, self.columns
+        return Polyhedron(matrix, (low / sizes, high / sizes), (least / units, most / units))
+
+
+def compiled(
+    variable: cp.Variable, constraints: list[cp.Constraint], last: list[cp.Constraint]
+) -> Polyhedron:
+    """Return linear constraints as CVXPY compiles them. The variable has the first columns.
+
+    The rows of `last` come last, as they are. Of the others, a limit on one entry becomes a bound
+    on its column, and limits on both sides of one sum become one row.
+    """
+    problem = cp.Problem(cp.Minimize(0), [*constraints, *last])
+    found = cvxpy_internals.for_clarabel(problem, ignore_dpp=True)
+    matrix, high = sp.csr_array(found.data["A"]), found.data["b"]
+    own = cvxpy_internals.columns_of(found, [variable])
+    matrix = matrix[:, np.r_[own, np.setdiff1d(np.arange(matrix.shape[1]), own)]]
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    low = np.where(np.arange(len(high)) < found.data["dims"].zero, high, -np.inf)
+    final = np.concatenate([cvxpy_internals.rows_of(found, row) for row in last])
+    counts = np.diff(matrix.indptr)
+    counts[final] = 0
+
+    # Each row is divided by its first entry, so that the two sides of a sum look alike.
+    used = np.flatnonzero(counts)
+    first, entry = matrix.data[matrix.indptr[used]], matrix.indices[matrix.indptr[used]]
+    least, most = np.sort([low[used] / first, high[used] / first], axis=0)
+    rows, single = sp.diags_array(1 / first) @ matrix[used], counts[used] == 1
+    columns = _tightest(entry[single], least[single], most[single], matrix.shape[1])
+    rows = sp.csr_array(rows)[~single]
+    keys = rows @ np.random.default_rng(0).random(matrix.shape[1])
+    _, kept, group = np.unique(keys, return_index=True, return_inverse=True)
+    least, most = _tightest(group, least[~single], most[~single], len(kept))
+    both = sp.csr_array(sp.vstack([rows[kept], matrix[final]]))
+    return Polyhedron(both, (np.r_[least, low[final]], np.r_[most, high[final]]), columns)
+
+
+def _tightest(group: Array, least: Array, most: Array, count: int) -> Bounds:
+    low, high = np.full(count, -np.inf), np.full(count, np.inf)
+    np.maximum.at(low, group, least)
+    np.minimum.at(high, group, most)
+    return low, high
+
+
 def model(costs: Array, columns: Bounds, matrix: Array | sp.sparray, rows: Bounds) -> highspy.Highs:
     """Minimise costs @ x with x and matrix @ x within their bounds."""
     highs, matrix = highspy.Highs(), sp.csr_array(matrix)
     for name, value in OPTIONS.items():
         highs.setOptionValue(name, value)
-    highs.addVars(len(costs), *columns)
+    highs.addVars(len(columns[0]), *columns)
     set_costs(highs, costs)
     highs.addRows(len(rows[0]), *rows, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
     return highs

@@ -21,27 +21,33 @@ class Prices(NamedTuple):
 
 
 class StepProgram:
-    """`shares` has a row for each bound, with the share of each cell that it covers.
+    """A polytope's program after the change of variables from masses to steps.
 
-    Cells of no width are outside the shape. Splits are edges of all the cells, as `centre` is.
+    `shapeless` has all its constraints but the slopes. Its first columns are the masses, and any
+    others are kept as they are. Cells of no width are outside the shape. Splits are edges of all
+    the cells, as `centre` is.
     """
 
     def __init__(
-        self, shares: Array, bounds: Array, widths: Array, costs: Array, centre: int
+        self, shapeless: simplex.Polyhedron, widths: Array, costs: Array, centre: int
     ) -> None:
         self._shaped, self._apart = np.flatnonzero(widths), np.flatnonzero(widths == 0)
         self._widths, self._count = widths[self._shaped], len(self._shaped)
         self._centre = middle = int(np.clip(self._rank(centre), 1, self._count - 1))
         self._lengths = self._outwards(self._widths)
-        self._rows = np.vstack([costs, np.ones(len(widths)), shares])
+        matrix, (low, high), (least, most) = shapeless
+        entries, n = matrix.toarray(), len(widths)
+        self._rows = np.vstack([costs, entries[:, :n]])
         columns = self._columns(self._rows)
         # The last row is the rise at the centre.
         rise = np.where(np.arange(self._count) < middle, -1.0, 1.0) / self._lengths
-        rise = np.r_[rise / np.abs(rise).max(), np.zeros(len(self._apart))]
-        self._limits = np.r_[1.0, bounds[:, 0], -np.inf], np.r_[1.0, bounds[:, 1], np.inf]
-        self._signs = np.zeros(len(widths)), np.full(len(widths), np.inf)
+        rise = np.r_[rise / np.abs(rise).max(), np.zeros(entries.shape[1] - self._count)]
+        self._last_row = len(entries)
         self.highs = simplex.model(
-            -columns[0], self._signs, np.vstack([columns[1:], rise]), self._limits
+            -columns[0],
+            (np.r_[np.zeros(n), least[n:]], np.r_[np.full(n, np.inf), most[n:]]),
+            np.vstack([np.hstack([columns[1:], entries[:, n:]]), rise]),
+            (np.r_[low, -np.inf], np.r_[high, np.inf]),
         )
         self.highs.setOptionValue("simplex_scale_strategy", 0)
         self.highs.setOptionValue(
@@ -77,7 +83,7 @@ class StepProgram:
         signs = np.where(beyond > 0, 0.0, -np.inf), np.where(beyond < 0, 0.0, np.inf)
         self.highs.changeColsBounds(len(columns), columns, *signs)
         rise = 0.0 if rank > middle else -np.inf, 0.0 if rank < middle else np.inf
-        self.highs.changeRowBounds(len(self._limits[0]) - 1, *rise)
+        self.highs.changeRowBounds(self._last_row, *rise)
         self._at = rank
         return simplex.solved(self.highs)
 
@@ -86,10 +92,8 @@ class StepProgram:
         return -self.highs.getObjectiveValue()
 
     def masses(self) -> Array:
-        weights, masses = (
-            np.array(self.highs.getSolution().col_value),
-            np.zeros(self._rows.shape[1]),
-        )
+        masses = np.zeros(self._rows.shape[1])
+        weights = np.array(self.highs.getSolution().col_value[: len(masses)])
         heights, middle = weights[: self._count] / self._lengths, self._centre
         heights = np.r_[np.cumsum(heights[:middle]), np.cumsum(heights[: middle - 1 : -1])[::-1]]
         masses[self._shaped], masses[self._apart] = heights * self._widths, weights[self._count :]

@@ -14,7 +14,7 @@ from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, LINEAR_DUAL, MAX_CELLS, P
 from cvxdro.bands.cells import Cells, subdivided
 from cvxdro.bands.column.summary import ColumnSummary
 from cvxdro.bands.rank_intervals import multiscale_family
-from cvxdro.bands.rejection import HEAVY_TAIL
+from cvxdro.bands.shape.rejection import HEAVY_TAIL
 from cvxdro.errors import EmptyAmbiguityError
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import in_row_order

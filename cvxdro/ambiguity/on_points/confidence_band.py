@@ -1,7 +1,7 @@
 """All the densities inside a band."""
 
 from collections.abc import Collection
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -23,6 +23,7 @@ from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MASS_TOLERANCE = 1e-6
+YARDSTICK_SEED = 2**40  # far from any that a user would pick
 
 
 class ConfidenceBandAmbiguity(PointAmbiguity):
@@ -36,8 +37,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     band : ShapeRestrictedBand, KDEBand, HistogramBand, FrequencyPolygonBand or FunctionBand
     points : {"auto", "grid", "uniform", "sobol", "importance"}
         "auto" is a grid in one dimension and Sobol points in more. With a `KDEBand` it turns to
-        importance points where those would miss the density. Counts and point masses always get
-        the grid.
+        importance points where those would miss the density. "uniform" is the paper's choice:
+        independent draws, each with the band's own value at that point.
     n_points : int, optional
         By default 1,000 in one dimension, 2,000 if the samples fill little of the support, and
         4,096 or four for each sample in more dimensions.
@@ -78,7 +79,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             limit = inputs.MAX_POINT_ENTRIES // schemes.dimension(band)
             size = inputs.as_count(n_points, "n_points", 1, limit)
         self._size = size
-        self.scheme, quadrature = self._quadrature("grid" if band.discrete else points, size)
+        self.scheme, quadrature = self._quadrature(points, size)
         self._place(quadrature)
 
     def _place(self, quadrature: schemes.Quadrature) -> None:
@@ -201,9 +202,18 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     @property
     def minibatches(self) -> Minibatches:
         # Where the density has no bound, even points cannot resolve the edge of that stretch.
-        if self.scheme == "grid" and (self._uneven or np.sum(self.upper_mass >= 1) > 8):
-            return self._own_points
-        draw = schemes.importance if self.scheme == "importance" else schemes.uniform
+        own = self if self.scheme == "grid" else self.accurate()
+        if own.scheme == "grid" and (own._uneven or np.sum(own.upper_mass >= 1) > 8):
+            return own._own_points
+        return self._fresh_points(exact=self.scheme != "grid")
+
+    @property
+    def published_minibatches(self) -> Minibatches:
+        return self._fresh_points(exact=True)
+
+    def _fresh_points(self, exact: bool) -> Minibatches:
+        draw: Any = partial(schemes.uniform, exact=exact)
+        draw = schemes.importance if self.scheme == "importance" else draw
 
         def batches(
             rng: np.random.Generator, count: int, size: int, stratify: bool
@@ -241,7 +251,25 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         sound = self._asked in ("auto", "importance") or self.cells is not None
         if sound and (self._size >= self._default_size or self.only_at_points):
             return self
-        return self._rebuilt("auto", self._default_size, self._seed)
+        if self.scheme == "grid" or self.shape or isinstance(self.band, KDEBand):
+            return self._rebuilt("auto", self._default_size, self._seed)
+        return self._on_midpoints(2 * self._default_size)
+
+    def _on_midpoints(self, size: int) -> "ConfidenceBandAmbiguity":
+        other = fresh_copy(self)
+        other.scheme = other._asked = "grid"
+        other._size = size
+        other._place(schemes.midpoints(self.band, size))
+        return other
+
+    def yardstick(self, draw: int) -> "ConfidenceBandAmbiguity":
+        if not self.shape:
+            return self._fine_grid
+        return self._rebuilt("auto", 4 * self._default_size, YARDSTICK_SEED + draw)
+
+    @cached_property
+    def _fine_grid(self) -> "ConfidenceBandAmbiguity":
+        return self._on_midpoints(20 * self._default_size)
 
     def redrawn(self, seed: int) -> "ConfidenceBandAmbiguity":
         if self._uneven and self.scheme == "grid":

@@ -44,7 +44,7 @@ class EmpiricalAmbiguity(PointAmbiguity):
             rng: np.random.Generator, count: int, size: int, stratify: bool
         ) -> tuple[Array, Array, Array]:
             n, total = len(self.points), count * size
-            if n <= size:  # one pass is exact, and evaluates no sample twice
+            if stratify and n <= size:  # one pass is exact, and evaluates no sample twice
                 rows = np.tile(np.arange(n), count)
                 return self.points[rows], self.weights[rows], self.weights[rows]
             if np.ptp(self.weights):

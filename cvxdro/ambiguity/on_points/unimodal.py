@@ -9,7 +9,7 @@ from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.distribution import Distribution, on_cells_of
 from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, MAX_CELLS, PolyhedralAmbiguity
 from cvxdro.bands.cells import Cells
-from cvxdro.bands.rejection import HEAVY_TAIL
+from cvxdro.bands.shape.rejection import HEAVY_TAIL
 from cvxdro.bands.shape_restricted import ShapeRestrictedBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, as_count

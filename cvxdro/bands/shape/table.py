@@ -1,14 +1,16 @@
-"""A shape-restricted band on a few hundred cells, rounded outwards."""
+"""A shape-restricted band at a few hundred nodes: rounded outwards, or interpolated."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxdro.bands.envelope import envelope
+from cvxdro.bands.shape.envelope import cell_extremes, envelope
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.inputs import Array
+from cvxdro.tolerances import TINY
 
 CELLS = 256
+NEAR_THE_MODE = np.geomspace(1e-7, 0.05, 12)  # of the samples' spread
 
 
 class BandTable(NamedTuple):
@@ -47,6 +49,30 @@ class BandTable(NamedTuple):
         )
 
 
+class BandCurve(NamedTuple):
+    """The exact band at some nodes."""
+
+    nodes: Array
+    lower: Array
+    upper: Array
+
+    def at(self, positions: Array) -> Array:
+        """Return the lower and the upper density. Between two nodes, l and 1 / u are straight."""
+        with np.errstate(divide="ignore"):
+            upper = 1 / np.interp(positions, self.nodes, 1 / np.maximum(self.upper, TINY))
+        return np.array([np.minimum(np.interp(positions, self.nodes, self.lower), upper), upper])
+
+
+def trace(densities: StepDensities) -> BandCurve:
+    near = np.add.outer(densities.mode_range, np.r_[0, NEAR_THE_MODE, -NEAR_THE_MODE]).ravel()
+    cuts = densities.known.grid(densities.edges, CELLS, fewest=4)
+    # u is steep beside the modes, and l may dip at an edge that may be the mode.
+    beside = np.add.outer(densities.edges[densities.splits], NEAR_THE_MODE[0] * np.array([-1, 1]))
+    near = np.r_[near, beside.ravel()]
+    nodes = np.union1d(cuts, np.clip(near, *densities.known.ends))
+    return BandCurve(nodes, *envelope(densities, nodes, exact=True))
+
+
 def tabulate(densities: StepDensities) -> BandTable:
     cuts = densities.known.grid(densities.edges, CELLS, fewest=2)
     if not densities.known.smooth:
@@ -62,7 +88,7 @@ def _from_cell_masses(fine: StepDensities, splits: list[int]) -> BandTable:
 
     One outcome has its own bounds. A wider cell's density is between its neighbours'.
     """
-    least, most = fine.polytope.extremes(splits[0], splits[-1])
+    least, most = cell_extremes(fine, splits[0], splits[-1])
     cells, lower, upper = fine.known.line.cells(fine.edges), least / fine.widths, most / fine.widths
     shaped = np.flatnonzero(fine.known.shaped(fine.edges))
     floors, tops = np.pad(lower[shaped], 1), np.pad(upper[shaped], 1)

@@ -1,0 +1,1 @@
+"""The linear programs of the shape-restricted band, and its tables."""

@@ -1,0 +1,95 @@
+"""The densities that fit the samples, stated once as CVXPY constraints.
+
+The band's programs, the unimodal set and the sets with no shape are all built from these.
+"""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
+
+RISES, TOTAL = "the heights rise", "the total mass is 1"
+
+
+class Peak(NamedTuple):
+    """The heights rise up to one edge, and fall from another. For a known mode these are one."""
+
+    rise_until: int
+    fall_from: int
+
+
+class MassLimits(NamedTuple):
+    """What the samples say of the masses of a line of cells.
+
+    Each row of `spans` is an interval, as a pair of edges. A fraction is a share of a cell.
+    `decays` has, for the lower and the upper tail, the most of the mass that reaches each cell
+    which may lie beyond it.
+    """
+
+    spans: Array
+    bounds: Array
+    decays: tuple[Array, Array] | None = None
+
+
+def unimodal_densities(
+    beta: cp.Expression, masses: cp.Expression, limits: MassLimits, peak: Peak, cap: float
+) -> dict[str, cp.Constraint]:
+    """Return the constraints (15) of Chen, Lin and Xu on a step density, each under its meaning.
+
+    `beta` has the cells' heights, and `masses` their heights times their widths.
+    """
+    rows = {}
+    if peak.rise_until > 1:
+        rows[RISES] = cp.diff(beta[: peak.rise_until]) >= 0
+    if peak.fall_from < beta.size - 1:
+        rows["the heights fall"] = cp.diff(beta[peak.fall_from :]) <= 0
+    if cap < np.inf:
+        rows["no height is above the cap"] = beta <= cap
+    return rows | distributions(masses, limits)
+
+
+def distributions(masses: cp.Expression, limits: MassLimits) -> dict[str, cp.Constraint]:
+    """Return the constraints on masses of any shape.
+
+    They are written in the CDF F at the intervals' ends, so that an interval's row has two entries
+    however many cells it spans.
+    """
+    count, (down, up) = masses.size, limits.decays or np.ones((2, masses.size))
+    lower_tail, upper_tail = np.flatnonzero(down < 1), np.flatnonzero(up < 1)
+    places = np.r_[limits.spans.ravel(), lower_tail, lower_tail + 1, upper_tail, upper_tail + 1]
+    knots = np.unique(np.r_[0, count, np.floor(places), np.ceil(places)])
+    cdf = cp.Variable(len(knots) - 1, name="F")
+    stretches = picking(np.searchsorted(knots, np.arange(count), side="right") - 1, cdf.size)
+
+    def mass_between(starts: Array, ends: Array) -> cp.Expression:
+        return (_up_to(ends, knots) - _up_to(starts, knots)) @ cdf
+
+    rows = {
+        "no mass is negative": masses >= 0,
+        "F adds up the masses": mass_between(knots[:-1], knots[1:]) == stretches.T @ masses,
+        TOTAL: cdf[-1] == 1,
+    }
+    if len(limits.spans):
+        inside = mass_between(*limits.spans.T)
+        rows["each interval has its least mass"] = inside >= limits.bounds[:, 0]
+        rows["no interval has more than its most"] = inside <= limits.bounds[:, 1]
+    if lower_tail.size:
+        before, reaching = (_up_to(lower_tail + k, knots) @ cdf for k in (0, 1))
+        rows["the lower tail thins out"] = before <= cp.multiply(down[lower_tail], reaching)
+    if upper_tail.size:
+        reaching, beyond = (1 - _up_to(upper_tail + k, knots) @ cdf for k in (0, 1))
+        rows["the upper tail thins out"] = beyond <= cp.multiply(up[upper_tail], reaching)
+    return rows
+
+
+def _up_to(places: Array, knots: Array) -> sp.csr_array:
+    """Return the matrix that gives the mass up to each place, from F at all knots but the first."""
+    whole = np.floor(places)
+    rows, share = np.tile(np.arange(len(places)), 2), places - whole
+    columns = np.searchsorted(knots, np.r_[whole, np.ceil(places)]) - 1
+    weights, kept = np.r_[1 - share, share], columns >= 0
+    return sp.csr_array((weights[kept], (rows[kept], columns[kept])), (len(places), len(knots) - 1))
