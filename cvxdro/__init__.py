@@ -27,6 +27,7 @@ from cvxdro.decisions.regret.result import Regret
 from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
 from cvxdro.experiments.backtests.result import Backtest
 from cvxdro.experiments.backtests.run import backtest
+from cvxdro.experiments.benchmarks import Benchmark, benchmark
 from cvxdro.experiments.comparison import Comparison, compare
 from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
@@ -43,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Backtest",
+    "Benchmark",
     "CDFBandAmbiguity",
     "Certificate",
     "Comparison",
@@ -71,6 +73,7 @@ __all__ = [
     "UnimodalAmbiguity",
     "WassersteinAmbiguity",
     "backtest",
+    "benchmark",
     "certify",
     "classic_group_size",
     "compare",

@@ -1,6 +1,7 @@
 """Every use of CVXPY's private parts. A new CVXPY release can break this file alone."""
 
 import functools
+import itertools
 import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,9 @@ from cvxdro.inputs import Array, frames
 __all__ = ["Atom", "Elementwise", "Leaf", "SolverStats", "dims_to_solver_cones", "nonneg_wrap"]
 
 ABOVE_PANDAS = 5000  # the priority of a DataFrame is 4000
+
+_solves = itertools.count()
+_last_solve: "weakref.WeakKeyDictionary[cp.Problem, int]" = weakref.WeakKeyDictionary()
 
 clarabel_settings = CLARABEL.parse_solver_opts
 
@@ -306,6 +310,17 @@ def store_outcome(problem: cp.Problem, status: str, value: float | None, stats: 
     problem._status, problem._value, problem._solver_stats = status, value, stats
     parameters = {parameter.id: parameter.value for parameter in problem.parameters()}
     problem._solution = Solution(status, value, primal, {}, {"parameters": parameters})
+    _last_solve[problem] = next(_solves)
+
+
+def solves_so_far() -> int:
+    """Return a mark in time, for `solved_since`."""
+    return next(_solves)
+
+
+def solved_since(problem: cp.Problem, mark: int) -> bool:
+    """Return whether cvxdro has stored a solution in the problem since this mark."""
+    return _last_solve.get(problem, -1) > mark
 
 
 def store_duals(constraint: cp.Constraint, values: Sequence[Any] | None) -> None:

@@ -38,3 +38,7 @@ def shorten(value: object, width: int = 120) -> str:
     """Return one line of text for a message, whatever the size of the value."""
     text = " ".join(str(value).split())
     return text if len(text) <= width else f"{text[: width - 25]} ... {text[-20:]}"
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"

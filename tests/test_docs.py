@@ -16,8 +16,8 @@ import cvxdro as dro
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["errors", "tolerances", "inputs", "cvxpy_internals", "display", "numerics", "bands"]
-LAYERS += ["ambiguity", "expressions", "costs", "modeling", "reformulation", "solvers"]
-LAYERS += ["certificates", "decisions", "experiments"]
+LAYERS += ["ambiguity", "expressions", "costs", "modeling", "reformulation"]
+LAYERS += ["evaluation", "solvers", "certificates", "decisions", "experiments"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

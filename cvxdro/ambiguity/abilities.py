@@ -76,6 +76,28 @@ class Sampled(Protocol):
         """The draws of the paper's Algorithm 3, if `minibatches` are others. It may be missing."""
 
 
+class CurvedBall(Protocol):
+    """A ball around some `weights`, whose conic dual is slow or takes no integers.
+
+    A solver may use its `ellipsoid` around a member instead, or tangents from `divergence_terms`.
+    """
+
+    points: Array
+    weights: Array
+    curved: bool  # if not, its own dual is linear
+    is_an_ellipsoid: bool
+
+    def ellipsoid(self, around: Array) -> Any: ...
+
+    def moved_inside(self, masses: Array) -> tuple[Array, float]: ...
+
+    def divergence_terms(self, masses: Array) -> Array: ...
+
+
+def is_curved(ambiguity: CurvedBall | object) -> bool:
+    return getattr(ambiguity, "curved", False)
+
+
 def all_cases(ambiguity: UnionOfCases | object) -> Collection[int]:
     return getattr(ambiguity, "all_cases", ())
 

@@ -55,7 +55,7 @@ class AnyPoint(OnSupport, PointAmbiguity):
         return 1.0 * (np.arange(len(costs)) == costs.argmax())
 
     def majorant(self, cases: Collection[int]) -> Majorant:
-        top = cp.Variable()
+        top = cp.Variable(name="t")
         return Majorant(top * np.ones(len(self.points)), top, [])
 
     def derivation(self) -> list[Step]:
@@ -89,7 +89,7 @@ class AnyOutcome(OnSupport, PiecewiseAmbiguity):
         self._source.check()
 
     def dual(self, pieces: Pieces, level: float | None) -> Dual:
-        top, (gains, rows) = cp.Variable(1), self.region.gains(pieces)
+        top, (gains, rows) = cp.Variable(1, name="t"), self.region.gains(pieces)
         return Dual(top[0], rows + pieces.under(pieces.values + gains, top))
 
     def worst_value(self, pieces: Pieces, level: float | None) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.released import ReleasedAttributes
+from cvxdro.bands.base import Band
 from cvxdro.bands.cells import Cells
 from cvxdro.inputs import Array, Support
 from cvxdro.numerics.filling import tail_weights
@@ -68,6 +69,10 @@ class Ambiguity(ReleasedAttributes, ABC):
     has_points = False
     only_at_points = False
 
+    def as_explained(self, multipliers: dict[str, Any]) -> dict[str, Any]:
+        """Return the dual's variables in the symbols of `derivation`, if its program has others."""
+        return multipliers
+
     @abstractmethod
     def derivation(self) -> list[Step]:
         """Return the steps from the supremum to the finite program."""
@@ -96,6 +101,12 @@ class Ambiguity(ReleasedAttributes, ABC):
         return stated is not None and bool(
             self.data.cutoffs or np.array_equal(stated, self.support)
         )
+
+    def void_guarantee(self, reason: str) -> None:
+        """Take the guarantee from this set, and from any that is built on its band later."""
+        self.coverage = self.coverage.voided(reason)
+        if isinstance(self.coverage.source, Band):
+            self.coverage.source.void = reason
 
     def at_present_values(self) -> Any:
         """Return the same set with numbers for its parameters, where that gives a better dual."""

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from cvxdro.bands.base import Band
 
+TUNED = "the set's parameters were tuned on the samples, so the value is no bound."
+ON_SCENARIOS = "a policy's scenarios are no independent draws. Use backtest for a bound."
+
 
 class Coverage(NamedTuple):
     """In what sense, how often and on what terms a set holds the true distribution."""
@@ -13,7 +16,11 @@ class Coverage(NamedTuple):
     assumptions: str = ""
     source: object = None  # what was drawn, if not the set itself: sets on one band fail together
     per_term: bool = False  # whether each term on the set has its own chance alpha of failing
+    void: str = ""  # why a guarantee that it had is gone
 
     @classmethod
     def of(cls, band: Band) -> "Coverage":
-        return cls(band.guarantee, band.alpha, band.assumptions, band)
+        return cls(band.guarantee, band.alpha, band.assumptions, band).voided(band.void)
+
+    def voided(self, reason: str) -> "Coverage":
+        return self._replace(kind="none", void=reason) if reason else self

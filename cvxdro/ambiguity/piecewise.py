@@ -116,7 +116,7 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
     def _dual(self, level: float | None, values: Any, slopes: Any) -> Dual:
         if level is None:
             return self.mean_dual(values, slopes)
-        threshold = cp.Variable()
+        threshold = cp.Variable(name="β")
         dual = self.mean_dual(values - threshold * np.r_[np.ones(values.size - 1), 0.0], slopes)
         return dual._replace(value=threshold + dual.value / (1 - level))
 

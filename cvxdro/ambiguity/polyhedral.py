@@ -15,7 +15,7 @@ from cvxdro.numerics.polytope import MassPolytope, MassSearch
 DEFAULT_CELLS, MAX_CELLS = 200, 20_000
 SAME_COSTS = 5e-8  # of the costs' mean deviation; the value can fall short by no more
 LINEAR_DUAL = Step(
-    "Its dual, with λ the price of Σ p = 1, is in DCP form",
+    "Its dual, with λ the price of Σ p = 1, is in DCP form; prices ν sum Aᵀy along the cells",
     "min λ + cᵀy  subject to  f ≤ λ + Aᵀy,  y ≥ 0",
     r"\min\ \lambda + c^\top y \quad \text{s.t.} \quad f \le \lambda + A^\top y,\ y \ge 0",
 )

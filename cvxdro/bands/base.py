@@ -36,6 +36,7 @@ class Band(ABC):
     assumptions: str
     dependence = ""  # the serial correlation that its samples show
     contradiction = ""  # how the samples refute its assumptions; a set on it warns of that
+    void = ""  # why its guarantee is gone, such as tuning
     discrete = False  # whether some outcomes have a probability, so that it needs its own cells
     n_censored = 0
     cutoffs: Sequence[TailCutoff] = ()

@@ -5,31 +5,27 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from cvxdro import inputs
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import PointAmbiguity
-from cvxdro.certificates import claims, feasibility, shared_recourse
 from cvxdro.certificates.certificate import Certificate
-from cvxdro.certificates.claims import Claim, wrong_way
-from cvxdro.certificates.feasibility import FEASIBLE
-from cvxdro.certificates.held_out.rows import highest_without_noise
-from cvxdro.certificates.highest import FixedDecision, highest
-from cvxdro.certificates.shared_recourse import SharedRecourse
-from cvxdro.costs import second_stage
-from cvxdro.costs.numeric import costs_at
-from cvxdro.costs.ranges import Ranges
 from cvxdro.display.tables import Table
 from cvxdro.errors import DependenceWarning, ModelError, shorten, warn
+from cvxdro.evaluation import claims, feasibility, shared_recourse
+from cvxdro.evaluation.claims import Claim, wrong_way
+from cvxdro.evaluation.decision import Decision
 from cvxdro.inputs import Array
 from cvxdro.inputs.order import dependence_message
-from cvxdro.modeling import whole_support
 from cvxdro.modeling.guarantee import guarantee_of
-from cvxdro.modeling.model import Model
-from cvxdro.modeling.parts.base import Part, PartSolution
+from cvxdro.modeling.parts.base import UNSOLVED, Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
+from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
+from cvxdro.tolerances import FEASIBLE, TINY
 
 ROUNDS, NEW_CELLS = 4, 300
 CLOSE_ENOUGH = 1e-3  # of the value, or of the costs' spread: the grid's error that is left
+FEWEST_ROWS, COCHRAN = 50, 25.0  # a mean is near normal from 25 times its squared skewness on
 UNSEEN = "the cost has no spike between the points, which were refined until its value settled"
 
 
@@ -41,9 +37,9 @@ class SafeValue(NamedTuple):
     error: float  # by how much a solve on the points may miss a limit on it
 
 
-def certify_by_sets(model: Model) -> Certificate:
+def certify_by_sets(decision: Decision) -> Certificate:
     """Return the certificate that the sets themselves give, or refuse if they give none."""
-    promise = guarantee_of(model)
+    model, promise = decision.model, guarantee_of(decision.model)
     if promise.kind == "none":
         raise ModelError(
             f"The problem's own sets give no guarantee: {promise.reason} Pass held_out=, rows that "
@@ -53,22 +49,21 @@ def certify_by_sets(model: Model) -> Certificate:
         warn(dependence_message(found), DependenceWarning)
     for part in model.all_parts:
         for row in feasibility.on_each_outcome(part.constraints):
-            _check_constraint(row, part)
-    recourse, notes = SharedRecourse(model), list(promise.assumptions)
-    safe = {
-        part: safe_value(part, term.solution_for(part), recourse)
-        for term in model.all_terms
-        for part in term.parts
-    }
+            _check_constraint(decision, row, part)
+    notes = list(promise.assumptions)
+    safe = {part: safe_value(decision, part) for part in model.all_parts}
+    for part in model.all_parts:
+        if part.ambiguity.coverage.kind == "asymptotic":
+            _warn_of_few_rows(decision, part)
     notes += [] if all(each.proved for each in safe.values()) else [UNSEEN]
-    notes += [shared_recourse.ASSUMPTION] if recourse.objectives else []
+    notes += [shared_recourse.ASSUMPTION] if decision.recourse.objectives else []
 
     def losses(claim: Claim) -> list[float]:
         if min(claim.weights or [0.0]) < 0:
             raise wrong_way(claim.terms[int(np.argmin(claim.weights or []))])
         return [sum(safe[part].value for part in term.parts) for term in claim.terms]
 
-    (objective, limits), table = claims.claims_of(model), Table()
+    (objective, limits), table = decision.claims, Table()
     for limit in limits:
         claim, bound = limit.claim, limit.claim.at(losses(limit.claim))
         errors = [sum(safe[part].error for part in term.parts) for term in claim.terms]
@@ -80,7 +75,7 @@ def certify_by_sets(model: Model) -> Certificate:
             )
     return Certificate(
         value=model.sense * objective.at(losses(objective)),
-        estimate=model.objective_over(lambda own: own),
+        estimate=decision.objective(),
         alpha=promise.alpha,
         guarantee=promise.kind,
         assumptions="; ".join(dict.fromkeys(notes)),
@@ -89,46 +84,66 @@ def certify_by_sets(model: Model) -> Certificate:
     )
 
 
-def _check_constraint(row: cp.Constraint, part: Part) -> None:
+def _check_constraint(decision: Decision, row: cp.Constraint, part: Part) -> None:
     """Refuse a constraint that fails at the set's points, and warn if it may between them."""
     own = part.random.ambiguity
     points = own.points if isinstance(own, PointAmbiguity) else part.points
     excess = feasibility.relative_excess(row, points)
-    seen = costs_at(excess, points)
+    seen = decision.at(excess, points)
     if seen.max() > FEASIBLE:
         raise feasibility.broken(row, where=f" at the outcome {shorten(points[seen.argmax()], 40)}")
     if own.only_at_points:
         return
-    if highest_without_noise(excess, part.random, own.region, points) > FEASIBLE:
+    if decision.highest_without_noise(excess, part.random, own.region, points) > FEASIBLE:
         warn(
             f"The constraint {shorten(row, 80)} holds at the set's points, but cannot be shown to "
             "hold on the whole support. The certificate is for the cost alone."
         )
 
 
-def safe_value(part: Part, found: PartSolution, recourse: SharedRecourse) -> SafeValue:
-    """Return the part's worst case at the present decision, with its grid's error added."""
-    if not isinstance(part, PartOnPoints):
-        value = part.worst_value(found)
-        return SafeValue(
-            value, True, claims.solver_error(np.r_[value, costs_at(part.cost, part.points)])
+def _warn_of_few_rows(decision: Decision, part: Part) -> None:
+    """Warn if the normal limit, on which an asymptotic guarantee rests, is still far off."""
+    samples, weights = part.ambiguity.data.samples, part.ambiguity.data.weights
+    if samples is None:
+        return
+    costs = decision.costs(part, samples)
+    weights = inputs.as_weights(weights, len(costs))
+    if part.level:
+        threshold = costs[tail_weights(costs, weights, part.level) > 0].min()
+        costs = np.maximum(costs - threshold, 0.0)
+    count, centred = 1 / (weights @ weights), costs - weights @ costs
+    skew = weights @ centred**3 / max(weights @ centred**2, TINY**0.5) ** 1.5
+    if count < (needed := max(FEWEST_ROWS, COCHRAN * max(skew, 0.0) ** 2)) - 0.5:
+        warn(
+            f"This certificate is asymptotic, and {count:,.0f} rows whose costs have a skewness of "
+            f"{skew:.1f} are too few for that: it needs about {needed:,.0f}, and may fail far more "
+            "often than alpha. For a finite-sample one use fit_and_certify, or for one column "
+            "UnimodalAmbiguity or CDFBandAmbiguity."
         )
+
+
+def safe_value(decision: Decision, part: Part) -> SafeValue:
+    """Return the part's worst case at the present decision, with its grid's error added."""
+    found = decision.solutions.get(part, UNSOLVED)
+    if not isinstance(part, PartOnPoints):
+        value, spread = part.measure(found)
+        return SafeValue(value, True, claims.solver_error(np.r_[value, value - spread]))
     own: Any = part.ambiguity
-    costs = recourse.costs(part, own.points)
+    costs = decision.costs(part, own.points)
     if own.only_at_points:
         return SafeValue(_worst(part, own, costs)[0], True, claims.solver_error(costs))
     part.audit(found)
     own = own if own.cells else abilities.refined(own)
     if own.cells is None:
-        finer = _worst(part, own, recourse.costs(part, own.points))[0]
+        finer = _worst(part, own, decision.costs(part, own.points))[0]
         value = max(finer, _worst(part, part.ambiguity, costs)[0])
         return SafeValue(value, False, claims.solver_error(costs))
 
     least, counts = np.inf, np.ones(len(own.points), dtype=int)
     for _ in range(ROUNDS):
         own = own.split(counts)
-        costs = recourse.costs(part, own.points)
-        tops, proved = cell_tops(part, own, costs, recourse)
+        costs = decision.costs(part, own.points)
+        tops, proved = decision.highest_in_cells(part, own.cells, costs)
         value, weights = _worst(part, own, tops)
         least = min(least, value) if proved else value
         if not np.isfinite(value):
@@ -142,7 +157,7 @@ def safe_value(part: Part, found: PartSolution, recourse: SharedRecourse) -> Saf
         shares = np.sqrt(np.convolve(errors, np.ones(3))[1:-1])
         counts = 1 + np.round(NEW_CELLS * shares / shares.sum()).astype(int)
     error = max(CLOSE_ENOUGH * 10 * spread, claims.solver_error(costs[weights > 0]))
-    return SafeValue(least + _beyond_the_cells(part, own, tops), proved, error)
+    return SafeValue(least + _beyond_the_cells(decision, part, own, tops), proved, error)
 
 
 def _worst(part: PartOnPoints, ambiguity: PointAmbiguity, costs: Array) -> tuple[float, Array]:
@@ -152,29 +167,10 @@ def _worst(part: PartOnPoints, ambiguity: PointAmbiguity, costs: Array) -> tuple
     return float(weights @ costs), weights
 
 
-def _beyond_the_cells(part: PartOnPoints, own: Any, tops: Array) -> float:
+def _beyond_the_cells(decision: Decision, part: PartOnPoints, own: Any, tops: Array) -> float:
     """Return what a bounded cost can add in the last trace of a light tail, which has no cells."""
     if not own.data.cutoffs or part.recourse:
         return 0.0
-    top = highest(part.cost, [], part.random, Box(*own.data.stated_support))
+    top = decision.highest(part.cost, [], part.random, Box(*own.data.stated_support))
     left = sum(cutoff.probability for cutoff in own.data.cutoffs) / (1 - (part.level or 0.0))
     return left * max(top - tops.min(), 0.0) if np.isfinite(top) else 0.0
-
-
-def cell_tops(
-    part: PartOnPoints, own: Any, costs: Array, recourse: SharedRecourse
-) -> tuple[Array, bool]:
-    """Return the most that the cost is on each cell, and whether that is proved."""
-    low, high = own.cells.low, own.cells.high
-    fixed = FixedDecision(part.random, Box(low[0], high[-1]))
-    cost, rows = fixed(part.cost), recourse.constraints.get(part, [])
-    rows = [fixed(row) for row in second_stage.with_domains(part.cost, rows)]
-    seen = np.max([costs, *recourse.costs(part, np.r_[low, high]).reshape(2, -1)], axis=0)
-    convex = whole_support.convex_second_stage(cost, rows, fixed.random)
-    if convex and part not in recourse.objectives:
-        return seen, True
-    if not part.recourse:
-        tops = np.where(low < high, Ranges(low, high)(cost)[1][:, 0], seen)
-        if np.isfinite(tops).all():
-            return np.maximum(tops, seen), True
-    return seen, False

@@ -1,6 +1,7 @@
 """The two public ways to a certificate."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -8,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
-from cvxdro.certificates import feasibility
 from cvxdro.certificates.arguments import by_term, by_variable, supports_by_source
 from cvxdro.certificates.certificate import Certificate
 from cvxdro.certificates.held_out import guards
@@ -16,6 +16,7 @@ from cvxdro.certificates.held_out.bound import certify_on_rows
 from cvxdro.certificates.held_out.rows import checked_rows
 from cvxdro.certificates.own_sets import certify_by_sets
 from cvxdro.errors import DataError, ModelError, shorten, warn
+from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import GivenRows, group_numbers, renumbered
@@ -74,7 +75,8 @@ def certify(
     >>> round(certify(cp.Problem(cp.Minimize(failure)), [0] * 20, support=(0, 1)).value, 4)
     0.1087
     """
-    model, block = _decided(problem), _as_block(block, groups)
+    decision, block = _decided(problem), _as_block(block, groups)
+    model = decision.model
     asked = None if alpha is None else inputs.as_alpha(alpha)
     if held_out is None:
         if not (
@@ -83,7 +85,7 @@ def certify(
             raise DataError(
                 "support, max_cost, block and groups apply to held_out rows. Pass those too."
             )
-        found = certify_by_sets(model)
+        found = certify_by_sets(decision)
         if asked is not None and found.alpha > asked * (1 + FLOAT_NOISE):
             raise DataError(
                 f"The problem's sets give alpha={found.alpha:g}, not {asked:g}. Build them with a "
@@ -95,18 +97,18 @@ def certify(
     first = given[randoms[0]]
     numbers = None if groups is None else group_numbers(groups, first, len(first))
     rows = checked_rows(
-        model, given, by_variable(support, randoms, "support", shared=True), numbers
+        decision, given, by_variable(support, randoms, "support", shared=True), numbers
     )
     for random, own in rows.rows.items():
         if numbers is not None and len(own) != len(numbers):
             raise DataError("With groups, every random variable needs as many held-out rows.")
-        guards.check_rows(own, random.ambiguity.data.samples, numbers)
+        guards.check_rows(own, random.ambiguity.data, numbers)
         if random.ambiguity.data.n_censored:
             warn(
                 "The set was built from censored samples. The certificate holds only if the "
                 "held-out rows are whole outcomes: demand, not sales."
             )
-    return certify_on_rows(model, rows, by_term(max_cost, model), asked or DEFAULT_ALPHA, block)
+    return certify_on_rows(rows, by_term(max_cost, model), asked or DEFAULT_ALPHA, block)
 
 
 def fit_and_certify(
@@ -146,15 +148,15 @@ def fit_and_certify(
     share = inputs.as_fraction(fit, "fit", "To fit on a fifth of the rows write fit=0.2.")
     seen = _rows_to_fit(len(table), numbers, share, None if block > 1 else inputs.as_seed(seed))
     fitted_rows, other_rows = np.flatnonzero(seen), np.flatnonzero(~seen)
-    fitted = _decided(solved_problem(model(table.take(fitted_rows))))
+    fitted = _decided(solved_problem(partial(model, table.take(fitted_rows))))
 
-    randoms = _random_variables(fitted)
+    randoms = _random_variables(fitted.model)
     if any(random.ambiguity.data.n_censored for random in randoms):
         raise ModelError(
             "The held-out rows are censored like the rest, and their costs would be too low. Build "
             "the set from all the rows, and use certify(problem) with no held_out."
         )
-    sources = required_sources(randoms, GivenRows(table.take(fitted_rows), at_least=1))
+    sources = required_sources(fitted.model, GivenRows(table.take(fitted_rows), at_least=1), model)
     rows = {}
     for random, places in sources.items():
         every_row = table.numbers(places)
@@ -163,7 +165,7 @@ def fit_and_certify(
     times = other_rows if block == 1 and numbers is None else None
     supports = supports_by_source(support, table, sources)
     held_out = checked_rows(fitted, rows, supports, renumbered(numbers, other_rows), times)
-    return certify_on_rows(fitted, held_out, by_term(max_cost, fitted), alpha, block)
+    return certify_on_rows(held_out, by_term(max_cost, fitted.model), alpha, block)
 
 
 def _as_block(block: Any, groups: Any) -> int:
@@ -182,10 +184,8 @@ def _rows_to_fit(count: int, groups: Array | None, share: float, seed: int | Non
     return order[groups] < np.clip(round(share * n), 1, n - 1)
 
 
-def _decided(problem: cp.Problem) -> Model:
-    model = Model(problem)
-    feasibility.require_a_decision(model)
-    return model
+def _decided(problem: cp.Problem) -> Decision:
+    return Decision.of(Model(problem)).require_feasible()
 
 
 def _random_variables(model: Model) -> list[RandomVariable]:

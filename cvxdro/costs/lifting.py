@@ -77,7 +77,7 @@ class Lifter:
         flags = ("nonneg", "nonpos", "integer", "boolean")
         attributes = {flag: recourse.attributes[flag] for flag in flags}
         if recourse.tree is None:
-            return cp.Variable(recourse.size * len(self.points), **attributes)
+            return cp.Variable(recourse.size * len(self.points), name=recourse.name(), **attributes)
         if self._solved:
             return cp.Constant(recourse.tree.choices_at(self.points, recourse.values))
         nodes = recourse.tree.nodes(self.points)

@@ -13,7 +13,7 @@ DEEPEST = 1e-10  # of the largest gap: the floor of a logarithmic axis
 BAND, WORST, INK = "tab:blue", "tab:red", "0.15"
 
 
-def _axes(ax: Any) -> Any:
+def axes_or_new(ax: Any) -> Any:
     if ax is not None:
         return ax
     try:
@@ -26,14 +26,14 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _literal(text: object) -> str:
+def literal(text: object) -> str:
     """Return the user's text, safe from being read as mathematics or as a hidden label."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
-    ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
+def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.legend(fontsize="small")
     return ax
 
@@ -47,7 +47,7 @@ def band(
     truth: Array | None,
     label: str,
 ) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     # The upper density may be infinite at the mode, so its top is cut off by the axes.
     finite = upper[np.isfinite(upper)]
     top = finite.max() if finite.size else 0.0
@@ -63,7 +63,7 @@ def band(
         rug = samples[:: max(1, len(samples) // 1000)]
         ax.plot(rug, np.full(len(rug), -0.02 * top), "|", color=INK, alpha=0.4, label="samples")
     ax.set_ylim(-0.045 * top, top)
-    return _finish(ax, label, "density")
+    return finish(ax, label, "density")
 
 
 def lattice_band(
@@ -75,13 +75,13 @@ def lattice_band(
     seen: tuple[Array, Array],
     truth: Array | None,
 ) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     look = {"color": BAND, "alpha": 0.35, "label": "confidence band"}
     ax.bar(values, upper - lower, 0.9 * widths, lower, **look)
     ax.plot(*seen, ".", color=INK, label="share of the samples")
     if truth is not None:
         ax.plot(values, truth, "_", color=INK, ms=12, label="true probability")
-    return _finish(ax, "outcome", "probability")
+    return finish(ax, "outcome", "probability")
 
 
 def point_masses(ax: Any, values: Array, lower: Array, upper: Array, color: str = BAND) -> Any:
@@ -94,13 +94,13 @@ def point_masses(ax: Any, values: Array, lower: Array, upper: Array, color: str 
 
 
 def worst_bars(ax: Any, values: Array, widths: Array, probabilities: Array) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.bar(values, probabilities, 0.4 * widths, color=WORST, label="worst case")
-    return _finish(ax, "outcome", "probability")
+    return finish(ax, "outcome", "probability")
 
 
 def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: Array | None) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     image = ax.pcolormesh(mesh[..., 0], mesh[..., 1], upper, cmap="Blues", shading="nearest")
     ax.figure.colorbar(image, ax=ax, label="upper density")
     ax.fill([], [], color=BAND, label="upper density")
@@ -112,42 +112,42 @@ def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: A
             mesh[..., 0], mesh[..., 1], truth, 5, colors=INK, linestyles="--", linewidths=0.8
         )
         ax.plot([], [], color=INK, ls="--", label="true density")
-    return _finish(ax, "column 0", "column 1")
+    return finish(ax, "column 0", "column 1")
 
 
 def worst_density(ax: Any, points: Array, density: Array) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.plot(points, density, color=WORST, drawstyle="steps-mid", label="worst case")
-    return _finish(ax, "outcome", "density")
+    return finish(ax, "outcome", "density")
 
 
 def masses(ax: Any, points: Array, probabilities: Array) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     held = probabilities > INVISIBLE * probabilities.max()
     points, probabilities = points[held], probabilities[held]
     if points.ndim == 1:
         ax.vlines(points, 0, probabilities, color=WORST, label="worst case")
-        return _finish(ax, "outcome", "probability")
+        return finish(ax, "outcome", "probability")
     sizes, label = 30 * probabilities / probabilities.max(), "worst case (area is probability)"
     ax.scatter(points[:, 0], points[:, 1], sizes, color=WORST, alpha=0.4, lw=0, label=label)
-    return _finish(ax, "column 0", "column 1")
+    return finish(ax, "column 0", "column 1")
 
 
 def certificate(ax: Any, values: Array | None, estimate: float, bound: float, label: str) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     if values is not None:
         spread = np.ptp(values) > ROUNDING * np.abs(values).max()
         ax.hist(values, 40 if spread else 1, color=BAND, alpha=0.4, label="held-out rows")
     ax.axvline(estimate, color=INK, ls="--", label=f"estimate: {estimate:.4g}")
     ax.axvline(bound, color=WORST, label=f"{label}: {bound:.4g}")
-    return _finish(ax, "objective", "rows")
+    return finish(ax, "objective", "rows")
 
 
 def two_criteria(
     ax: Any, name: str, decisions: Array, regrets: Array, worst_cases: Array, maximised: bool
 ) -> Any:
     """Draw the regret and the worst case against the decision, and mark the best of each."""
-    ax, kind = _axes(ax), "profit" if maximised else "cost"
+    ax, kind = axes_or_new(ax), "profit" if maximised else "cost"
     curves = [
         ("regret", regrets, BAND, regrets.argmin()),
         (
@@ -160,45 +160,47 @@ def two_criteria(
     for label, values, color, best in curves:
         ax.plot(decisions, values, color=color, label=f"{label}: best at {decisions[best]:.4g}")
         ax.plot(decisions[best], values[best], "o", color=color)
-    return _finish(ax, name, kind)
+    return finish(ax, name, kind)
 
 
 def running_totals(ax: Any, periods: Array, lines: Mapping[Any, Array], measure: str) -> Any:
     """Draw each line's sum so far against the periods. A gap adds nothing."""
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     for label, values in lines.items():
-        ax.plot(periods, np.nancumsum(values), label=_literal(label))
+        ax.plot(periods, np.nancumsum(values), label=literal(label))
     ax.axhline(0, color=INK, lw=0.6, ls=":")
-    return _finish(ax, "period", measure)
+    return finish(ax, "period", measure)
+
+
+def floor_of(gaps: Array) -> float:
+    """Return where a logarithmic axis shows a gap of zero."""
+    positive = gaps[(gaps > 0) & np.isfinite(gaps)]
+    return max(positive.min() / 3, positive.max() * DEEPEST) if positive.size else FLOAT_NOISE
 
 
 def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
     """Draw each method's gap against its seconds. A gap of zero lies on the floor."""
-    ax = _axes(ax)
-    gaps = np.concatenate([gap for _, gap in runs.values()])
-    positive = gaps[(gaps > 0) & np.isfinite(gaps)]
-    floor = max(positive.min() / 3, positive.max() * DEEPEST) if positive.size else FLOAT_NOISE
+    ax = axes_or_new(ax)
+    floor = floor_of(np.concatenate([gap for _, gap in runs.values()]))
     for name, (seconds, gap) in runs.items():
-        ax.plot(seconds, np.maximum(gap, floor), "o-", ms=4, label=_literal(name))
+        ax.plot(seconds, np.maximum(gap, floor), "o-", ms=4, label=literal(name))
     ax.axhline(floor, color=INK, lw=0.6, ls=":", label="no gap left")
     ax.set_yscale("log")
     ax.set_xlim(left=0)
-    return _finish(ax, "seconds", "gap to the best worst-case cost")
+    return finish(ax, "seconds", "worst case on the fine points, above the best")
 
 
 def run_times(
     ax: Any, labels: Sequence[Any], build: Array, solve: Array, notes: Sequence[str]
 ) -> Any:
-    ax, places = _axes(ax), np.arange(len(labels))
+    ax, places = axes_or_new(ax), np.arange(len(labels))
     ax.barh(places, build, 0.4, color="0.7", label="build and check")
     ax.barh(places, solve, 0.4, build, color=BAND, label="solve")
     for place, note in zip(places, notes):
-        ax.text(
-            0.01, place - 0.25, _literal(note), transform=ax.get_yaxis_transform(), size="small"
-        )
-    ax.set_yticks(places, [_literal(label) for label in labels])
+        ax.text(0.01, place - 0.25, literal(note), transform=ax.get_yaxis_transform(), size="small")
+    ax.set_yticks(places, [literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.3, -0.7)
-    return _finish(ax, "seconds", "run")
+    return finish(ax, "seconds", "run")
 
 
 def tuning(
@@ -207,25 +209,25 @@ def tuning(
     lines: Mapping[str, tuple[Sequence[Any], Sequence[float]]],
     best: tuple[Any, float],
 ) -> Any:
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
 
     def place(value: Any) -> Any:
-        return _literal(value) if isinstance(value, str) else value
+        return literal(value) if isinstance(value, str) else value
 
     for label, (values, scores) in lines.items():
-        ax.plot([place(value) for value in values], scores, "o-", ms=4, label=_literal(label))
+        ax.plot([place(value) for value in values], scores, "o-", ms=4, label=literal(label))
     ax.plot(place(best[0]), best[1], "*", color=INK, ms=14, label="chosen")
-    return _finish(ax, name, "held-out score")
+    return finish(ax, name, "held-out score")
 
 
 def trial_summary(ax: Any, curves: Mapping[str, Array]) -> Any:
     """Draw each model's curve from four rows: sizes, means, 20th and 80th percentiles."""
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     for name, (sizes, mean, low, high) in curves.items():
-        (line,) = ax.plot(sizes, mean, "o-", ms=4, label=_literal(name))
+        (line,) = ax.plot(sizes, mean, "o-", ms=4, label=literal(name))
         ax.fill_between(sizes, low, high, color=line.get_color(), alpha=0.15, lw=0)
     ticks = np.unique(np.concatenate([curve[0] for curve in curves.values()]))
     ax.set_xscale("log")
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_xticks([], minor=True)
-    return _finish(ax, "samples", "test cost (mean; 20th to 80th percentile)")
+    return finish(ax, "samples", "test cost (mean; 20th to 80th percentile)")

@@ -1,6 +1,7 @@
 """A small table for results, so that pandas is not required."""
 
 import html
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,15 @@ MAX_ROWS_SHOWN = 60
 
 
 class Table(list[dict[str, Any]]):
-    """A list of rows, each a dict. `table["name"]` is a column; `pandas.DataFrame(table)` works."""
+    """A list of rows, each a dict. `table["name"]` is a column; `pandas.DataFrame(table)` works.
+
+    `errors` names, for some columns, the column of their standard errors. Their digits below that
+    error are not printed.
+    """
+
+    def __init__(self, rows: Iterable[dict[str, Any]] = (), errors: Any = None) -> None:
+        super().__init__(rows)
+        self._errors: dict[str, str] = errors or {}
 
     @property
     def columns(self) -> list[str]:
@@ -29,8 +38,18 @@ class Table(list[dict[str, Any]]):
 
     def _cells(self) -> list[list[str]]:
         names = [name for name in self.columns if any(row.get(name) is not None for row in self)]
-        rows = [[_cell(row.get(name)) for name in names] for row in self[:MAX_ROWS_SHOWN]]
+        rows = [[self._cell(row, name) for name in names] for row in self[:MAX_ROWS_SHOWN]]
         return [names, *rows]
+
+    def _cell(self, row: dict[str, Any], name: str) -> str:
+        value = row.get(name)
+        error = value if name in self._errors.values() else row.get(self._errors.get(name, ""))
+        if not isinstance(value, float):
+            return "" if value is None else shorten(value, 70)
+        if not error or not np.isfinite([value, error]).all():
+            return f"{value:.6g}"
+        decimals = -int(np.floor(np.log10(error)))
+        return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
 
     def _omitted(self) -> str:
         extra = len(self) - MAX_ROWS_SHOWN
@@ -48,9 +67,3 @@ class Table(list[dict[str, Any]]):
             for tag, row in zip(["th", *["td"] * len(self)], self._cells())
         ]
         return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>{self._omitted()}"
-
-
-def _cell(value: Any) -> str:
-    if value is None:
-        return ""
-    return f"{value:.6g}" if isinstance(value, float) else shorten(value, 70)

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity import abilities
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
-from cvxdro.errors import ModelError, shorten
-from cvxdro.experiments.scoring import describe
+from cvxdro.errors import ModelError, describe, shorten
+from cvxdro.experiments.yardstick import Score, Yardstick
 from cvxdro.inputs import Array, as_choice
 from cvxdro.modeling.model import Model
 from cvxdro.solvers import storing
@@ -19,6 +19,10 @@ from cvxdro.solvers.dispatch import method_named, run
 from cvxdro.solvers.result import Result
 
 FIGURES = ("value", "regret", "distance", "gap", "iterations", "build_seconds", "solve_seconds")
+ERRORS = {"value": "standard_error", "regret": "regret_error", "excess": "regret_error"}
+COLUMNS = ["method", "status", "value", "standard_error", "regret", "regret_error", *FIGURES[2:]]
+COLUMNS += ["seconds", "reported", "error"]
+Runs = dict[str, tuple[str, dict[str, Any]]]  # each label's method and options
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +39,8 @@ class Comparison:
         decision is from the best one. `reported` is the value on the run's own points. `gap` is
         the result's; for "saa" it is how far the solver's own value is from `reported`. `seconds`
         is `build_seconds`, which includes checking the answer, plus `solve_seconds`. A run that
-        failed has its reason in `error`.
+        failed has its reason in `error`. Where the fine points are random, `standard_error` and
+        `regret_error` are those of `value` and `regret`, and no digits below them are printed.
     best : str or None
         The label with the least regret, or None if every run failed.
     """
@@ -44,7 +49,21 @@ class Comparison:
     table: Table
     best: str | None
     _sense: int
-    _labelled: bool = False
+    _labelled: bool
+    _yardstick: Yardstick
+
+    @cached_property
+    def _curves(self) -> dict[str, Array]:
+        """Each run's loss on the fine points, at each row of its history."""
+        decided = {label: result for label, result in self.results.items() if result.decision}
+        return {label: self._yardstick.curve(result) for label, result in decided.items()}
+
+    def _least_loss(self) -> float:
+        """Return the least loss on the fine points that any run, or a solve on them, reaches."""
+        reached = min((np.nanmin(losses) for losses in self._curves.values()), default=np.inf)
+        if self.best is None or (best := self.results[self.best]._frozen) is None:
+            return reached
+        return min(reached, self._yardstick.least_loss(best))
 
     def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
         """Draw each run's "times", or its "convergence" to the best value that any reached.
@@ -58,12 +77,10 @@ class Comparison:
             return drawing.run_times(
                 ax, labels, next(seconds), next(seconds), [*map(_note, self.table)]
             )
-        losses = {
-            name: self._sense * r.history["value"] for name, r in self.results.items() if r.decision
-        }
+        losses = self._curves
         if not losses:
             raise ModelError(f"There is nothing to draw: the model is {self.table[0]['status']}.")
-        least = min(loss.min() for loss in losses.values())
+        least = min(np.nanmin(loss) for loss in losses.values())
         runs = {
             name: (self.results[name].history["seconds"], loss - least)
             for name, loss in losses.items()
@@ -104,18 +121,21 @@ def compare(
     options : dict, optional
         More arguments of `solve`, by method or label.
     """
-    model, labelled = Model(problem), isinstance(methods, Mapping)
-    runs = _runs(methods, options or {})
+    return run_all(problem, runs_in(methods, options or {}), isinstance(methods, Mapping), progress)
+
+
+def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | None) -> Comparison:
+    model = Model(problem)
     for name in runs if not labelled else ():
         method_named(name).check(model)
-
+    # It comes first, so that no run pays for a band's table and leaves it to the others for free.
+    yardstick = Yardstick(model)
     results, scores, outcomes, errors = {}, {}, {}, {}
     for name, (method, own) in runs.items():
         try:
             result, outcome = run(problem, method, {"progress": progress, **own})
-            scores[name] = (
-                model.objective_over(abilities.refined) if result.decision else result.value
-            )
+            unscored = Score(np.array([model.sense * result.value]))
+            scores[name] = unscored if outcome.judged is None else yardstick.score(outcome.judged)
             results[name], outcomes[name] = result, outcome
         except Exception as error:
             if not labelled:
@@ -123,30 +143,32 @@ def compare(
             errors[name] = describe(error)
 
     def rank(name: str) -> tuple[bool, bool, float]:
-        # A run that stopped with its constraints unmet may look cheaper than a feasible one.
-        result = results[name]
-        unmet = bool(model.robust_constraints) and result.gap == np.inf
-        rough = result.status == cp.OPTIMAL_INACCURATE and bool(model.constraints)
-        return unmet or not result.decision, rough, model.sense * scores[name]
+        # A decision that misses its constraints may look cheaper than one that meets them.
+        rough = results[name].status == cp.OPTIMAL_INACCURATE and bool(model.constraints)
+        return not results[name].decision, rough, scores[name].mean
 
     best = min(results, key=rank, default=None)
     if best is not None:
         storing.store(model, outcomes[best])
-    table = Table()
+    table = Table(errors=ERRORS)
     for name, (method, _) in runs.items():
-        row: dict[str, Any] = {"label": name} if labelled else {}
-        row |= {"method": method, "status": "failed"} | dict.fromkeys(
-            (*FIGURES, "seconds", "reported")
-        )
+        row = failed_row(name, method, errors.get(name))
         if name in results and best is not None:
-            row |= _figures(results[name], results[best]) | {"value": scores[name]}
+            score, regret = scores[name], scores[name].above(scores[best])
+            row |= _figures(results[name], results[best])
+            row |= {"value": model.sense * score.mean, "standard_error": score.standard_error}
             if results[name].decision and results[best].decision:
-                row["regret"] = 0.0 if name == best else model.sense * (scores[name] - scores[best])
-        table.append(row | {"error": errors.get(name)})
-    return Comparison(results, table, best, model.sense, labelled)
+                row |= {"regret": regret.mean, "regret_error": regret.standard_error}
+        table.append(row if labelled else {k: v for k, v in row.items() if k != "label"})
+    return Comparison(results, table, best, model.sense, labelled, yardstick)
 
 
-def _runs(methods: Any, options: Mapping[str, Any]) -> dict[str, tuple[str, dict[str, Any]]]:
+def failed_row(label: str, method: str, error: str | None) -> dict[str, Any]:
+    known = {"method": method, "status": "failed", "error": error}
+    return {"label": label} | dict.fromkeys(COLUMNS) | known
+
+
+def runs_in(methods: Any, options: Mapping[str, Any]) -> Runs:
     if not isinstance(methods, Mapping):
         methods = {
             name: {"method": name} for name in ([methods] if isinstance(methods, str) else methods)
@@ -173,7 +195,7 @@ def _figures(result: Result, best: Result) -> dict[str, Any]:
     return {
         "status": result.status,
         "distance": float(np.linalg.norm(_entries(result) - _entries(best))) if both else None,
-        "gap": result._disagreement if result.gap is None else result.gap,
+        "gap": result._error if result.gap is None else result.gap,
         "iterations": result.iterations,
         "build_seconds": round(result.seconds - result.solve_seconds, 4),
         "solve_seconds": round(result.solve_seconds, 4),

@@ -1,16 +1,16 @@
 """Score a solved problem on samples that it has not seen."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 
 from cvxdro.errors import ModelError
+from cvxdro.evaluation.decision import Decision
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
-from cvxdro.modeling.evaluation import sample_value
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.provenance import source_of
-from cvxdro.solvers.dispatch import solve, solved_problem
+from cvxdro.modeling.provenance import sources_of
 
 
 class HeldOutScore(NamedTuple):
@@ -20,24 +20,25 @@ class HeldOutScore(NamedTuple):
 
 
 def held_out_objective(
-    problem: cp.Problem, samples: Any, given: Any, groups: Array | None = None
+    problem: cp.Problem,
+    samples: Any,
+    given: Any,
+    build: Callable[[Any], Any],
+    groups: Array | None = None,
 ) -> HeldOutScore:
     """Return the objective with each worst case replaced by the samples' mean, or their CVaR.
 
-    `given` are the rows that the model was built from. If its one set holds something else, the
+    `build` made the problem from the rows `given`. If its one set holds something else, the
     samples are taken in the order of their columns.
     """
-    model, new, old = Model(problem), GivenRows(samples, at_least=1), GivenRows(given, at_least=1)
-    randoms = model.random_variables
-    sources = {random: source_of(random, old, alone=len(randoms) == 1) for random in randoms}
+    decision, new = Decision.of(Model(problem)), GivenRows(samples, at_least=1)
+    sources = sources_of(decision.model, GivenRows(given, at_least=1), build)
     as_given = all(sources.values())
-    if not as_given and (len(randoms) > 1 or randoms[0].size != new.width):
+    if not as_given and (len(sources) > 1 or next(iter(sources)).size != new.width):
         raise unscorable("nothing says which columns belong to its random variables")
-    rows = {r: new.numbers(own.columns) if own else samples for r, own in sources.items()}
-    value = model.objective_with(lambda term: sample_value(term, rows or samples, groups))
-    return HeldOutScore(
-        value, as_given, tuple(own.doubt for own in sources.values() if own and own.doubt)
-    )
+    rows = {r: new.numbers(own.columns if own else range(r.size)) for r, own in sources.items()}
+    doubts = tuple(own.doubt for own in sources.values() if own and own.doubt)
+    return HeldOutScore(decision.objective_on(rows, groups), as_given, doubts)
 
 
 def unscorable(reason: str = "its set does not hold the rows as they came") -> ModelError:
@@ -46,14 +47,3 @@ def unscorable(reason: str = "its set does not hold the rows as they came") -> M
         "the call, write them in the cost with `apply`, or pass score=, a function of (problem, "
         "held_out_samples)."
     )
-
-
-def freshly_solved(built: Any, method: str) -> cp.Problem:
-    """Return the problem that a model returned, solved by `method` unless it came in a result."""
-    if isinstance(built, cp.Problem) and not (built.status and Model(built).tuned):
-        solve(built, method, progress=False)
-    return solved_problem(built)
-
-
-def describe(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}"

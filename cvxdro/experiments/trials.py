@@ -11,14 +11,15 @@ import numpy as np
 
 from cvxdro import inputs
 from cvxdro.certificates.certificate import Certificate
+from cvxdro.cvxpy_internals import solves_so_far
 from cvxdro.decisions.regret.result import Regret
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
-from cvxdro.errors import DataError, shorten, warn
+from cvxdro.errors import DataError, describe, shorten, warn
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import describe, freshly_solved, held_out_objective, unscorable
+from cvxdro.experiments.scoring import held_out_objective, unscorable
 from cvxdro.experiments.tuning import Score, Tuning
-from cvxdro.solvers.dispatch import method_named
+from cvxdro.solvers.dispatch import method_and_options, solved
 
 Builder = Callable[[Any], cp.Problem | Tuning | Certificate | Regret]
 Sampler = Callable[[np.random.Generator, int], Any]
@@ -86,7 +87,7 @@ def run_trials(
     n_trials: int,
     *,
     test_size: int = 100_000,
-    method: str = "saa",
+    method: str | Mapping[str, Any] = "saa",
     score: Score | None = None,
     n_jobs: int = 1,
     seed: int = 0,
@@ -113,7 +114,7 @@ def run_trials(
     n_jobs : int
         Workers for joblib. The numbers do not depend on it.
     """
-    method_named(method)
+    method_and_options(method)
     if (
         not isinstance(models, Mapping)
         or not models
@@ -147,7 +148,7 @@ def _trial(
     trial: int,
     sampler: Sampler,
     test_size: int,
-    method: str,
+    method: Any,
     score: Score | None,
     seed: int,
 ) -> dict[str, Any]:
@@ -162,14 +163,14 @@ def _trial(
     try:
         samples = sampler(np.random.default_rng([seed, trial, n]), n)
         start = time.perf_counter()
-        built = build(copy.deepcopy(samples))
-        problem = freshly_solved(built, method)
+        since, built = solves_so_far(), build(copy.deepcopy(samples))
+        problem = solved(built, since, method)
         row["seconds"] = time.perf_counter() - start
         value = float(built.value if isinstance(built, Certificate) else problem.value)
         if np.isfinite(value):
             test = sampler(np.random.default_rng([seed, trial, 0]), test_size)
             if score is None:
-                cost, as_given, _ = held_out_objective(problem, test, samples)
+                cost, as_given, _ = held_out_objective(problem, test, samples, build)
                 if not as_given:
                     raise unscorable()
             else:

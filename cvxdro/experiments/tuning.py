@@ -2,8 +2,9 @@
 
 import html
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,22 +12,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
+from cvxdro.ambiguity.coverage import TUNED
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
-from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, shorten, warn
+from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, describe, shorten, warn
 from cvxdro.experiments.folds import split_rows
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import (
     HeldOutScore,
-    describe,
-    freshly_solved,
     held_out_objective,
     unscorable,
 )
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import GivenRows, group_numbers, renumbered
-from cvxdro.modeling.model import Model
-from cvxdro.solvers.dispatch import method_named
+from cvxdro.modeling.guarantee import void_guarantees
+from cvxdro.solvers.dispatch import method_and_options, solved_problem
 
 Score = Callable[[cp.Problem, Any], float]
 COLUMNS = ("score", "status", "error")
@@ -88,7 +88,7 @@ def tune(
     score: Score | None = None,
     n_jobs: int = 1,
     seed: int = 0,
-    method: str = "saa",
+    method: str | Mapping[str, Any] = "saa",
     progress: bool | None = None,
 ) -> Tuning:
     """Try every combination in `grid`, and refit the best on all samples.
@@ -115,8 +115,8 @@ def tune(
     n_jobs : int
         Workers for joblib. The numbers do not depend on it.
     """
-    method_named(method)
-    candidates, rows = _candidates(grid), GivenRows(samples)
+    method_and_options(method)
+    candidates, rows = settings_in(grid, COLUMNS), GivenRows(samples)
     numbers = group_numbers(groups, rows.original, len(rows))
     splits = [
         Split(rows.take(fit), rows.take(held), renumbered(numbers, held))
@@ -145,14 +145,13 @@ def tune(
     # A set that fits some of the samples may still be empty on all of them.
     for index in usable:
         try:
-            problem = freshly_solved(
-                model(rows.take(range(len(rows))), **candidates[index]), method
+            problem = solved_problem(
+                partial(model, rows.take(range(len(rows))), **candidates[index]), method
             )
         except EmptyAmbiguityError as error:
             table[index].update(status="empty", error=f"On all samples, {describe(error)}")
             continue
-        for term in Model(problem).all_terms:
-            term.tuned = True
+        void_guarantees(problem, TUNED)
         return Tuning(candidates[index], problem, table, table[index]["score"])
     first = table[0]["error"] or table[0]["status"]
     if all(row["status"] == "empty" for row in table):
@@ -192,17 +191,17 @@ def _try(
     params: dict[str, Any],
     splits: list[Split],
     score: Score | None,
-    method: str,
+    method: Any,
 ) -> Candidate:
-    scores, status = [], cp.OPTIMAL
+    scores, status, build = [], cp.OPTIMAL, partial(model, **params)
     try:
         for fit, held_out, groups in splits:
-            problem = freshly_solved(model(_copy(fit), **params), method)
+            problem = solved_problem(partial(build, _copy(fit)), method)
             if not np.isfinite(problem.value):
                 return Candidate(problem.status)
             status = status if problem.status == cp.OPTIMAL else problem.status
             if score is None:
-                scores.append(held_out_objective(problem, held_out, fit, groups))
+                scores.append(held_out_objective(problem, held_out, fit, build, groups))
             else:
                 scores.append(HeldOutScore(score(problem, _copy(held_out)), as_given=True))
     except (DataError, cp.SolverError) as error:
@@ -213,17 +212,18 @@ def _try(
     return Candidate(status, None, mean, rank, all(s.as_given for s in scores), scores[0].doubts)
 
 
-def _candidates(grid: Any) -> list[dict[str, Any]]:
+def settings_in(grid: Any, taken: Sequence[str]) -> list[dict[str, Any]]:
+    """Return every combination of a grid's values. No parameter may have a name that is `taken`."""
     listed = isinstance(grid, Mapping) and all(
         isinstance(values, Iterable) and not isinstance(values, str) for values in grid.values()
     )
     found = (
         [dict(zip(grid, values)) for values in itertools.product(*grid.values())] if listed else []
     )
-    if not found or not grid or not set(grid).isdisjoint(COLUMNS):
+    if not found or not grid or not set(grid).isdisjoint(taken):
         raise DataError(
             f"grid must map each parameter to a list of values, as in {{'alpha': [0.1, 0.2]}}, and "
-            f"none may be named {', '.join(COLUMNS)}; got {shorten(grid)}."
+            f"none may be named {', '.join(taken)}; got {shorten(grid)}."
         )
     return found
 

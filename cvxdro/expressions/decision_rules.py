@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.cvxpy_internals import OpaqueAtom
 from cvxdro.errors import DataError, ModelError, shorten, warn
 from cvxdro.inputs import Array, columns, frames
 from cvxdro.inputs.observations import Observations
@@ -47,8 +48,27 @@ class AffineRule:
         return np.asarray(self._level.value.reshape(self._shape) - slopes @ self._centre)
 
 
+class SampleRow(OpaqueAtom):
+    """One row of a table. The row's number is a column of the outcome."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape[1:]
+
+    def numeric(self, values: Any) -> Array:
+        return values[0][round(float(values[1]))]
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+
 class PerSampleRule:
-    """y_i + Y_i (ξ − ξ_i) + v_i u for each sample i, in the outcome (ξ, u, e) of `SeenMoves`."""
+    """y_i + Y_i (ξ − ξ_i) + v_i u for each sample i, in the outcome (ξ, u, i) of `SeenMoves`."""
 
     def __init__(self, name: str, shape: tuple[int, ...], random: Any, longer: Any) -> None:
         self.random, self._shape = random, shape
@@ -56,11 +76,11 @@ class PerSampleRule:
         size, (count, width) = int(np.prod(shape)), self._samples.shape
         self._level = cp.Variable((count, size), name=f"{name}_level")
         self._slopes = cp.Variable((count, size * (width + 1)), name=f"{name}_slopes")
-        marks = longer[width + 1 :]
-        moves = longer[: width + 1] - marks @ np.c_[self._samples, np.zeros(count)]
+        number = longer[width + 1]
+        moves = longer[: width + 1] - SampleRow(np.c_[self._samples, np.zeros(count)], number)
         entry, column = np.divmod(np.arange(size * (width + 1)), width + 1)
-        products = cp.multiply(picking(column, width + 1) @ moves, marks @ self._slopes)
-        choice = marks @ self._level + picking(entry, size).T @ products
+        products = cp.multiply(picking(column, width + 1) @ moves, SampleRow(self._slopes, number))
+        choice = SampleRow(self._level, number) + picking(entry, size).T @ products
         self.expression = cp.reshape(choice, shape, order="C")
 
     @property

@@ -54,11 +54,11 @@ def additive_parts(
 
 
 def sure_and_unsure(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expression]:
-    """Return the summands that have variables but no outcome, if there are any, and the rest."""
+    """Return the summands that have no outcome, if there are any, and the rest."""
     sure: list[cp.Expression] = []
     unsure: list[cp.Expression] = []
     for summand in summands(cost):
-        certain = summand.variables() and not trees.find((RandomVariable, Recourse), summand)
+        certain = not trees.find((RandomVariable, Recourse), summand)
         (sure if certain else unsure).append(summand)
     return (reduce(add, sure), reduce(add, unsure)) if sure and unsure else (None, cost)
 

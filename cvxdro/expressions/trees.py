@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.cvxpy_internals import assign, copyable, renewed
+from cvxdro.cvxpy_internals import assign, copyable, nonneg_wrap, renewed
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
 
@@ -100,6 +100,13 @@ def flat(expression: cp.Expression) -> cp.Expression:
     return cp.reshape(expression, (expression.size,), order="C")
 
 
+def signed_like(known: cp.Expression, other: cp.Expression) -> cp.Expression:
+    """Return a stand-in with the sign that the DCP rules knew for the expression it replaces."""
+    if known.is_nonneg() and not other.is_nonneg():
+        return nonneg_wrap(other)
+    return -nonneg_wrap(-other) if known.is_nonpos() and not other.is_nonpos() else other
+
+
 def require_values(leaves: Iterable[cp.Expression], purpose: str) -> None:
     for leaf in leaves:
         if leaf.value is None:
@@ -112,6 +119,12 @@ def require_values(leaves: Iterable[cp.Expression], purpose: str) -> None:
 
 def pack(variables: Sequence[cp.Variable]) -> Array:
     return np.concatenate([np.zeros(0), *(dense(v.value).ravel() for v in variables)])
+
+
+def by_variable(variables: Sequence[cp.Variable], vector: Array) -> dict[cp.Variable, Array]:
+    """Return each variable's share of a flat vector, in its own shape."""
+    ends = np.cumsum([variable.size for variable in variables], dtype=int)
+    return {v: entries.reshape(v.shape) for v, entries in zip(variables, np.split(vector, ends))}
 
 
 def unpack(variables: Sequence[cp.Variable], vector: Array | None) -> None:

@@ -3,7 +3,7 @@
 Narwhals does not serve here: it refuses repeated column names, and has no row labels.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,20 @@ def take_rows(values: Any, rows: Any) -> Any:
     """Return a copy of some rows of an array, a series or a frame, given by their positions."""
     taken = by_position(values)[np.asarray(rows, dtype=int)]
     return taken.copy() if library_of(values) == "pandas" else taken
+
+
+def with_columns(table: Any, changes: Mapping[int, np.ndarray]) -> Any:
+    """Return a copy of a frame or an array with other numbers in the columns at some positions."""
+    if library_of(table) == "polars":
+        series = type(table[:, 0])
+        return table.with_columns([series(table.columns[k], own) for k, own in changes.items()])
+    copy = table.copy()
+    for place, values in changes.items():
+        if library_of(table):
+            copy.isetitem(place, values)
+        else:
+            copy.reshape(len(copy), -1)[:, place] = values
+    return copy
 
 
 def hides_dates(values: Any) -> bool:

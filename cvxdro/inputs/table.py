@@ -1,6 +1,6 @@
 """The rows that are handed to a model. A column that it does not use may hold anything."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ class GivenRows:
 
     def __init__(self, samples: Any, name: str = "samples", at_least: int = 2) -> None:
         self.name, self.original = name, frames.eager(samples)
+        self.labels: Sequence[int] = ()  # the columns that say when and whose a row is
         self.names = frames.column_labels(self.original)
         self.native = (
             self.original if frames.is_frame(self.original) else _as_array(self.original, name)
@@ -37,6 +38,10 @@ class GivenRows:
     def take(self, rows: Any) -> Any:
         """Return a copy of some rows, as a model gets them."""
         return frames.take_rows(self.native, rows)
+
+    def with_columns(self, changes: Mapping[int, Array]) -> "GivenRows":
+        """Return the same table with other numbers in some columns."""
+        return GivenRows(frames.with_columns(self.native, changes), self.name, at_least=1)
 
     def _columns(self, places: Sequence[int]) -> Any:
         flat = self.native if frames.is_frame(self.native) else self.native.reshape(len(self), -1)

@@ -14,10 +14,8 @@ from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.expressions import labels, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array, as_points
-from cvxdro.inputs.table import row_weights
 from cvxdro.modeling import checks
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.numerics.filling import tail_weights
 
 Samples = ArrayLike | Mapping[RandomVariable, ArrayLike]
 
@@ -80,20 +78,6 @@ def with_rules_applied(item: Any) -> Any:
         if each.policy is None or each.intercept is None:
             raise ModelError(f"The rule {each.name()} has no value yet. Solve the problem first.")
     return trees.substitute(item, {r: r.policy.expression for r in ruled if r.policy})
-
-
-def sample_value(term: WorstCase, samples: Samples, groups: Array | None = None) -> float:
-    """Return the term with its set replaced by the samples: their mean, or their CVaR.
-
-    If the samples are in `groups`, each group counts alike.
-    """
-    costs = evaluate(term, samples)
-    if term.over_support:
-        return float(costs.max())
-    weights = row_weights(groups, len(costs))
-    if term.level is not None and np.isfinite(costs).all():
-        weights = tail_weights(costs, weights, term.level)
-    return float(weights @ costs)
 
 
 def _joined(

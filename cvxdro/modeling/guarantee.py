@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
+import cvxpy as cp
+
+from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model
+from cvxdro.modeling.terms import WorstCase
 from cvxdro.tolerances import ROUNDING
 
 
@@ -13,18 +17,19 @@ class Guarantee(NamedTuple):
     assumptions: tuple[str, ...] = ()
 
 
+def void_guarantees(problem: cp.Problem, reason: str) -> None:
+    """Take the guarantee from each set of a problem."""
+    for term in trees.find(WorstCase, problem):
+        for part in term.parts:
+            part.random.ambiguity.void_guarantee(reason)
+
+
 def guarantee_of(model: Model) -> Guarantee:
     parts = [part for term in model.all_terms for part in term.parts if not part.random.placeholder]
     if not parts:
         return Guarantee("none", "the model has no worst-case term.")
-    if model.tuned:
-        return Guarantee(
-            "none", "the set's parameters were tuned on the samples, so the value is no bound."
-        )
-    if any(term.on_scenarios for term in model.all_terms):
-        return Guarantee(
-            "none", "a policy's scenarios are no independent draws. Use backtest for a bound."
-        )
+    for reason in {part.random.ambiguity.coverage.void for part in parts} - {""}:
+        return Guarantee("none", reason)
     coverages = [part.ambiguity.coverage for part in parts]
     assumed = [text for each in coverages for text in each.assumptions.split("; ") if text]
     for part, coverage in zip(parts, coverages):

@@ -6,10 +6,8 @@ from typing import Any, NoReturn, cast
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
 from cvxdro import cvxpy_internals
-from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import labels, trees
 from cvxdro.expressions.convexity import dcp_error
@@ -20,11 +18,18 @@ from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.modeling.terms import WorstCase
 
-CLEARLY_BROKEN = 1e-4  # of a constraint's constant side
-
 
 def involves_cvxdro(problem: cp.Problem) -> bool:
     return bool(trees.find((WorstCase, RandomVariable, Recourse), problem))
+
+
+def is_as_solved(problem: cp.Problem) -> bool:
+    """Return whether a solver left these values, and no variable or parameter has changed since."""
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        return False
+    known = problem.solution.primal_vars | problem.solution.attr.get("parameters", {})
+    leaves = [*problem.variables(), *problem.parameters()]
+    return all(np.array_equal(known.get(leaf.id), leaf.value) for leaf in leaves)
 
 
 def is_ratio(problem: cp.Problem) -> bool:
@@ -72,7 +77,6 @@ class Model:
         self.plain_constraints = [c for c in self.constraints if not trees.find(WorstCase, c)]
         held = (constraint for part in self.parts for constraint in part.constraints)
         self.every_constraint = [*problem.constraints, *held]
-        self.tuned = any(term.tuned for term in self.all_terms)
 
     def with_terms(self, node: Any, stand_ins: Sequence[cp.Expression]) -> Any:
         """Return `node` with each term replaced by its stand-in, which for a profit is minus it."""
@@ -84,10 +88,6 @@ class Model:
         objective = self.problem.objective.expr
         numbers = {term: cp.Constant(value_of(term)) for term in trees.find(WorstCase, objective)}
         return trees.dense(trees.substitute(objective, numbers).value).item()
-
-    def objective_over(self, choose: Callable[[Ambiguity], Ambiguity]) -> float:
-        """Return the objective at the present decision, with each set swapped for another."""
-        return self.objective_with(lambda term: term.value_over(choose))
 
     def parts_by_random(self) -> dict[RandomVariable, list[Part]]:
         """Return the parts that are in each random variable."""
@@ -135,16 +135,6 @@ class Model:
         """Refuse what neither "sgd" nor "bundle" can take."""
         if obstacle := self.obstacle_to_subgradients():
             refuse(method, obstacle, '"saa"')
-
-    def broken_limit(self) -> cp.Constraint | None:
-        """Return a constraint whose constant side the present decision clearly oversteps."""
-        for row in self.plain_constraints:
-            if isinstance(row, Equality | Inequality):
-                sides = [np.abs(trees.dense(arg.value)) for arg in row.args if arg.is_constant()]
-                size = max((side.max() for side in sides), default=0.0)
-                if size and np.max(row.violation()) > CLEARLY_BROKEN * size:
-                    return row
-        return None
 
     def decision(self) -> dict[cp.Variable, Array]:
         return {variable: trees.dense(variable.value).copy() for variable in self.variables}

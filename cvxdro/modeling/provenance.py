@@ -3,18 +3,24 @@
 Held-out rows can be put in a set's terms only if it holds some of those columns as they came.
 """
 
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity
 from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
+from cvxdro.cvxpy_internals import restoring
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
+from cvxdro.modeling.model import Model
 from cvxdro.tolerances import FLOAT_NOISE
 
+PROBE = 1e-3  # of a column's size: how far a probe moves its values
 REMEDY = (
     "Rescale, reorder or derive columns before the call, or write them in the cost, where `apply` "
     "takes any NumPy function"
@@ -138,20 +144,67 @@ def _is_mean_of(mean: float, values: Array) -> bool:
     return bool(abs(mean - values.mean()) <= FLOAT_NOISE * np.abs(values).mean())
 
 
+def sources_of(
+    model: Model, given: GivenRows, build: Callable[[Any], Any]
+) -> dict[RandomVariable, Source | None]:
+    """Return each random variable's columns, or None where it holds something else.
+
+    A column that is constant, or equal to another, leaves no trace in a set's values: a sum with
+    a column of zeros looks like the other column. So `build`, which made the model from the given
+    rows, is then called on a probe in which all columns differ.
+    """
+    randoms = model.random_variables
+    found = {random: source_of(random, given, len(randoms) == 1) for random in randoms}
+    hidden = _hidden_columns(given, [k for own in found.values() if own for k in own.columns])
+    if not hidden or all(random.ambiguity.data.samples is None for random in randoms):
+        return found
+    for sign in (1, -1):  # a constant may be at either end of a support
+        probe = given.with_columns({k: _varied(given, k, sign) for k in hidden})
+        if len(others := _random_variables_of(build, probe, model)) == len(randoms):
+            return {r: source_of(own, probe, len(randoms) == 1) for r, own in zip(randoms, others)}
+    # The model needs those columns as they are. Names can still say what a set holds.
+    return {random: own if random.ambiguity.data.columns else None for random, own in found.items()}
+
+
+def _hidden_columns(given: GivenRows, held: list[int]) -> list[int]:
+    """Return the columns that a set might hold, or add in, without its values showing it."""
+    table = given.numeric_columns
+    if len(table) < 2 or len(given) < 2:
+        return []
+    constant = [k for k, values in table.items() if k not in held and np.all(values == values[0])]
+    twins = [k for k in table for h in held if k != h and np.array_equal(table[k], table[h])]
+    return sorted({*constant, *twins} - set(given.labels))
+
+
+def _varied(given: GivenRows, place: int, sign: int) -> Array:
+    """Return other values for a column, as close to its own as can be."""
+    values, rng = given.numeric_columns[place], np.random.default_rng(place)
+    if np.ptp(values):
+        return values + PROBE * rng.random(len(values)) * (values.mean() - values)
+    return values + sign * PROBE * rng.random(len(values)) * (abs(values[0]) or 1.0)
+
+
+def _random_variables_of(
+    build: Callable[[Any], Any], probe: GivenRows, model: Model
+) -> list[RandomVariable]:
+    """Return those of the model that is built on a probe, or none if it refuses the probe."""
+    leaves = [*model.variables, *model.problem.parameters()]
+    with warnings.catch_warnings(), restoring(leaves), suppress(Exception):
+        warnings.simplefilter("ignore")
+        built = build(probe.take(range(len(probe))))
+        return Model(getattr(built, "problem", built)).random_variables
+    return []
+
+
 def required_sources(
-    randoms: list[RandomVariable], given: GivenRows
+    model: Model, given: GivenRows, build: Callable[[Any], Any]
 ) -> dict[RandomVariable, list[int]]:
     """Return each random variable's columns. Warn where there is a doubt, and refuse if unknown."""
     found = {}
-    for random in randoms:
-        source = source_of(random, given, alone=len(randoms) == 1)
+    for random, source in sources_of(model, given, build).items():
         # Without names, a support for each column would be in one order here and another there.
-        reordered = (
-            source
-            and not random.ambiguity.data.columns
-            and source.columns != sorted(source.columns)
-        )
-        if source is None or reordered:
+        unnamed = not random.ambiguity.data.columns
+        if source is None or (unnamed and source.columns != sorted(source.columns)):
             raise ModelError(
                 f"The set of {random.name()} does not hold the rows as they came, or nothing shows "
                 "which of their columns it holds. So other rows cannot be put in its terms. "

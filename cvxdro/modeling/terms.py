@@ -1,6 +1,6 @@
 """Worst-case terms: CVXPY expressions that stand for a supremum over distributions."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -9,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, assign, restoring
 from cvxdro.errors import ModelError, shorten
@@ -30,10 +29,11 @@ class WorstCase(KeepsIds, OpaqueAtom):
     distribution : Distribution
         The distribution that attains it. After a solve it is the saddle-point one: the decision
         is also the best reply to it.
+    multipliers : dict
+        The variables of the set's dual at the present decision, under the names that `explain`
+        uses, with Greek letters spelled out. With several random variables, a dict for each.
     """
 
-    tuned = False  # whether its set was chosen on the samples, which voids the guarantee
-    on_scenarios = False  # whether its set holds a policy's scenarios, which voids it too
     _found: tuple[list[cp.Expression], Array, dict[Part, PartSolution]] | None = None
 
     def __init__(
@@ -105,13 +105,6 @@ class WorstCase(KeepsIds, OpaqueAtom):
                 return solutions[part]
         return PartSolution(shared_constraints=solutions[part].shared_constraints)
 
-    def value_over(self, choose: Callable[[Ambiguity], Ambiguity] = lambda own: own) -> float:
-        """Return the value at the present decision, with each set swapped for another."""
-        values = (
-            part.worst_value(self.solution_for(part), choose(part.ambiguity)) for part in self.parts
-        )
-        return self.sense * sum(values)
-
     @property
     def distribution(self) -> Distribution:
         if len(self.parts) > 1:
@@ -120,6 +113,12 @@ class WorstCase(KeepsIds, OpaqueAtom):
                 "Use term.distribution_of(variable)."
             )
         return self.distribution_of(self.parts[0].random)
+
+    @property
+    def multipliers(self) -> dict[Any, Any]:
+        trees.require_values(self.leaves, "A term's multipliers")
+        found = {p.random: p.dual_variables_at_best(self.solution_for(p)) for p in self.parts}
+        return found if len(found) > 1 else found[self.parts[0].random]
 
     def distribution_of(self, random: RandomVariable) -> Distribution:
         """Return the worst case of one of several random variables."""
@@ -141,7 +140,8 @@ class WorstCase(KeepsIds, OpaqueAtom):
                 return None
             for part in self.parts:
                 part.audit(self.solution_for(part))
-            return np.float64(self.value_over())
+            losses = (part.worst_value(self.solution_for(part)) for part in self.parts)
+            return np.float64(self.sense * sum(losses))
 
     def gradients(self, values: Sequence[Any]) -> list[Any]:
         totals = {leaf: np.zeros(leaf.shape) for leaf in self.leaves}

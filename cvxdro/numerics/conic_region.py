@@ -84,7 +84,7 @@ class ConicRegion(Region):
         if any(row.parameters() for row in self.constraints):  # it stays right when they change
             matrix = cp.CallbackParam(lambda: self._form().transposed.toarray(), matrix.shape)
             limits = cp.CallbackParam(lambda: self._form().limits, limits.shape)
-        prices = cp.Variable((limits.size, slopes.shape[1]))
+        prices = cp.Variable((limits.size, slopes.shape[1]), name="y")
         balance = matrix @ prices == picking(columns, matrix.shape[0]).T @ slopes
         return limits @ prices, [balance, *_in_dual_cones(prices, dims)]
 

@@ -90,6 +90,6 @@ def _up_to(places: Array, knots: Array) -> sp.csr_array:
     """Return the matrix that gives the mass up to each place, from F at all knots but the first."""
     whole = np.floor(places)
     rows, share = np.tile(np.arange(len(places)), 2), places - whole
-    columns = np.searchsorted(knots, np.r_[whole, np.ceil(places)]) - 1
+    columns: Array = np.searchsorted(knots, np.r_[whole, np.ceil(places)]) - 1
     weights, kept = np.r_[1 - share, share], columns >= 0
     return sp.csr_array((weights[kept], (rows[kept], columns[kept])), (len(places), len(knots) - 1))

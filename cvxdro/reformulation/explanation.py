@@ -1,21 +1,26 @@
 """The reformulation of a user's own model, step by step."""
 
-import html
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Inequality, NonNeg, NonPos
 
 from cvxdro.ambiguity.base import Step
+from cvxdro.bands.base import Band
+from cvxdro.costs.lifting import RELATIONS
 from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.modeling.guarantee import guarantee_of
-from cvxdro.modeling.model import Model
+from cvxdro.modeling.model import Model, is_as_solved
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.reformulation import conflict, finite_program
+from cvxdro.reformulation import band_explanation, conflict, finite_program
+from cvxdro.reformulation.pages import Explanation, Section
+from cvxdro.tolerances import SOLVER_NOISE
 
+BINDS = 1e-5  # of a constraint's size: with less room than this, it binds
 CVAR = Step(
     "CVaR is a mean with one more variable, so below f stands for (loss − β)₊",
     "min over β of  β + sup E (loss − β)₊ / (1 − level)",
@@ -28,65 +33,104 @@ PROFIT = Step(
 )
 
 
-class Section(NamedTuple):
-    heading: str
-    code: list[str]  # the user's own text
-    steps: list[Step]
-    notes: list[str]
+def explain(problem: cp.Problem | Band) -> Explanation:
+    """Return how a problem becomes a finite convex program, and what its value guarantees.
 
+    After a solve it starts with the decision and the constraints that bind. If the problem is
+    infeasible, it names constraints that conflict. Given a band, it shows how that is built.
 
-@dataclass(frozen=True, repr=False)
-class Explanation:
-    """Text when printed, and mathematics in a notebook."""
+    Parameters
+    ----------
+    problem : cvxpy.Problem or band
+        The problem may be solved or not.
 
-    sections: list[Section]
+    Returns
+    -------
+    Explanation
+        Print it, or show it in a notebook for typeset mathematics. Its `latex()` is the same as
+        text for a paper or for slides.
 
-    def __repr__(self) -> str:
-        lines = []
-        for heading, code, steps, notes in self.sections:
-            lines += [heading, *(f"    {line}" for line in code)]
-            for number, step in enumerate(steps, 1):
-                lines += [f"  {number}. {step.title}:", f"       {step.text}"]
-            lines += [*(f"  {note}" for note in notes), ""]
-        return "\n".join(lines).rstrip()
+    See Also
+    --------
+    reformulate : Returns the finite program itself.
 
-    def _repr_html_(self) -> str:
-        # The user's text goes only inside <pre>, where notebooks do not look for mathematics.
-        parts = []
-        for heading, code, steps, notes in self.sections:
-            parts.append(f"<h4>{html.escape(heading)}</h4>")
-            if code:
-                parts.append("<pre>" + html.escape("\n".join(code)) + "</pre>")
-            items = (f"<li>{html.escape(s.title)}: $${html.escape(s.latex)}$$</li>" for s in steps)
-            parts += ["<ol>", *items, "</ol>"] if steps else []
-            parts += [f"<p>{html.escape(note)}</p>" for note in notes]
-        return "\n".join(parts)
-
-
-def explain(problem: cp.Problem) -> Explanation:
-    """Return how the problem becomes a finite convex program, and what its value guarantees.
-
-    Print it, or show it in a notebook. After a solve it also gives the multiplier lambda, or if
-    the problem is infeasible, constraints that conflict.
+    Examples
+    --------
+    >>> import cvxdro as dro
+    >>> x, xi = cp.Variable(name="x"), dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 6]))
+    >>> problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(x - xi))))
+    >>> value = problem.solve()
+    >>> print(str(explain(problem))[:22])
+    The decision
+        x = 2
     """
+    if isinstance(problem, Band):
+        return Explanation(band_explanation.sections_of(problem))
     model = Model(problem)
-    sections = [
-        Section("The model", [shorten(line, 300) for line in str(problem).split("\n")], [], [])
-    ]
+    sections = [_decision_section(model)] if _is_solved(model) else []
+    written = [shorten(line, 300) for line in str(problem).split("\n")]
+    sections.append(Section("The model", written, [], []))
     for term in model.all_terms:
         sections += [_section(term, part) for part in term.parts]
-    finite = finite_program.apply(model)[0]
-    own, added = (
-        sum(v.size for v in variables) for variables in (model.variables, finite.variables())
-    )
-    rows = sum(constraint.size for constraint in finite.constraints)
-    size = (
-        f"{added:,} variables ({own:,} of them yours) and {rows:,} constraints, as CVXPY gets it."
-    )
-    sections.append(Section("The finite program", [], [], [size]))
+    sections.append(_program_section(model))
     if problem.status == cp.INFEASIBLE:
         sections.append(_conflict_section(model))
     return Explanation([*sections, Section("The guarantee", [], [], _guarantee(model))])
+
+
+def _is_solved(model: Model) -> bool:
+    valued = all(variable.value is not None for variable in model.variables)
+    return valued and model.problem.status in cp.settings.SOLUTION_PRESENT
+
+
+def _decision_section(model: Model) -> Section:
+    problem = model.problem
+    code = [f"{shorten(v.name(), 40)} = {_numbers(v.value)}" for v in problem.variables()]
+    if not is_as_solved(problem):
+        return Section("The decision", code, [], ["These are not the values of the last solve."])
+    binding = [(row, _price(model, row)) for row in problem.constraints]
+    lines = [f"binds: {shorten(row, 120)}{price}" for row, price in binding if price is not None]
+    notes = [f"The status is {problem.status}, and the value is {problem.value:.6g}."]
+    if any("price" in line for line in lines):
+        notes.append("A price is what one more unit of room in that constraint would gain.")
+    if problem.constraints and not lines:
+        notes.append("No constraint binds.")
+    return Section("The decision", code + lines, [], notes)
+
+
+def _price(model: Model, row: cp.Constraint) -> str | None:
+    """Return a binding constraint's price in words, or None if it has room to spare."""
+    tight: Any = True
+    if isinstance(row, Inequality | NonNeg | NonPos):
+        size = max(np.abs(trees.dense(side.value)).max() for side in row.args)
+        size = max(size, np.abs(trees.pack(row.variables())).max(initial=0.0))
+        tight = np.abs(trees.dense(row.expr.value)) <= BINDS * size
+    if not np.any(tight):
+        return None
+    if not isinstance(row.dual_value, np.ndarray | float) or type(row) not in RELATIONS:
+        return "" if type(row) in RELATIONS else None
+    return f", at the price {_numbers(np.where(tight, row.dual_value, 0.0))}"
+
+
+def _numbers(value: Any) -> str:
+    array = trees.dense(value)
+    clean = np.where(np.abs(array) > SOLVER_NOISE * np.abs(array).max(), array, 0.0)
+    formats: Any = {"float_kind": "{:.6g}".format}
+    return " ".join(np.array2string(clean, threshold=12, formatter=formats).split())
+
+
+def _program_section(model: Model) -> Section:
+    finite = finite_program.apply(model)[0]
+    added = finite_program.name_variables(finite, model)
+    own = sum(variable.size for variable in model.variables)
+    rows = sum(constraint.size for constraint in finite.constraints)
+    total = own + sum(variable.size for variable in added)
+    size = (
+        f"{total:,} variables ({own:,} of them yours) and {rows:,} constraints, as CVXPY gets it."
+    )
+    names = ", ".join(f"{each.name()} ({each.size:,})" for each in added)
+    notes = [f"Its own variables, with their sizes, are {shorten(names, 600)}."] if added else []
+    return Section("The finite program", [], [], [size, *notes])
 
 
 def _section(term: WorstCase, part: Part) -> Section:

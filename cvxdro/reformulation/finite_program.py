@@ -90,6 +90,25 @@ def apply(
     return problem, Inverse(epigraphs, dict(zip(model.problem.constraints, constraints)), stages)
 
 
+def name_variables(program: cp.Problem, model: Model) -> list[cp.Variable]:
+    """Give each variable that the program adds a name of its own, and return those variables.
+
+    A dual's variables keep their symbols. Where a symbol is used again it gets a number, in the
+    order of the terms. A variable that only helps to write a cone is called z.
+    """
+    own = {
+        *model.variables,
+        *(each for r in model.random_variables for each in r.ambiguity.stand_ins),
+    }
+    added = sorted((v for v in program.variables() if v not in own), key=lambda each: each.id)
+    symbols = ["z" if each.name() == f"var{each.id}" else each.name() for each in added]
+    uses, seen = Counter([*symbols, *(each.name() for each in own)]), Counter[str]()
+    for variable, symbol in zip(added, symbols):
+        seen[symbol] += 1
+        cvxpy_internals.rename(variable, f"{symbol}_{seen[symbol]}" if uses[symbol] > 1 else symbol)
+    return added
+
+
 def _stage(random: RandomVariable, parts: list[Part], lifter: Lifter) -> Stage:
     constraints = _constraints_of(parts)
     if random.ambiguity.has_points:

@@ -15,7 +15,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import NumericCost
-from cvxdro.cvxpy_internals import nonneg_wrap, restoring
+from cvxdro.cvxpy_internals import restoring
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
@@ -193,7 +193,7 @@ class Places:
         self._of = {
             v: np.arange(end - v.size, end).reshape(v.shape) for v, end in zip(variables, ends)
         }
-        self._nonneg, self._nonpos = (
+        self.nonneg, self.nonpos = (
             np.concatenate([np.full(v.size, getattr(v, sign)()) for v in variables])
             for sign in ("is_nonneg", "is_nonpos")
         )
@@ -220,9 +220,9 @@ class Places:
         return [int(entry) for _, entries in self._picks(node) for entry in entries.flat]
 
     def variable_for(self, entries: Array) -> cp.Variable:
-        nonneg = bool(self._nonneg[entries].all())
+        nonneg = bool(self.nonneg[entries].all())
         return cp.Variable(
-            len(entries), nonneg=nonneg, nonpos=self._nonpos[entries].all() and not nonneg
+            len(entries), nonneg=nonneg, nonpos=self.nonpos[entries].all() and not nonneg
         )
 
     def restricted(self, node: Any, z: cp.Variable, places: Array) -> Any:
@@ -231,8 +231,7 @@ class Places:
         for pick, entries in self._picks(node):
             own = np.searchsorted(places, entries)
             swaps[pick] = z[own] if own.ndim else z[int(own)]
-            if pick.is_nonneg() and not z.is_nonneg():  # the DCP rules may need the sign
-                swaps[pick] = nonneg_wrap(swaps[pick])
+            swaps[pick] = trees.signed_like(pick, swaps[pick])
         return trees.substitute(node, swaps)
 
     def jacobian(self, affine: cp.Expression) -> sp.csr_array:

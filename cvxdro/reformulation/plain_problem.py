@@ -27,6 +27,7 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
         model, {part: len(abilities.all_cases(part.ambiguity)) for part in model.parts}
     )
     finite = finite_program.apply(model, symbolic=True)[0]
+    finite_program.name_variables(finite, model)
     loss = finite.objective.expr
     return cp.Problem(
         cp.Minimize(loss) if model.sense > 0 else cp.Maximize(-loss), finite.constraints

@@ -1,19 +1,20 @@
 """The bundle method: the problem that "saa" solves, by sorting instead of a large conic program."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro.display.progress import progress_bar
-from cvxdro.errors import warn
 from cvxdro.inputs import Array, as_count, as_positive
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part, PartSolution
 from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import Oracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
-from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
 from cvxdro.tolerances import SOLVER_NOISE
 
 SADDLE_GAP = 1e-5  # of the loss: how nearly a mixture of cuts must attain the worst case
@@ -30,13 +31,15 @@ def solve(
     tol: float = 1e-6,
     max_iters: int = 1000,
     warm_start: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
     progress: bool | None = None,
 ) -> Outcome:
     """Stop at a gap of `tol` of the value, or after `max_iters` steps."""
     tol, max_iters = as_positive(tol, "tol"), as_count(max_iters, "max_iters")
+    require_a_function(callback)
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
-    oracle = Oracle(model)
+    oracle = Oracle(model, recorder.points)
     start = first_trial(oracle, constraints, warm_start)
     if start is None:
         return Outcome(cp.INFEASIBLE)
@@ -44,22 +47,34 @@ def solve(
     with progress_bar(None, "bundle", progress) as bar:
         for iteration in range(max_iters + 1):
             method.raise_lower_bound()
-            recorder.record(iteration, method.upper, method.lower)
+            recorder.record(iteration, method.upper, method.lower, method.best.x)
             if method.verdict:
                 return Outcome(method.verdict)
             converged = method.gap <= method.tolerance(tol)
             if converged or iteration == max_iters or recorder.out_of_time or not method.step():
                 break
+            if callback:
+                recorder.call_back(callback, partial(_iterate, method, iteration + 1))
             bar.update()
 
-    if not converged:
-        state = f"a gap of {method.gap:.3g}" if method.upper < np.inf else "its constraints unmet"
-        warn(
-            f'method="bundle" stopped after {iteration} iterations with {state}. Raise max_iters, '
-            'time_limit or tol, or use method="saa".'
-        )
-    status, decision = cp.OPTIMAL if converged else cp.USER_LIMIT, oracle.decision(method.best.x)
-    return Outcome(status, method.best.loss, method.gap, None, decision, _saddle_points(method))
+    remedy = (
+        f'method="bundle" stopped after {iteration} iterations with a gap of {method.gap:.3g}. '
+        'Raise max_iters, time_limit or tol, or use method="saa".'
+    )
+    return recorder.proposal(
+        model,
+        cp.OPTIMAL if converged else cp.USER_LIMIT,
+        findings=_saddle_points(method),
+        noise=method.tolerance(tol),
+        remedy="" if recorder.halted else remedy,
+    )
+
+
+def _iterate(method: LevelMethod, iteration: int) -> Iterate:
+    oracle, x = method.oracle, method.trials[-1].x
+    parts = (part for _, part in oracle.model.parts_on_points())
+    found = [part.multipliers(oracle.costs[part].costs(x), part.ambiguity)[0] for part in parts]
+    return Iterate.of(oracle.model, iteration, None, x, method.best.x, found)
 
 
 def _saddle_points(method: LevelMethod) -> dict[Part, PartSolution]:

@@ -7,15 +7,13 @@ from types import ModuleType
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxdro import cvxpy_internals
-from cvxdro.cvxpy_internals import assign
-from cvxdro.errors import ModelError, shorten, warn
-from cvxdro.expressions import trees
+from cvxdro.errors import ModelError, shorten
 from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
-from cvxdro.modeling.parts.base import UNSOLVED
 from cvxdro.numerics.solving.solver_options import seconds_until
-from cvxdro.solvers import bundle, ratios, storing
+from cvxdro.solvers import bundle, gate, ratios, storing
 from cvxdro.solvers.result import Outcome, Recorder, Result
 from cvxdro.solvers.saa import method as saa
 from cvxdro.solvers.sgd import method as sgd
@@ -65,15 +63,33 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     return run(problem, method, options)[0]
 
 
-def solved_problem(built: Any, method: str = "saa") -> cp.Problem:
-    """Return the problem that a user's model returned, or that its result holds, solved once."""
+def method_and_options(method: Any) -> tuple[str, dict[str, Any]]:
+    """Return the method and the options in a name, or in a dict of the arguments of `solve`."""
+    options = dict(method) if isinstance(method, Mapping) else {"method": method}
+    name = options.pop("method", "saa")
+    _own_options(name, method_named(name).solve, {k: v for k, v in options.items() if k != "qcp"})
+    return name, options
+
+
+def solved_problem(build: Callable[[], Any], method: Any = "saa") -> cp.Problem:
+    """Call a user's model, and return its problem, solved.
+
+    A problem that the model solved during this call, or that came in a result, is kept as it is.
+    """
+    started = cvxpy_internals.solves_so_far()
+    return solved(build(), started, method)
+
+
+def solved(built: Any, started: int, method: Any) -> cp.Problem:
+    """Return the problem that a model returned. `started` is `solves_so_far` before its call."""
     problem = getattr(built, "problem", built)
     if not isinstance(problem, cp.Problem):
         raise ModelError(
             f"The model must return a cvxpy.Problem, but returned {shorten(repr(built))}."
         )
-    if problem is built and problem.status is None:
-        solve(problem, method, progress=False)
+    if problem is built and not cvxpy_internals.solved_since(problem, started):
+        name, options = method_and_options(method)
+        solve(problem, name, **{"progress": False} | options)
     return problem
 
 
@@ -89,31 +105,33 @@ def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[R
         chosen, options = saa, {}  # nothing to decide
     recorder.sense = model.sense
     cvxpy_internals.forget_canonical_forms(model.variables)
-    with storing.untouched(model):
-        outcome = _completed(model, chosen.solve(model, recorder, **options))
+    try:
+        with storing.untouched(model):
+            outcome = gate.passed(model, chosen.solve(model, recorder, **options))
+    except KeyboardInterrupt:
+        if recorder.best is not None:  # the program stops, but the work so far is not lost
+            stopped = gate.judge(model, recorder.proposal(model, cp.USER_LIMIT)).outcome
+            storing.store(model, stopped)
+        raise
     if outcome.stats is None:
         stats = cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=recorder.iterations)
         outcome = outcome._replace(stats=stats)
     storing.store(model, outcome)
-    found = method, outcome.status, storing.value_of(model, outcome), outcome.gap
-    record = recorder.seconds, recorder.history, dict(outcome.decision)
-    effort = recorder.solver_seconds, recorder.iterations, recorder.disagreement
-    return Result(*found, *record, model, trees.pack(problem.parameters()), *effort), outcome
-
-
-def _completed(model: Model, outcome: Outcome) -> Outcome:
-    """Return the outcome with its decision checked, which may have been left in the variables."""
-    if outcome.loss is None:
-        return outcome
-    outcome = outcome._replace(decision=outcome.decision or model.decision())
-    for variable, value in outcome.decision.items():
-        assign(variable, value)
-    for part in model.parts:
-        part.audit(outcome.findings.get(part, UNSOLVED))
-    if outcome.status == cp.OPTIMAL and (broken := model.broken_limit()) is not None:
-        warn(f"The decision breaks {shorten(broken)}. Rescale the data, or tighten the tolerances.")
-        return outcome._replace(status=cp.OPTIMAL_INACCURATE)
-    return outcome
+    result = Result(
+        method=method,
+        status=outcome.status,
+        value=storing.value_of(model, outcome),
+        gap=outcome.gap,
+        seconds=recorder.seconds,
+        history=recorder.history,
+        decision={variable: np.array(value) for variable, value in outcome.decision.items()},
+        solve_seconds=recorder.solver_seconds,
+        iterations=recorder.iterations,
+        _frozen=outcome.judged,
+        _path=recorder.path,
+        _error=outcome.error,
+    )
+    return result, outcome
 
 
 def _own_options(

@@ -14,10 +14,10 @@ from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.solvers.result import Result
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
 MOST_STEPS = 30
-SETTLED = 1e-6  # of the ratio: a step that gains less is the last
+SETTLED = 1e-6  # of the ratio: how close to the best one it must be shown to be
 
 
 def solve(problem: cp.Problem, solve_convex: Callable[[cp.Problem], Result]) -> Result:
@@ -55,13 +55,15 @@ def _search(
         return replace(best, value=None if best.value is None else sense * best.value)
     if not bottom.value > 0:
         raise _not_positive("denominator", bottom)
-    best, largest = replace(best, value=_ratio(top, bottom), gap=None), abs(bottom.value)
+    best = replace(best, value=_ratio(top, bottom), gap=None)
     for _ in range(MOST_STEPS):
         if best.value < 0 and not bottom.is_affine():
             raise _not_positive("numerator", top)
         # The optimum tends to zero. A constant of the sides' size lets its error be judged.
         size = abs(best.value * bottom.value)
-        gain_of = cp.Maximize(size + sense * (top - best.value * bottom))
+        # Aiming a little higher makes a step with no gain a proof that the ratio is settled.
+        aim = best.value + sense * SETTLED * abs(best.value)
+        gain_of = cp.Maximize(size + sense * (top - aim * bottom))
         step = solve_convex(cp.Problem(gain_of, rows))
         if "unbounded" in step.status:
             raise ModelError(
@@ -69,19 +71,17 @@ def _search(
             )
         if not step.decision:
             break
-        largest = max(largest, abs(bottom.value))
-        noise = SETTLED * (abs(best.value) or SOLVER_NOISE)
-        if bottom.value <= SOLVER_NOISE * largest:
-            if step.value - size > noise * largest:
-                raise _not_positive("denominator", bottom)
-            return best
-        gain = sense * (_ratio(top, bottom) - best.value)
-        if gain > -noise:
+        # A gain within the solver's error is none. That covers a step to 0 / 0.
+        gain, error = step.value - size, 10 * step._error + FLOAT_NOISE * size
+        improves = gain > error
+        if improves and bottom.value <= SOLVER_NOISE * abs(top.value / (best.value or np.inf)):
+            raise _not_positive("denominator", bottom)
+        if improves:
             best = replace(step, value=_ratio(top, bottom), gap=None)
         if step.status == cp.USER_LIMIT:
             break
-        if gain <= noise:
-            return best
+        if not improves:
+            return replace(best, status=step.status)
     warn("The search for the best ratio stopped early, so a better decision may exist.")
     return replace(best, status=cp.USER_LIMIT)
 

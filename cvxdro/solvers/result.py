@@ -1,27 +1,33 @@
 """What a solve returns."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity import abilities
-from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.display.tables import Table
-from cvxdro.errors import ModelError
+from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.evaluation.decision import Choose, Decision, own_points
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array, as_count, as_positive, as_seed, is_unlimited
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part, PartSolution
+from cvxdro.tolerances import OPTIMAL
 
 
 class Outcome(NamedTuple):
-    """What a method found for the model's loss. With no `loss` there is no decision."""
+    """What a method proposes for the model's loss. With no `loss` there is no decision.
+
+    The gate works out `loss` again, and lets the status "optimal" stand only if the decision is
+    feasible and within `tol` of `lower`.
+    """
 
     status: str
     loss: float | None = None
@@ -31,39 +37,121 @@ class Outcome(NamedTuple):
     findings: Mapping[Part, PartSolution] = {}
     duals: Sequence[tuple[cp.Constraint, Sequence[Any]]] = ()
     recourse: Mapping[Recourse, Array | None] = {}  # each one's choice at each point
+    lower: float | None = None  # a bound on the least loss; by default, `loss` less `gap`
+    tol: float = OPTIMAL  # of the loss's scale
+    noise: float = 0.0  # a further gap to accept, in the loss's units
+    error: float = 0.0  # how far off the solver's own value may be
+    points: Choose = own_points  # the points on which `lower` is a bound
+    remedy: str = ""  # what to tell the user if it is not optimal
+    judged: Decision | None = None  # the gate sets this
+
+
+class Iterate(NamedTuple):
+    """What a `callback` sees after one step of "sgd" or "bundle".
+
+    Attributes
+    ----------
+    iteration : int
+        The number k of the step, from 1.
+    step : float, array or None
+        The step size. The adaptive rule has one for each entry, and "bundle" has none.
+    decision : dict
+        Each variable's value after the step.
+    average : dict
+        Each variable's weighted average so far. For "bundle" it is the best decision so far.
+    multipliers : list
+        Each term's lambda after the step: None if its set has no single one, and a tuple if the
+        term has several random variables.
+    """
+
+    iteration: int
+    step: Any
+    decision: dict[cp.Variable, Array]
+    average: dict[cp.Variable, Array]
+    multipliers: list[Any]
+
+    @classmethod
+    def of(
+        cls, model: Model, iteration: int, step: Any, x: Array, average: Array, by_part: list[Any]
+    ) -> "Iterate":
+        """Return the iterate for flat decisions, and a lambda for each part."""
+        values = iter(by_part)
+        groups = [tuple(next(values) for _ in term.parts) for term in model.terms]
+        both = (trees.by_variable(model.variables, each.copy()) for each in (x, average))
+        multipliers = [own[0] if len(own) == 1 else own for own in groups]
+        return cls(iteration, step, next(both), next(both), multipliers)
+
+
+def require_a_function(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise DataError(f"callback must be a function of the iterate, got {shorten(callback, 60)}.")
 
 
 class Recorder:
-    """Keeps the clock and the history, in the objective's own sign."""
+    """Keeps a run's clock and deadline, its history, and its best decision and bound so far."""
 
     def __init__(self, time_limit: float | None = None, verbose: bool = False) -> None:
         self.history, self.sense, self._start = Table(), 1, time.perf_counter()
         self.deadline, self._verbose = np.inf, verbose
         self.solver_seconds, self.iterations = 0.0, 0  # apart from building and checking
-        self.disagreement: float | None = None  # between a solver's value and the exact one
+        self.path: list[Array | None] = []  # the decision at each row of the history
+        self.upper, self.lower, self.best = np.inf, -np.inf, cast(Array | None, None)
+        self.points: Choose = own_points  # those on which the losses and the bound are
+        self.halted = False  # by a callback, or by Ctrl-C
         if not is_unlimited(time_limit):
             self.deadline = self._start + as_positive(time_limit, "time_limit", allow_zero=True)
 
     @property
     def out_of_time(self) -> bool:
-        return time.perf_counter() >= self.deadline
+        return self.halted or time.perf_counter() >= self.deadline
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._start
 
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """Count none of the time inside, neither in `seconds` nor against the deadline."""
+        start = time.perf_counter()
+        yield
+        paused = time.perf_counter() - start
+        self._start, self.deadline = self._start + paused, self.deadline + paused
+
+    def call_back(self, callback: Callable[[Iterate], Any], iterate: Callable[[], Iterate]) -> None:
+        with self.off_the_clock():
+            self.halted |= bool(callback(iterate()))
+
     def say(self, message: str) -> None:
         if self._verbose:
             print(f"cvxdro: {message}")
 
-    def record(self, iteration: int, loss: float, lower: float = -np.inf) -> None:
+    def offer(self, x: Array | None, loss: float, lower: float = -np.inf) -> None:
+        """Keep a feasible decision if it is the best so far, and a bound if it is the highest."""
+        self.lower = max(self.lower, lower)
+        if x is not None and loss < self.upper:
+            self.upper, self.best = loss, x
+
+    def record(
+        self, iteration: int, loss: float, lower: float = -np.inf, x: Array | None = None
+    ) -> None:
+        """Add a row to the history, in the objective's own sign. `x` is the decision, flat."""
+        self.offer(x, loss, lower)
         row = {"value": float(self.sense * loss), "bound": float(self.sense * lower)}
         if self.history:  # an iterative method has built all it needs by its first record
             self.solver_seconds = self.seconds - self.history[0]["seconds"]
         self.iterations = iteration
         self.history.append({"iteration": iteration, "seconds": self.seconds, **row})
+        self.path.append(x)
         if self._verbose:
             print("  ".join(f"{key} {value:<12.7g}" for key, value in self.history[-1].items()))
+
+    def proposal(self, model: Model, status: str, **details: Any) -> Outcome:
+        """Return the best decision so far, with the highest bound."""
+        if self.best is None:
+            return Outcome(cp.USER_LIMIT, remedy=details.get("remedy", ""))
+        decision, gap = trees.by_variable(model.variables, self.best), self.upper - self.lower
+        found = Outcome(status, self.upper, gap, None, decision, lower=self.lower)
+        return found._replace(points=self.points, **details)
 
 
 class Estimate(NamedTuple):
@@ -99,11 +187,11 @@ class Result:
     seconds: float
     history: Table
     decision: dict[cp.Variable, Array]
-    _model: Model = field(compare=False)
-    _parameters: Array = field(compare=False)
+    _frozen: Decision | None = field(compare=False)
+    _path: Sequence[Array | None] = field(compare=False)
     solve_seconds: float = 0.0
     iterations: int = 0
-    _disagreement: float | None = None
+    _error: float = 0.0  # how far the solver's own value may be from `value`
 
     def on_fresh_points(self, *, repeats: int = 8, seed: int = 0) -> Estimate:
         """Return the decision's worst case on new points.
@@ -114,17 +202,12 @@ class Result:
         `ConfidenceBandAmbiguity` draws points; any other set keeps its own.
         """
         repeats, first = as_count(repeats, "repeats", 2), as_seed(seed) * repeats + 2
-        if not self.decision and self._model.variables:
+        if self._frozen is None:
             raise ModelError(f"There is no decision to score: the model is {self.status}.")
-        parameters = self._model.problem.parameters()
-        with restoring([*self.decision, *parameters]):
-            trees.unpack(parameters, self._parameters)
-            for variable, value in self.decision.items():
-                assign(variable, value)
-            values = [
-                self._model.objective_over(partial(abilities.redrawn, seed=k))
-                for k in range(first, first + repeats)
-            ]
+        values = [
+            self._frozen.objective(partial(abilities.redrawn, seed=k))
+            for k in range(first, first + repeats)
+        ]
         with np.errstate(invalid="ignore"):
             return Estimate(
                 float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(repeats))

@@ -49,7 +49,7 @@ def store(model: Model, outcome: Outcome) -> None:
 
 def _copyable(stats: Any) -> Any:
     """Return the statistics without a solver's own object, which would stop a copy or a pickle."""
-    extra = stats.extra_stats
+    extra = getattr(stats, "extra_stats", None)
     if type(extra).__module__.startswith("highspy"):
         names = [name for name in dir(extra) if not name.startswith("_")]
         stats.extra_stats = SimpleNamespace(**{name: getattr(extra, name) for name in names})

@@ -63,7 +63,7 @@ def test_the_highest_cost_of_an_odd_power():
 
 
 def test_a_row_above_the_highest_cost_is_a_fault(monkeypatch):
-    monkeypatch.setattr("cvxdro.certificates.held_out.rows.highest", lambda *unused: 0.5)
+    monkeypatch.setattr("cvxdro.evaluation.highest.highest", lambda *unused: 0.5)
     with pytest.raises(dro.ModelError, match="fault"):
         dro.certify(mean_of([0.1, 0.2]), UNIFORM, support=(0, 1))
 

@@ -17,8 +17,8 @@ from sklearn.linear_model import Ridge
 import cvxdro as dro
 from cvxdro.costs.differences import Differences
 from cvxdro.costs.numeric import costs_at
+from cvxdro.evaluation.ceilings import every_column
 from cvxdro.experiments.backtests.betting import upper_bound
-from cvxdro.experiments.backtests.ceilings import every_column
 
 RNG = np.random.default_rng(0)
 KNOWN = RNG.random((60, 2))

@@ -168,21 +168,21 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         return joint, ConicRegion(bounds, allowed, lambda: zeros)
 
     def mean_dual(self, values: Any, slopes: Any) -> Dual:
-        """Return the dual, with β the price of the means E g(ξ).
+        """Return the dual, with θ the price of the means E g(ξ).
 
-            min t   subject to  b_k + sup { a_kᵀξ − βᵀu : ξ in S, g(ξ) ≤ u } ≤ t  for each k
+            min t   subject to  b_k + sup { a_kᵀξ − θᵀu : ξ in S, g(ξ) ≤ u } ≤ t  for each k
 
         `ConicRegion.gains_of` gives each supremum in its dual form. The means that are allowed add
-        their own supremum of βᵀu, which is 0 for E g(ξ) ≤ 0.
+        their own supremum of θᵀu, which is 0 for E g(ξ) ≤ 0.
         """
         a, b, t = slopes, values, cp.Variable(name="t")
         if not self._means:
             supremum, rows = self.region.gains_of(a)
             return Dual(t, [*rows, b + supremum <= t])
         outcomes, allowed_means = self._lifted()
-        beta = cp.Variable((allowed_means.anchor.size, 1), name="β")
-        supremum, rows = outcomes.gains_of(cp.vstack([a, -beta @ np.ones((1, b.size))]))
-        of_means, more = allowed_means.gains_of(beta)
+        theta = cp.Variable((allowed_means.anchor.size, 1), name="θ")
+        supremum, rows = outcomes.gains_of(cp.vstack([a, -theta @ np.ones((1, b.size))]))
+        of_means, more = allowed_means.gains_of(theta)
         return Dual(t + of_means[0], [*rows, *more, b + supremum <= t])
 
     def derivation(self) -> list[Step]:
@@ -195,16 +195,16 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
                 r" \quad f = \max_k\ a_k^\top \xi + b_k",
             ),
             Step(
-                "Price the means at β; then each piece must stay below t on the whole support",
-                "min t  subject to  b_k + sup { a_kᵀξ − βᵀu  :  ξ in S,  g(ξ) ≤ u } ≤ t",
-                r"\min\ t \quad \text{s.t.} \quad b_k + \sup \{ a_k^\top \xi - \beta^\top u :"
+                "Price the means at θ; then each piece must stay below t on the whole support",
+                "min t  subject to  b_k + sup { a_kᵀξ − θᵀu  :  ξ in S,  g(ξ) ≤ u } ≤ t",
+                r"\min\ t \quad \text{s.t.} \quad b_k + \sup \{ a_k^\top \xi - \theta^\top u :"
                 r" \xi \in S,\ g(\xi) \le u \} \le t",
             ),
             Step(
                 "CVXPY writes that set as d − A ξ − B u in a cone K, and each supremum has a dual",
-                "min t  subject to  b_k + dᵀy_k ≤ t,  Aᵀy_k = a_k,  Bᵀy_k = −β,  y_k in K*",
+                "min t  subject to  b_k + dᵀy_k ≤ t,  Aᵀy_k = a_k,  Bᵀy_k = −θ,  y_k in K*",
                 r"\min\ t \quad \text{s.t.} \quad b_k + d^\top y_k \le t,\ A^\top y_k = a_k,"
-                r"\ B^\top y_k = -\beta,\ y_k \in K^*",
+                r"\ B^\top y_k = -\theta,\ y_k \in K^*",
             ),
         ]
 
@@ -221,8 +221,11 @@ def on_features(
 ) -> ExpectationAmbiguity:
     """Return a set whose outcome is z, and then a bound above each convex function of z."""
     parts = [cp.reshape(each, (each.size,), order="C") for each in (z, *features(z))]
+    nonpos = np.concatenate([np.full(part.size, part.is_nonpos()) for part in parts[1:]])
     longer = cp.Variable(sum(part.size for part in parts))
     links = [longer[: z.size] == parts[0], longer[z.size :] >= cp.hstack(parts[1:])]
+    if nonpos.any():  # the cost may fall in a function only because of its sign
+        links.append(longer[z.size + np.flatnonzero(nonpos)] <= 0)
     return ExpectationAmbiguity(longer, support=[*support, *links], means=means)
 
 

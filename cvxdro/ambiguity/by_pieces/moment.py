@@ -125,7 +125,7 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         """Return the pieces with each wall of the support priced in, which frees z of the walls."""
         for sign, room in zip((1, -1), self._rooms):
             if (closed := np.isfinite(room)).any():
-                prices = cp.Variable((closed.sum(), values.size), nonneg=True)
+                prices = cp.Variable((closed.sum(), values.size), nonneg=True, name="y")
                 values = values + room[closed] @ prices
                 slopes = slopes - sign * np.eye(len(room))[:, closed] @ prices
         return values, slopes
@@ -134,7 +134,7 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         walls = (
             ""
             if self.data.stated_support is None
-            else "; each wall of the support adds a multiplier"
+            else "; each wall of the support adds a multiplier y"
         )
         return [
             Step(
@@ -168,7 +168,7 @@ def _least_trace(vectors: Any, limits: Any) -> tuple[cp.Expression, list[cp.Cons
     """Return tr Q, and constraints that keep gᵀ Q⁻¹ g within its limit for each column g."""
     rank, count = vectors.shape
     size = min(count, rank)
-    q = cp.Variable((size, size), symmetric=size > 1, name="Q")
+    q = cp.Variable((size, size), symmetric=size > 1, name="Q" if rank <= count else None)
     if rank <= count:
         return cp.trace(q), _dominated(vectors, q, limits)
     # With few pieces, the transposed problem has the same value and smaller matrices.

@@ -20,20 +20,20 @@ from cvxdro.numerics.pieces import Pieces, picking, spread
 
 
 class SeenMoves(PiecewiseAmbiguity):
-    """Its outcome is (ξ, u, e): u ≥ ‖ξ − ξ_i‖ is what the ball pays for, and e marks sample i."""
+    """Its outcome is (ξ, u, i): u ≥ ‖ξ − ξ_i‖ is what the ball pays for, and i is the sample."""
 
     stays_near_its_samples = True
 
     def __init__(self, ball: WassersteinAmbiguity) -> None:
         self._ball, self.parameters, self.variables = ball, ball.parameters, ball.variables
         count, self._width = len(ball.anchors), ball.anchors[0].size
-        self.anchors = np.c_[ball.anchors.reshape(count, -1), np.zeros(count), np.eye(count)]
+        self.anchors = np.c_[ball.anchors.reshape(count, -1), np.zeros(count), np.arange(count)]
         low, high = (np.ravel(end) for end in ball.support)
-        self.support = np.r_[low, np.zeros(count + 1)], np.r_[high, np.inf, np.ones(count)]
+        self.support = np.r_[low, 0, 0], np.r_[high, np.inf, count]
 
     @property
     def moving(self) -> Array:
-        return np.r_[self._ball.moving, True, np.zeros(len(self.anchors), dtype=bool)]
+        return np.r_[self._ball.moving, True, False]
 
     def _split(self, pieces: Pieces) -> tuple[Pieces, cp.Expression]:
         """Return the pieces with their slopes in ξ, and their slopes c in u, at each sample."""

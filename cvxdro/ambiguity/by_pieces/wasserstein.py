@@ -140,10 +140,18 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         """
         if self.price is None:
             return self
-        plain, steepest = copy.copy(self), np.abs(pieces.slopes).max(initial=0.0)
-        flattest = np.abs(pieces.values).max() / (np.abs(self.anchors).max() or 1.0)
-        noise = SOLVER_NOISE * (10 * steepest + flattest) * (self.order == 1)
-        plain.price = cp.Constant(max(float(self.price.value), 0.0) + noise)
+        plain, price = copy.copy(self), max(float(self.price.value), 0.0)
+        if self.order == 1:
+            # Only a slope towards an open end can make it infinite.
+            is_open = np.r_[
+                np.isinf(self._ball.rooms).any(axis=0)[0], True
+            ]  # last, a move's length
+            slopes = pieces.slopes.reshape(len(pieces.column), pieces.n_groups)
+            steepest = np.abs(slopes[is_open[pieces.column]]).max(initial=0.0)
+            flattest = np.ptp(pieces.values) / (np.abs(self.anchors).max() or 1.0)
+            noise = 10 * min(steepest, price) + flattest * bool(self.variables)
+            price += SOLVER_NOISE * noise * bool(steepest)
+        plain.price = cp.Constant(price)
         return plain
 
     def on_anchors(self, chosen: Array) -> "WassersteinAmbiguity":
@@ -196,6 +204,14 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
             )
             points, masses = ball.coupled(own, *((1 - (level or 0.0)) * each for each in found))
         return Distribution(np.clip(points, *self.support).reshape(-1, *self.shape), masses)
+
+    def as_explained(self, multipliers: dict[str, Any]) -> dict[str, Any]:
+        if self.price is not None:
+            return {"lambda": float(self.price.value)} | multipliers
+        if "rλ" in multipliers:
+            radius, product = present(self.radius), multipliers.pop("rλ")
+            return {"lambda": product / radius if radius else np.inf} | multipliers
+        return multipliers
 
     def derivation(self) -> list[Step]:
         if self.price is not None:

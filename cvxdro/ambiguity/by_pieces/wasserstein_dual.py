@@ -36,7 +36,8 @@ def of_pieces(
         return _mean_of_tops(ball, pieces, tops, 0.0, rows, level)
     if not pieces.piece.size and c is None:  # no move changes the cost
         return _mean_of_tops(ball, pieces, pieces.values, 0.0, [], level)
-    lam = cp.Variable(name="λ")  # for order 2 it is r λ, which keeps the program affine in r
+    # For order 2 it is r λ, which keeps the program affine in r.
+    lam = cp.Variable(name="rλ" if ball.order == 2 else "λ")
     tops, rows = heights(ball, r, pieces, lam, c)
     dual = _mean_of_tops(ball, pieces, tops, 0.0 if ball.order == np.inf else r * lam, rows, level)
     return dual._replace(multiplier=lam if ball.order == 1 else None)

@@ -62,7 +62,9 @@ def derivation(ball: Ball, radius: float) -> list[Step]:
     }[ball.order]
     spent = ("", "") if ball.order == np.inf else (f"r{q} λ + ", rf"r{power}\lambda + ")
     finite = Step(
-        "The finite program in DCP form" + ", with γ ≥ 0 for the support C ξ ≤ d" * ball.walled,
+        "The finite program in DCP form"
+        + ", with γ ≥ 0 for the support C ξ ≤ d" * ball.walled
+        + ", which has rλ as one variable" * (ball.order == 2 and radius > 0),
         f"min {spent[0]}pᵀs  subject to  s_i ≥ b_k + a_kᵀξ_i{wall}{text}",
         rf"\min\ {spent[1]}p^\top s \quad \text{{s.t.}} \quad s_i \ge b_k + a_k^\top \xi_i"
         + wall_latex

@@ -251,6 +251,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         sound = self._asked in ("auto", "importance") or self.cells is not None
         if sound and (self._size >= self._default_size or self.only_at_points):
             return self
+        return self._accurate
+
+    @cached_property
+    def _accurate(self) -> "ConfidenceBandAmbiguity":
         if self.scheme == "grid" or self.shape or isinstance(self.band, KDEBand):
             return self._rebuilt("auto", self._default_size, self._seed)
         return self._on_midpoints(2 * self._default_size)
@@ -325,7 +329,7 @@ def _positive_part(
         parts.append(free.T @ (free @ f - lam))
         rows.append(free @ f >= lam)
     if held.shape[0]:
-        excess = cp.Variable(held.shape[0])
+        excess = cp.Variable(held.shape[0], name="excess")
         parts.append(held.T @ excess)
         rows += [excess >= 0, excess >= held @ f - lam]
     return sum(parts[1:], parts[0]), rows

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
@@ -76,7 +76,7 @@ class DivergenceAmbiguity(PointAmbiguity):
                     f"divergence={divergence!r} with alpha={alpha:g} has no asymptotic radius. "
                     "Pass radius=, and choose it with tune."
                 )
-            radius = curvature(1.0) * stats.norm.isf(alpha) ** 2 * (self.weights @ self.weights) / 2
+            radius = curvature(1.0) * special.ndtri(alpha) ** 2 * (self.weights @ self.weights) / 2
             assumed = (
                 "the cost has a finite variance; the best decision is unique, and has few entries "
                 "beside the number of samples"
@@ -137,21 +137,29 @@ class DivergenceAmbiguity(PointAmbiguity):
 
     def majorant(self, cases: Collection[int]) -> Majorant:
         """Return the exact conic dual. `phi_divergences` has the formula for each divergence."""
-        kind, ceiling = DIVERGENCES[self.divergence], cp.Variable(len(self.points))
+        kind, ceiling = DIVERGENCES[self.divergence], cp.Variable(len(self.points), name="f")
         if not self.parameters and self.radius == 0:  # the dual's price would be infinite
             return Majorant(ceiling, self.weights @ ceiling, [])
         held = np.flatnonzero(self.weights)
         p, f = self.weights[held], picking(held, ceiling.size) @ ceiling
-        lam, tau = cp.Variable(name="λ"), cp.Variable(name="τ")
-        value, rows = kind.dual(p, f, self.radius, lam, tau)
+        eta, lam = cp.Variable(name="η"), cp.Variable(name="λ")
+        value, rows = kind.dual(p, f, self.radius, eta, lam)
         if kind.spreads and len(held) < ceiling.size:
-            rows.append(ceiling <= lam)
-        return Majorant(ceiling, value, [tau >= 0, *rows])
+            rows.append(ceiling <= eta)
+        return Majorant(ceiling, value, [lam >= 0, *rows])
 
     @property
     def curved(self) -> bool:
         """Whether the ball has a smooth boundary, so that `ellipsoid` approximates it."""
         return DIVERGENCES[self.divergence].curvature is not None and present(self.radius) > 0
+
+    @property
+    def is_an_ellipsoid(self) -> bool:
+        return self.divergence == "chi2"
+
+    def divergence_terms(self, masses: Array) -> Array:
+        """Return each sample's share of the divergence of these masses."""
+        return DIVERGENCES[self.divergence].terms(masses, self.weights)
 
     def ellipsoid(self, around: Array) -> Majorant:
         """Return the dual for the ball's second-order model around a member q.
@@ -198,9 +206,9 @@ class DivergenceAmbiguity(PointAmbiguity):
                 r"\ \mathbf{1}^\top q = 1,\ q \ge 0 \}",
             ),
             Step(
-                "Price the divergence at τ and Σ q = 1 through λ; then each q_i is chosen alone",
-                f"min over λ, τ ≥ 0 of  {kind.dual_text}",
-                rf"\min_{{\lambda,\ \tau \ge 0}}\ {kind.dual_latex}",
+                "Price the divergence at λ and Σ q = 1 through η; then each q_i is chosen alone",
+                f"min over η, λ ≥ 0 of  {kind.dual_text}",
+                rf"\min_{{\eta,\ \lambda \ge 0}}\ {kind.dual_latex}",
             ),
         ]
 

@@ -35,7 +35,7 @@ class EmpiricalAmbiguity(PointAmbiguity):
         return self.lower_mass.copy()
 
     def majorant(self, cases: Collection[int]) -> Majorant:
-        ceiling = cp.Variable(len(self.points))
+        ceiling = cp.Variable(len(self.points), name="f")
         return Majorant(ceiling, self.lower_mass @ ceiling, [])
 
     @property

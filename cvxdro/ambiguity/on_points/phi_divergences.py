@@ -1,7 +1,7 @@
 """The divergences D(q, p) = sum p phi(q / p), each with its derivatives and its conic dual.
 
 A dual takes the weights p, a ceiling f on the costs and the radius r. The worst case is its least
-value over `lam`, which prices sum q = 1, and `tau` >= 0, which prices the divergence.
+value over `eta`, which prices sum q = 1, and `lam` >= 0, which prices the divergence.
 """
 
 from collections.abc import Callable
@@ -17,34 +17,34 @@ from cvxdro.tolerances import TINY
 ValueAndRows = tuple[cp.Expression, list[cp.Constraint]]
 
 
-def _kl_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """Return the dual λ + (r − 1) τ + Σ p τ exp((f − λ) / τ)."""
+def _kl_dual(p: Array, f: Any, r: Any, eta: cp.Variable, lam: cp.Variable) -> ValueAndRows:
+    """Return the dual η + (r − 1) λ + Σ p λ exp((f − η) / λ)."""
     each = cp.Variable(len(p))
-    return lam + r * tau - tau + p @ each, [cp.ExpCone(f - lam, tau * np.ones(len(p)), each)]
+    return eta + r * lam - lam + p @ each, [cp.ExpCone(f - eta, lam * np.ones(len(p)), each)]
 
 
-def _reverse_kl_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """Return the dual λ + (r − 1) τ + Σ p τ log(τ / (λ − f)),   f ≤ λ."""
+def _reverse_kl_dual(p: Array, f: Any, r: Any, eta: cp.Variable, lam: cp.Variable) -> ValueAndRows:
+    """Return the dual η + (r − 1) λ + Σ p λ log(λ / (η − f)),   f ≤ η."""
     each = cp.Variable(len(p))
-    return lam + r * tau - tau + p @ each, [cp.ExpCone(-each, tau * np.ones(len(p)), lam - f)]
+    return eta + r * lam - lam + p @ each, [cp.ExpCone(-each, lam * np.ones(len(p)), eta - f)]
 
 
-def _chi2_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """Return the dual r τ + Σ p [ f + (f − λ)² / 4τ ]."""
-    return r * tau + p @ f + cp.quad_over_lin(cp.multiply(np.sqrt(p), f - lam), 4 * tau), []
+def _chi2_dual(p: Array, f: Any, r: Any, eta: cp.Variable, lam: cp.Variable) -> ValueAndRows:
+    """Return the dual r λ + Σ p [ f + (f − η)² / 4λ ]."""
+    return r * lam + p @ f + cp.quad_over_lin(cp.multiply(np.sqrt(p), f - eta), 4 * lam), []
 
 
-def _tv_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """Return the dual r τ + Σ p max(f, λ − τ),   f ≤ λ."""
-    return r * tau + p @ f, [f >= lam - tau, f <= lam]
+def _tv_dual(p: Array, f: Any, r: Any, eta: cp.Variable, lam: cp.Variable) -> ValueAndRows:
+    """Return the dual r λ + Σ p max(f, η − λ),   f ≤ η."""
+    return r * lam + p @ f, [f >= eta - lam, f <= eta]
 
 
-def _hellinger_dual(p: Array, f: Any, r: Any, lam: cp.Variable, tau: cp.Variable) -> ValueAndRows:
-    """Return the dual λ + (r − 2) τ + Σ p τ² / (λ − f),   f ≤ λ."""
+def _hellinger_dual(p: Array, f: Any, r: Any, eta: cp.Variable, lam: cp.Variable) -> ValueAndRows:
+    """Return the dual η + (r − 2) λ + Σ p λ² / (η − f),   f ≤ η."""
     each, value = cp.Variable(len(p)), cp.Variable()
-    cone = cp.SOC(each + lam - f, cp.vstack([each - lam + f, 2 * tau * np.ones(len(p))]), axis=0)
-    # As a row, the sum ties the units of `tau` and `each`, which the cone leaves free.
-    return value, [lam + r * tau - 2 * tau + p @ each <= value, cone]
+    cone = cp.SOC(each + eta - f, cp.vstack([each - eta + f, 2 * lam * np.ones(len(p))]), axis=0)
+    # As a row, the sum ties the units of `lam` and `each`, which the cone leaves free.
+    return value, [eta + r * lam - 2 * lam + p @ each <= value, cone]
 
 
 class Divergence(NamedTuple):
@@ -67,8 +67,8 @@ DIVERGENCES = {
         dual=_kl_dual,
         spreads=False,
         text="Σ q log(q / p)",
-        dual_text="λ + (r − 1) τ + Σ p τ exp((f − λ) / τ)",
-        dual_latex=r"\lambda + (r - 1)\tau + \sum_i p_i\,\tau\,e^{(f_i - \lambda)/\tau}",
+        dual_text="η + (r − 1) λ + Σ p λ exp((f − η) / λ)",
+        dual_latex=r"\eta + (r - 1)\lambda + \sum_i p_i\,\lambda\,e^{(f_i - \eta)/\lambda}",
         tilt=lambda costs, soft: np.exp(costs / soft),
         slope=np.log,
         curvature=lambda ratio: 1 / ratio,
@@ -78,8 +78,8 @@ DIVERGENCES = {
         dual=_reverse_kl_dual,
         spreads=True,
         text="Σ p log(p / q)",
-        dual_text="λ + (r − 1) τ + Σ p τ log(τ / (λ − f)),   f ≤ λ",
-        dual_latex=r"\lambda + (r - 1)\tau + \sum_i p_i\,\tau \log\frac{\tau}{\lambda - f_i}",
+        dual_text="η + (r − 1) λ + Σ p λ log(λ / (η − f)),   f ≤ η",
+        dual_latex=r"\eta + (r - 1)\lambda + \sum_i p_i\,\lambda \log\frac{\lambda}{\eta - f_i}",
         tilt=lambda costs, soft: soft / (soft - costs),
         slope=lambda ratio: 1 - 1 / ratio,
         curvature=lambda ratio: ratio**-2.0,
@@ -89,8 +89,9 @@ DIVERGENCES = {
         dual=_chi2_dual,
         spreads=False,
         text="Σ (q − p)² / p",
-        dual_text="r τ + Σ p [ g + (g − λ)² / 4τ ],   f ≤ g",
-        dual_latex=r"r\tau + \sum_i p_i \big[ g_i + (g_i - \lambda)^2 / 4\tau \big], \quad f \le g",
+        dual_text="r λ + Σ p [ g + (g − η)² / 4λ ],   f ≤ g",
+        dual_latex=r"r\lambda + \sum_i p_i \big[ g_i + (g_i - \eta)^2 / 4\lambda \big],"
+        r" \quad f \le g",
         tilt=lambda costs, soft: np.maximum(1 + costs / soft, 0.0),
         slope=lambda ratio: 2 * (ratio - 1),
         curvature=lambda ratio: 2 + 0 * ratio,
@@ -100,16 +101,16 @@ DIVERGENCES = {
         dual=_tv_dual,
         spreads=True,
         text="Σ |q − p| / 2",
-        dual_text="r τ + Σ p max(f, λ − τ),   f ≤ λ",
-        dual_latex=r"r\tau + \sum_i p_i \max(f_i, \lambda - \tau), \quad f \le \lambda",
+        dual_text="r λ + Σ p max(f, η − λ),   f ≤ η",
+        dual_latex=r"r\lambda + \sum_i p_i \max(f_i, \eta - \lambda), \quad f \le \eta",
     ),
     "hellinger": Divergence(
         terms=lambda q, p: (np.sqrt(q) - np.sqrt(p)) ** 2,
         dual=_hellinger_dual,
         spreads=True,
         text="Σ (√q − √p)²",
-        dual_text="λ + (r − 2) τ + Σ p τ² / (λ − f),   f ≤ λ",
-        dual_latex=r"\lambda + (r - 2)\tau + \sum_i p_i\,\tau^2 / (\lambda - f_i)",
+        dual_text="η + (r − 2) λ + Σ p λ² / (η − f),   f ≤ η",
+        dual_latex=r"\eta + (r - 2)\lambda + \sum_i p_i\,\lambda^2 / (\eta - f_i)",
         tilt=lambda costs, soft: (soft / (soft - costs)) ** 2,
         slope=lambda ratio: 1 - ratio**-0.5,
         curvature=lambda ratio: ratio**-1.5 / 2,

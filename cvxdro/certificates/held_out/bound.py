@@ -4,28 +4,28 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cvxdro.certificates import claims, dirichlet, shared_recourse
+from cvxdro.certificates import dirichlet
 from cvxdro.certificates.certificate import Certificate
-from cvxdro.certificates.claims import Claim
 from cvxdro.certificates.held_out.row_costs import RowCost, RowCosts
 from cvxdro.certificates.held_out.rows import HeldOutRows
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, warn
+from cvxdro.evaluation import claims, shared_recourse
+from cvxdro.evaluation.claims import Claim
 from cvxdro.inputs.order import serial_correlation
 from cvxdro.inputs.table import group_means
-from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
 
 
 def certify_on_rows(
-    model: Model,
     held_out: HeldOutRows,
     max_costs: Mapping[WorstCase, float],
     alpha: float,
     block: int,
 ) -> Certificate:
     """Return the certificate. Each distinct row cost gets an equal share of alpha."""
-    costs, (objective, limits) = RowCosts(model, held_out, max_costs), claims.claims_of(model)
+    costs, decision = RowCosts(held_out, max_costs), held_out.decision
+    model, (objective, limits) = decision.model, decision.claims
     everything = [objective, *(limit.claim for limit in limits)]
     distinct = list(dict.fromkeys(cost for claim in everything for cost in costs.of_claim(claim)))
     share = alpha / max(sum(not cost[0].term.over_support for cost in distinct), 1)
@@ -46,7 +46,7 @@ def certify_on_rows(
     if len(own) == 1 and objective.weights is not None:
         each_row = model.sense * (objective.at([0.0] * len(objective.terms)) + costs.values(own[0]))
     notes = [_independence(held_out, block), *held_out.assumptions]
-    notes += [shared_recourse.ASSUMPTION] if costs.recourse.objectives else []
+    notes += [shared_recourse.ASSUMPTION] if decision.recourse.objectives else []
     notes += [f"no outcome costs more than {top:g}" for top in max_costs.values()]
     return Certificate(
         value=model.sense * bound(objective),

@@ -11,7 +11,9 @@ import numpy as np
 from cvxdro.bands.column.lattice import common_step
 from cvxdro.errors import DataError, warn
 from cvxdro.inputs import Array
+from cvxdro.inputs.observations import Observations
 from cvxdro.modeling.provenance import row_keys
+from cvxdro.tolerances import NUDGE
 
 FEWEST_VALUES = 20  # distinct ones, in a continuous column
 FEWEST_REPEATS = 8  # distinct rows: fewer show nothing of their gaps
@@ -55,11 +57,15 @@ class Tally(NamedTuple):
         return np.where(self.distinct[places] == keys, self.counts[places], 0)
 
 
-def check_rows(rows: Array, fitted: Array | None, groups: Array | None) -> None:
+def check_rows(rows: Array, fitted: Observations | None, groups: Array | None) -> None:
     """Refuse rows that the model was fitted on, and warn of rows that are copies of each other."""
     new = Tally.of(rows)
-    if fitted is not None:
-        _refuse_reused(new, Tally.of(fitted))
+    if fitted is not None and fitted.samples is not None:
+        _refuse_reused(new, Tally.of(fitted.samples))
+        # Weights may be the counts of a table, which then has these very rows.
+        counts = len(rows) * (np.zeros(1) if fitted.weights is None else fitted.weights)
+        if counts.any() and np.abs(counts - counts.round()).max() < NUDGE:
+            _refuse_reused(new, Tally.of(fitted.samples.repeat(counts.round().astype(int), axis=0)))
     if groups is not None:  # within a group, rows may repeat
         first = np.unique(row_keys(np.column_stack([rows, groups])), return_index=True)[1]
         new = Tally.of(rows[first])

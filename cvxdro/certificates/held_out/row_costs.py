@@ -8,13 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.certificates.claims import Claim, wrong_way
 from cvxdro.certificates.held_out.rows import HeldOutRows
-from cvxdro.certificates.shared_recourse import SharedRecourse
 from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.evaluation.claims import Claim, wrong_way
+from cvxdro.evaluation.decision import risk
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import row_weights
-from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.filling import tail_weights
@@ -42,10 +41,8 @@ class RowCosts:
     CVaR is a mean too: that of β + (loss − β)₊ / (1 − level), which is at least the CVaR for any β.
     """
 
-    def __init__(
-        self, model: Model, held_out: HeldOutRows, max_costs: Mapping[WorstCase, float]
-    ) -> None:
-        self.held_out, self.max_costs, self.recourse = held_out, max_costs, SharedRecourse(model)
+    def __init__(self, held_out: HeldOutRows, max_costs: Mapping[WorstCase, float]) -> None:
+        self.held_out, self.max_costs, self.decision = held_out, max_costs, held_out.decision
         self._losses: dict[Part, Array] = {}
         self._thresholds: dict[Part, float] = {}
 
@@ -72,7 +69,7 @@ class RowCosts:
         """Return the total loss of some parts at each held-out row."""
         for part in parts:
             if part not in self._losses:
-                self._losses[part] = self.recourse.costs(part, self.held_out.rows_for(part))
+                self._losses[part] = self.decision.costs(part, self.held_out.rows_for(part))
                 _require_finite(self._losses[part], term)
         if len({len(self._losses[part]) for part in parts}) > 1:
             raise DataError("With max_cost, a term's random variables need as many rows each.")
@@ -80,13 +77,7 @@ class RowCosts:
 
     def estimate(self, term: WorstCase) -> float:
         """Return the term's loss with the held-out rows in place of its set."""
-        total = 0.0
-        for part in term.parts:
-            losses = self.losses([part], term)
-            weights = row_weights(self.held_out.groups, len(losses))
-            weights = tail_weights(losses, weights, term.level) if term.level else weights
-            total += losses.max() if term.over_support else weights @ losses
-        return float(total)
+        return sum(risk(term, self.losses([p], term), self.held_out.groups) for p in term.parts)
 
     def values(self, cost: RowCost) -> Array:
         """Return a row cost at each held-out row."""
@@ -128,9 +119,9 @@ class RowCosts:
         if term in self.max_costs:
             self._require_below_max_cost(summand)
             return self._as_mean(summand, self.max_costs[term])
-        if part in self.recourse.objectives or (part.recourse and summand.weight < 0):
+        if part in self.decision.recourse.objectives or (part.recourse and summand.weight < 0):
             return np.inf
-        rows, sign = self.recourse.constraints.get(part, []), np.sign(summand.weight)
+        rows, sign = self.decision.recourse.constraints.get(part, []), np.sign(summand.weight)
         top = self.held_out.highest(part.cost if sign > 0 else -part.cost, rows, part)
         return self._as_mean(summand, sign * top)
 
@@ -138,7 +129,7 @@ class RowCosts:
         top, part = self.max_costs[summand.term], summand.parts[0]
         seen = {"Held-out": self.losses(summand.parts, summand.term)}
         if len(summand.parts) == 1 and (samples := part.ambiguity.data.samples) is not None:
-            seen["Fitted"] = self.recourse.costs(part, samples)
+            seen["Fitted"] = self.decision.costs(part, samples)
         for kind, costs in seen.items():
             if costs.max() > top + ABOVE_BOUND * abs(top) + FLOAT_NOISE * np.abs(costs.min()):
                 raise DataError(
@@ -168,9 +159,9 @@ class RowCosts:
             if points is None:
                 points = part.points
                 with suppress(ModelError):
-                    worst = part.distribution(term.solution_for(part))
+                    worst = part.distribution(self.decision.solutions[part])
                     points, masses = worst.points, worst.probabilities
-            costs = self.recourse.costs(part, points)
+            costs = self.decision.costs(part, points)
             masses = row_weights(None, len(costs)) if masses is None else masses
             in_tail = tail_weights(costs, masses, term.level or 0.0) > NO_WEIGHT
             self._thresholds[part] = float(costs[in_tail].min())

@@ -8,28 +8,26 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
-from cvxdro.certificates import feasibility
-from cvxdro.certificates.feasibility import FEASIBLE
-from cvxdro.certificates.highest import highest
 from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import costs_at
-from cvxdro.cvxpy_internals import restoring
 from cvxdro.errors import DataError, shorten, warn
+from cvxdro.evaluation import feasibility
+from cvxdro.evaluation.decision import Decision, outcomes_of
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
-from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part
-from cvxdro.numerics.regions import Box, Region, column_units
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.numerics.regions import Box, Region
+from cvxdro.tolerances import FEASIBLE
 
 ON_THE_EDGE = 1e-9  # of a support's constraint: a row this far outside it is on its edge
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOutRows:
-    """Each random variable's rows, and its support if it has one."""
+    """A decision, with each random variable's rows and its support if it has one."""
 
+    decision: Decision
     rows: Mapping[RandomVariable, Array]
     supports: Mapping[RandomVariable, Region | None]
     groups: Array | None = None  # of each row
@@ -37,9 +35,7 @@ class HeldOutRows:
     assumptions: list[str] = field(default_factory=list)  # those that `highest` has had to make
 
     def rows_for(self, part: Part) -> Array:
-        if part.random.placeholder:
-            return np.zeros(1 if self.groups is None else len(self.groups))
-        return self.rows[part.random]
+        return outcomes_of(part, self.rows)
 
     def highest(
         self, cost: cp.Expression, constraints: Sequence[cp.Constraint], part: Part
@@ -53,49 +49,31 @@ class HeldOutRows:
                 "samples; or pass max_cost."
             )
         self.assumptions.append("no outcome lies outside the support")
-        top = highest(cost, constraints, part.random, region)
+        top = self.decision.highest(cost, constraints, part.random, region)
         if top == np.inf and not trees.find(Recourse, cost):
-            top = highest_without_noise(cost, part.random, region, self.rows_for(part))
+            top = self.decision.highest_without_noise(
+                cost, part.random, region, self.rows_for(part)
+            )
             self.assumptions.append("entries of the decision within rounding of zero are zero")
         return top
 
 
-def highest_without_noise(
-    cost: cp.Expression, random: RandomVariable, region: Region, rows: Array
-) -> float:
-    """Return the highest cost once the solver's noise is taken out of the decision.
-
-    A weight of -1e-10 makes any loss possible at an open end. An entry is noise only if the costs
-    of these rows hardly change without it.
-    """
-    variables, rows = cost.variables(), rows[:: 1 + len(rows) // feasibility.FEW_ROWS]
-    decision, before = trees.pack(variables), costs_at(cost, rows)
-    if isinstance(region, Box):
-        region = Box(region.low, region.high, column_units(rows))
-    with restoring(variables):
-        small = np.abs(decision) < SOLVER_NOISE * np.abs(decision).max(initial=0.0)
-        trees.unpack(variables, decision * ~small)
-        if np.abs(costs_at(cost, rows) - before).max() > FEASIBLE * np.abs(before).mean():
-            trees.unpack(variables, decision)
-        return highest(cost, [], random, region)
-
-
 def checked_rows(
-    model: Model,
+    decision: Decision,
     rows: Mapping[RandomVariable, Any],
     supports: Mapping[RandomVariable, Any],
     groups: Array | None = None,
     times: Array | None = None,
 ) -> HeldOutRows:
     """Return clean rows and supports. Refuse rows outside them, or that break `subject_to`."""
-    clean, regions = {}, {}
+    model, clean, regions = decision.model, {}, {}
     for random in model.random_variables:
         names = random.ambiguity.data.columns
         clean[random] = inputs.as_points(rows[random], random.shape, "held_out", names)
         if not len(clean[random]):
             raise DataError("held_out is empty. Pass at least one row.")
         regions[random] = support_region(random, clean[random], supports[random])
-    held_out = HeldOutRows(clean, regions, groups, times)
+    held_out = HeldOutRows(decision, clean, regions, groups, times)
     for part in model.all_parts:
         for row in feasibility.on_each_outcome(part.constraints):
             _check_constraint(row, part, held_out)
@@ -106,10 +84,13 @@ def _check_constraint(row: cp.Constraint, part: Part, held_out: HeldOutRows) -> 
     """Refuse a constraint that fails at a held-out row, and warn if it may on the support."""
     rows, region = held_out.rows_for(part), held_out.supports.get(part.random)
     excess = feasibility.relative_excess(row, rows)
-    seen = costs_at(excess, rows)
+    seen = held_out.decision.at(excess, rows)
     if seen.max() > FEASIBLE:
         raise feasibility.broken(row, where=f" at held-out row {seen.argmax()}")
-    if region and highest_without_noise(excess, part.random, region, rows) > FEASIBLE:
+    if (
+        region
+        and held_out.decision.highest_without_noise(excess, part.random, region, rows) > FEASIBLE
+    ):
         warn(
             f"{shorten(row, 80)} holds on the held-out rows, but cannot be shown to hold on the "
             "whole support. The certificate is for the cost alone. Fit with a set that has this "

@@ -9,6 +9,7 @@ from cvxdro.costs.rules.base import IsFixed, Rule
 from cvxdro.costs.rules.per_point import Opaque, PerPoint
 from cvxdro.cvxpy_internals import Atom
 from cvxdro.expressions import trees
+from cvxdro.expressions.decision_rules import SampleRow
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.expressions.splitting import REARRANGEMENTS
 
@@ -46,5 +47,7 @@ def rule_for(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     )
     if hides_something or not isinstance(atom, Atom) or trees.kind(atom) == "suppfuncatom":
         return Opaque(atom, is_fixed)
+    if isinstance(atom, SampleRow):
+        return linear.RowOfTable(atom)
     make = RULES.get(trees.kind(atom))
     return (make and make(atom, is_fixed)) or PerPoint(atom)

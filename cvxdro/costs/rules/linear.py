@@ -113,3 +113,21 @@ def probed(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     index = positions(atom.args[0])
     columns = [dense(atom.numeric([1.0 * (index == k)])).reshape(-1, 1) for k in range(index.size)]
     return Linear(atom, [sp.hstack([sp.csc_array(column) for column in columns])])
+
+
+class RowOfTable(Rule):
+    """The row of a table that each point names. Each point touches only its own row."""
+
+    def _places(self, numbers: Array) -> Array:
+        return np.rint(numbers).astype(int) * self.atom.size + np.arange(self.atom.size)
+
+    def value(self, *args: Array) -> Array:
+        return args[0][0][self._places(args[1])]
+
+    def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
+        return np.bincount(self._places(args[1]).ravel(), weights.ravel(), args[0].size)[None]
+
+    def lift(self, *operands: Operand) -> cp.Expression:
+        table, numbers = operands
+        assert table.shared is not None
+        return picking(self._places(numbers.table()).T.ravel(), table.shared.size) @ table.shared

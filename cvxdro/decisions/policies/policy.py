@@ -3,20 +3,21 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
-from cvxdro.decisions.policies.decision import Decision, stacked
+from cvxdro.ambiguity.coverage import ON_SCENARIOS
+from cvxdro.decisions.policies.choice import Choice, stacked
 from cvxdro.decisions.policies.scenarios import Neighbors, Residuals, Scenarios, systematic_sample
 from cvxdro.errors import DataError, DependenceWarning, ModelError, shorten
-from cvxdro.expressions import trees
 from cvxdro.inputs import Array, columns, frames
 from cvxdro.inputs.features import like_fitted, paired, require_time_order, row_of
 from cvxdro.inputs.table import GivenRows
-from cvxdro.modeling.terms import WorstCase
+from cvxdro.modeling.guarantee import void_guarantees
 from cvxdro.solvers.dispatch import solved_problem
 
 MAKERS = {"residuals": Residuals, "neighbors": Neighbors}
@@ -166,7 +167,8 @@ class Policy:
         costs = []
         for row, decide in enumerate(self.decisions(features)):
             rows = [row] if self.reads_features else range(len(table))
-            costs.append(decide().costs(GivenRows(table.take(rows), "outcomes", at_least=1)))
+            choice, came = decide(), GivenRows(table.take(rows), "outcomes", at_least=1)
+            costs.append(choice.decision.row_losses(choice.rows(came)))
         return -float(np.mean(costs))
 
     @property
@@ -178,26 +180,23 @@ class Policy:
     def _takes_today(self) -> bool:
         return "today" in inspect.signature(self.model).parameters
 
-    def decisions(self, features: Any) -> Iterator[Callable[[], Decision]]:
+    def decisions(self, features: Any) -> Iterator[Callable[[], Choice]]:
         """Yield a function that solves for each row of features, or just one if none are read."""
         for row, scenarios in enumerate(self._scenarios(features)):
             given = self._takes_today and features is not None
             today = {"today": row_of(features, row)} if given else {}
             yield lambda scenarios=scenarios, today=today: self._solved(scenarios, today)  # type: ignore[misc]
 
-    def _solved(self, scenarios: Scenarios, today: dict[str, Any]) -> Decision:
+    def _solved(self, scenarios: Scenarios, today: dict[str, Any]) -> Choice:
         rows, observed = self._rows(scenarios)
         given = GivenRows(frames.take_rows(rows, range(len(rows))), at_least=1)
         with warnings.catch_warnings():
             if not observed:  # there is no guarantee left for a dependence to void
                 warnings.simplefilter("ignore", DependenceWarning)
-            built = self.model(rows, **today)
-            if isinstance(built, cp.Problem) and not observed:
-                _void_guarantee(built)
-            problem = solved_problem(built)
+            problem = solved_problem(partial(self.model, rows, **today))
         if not observed:
-            _void_guarantee(problem)
-        return Decision(problem, given)
+            void_guarantees(problem, ON_SCENARIOS)
+        return Choice(problem, given, partial(self.model, **today))
 
     def _scenarios(self, features: Any) -> Iterator[Scenarios]:
         if self._maker is not None:
@@ -275,8 +274,3 @@ class Policy:
         if self.forecaster is not None:
             fields += [shorten(repr(self.forecaster), 60), f"scenarios={self.scenarios!r}"]
         return f"Policy({', '.join(fields)})"
-
-
-def _void_guarantee(problem: cp.Problem) -> None:
-    for term in trees.find(WorstCase, problem):
-        term.on_scenarios = True

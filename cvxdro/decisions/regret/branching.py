@@ -10,7 +10,7 @@ boxes inside it.
 
 import heapq
 from collections.abc import Callable, Collection
-from itertools import combinations, count, product
+from itertools import count, product
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -29,7 +29,7 @@ FEWEST_BOXES = 12  # are searched even when the time is up, so that the bound is
 TIGHT = 0.05  # of the allowed gap: a box whose floor is this exact gains nothing from a split
 OUTSIDE = 1e-2  # of a box's side: a corner this far from the feasible set gives a reliable plane
 PLANE_MARGIN = 1e-4  # of a box's side: such a plane is moved out by this much, for a solver's error
-DOUBLINGS = 40
+FEWEST_DOUBLINGS, DOUBLINGS = 3, 40
 
 
 class Bound(NamedTuple):
@@ -72,7 +72,7 @@ class RivalSearch:
 
         It gives up early if `stop()`, or once it meets a rival with a regret above `enough`.
         """
-        ends = self._enclosure(reach)
+        ends = self._enclosure(reach, stop)
         if ends is None:
             return Bound(np.inf, self.best)
 
@@ -212,22 +212,26 @@ class RivalSearch:
             raise cp.SolverError(f"Clarabel ended as {answer.status} on the rivals' constraints.")
         return answer.point
 
-    def _enclosure(self, reach: Array) -> tuple[Array, Array] | None:
+    def _enclosure(self, reach: Array, stop: Callable[[], bool]) -> tuple[Array, Array] | None:
         """Return a box outside of which no rival does better, or None if none is found."""
         least, most = self.contest.bounds
-        for _ in range(DOUBLINGS):
+        for doubling in range(DOUBLINGS):
+            if doubling >= FEWEST_DOUBLINGS and stop():
+                break
             low, high = np.maximum(self.x - reach, least), np.minimum(self.x + reach, most)
             faces = [
                 (int(k), end[k])
                 for end, limit in ((low, least), (high, most))
                 for k in np.flatnonzero(end != limit)
             ]
-            if all(self._closes(low, high, k, place) for k, place in faces):
+            if all(self._closes(low, high, k, place, stop) for k, place in faces):
                 return low, high
             reach = 2 * reach
         return None
 
-    def _closes(self, low: Array, high: Array, entry: int, place: float) -> bool:
+    def _closes(
+        self, low: Array, high: Array, entry: int, place: float, stop: Callable[[], bool]
+    ) -> bool:
         """Return whether every mean cost rises on the way out through one face of the box.
 
         By convexity it then keeps rising. On a line that is checked from halfway out, which also
@@ -239,7 +243,9 @@ class RivalSearch:
             self.contest, inside, self.contest.cut(self.best.weights, inside), self._tol
         )
         level = search.lower + FLOAT_NOISE * self.contest.spread(self.best.weights, self.x)
-        top = search._search(face[0], face[1], lambda: level, lambda: search.lower > level)
+        top = search._search(
+            face[0], face[1], lambda: level, lambda: search.lower > level or stop()
+        )
         return top is None or top.bound <= level
 
 
@@ -249,15 +255,22 @@ def vertices(low: Array, high: Array, matrix: Array, limits: Array) -> Array:
     rows, room = matrix * widths, limits - matrix @ low  # in the unit box
     sizes = np.abs(rows).sum(axis=1)
     slack = ROUNDING * sizes + FLOAT_NOISE * (np.abs(limits) + np.abs(matrix) @ np.abs(low))
-    cutting = np.maximum(rows, 0).sum(axis=1) > room + slack
-    points = np.array(list(product((0.0, 1.0), repeat=n)))
-    if cutting.any():
-        usable = cutting & (sizes > 0)
-        planes = np.vstack([rows[usable] / sizes[usable, None], np.eye(n), np.eye(n)])
-        levels = np.r_[room[usable] / sizes[usable], np.zeros(n), np.ones(n)]
-        chosen = np.array(list(combinations(range(len(planes)), n)))
-        chosen = chosen[np.abs(np.linalg.det(planes[chosen])) > FLOAT_NOISE]
-        points = np.linalg.solve(planes[chosen], levels[chosen][..., None])[..., 0]
-        inside = np.all(np.abs(points - 0.5) <= 0.5 + ROUNDING, axis=1)
-        points = points[inside & np.all(points @ rows.T <= room + slack, axis=1)]
-    return low + widths * np.unique(np.round(np.clip(points, 0, 1) * (widths > 0), 12), axis=0)
+    points = np.unique(np.array(list(product((0.0, 1.0), repeat=n))) * (widths > 0), axis=0)
+    tight = np.hstack([points == 0, points == 1])  # which planes each corner lies on
+    while len(points) and len(rows):
+        # The plane that cuts deepest takes off some corners, and adds one on each edge it crosses.
+        excess = points @ rows.T - room
+        plane = ((excess - slack) / np.where(sizes > 0, sizes, 1.0)).max(axis=0).argmax()
+        over, margin = excess[:, plane], slack[plane]
+        if over.max() <= margin:
+            break
+        telling = 1.0 * tight[:, ~tight.all(axis=0)]
+        dimension = np.linalg.matrix_rank(points - points[0], tol=ROUNDING)
+        on_an_edge = telling @ telling.T >= dimension - 1
+        inner, outer = np.nonzero(on_an_edge & (over < -margin)[:, None] & (over > margin))
+        share = (over[inner] / (over[inner] - over[outer]))[:, None]
+        crossings, kept = points[inner] + share * (points[outer] - points[inner]), over <= margin
+        on_it = np.r_[over[kept] >= -margin, np.ones(len(inner), dtype=bool)]
+        points = np.vstack([points[kept], crossings])
+        tight = np.column_stack([np.vstack([tight[kept], tight[inner] & tight[outer]]), on_it])
+    return low + widths * np.unique(np.round(np.clip(points, 0, 1), 12), axis=0)

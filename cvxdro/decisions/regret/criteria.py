@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals, inputs
-from cvxdro.certificates import feasibility
 from cvxdro.certificates.own_sets import UNSEEN
 from cvxdro.decisions.regret.branching import MOST_ENTRIES
 from cvxdro.decisions.regret.contest import Contest
@@ -17,6 +16,7 @@ from cvxdro.decisions.regret.result import Regret
 from cvxdro.decisions.regret.search import Search, Witness
 from cvxdro.display.progress import progress_bar
 from cvxdro.errors import DependenceWarning, ModelError, warn
+from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.inputs.order import dependence_message
@@ -25,7 +25,7 @@ from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.reformulation import finite_program, items
 from cvxdro.reformulation.items import Catalogue
-from cvxdro.solvers import storing
+from cvxdro.solvers import gate, storing
 from cvxdro.solvers.cuts.oracle import Oracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Outcome, Recorder
@@ -83,14 +83,14 @@ def max_regret(
     """
     model = Model(problem)
     trees.require_values(model.variables, "max_regret")
-    feasibility.require_a_decision(model)
+    Decision.of(model).require_feasible()
     return _regret(model, True, tol, time_limit, progress)
 
 
 def _regret(
     model: Model, fixed: bool, tol: float, time_limit: Any, progress: bool | None
 ) -> Regret:
-    tol, recorder, interrupted = inputs.as_positive(tol, "tol"), Recorder(time_limit), False
+    tol, recorder = inputs.as_positive(tol, "tol"), Recorder(time_limit)
     weights = _checked_weights(model)
     cvxpy_internals.forget_canonical_forms(model.variables)
     with storing.untouched(model):
@@ -107,25 +107,22 @@ def _regret(
                 for search in searches:
                     search.run(stop, bar)
             except KeyboardInterrupt:
-                interrupted = True
+                recorder.halted = True
         witnesses = [witness for search in searches for witness in search.witnesses()]
         contests = [contest for search in searches for contest in search.contests]
         decision = _by_variable(
             model, contests, [x for search in searches for x in search.decisions]
         )
-        for variable, value in decision.items():
-            cvxpy_internals.assign(variable, value)
-        for part in model.parts:
-            part.audit()
-        loss = model.sense * model.objective_over(lambda own: own)
-
     regret = _result(model, searches, witnesses)
-    stopped = interrupted or recorder.out_of_time
-    settled = all(search.settled for search in searches)
-    if not fixed:
+    stopped, settled = recorder.out_of_time, all(search.settled for search in searches)
+    if fixed:
+        Decision.of(model).audit()
+    else:
+        # The least regret claims nothing of the worst-case loss, so any gap in that passes.
         stats = cvxpy_internals.SolverStats("regret", recorder.seconds)
         status = cp.OPTIMAL if settled else cp.USER_LIMIT
-        storing.store(model, Outcome(status, loss, stats=stats, decision=decision))
+        proposal = Outcome(status, np.inf, None, stats, decision, lower=-np.inf, noise=np.inf)
+        storing.store(model, gate.passed(model, proposal))
     if not settled or not regret.value - regret.lower <= sum(
         each.allowed_gap for each in witnesses
     ):
@@ -216,8 +213,7 @@ def _by_variable(
     x = np.zeros(sum(variable.size for variable in model.variables))
     for contest, vector in zip(contests, vectors):
         x[contest.item.entries] = vector
-    ends = np.cumsum([variable.size for variable in model.variables])
-    return {v: entries.reshape(v.shape) for v, entries in zip(model.variables, np.split(x, ends))}
+    return trees.by_variable(model.variables, x)
 
 
 def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> Regret:
@@ -228,9 +224,13 @@ def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> R
     notes += ["the best decision meets the same constraints"] if model.robust_constraints else []
     distributions = {r: own for each in witnesses for r, own in each.distributions.items()}
     lower = sum(each.regret for each in witnesses)
+    upper = sum(search.upper for search in searches)
+    if lower - upper > sum(each.allowed_gap for each in witnesses):
+        warn("A rival saves more than the bound on the regret allows, so that bound is void.")
+        upper = np.inf
     one_variable = len(contests) == 1 and contests[0].size == 1
     return Regret(
-        value=max(sum(search.upper for search in searches), lower, 0.0),
+        value=max(upper, lower, 0.0),
         lower=lower,
         rival=_by_variable(model, contests, [each.rival for each in witnesses]),
         distribution=next(iter(distributions.values()))

@@ -6,6 +6,7 @@ from cvxdro.cvxpy_internals import restoring
 from cvxdro.decisions.regret.contest import Contest
 from cvxdro.decisions.regret.result import Curves
 from cvxdro.decisions.regret.rivals import Rivals
+from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
@@ -23,8 +24,7 @@ def curves(model: Model, item: Item, decision: Array) -> Curves:
     rivals = Rivals(contest)
 
     def worst_case(entry: float) -> float:
-        trees.unpack(model.variables, np.array([entry]))
-        return model.objective_over(lambda own: own)
+        return Decision.of(model, trees.by_variable(model.variables, np.array([entry]))).objective()
 
     with restoring(model.variables):
         for _ in range(STEPS):

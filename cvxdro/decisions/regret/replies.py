@@ -13,6 +13,7 @@ from cvxdro.errors import ModelError
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
 from cvxdro.numerics.line_search import Tangent, least_on_a_line
+from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.solving import conic
 from cvxdro.reformulation.items import LinearRows
 from cvxdro.tolerances import ROUNDING
@@ -72,7 +73,13 @@ def least_regret(
     if not shared.limits.size and contests[0].size == 1:
         x, lower = _on_a_line(contests[0], cuts[0], np.zeros(1), starts[0])
         return Plan([x], lower, np.zeros(0))
-    mu, losses, rows = cp.Variable(max(len(shared.limits), 1)), [], []
+    # A row that no mix of the rivals can reach has the price zero. Left to the solver, the noise
+    # in that price would be multiplied by the row's slack.
+    uses = (np.array([c.item.shared @ cut.rival for cut in own]) for c, own in zip(contests, cuts))
+    priced = shared.equal | (sum(each.max(axis=0) for each in uses) >= shared.limits)
+    chosen, losses, rows = cp.Variable(max(priced.sum(), 1)), [], []
+    mu = picking(np.flatnonzero(priced), len(priced)).T @ chosen if priced.any() else 1.0 * priced
+    mu = cp.Constant(0.0) + mu if shared.limits.size else chosen
     for contest, own, x in zip(contests, cuts, starts):
         offsets = np.array([cut.rival_cost for cut in own])
         if shared.limits.size:
@@ -86,7 +93,7 @@ def least_regret(
     if shared.limits.size:
         losses.append(shared.limits @ mu)
         rows += [] if fixed else _shared_rows(contests, shared)
-        rows += [] if shared.equal.all() else [mu[~shared.equal] >= 0]
+        rows += [chosen[~shared.equal[priced]] >= 0] if (priced & ~shared.equal).any() else []
     lower = _solve(cp.sum(cp.hstack(losses)), rows)
     decisions = list(starts) if fixed else [trees.pack(each.item.variables) for each in contests]
     prices = (

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxdro.ambiguity.polyhedral import PolyhedralAmbiguity
 from cvxdro.decisions.regret import replies
 from cvxdro.decisions.regret.contest import Contest, Cut
 from cvxdro.decisions.regret.outcomes import has_cells_to_cover
@@ -111,8 +110,8 @@ class Rivals:
         for k, (outcomes, own) in enumerate(zip(contest.outcomes, errors)):
             roots = np.sqrt(np.maximum(own, 0.0))
             if outcomes.whole_cells and roots.any():
-                program = isinstance(outcomes.ambiguity, PolyhedralAmbiguity)
-                most = NEW_CELLS_FOR_A_PROGRAM if program else NEW_CELLS_FOR_A_SORT
+                by_sorting = outcomes.ambiguity.ranks_alone
+                most = NEW_CELLS_FOR_A_SORT if by_sorting else NEW_CELLS_FOR_A_PROGRAM
                 added = min(roots.sum() ** 2 / allowed, most)
                 counts = np.maximum(np.ceil(added * roots / roots.sum()), 1).astype(int)
                 contest.outcomes[k] = outcomes.on_whole_cells(counts)

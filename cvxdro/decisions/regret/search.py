@@ -112,14 +112,14 @@ class Search:
         """Bound the decisions' regret. Return False if that showed how to do better."""
         self._set_prices(self._prices)
         total, finished = float(self._prices @ self._shared.limits), True
-        alone = len(self.contests) == 1 and not (self._fixed or last)
+        may_move = not (self._fixed or last)
         for rivals, x in zip(self._rivals, self.decisions):
             contest, best = rivals.contest, rivals.strongest(x)
             if contest.size > MOST_ENTRIES:
                 total += hindsight.regret_bound(contest, x)
                 continue
             allowed = contest.allowed_gap(self._tol, best, x)
-            enough = contest.regret(best, x) + allowed / 2 if alone else np.inf
+            enough = contest.regret(best, x) + allowed / 2 if may_move else np.inf
             bound = RivalSearch(contest, x, best, BOUND_SHARE * self._tol).bound(
                 rivals.reach(x), stop, enough
             )

@@ -1,7 +1,7 @@
 """Fit each policy once, and take it through the periods up to the next fit."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from cvxdro.certificates.arguments import supports_by_source
-from cvxdro.decisions.policies.decision import Decision, Excess
+from cvxdro.decisions.policies.choice import Choice
 from cvxdro.decisions.policies.policy import Policy
-from cvxdro.errors import DependenceWarning
-from cvxdro.experiments.backtests import ceilings
-from cvxdro.experiments.backtests.ceilings import CostRange
-from cvxdro.experiments.scoring import describe
+from cvxdro.errors import DependenceWarning, describe, shorten
+from cvxdro.evaluation import ceilings
+from cvxdro.evaluation.ceilings import CostRange
+from cvxdro.evaluation.decision import Decision, Excess
+from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import GivenRows
+from cvxdro.modeling.terms import WorstCase
 
 NO_CEILING = (
     "nothing says how much a period can cost. Pass support=(low, high) from what you know, or "
@@ -102,56 +104,67 @@ def _run(policy: Policy, history: History, rows: range, outcome: RandomVariable)
         return
     try:
         waiting = policy.decisions(history.features_at(rows))
-        deciders: Iterable[Callable[[], Decision]] = chain([next(waiting)], waiting)
+        deciders: Iterable[Callable[[], Choice]] = chain([next(waiting)], waiting)
     except Exception:  # some row cannot be forecast, and only that one should fail
         deciders = [partial(_decide_alone, policy, history, row) for row in rows]
     for row, decide in zip(rows, deciders):
         yield from _steps(decide, history, range(row, row + 1), outcome)
 
 
-def _decide_alone(policy: Policy, history: History, row: int) -> Decision:
+def _decide_alone(policy: Policy, history: History, row: int) -> Choice:
     decide = next(policy.decisions(history.features_at(range(row, row + 1))))
     return decide()
 
 
 def _steps(
-    decide: Callable[[], Decision], history: History, rows: range, outcome: RandomVariable
+    decide: Callable[[], Choice], history: History, rows: range, outcome: RandomVariable
 ) -> list[Step]:
     """Return the periods of one decision. A fault in the outcomes or the support is raised."""
     try:
-        decision = decide()
+        choice = decide()
     except Exception as error:
         return [(Period(failure=describe(error)), None) for _ in rows]
-    unbounded, cost_range = ceilings.why_unbounded(decision), None
+    decision, cost_range = choice.decision, None
+    came = choice.rows(GivenRows(history.outcomes.take(rows), "outcomes", 1))
+    unbounded = _why_unbounded(decision)
     if history.support is None and history.max_cost is None:
         unbounded = unbounded or NO_CEILING
-    supports = _supports(decision, history)
+    support = (None, None) if history.support is None else history.support
+    box = np.repeat([[-np.inf], [np.inf]], outcome.size, axis=1)
+    costs, excesses = decision.row_losses(came), decision.excesses(came)
+    for random, ends in supports_by_source(support, history.outcomes, choice.sources).items():
+        box[:, choice.sources[random]] = ends
     if not unbounded:
-        cost_range = ceilings.cost_range(decision, supports, outcome)
-        if cost_range.highest == np.inf:  # a weight of -1e-10 allows any loss at an open end
-            decision.drop_noise()
-            cost_range = ceilings.cost_range(decision, supports, outcome)
+        cost_range = decision.cost_range(choice.sources, box, outcome)
+        if cost_range.highest == np.inf:
+            clean = decision.without_noise(lambda each: each.row_losses(came))
+            cost_range = clean.cost_range(choice.sources, box, outcome)
         if history.max_cost is not None:
             cost_range = cost_range._replace(highest=min(cost_range.highest, history.max_cost))
-    came, sense = GivenRows(history.outcomes.take(rows), "outcomes", 1), decision.model.sense
-    costs, excesses = decision.costs(came), decision.excesses(came)
     shared: dict[str, Any] = {
-        "values": decision.values(),
-        "expected": sense * decision.problem.value,
+        "values": choice.values(),
+        "expected": decision.model.sense * choice.expected,
         "highest": cost_range.highest if cost_range else np.inf,
-        "maximised": sense < 0,
+        "maximised": decision.model.sense < 0,
         "unbounded": unbounded,
     }
     return [
         (
-            Period(cost, excesses=[e._replace(values=e.values[k]) for e in excesses], **shared),
+            Period(
+                cost, excesses=[Excess(shorten(e[0]), e[1][k], e[2]) for e in excesses], **shared
+            ),
             cost_range,
         )
         for k, cost in enumerate(costs)
     ]
 
 
-def _supports(decision: Decision, history: History) -> Mapping[RandomVariable, Array]:
-    support = (None, None) if history.support is None else history.support
-    found = supports_by_source(support, history.outcomes, decision.sources)
-    return {random: np.array(ends) for random, ends in found.items()}
+def _why_unbounded(decision: Decision) -> str:
+    """Return why the mean of the periods' costs is not this objective, or "" if it is."""
+    objective = decision.model.problem.objective.expr
+    for term in trees.find(WorstCase, objective):
+        if term.level or term.over_support:
+            return f"its objective has {term.function}, which is no mean of the periods' costs"
+    if not isinstance(objective, WorstCase) and decision.claims[0].weights is None:
+        return "its objective does not just add up its terms, so it is no mean of costs"
+    return ""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvxdro.certificates.held_out.row_costs import ABOVE_BOUND
-from cvxdro.decisions.policies.decision import stacked
+from cvxdro.decisions.policies.choice import stacked
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, ModelError

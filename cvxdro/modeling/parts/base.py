@@ -14,6 +14,7 @@ from cvxdro.costs.lifting import Lifter
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
+from cvxdro.modeling.multipliers import at_the_optimum
 
 
 class Epigraph(NamedTuple):
@@ -53,6 +54,24 @@ class PartSolution(NamedTuple):
 
 
 UNSOLVED = PartSolution()
+FAINT = 0.03  # of the costs' plain deviation: the least spread of a worst case on equal costs
+
+
+class Measure(NamedTuple):
+    """A worst case, and how much the cost varies with the outcome. Errors are judged by that."""
+
+    value: float
+    spread: float
+
+
+def mean_deviation(costs: Array, probabilities: Array) -> float:
+    return float(probabilities @ np.abs(costs - probabilities @ costs))
+
+
+def spread_of(costs: Array, probabilities: Array) -> float:
+    """Return how much some costs vary, given their worst case."""
+    plain = costs[:: 1 + len(costs) // 1000].std()
+    return max(mean_deviation(costs, probabilities), FAINT * float(plain))
 
 
 class Part(ABC):
@@ -88,10 +107,15 @@ class Part(ABC):
         """Refuse a cost that the set cannot take, at the parameters' present values."""
 
     @abstractmethod
+    def measure(
+        self, found: PartSolution = UNSOLVED, ambiguity: Ambiguity | None = None
+    ) -> Measure:
+        """Return the worst case at the present decision, over its own set or over `ambiguity`."""
+
     def worst_value(
         self, found: PartSolution = UNSOLVED, ambiguity: Ambiguity | None = None
     ) -> float:
-        """Return the worst case at the present decision, over its own set or over `ambiguity`."""
+        return self.measure(found, ambiguity).value
 
     @abstractmethod
     def distribution(self, found: PartSolution) -> Distribution: ...
@@ -106,6 +130,11 @@ class Part(ABC):
 
     def multiplier(self, found: PartSolution) -> float | None:
         return found.multiplier
+
+    def dual_variables_at_best(self, found: PartSolution) -> dict[str, Any]:
+        """Return the variables of its set's dual at the present decision, by name."""
+        fixed = self.epigraph(Lifter(self.points, []))
+        return self.ambiguity.as_explained(at_the_optimum(fixed.value, fixed.constraints))
 
     def audit(self, found: PartSolution = UNSOLVED) -> None:
         """Warn or refuse if the value at this decision rests on something other than the data."""

@@ -10,18 +10,19 @@ from cvxdro.ambiguity.anywhere import AnyOutcome
 from cvxdro.ambiguity.base import Ambiguity, Majorant, Step
 from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity, on_features
 from cvxdro.ambiguity.distribution import Distribution
-from cvxdro.costs.lifting import Lifter
-from cvxdro.cvxpy_internals import nonneg_wrap
+from cvxdro.costs.lifting import RELATIONS, Lifter
+from cvxdro.cvxpy_internals import atom_domain
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
-from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Part, PartSolution
-from cvxdro.modeling.parts.without_points import PartWithoutPoints
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution
+from cvxdro.modeling.parts.without_points import NotTaken, PartWithoutPoints
 from cvxdro.modeling.whole_support import sign_of
 from cvxdro.numerics.constraints import without_open_ends
 from cvxdro.numerics.regions import Box
+from cvxdro.tolerances import SOLVER_NOISE
 
 FEATURES = Step(
     "The cost falls in some convex functions g of the outcome, so bounds on them join the outcome",
@@ -44,8 +45,8 @@ class LiftedPart(Part):
         self.ambiguity.check()
         self.inner.check()
 
-    def worst_value(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> float:
-        return self.inner.worst_value()
+    def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
+        return self.inner.measure()
 
     def distribution(self, found: PartSolution) -> Distribution:
         worst = self.inner.distribution(found)
@@ -65,16 +66,32 @@ class LiftedPart(Part):
 class ConcavePart(LiftedPart):
     """A cost that falls in convex functions of the outcome. The worst case keeps them tight."""
 
+    def check(self) -> None:
+        super().check()
+        # A bound on a function holds the outcome inside that function's domain, which must not
+        # cut the support. CVXPY's domain for an odd power is narrower than its true one.
+        anywhere = AnyOutcome(self.random.ambiguity)
+        for node in trees.walk(list(concave_features(self.cost, self.random))):
+            for row in atom_domain(node) if trees.find(RandomVariable, node) else []:
+                if type(row) in RELATIONS and not row.expr.is_nonpos():
+                    outside = PartWithoutPoints(self.random, cp.max(row.expr), [], None, anywhere)
+                    value, spread = outside.measure()
+                    if value > SOLVER_NOISE * spread:
+                        raise NotTaken(
+                            f"{shorten(node, 80)} is not concave, or not defined, on the whole "
+                            "support. Narrow the support, or use a set that has points."
+                        )
+
     @cached_property
     def inner(self) -> PartWithoutPoints:  # type: ignore[override]
         features = concave_features(self.cost, self.random)
 
         def of(z: cp.Expression) -> list[cp.Expression]:
-            outcome = cp.reshape(_signed_like(self.random, z), self.random.shape, order="C")
+            outcome = cp.reshape(trees.signed_like(self.random, z), self.random.shape, order="C")
             return [s * trees.substitute(g, {self.random: outcome}) for g, s in features.items()]
 
         longer = RandomVariable(self._longer_set(of), self.random.name())
-        swaps = {self.random: _signed_like(self.random, self._own_entries(longer))}
+        swaps = {self.random: trees.signed_like(self.random, self._own_entries(longer))}
         start = self.random.size
         for node, sign in features.items():
             bound = cp.reshape(longer[start : start + node.size], node.shape, order="C")
@@ -156,8 +173,3 @@ def concave_features(cost: cp.Expression, random: RandomVariable) -> dict[Any, i
 
     visit(cost)
     return found
-
-
-def _signed_like(random: RandomVariable, outcome: cp.Expression) -> cp.Expression:
-    """Return the outcome, with the sign that the DCP rules knew for the random variable."""
-    return nonneg_wrap(outcome) if random.is_nonneg() and not outcome.is_nonneg() else outcome

@@ -19,7 +19,8 @@ from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
-from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Part, PartSolution
+from cvxdro.modeling.multipliers import at_the_optimum
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, spread_of
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
 
@@ -82,6 +83,23 @@ class PartOnPoints(Part):
         costs = self.costs(self.points, found)
         return self.multipliers(costs, self.ambiguity)[0] if np.isfinite(costs).all() else None
 
+    def dual_variables_at_best(self, found: PartSolution) -> dict[str, Any]:
+        own, costs = self.ambiguity.at_present_values(), self.costs(self.points, found)
+        if not np.isfinite(costs).all():
+            raise ModelError(f"{shorten(self.cost)} is not finite here, so it has no multipliers.")
+        multiplier, threshold = self.multipliers(costs, own)
+        tail = {} if self.level is None else {"beta": threshold}
+        if multiplier is not None:
+            return {"lambda": multiplier} | tail
+        cases = abilities.all_cases(own)
+        if self.level is None:
+            dual = own.majorant(own.dearest_cases(costs) if len(cases) > 1 else cases)
+            rows = [*dual.constraints, costs <= dual.ceiling]
+            return own.as_explained(at_the_optimum(dual.value, rows))
+        dual, beta = own.majorant(cases), cp.Variable(name="β")
+        rows = [*dual.constraints, costs - beta <= dual.ceiling, dual.ceiling >= 0]
+        return own.as_explained(at_the_optimum(beta + dual.value / (1 - self.level), rows))
+
     def solved_costs(self, epigraph: Epigraph) -> tuple[Array, float]:
         """Return what a solved program averages at each point, and the worst mean that it claims.
 
@@ -94,13 +112,14 @@ class PartOnPoints(Part):
         threshold = float(epigraph.threshold.value)
         return np.maximum(costs - threshold, 0.0), (claimed - threshold) * (1 - (self.level or 0.0))
 
-    def worst_value(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> float:
+    def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
         ambiguity = ambiguity or self.ambiguity
         costs = self.costs(ambiguity.points, found)
         if not np.isfinite(costs).all():
             # Outside its domain a convex function is infinite.
-            return -np.inf if np.all(costs < np.inf) else np.inf
-        return float(self.worst(costs, ambiguity)[1] @ costs)
+            return Measure(-np.inf if np.all(costs < np.inf) else np.inf, 0.0)
+        probabilities, weights = self.worst(costs, ambiguity)
+        return Measure(float(weights @ costs), spread_of(costs, probabilities))
 
     def audit(self, found: PartSolution = UNSOLVED) -> None:
         if far_ends.at_risk(self.ambiguity):
@@ -157,7 +176,7 @@ class PartOnPoints(Part):
         if self.level is None:
             value, threshold, links = dual.value, None, [cost <= dual.ceiling for cost in costs]
         else:  # CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece
-            threshold = cp.Variable()
+            threshold = cp.Variable(name="β")
             value = threshold + dual.value / (1 - self.level)
             links = [cost - threshold <= dual.ceiling for cost in costs] + [dual.ceiling >= 0]
         if sure is not None:

@@ -17,12 +17,19 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
-from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Part, PartSolution
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution
 from cvxdro.modeling.whole_support import sign_of
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.pieces import Pieces
 
 ATTAINED = 1e-4  # of the costs' size: a distribution this close to the worst case attains it
+
+
+NO_SPREAD = 1e-6  # of what the slopes add up to at the one anchor
+
+
+class NotTaken(ModelError):
+    """A set with no points has no exact dual for this cost."""
 
 
 class PartWithoutPoints(Part):
@@ -58,7 +65,7 @@ class PartWithoutPoints(Part):
             raise self._refusal(str(reason)) from None
 
     def _refusal(self, reason: str) -> ModelError:
-        return ModelError(
+        return NotTaken(
             f"{self.owner} needs a cost that is {self.ambiguity.takes}, but {reason}. "
             + self.ambiguity.instead
         )
@@ -67,10 +74,15 @@ class PartWithoutPoints(Part):
         pieces = self.structure().pieces(anchors, stacked_values)
         return pieces if np.isfinite(np.r_[pieces.values, pieces.slopes]).all() else None
 
-    def worst_value(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> float:
+    def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
         own = self.ambiguity.at_present_values()
         pieces = self._numbers(own.anchors)
-        return np.inf if pieces is None else own.worst_value(pieces, self.level)
+        if pieces is None or (value := own.worst_value(pieces, self.level)) == np.inf:
+            return Measure(np.inf, 0.0)
+        spread = float(np.abs(costs_at(self.cost, own.anchors) - value).mean())
+        # A linear cost under a fixed mean shows no spread, only the noise of the solve above.
+        sloped = np.abs(pieces.slopes).sum() * np.abs(own.anchors).max()
+        return Measure(value, spread * bool(len(own.anchors) > 1 or spread > NO_SPREAD * sloped))
 
     def distribution(self, found: PartSolution) -> Distribution:
         own = self.ambiguity.at_present_values()

@@ -78,6 +78,8 @@ def attempt(
         program.quadratic,
         program.cones,
     )
+    options = dict(options)
+    accuracy = options.pop("accuracy", ACCURACY)
     centre = np.zeros(len(costs)) if setup.centre is None else setup.centre
     slack = program.limits - matrix @ centre
     rows, columns = np.ones(len(slack)), np.ones(len(costs))
@@ -114,7 +116,7 @@ def attempt(
         objective = costs @ x + x @ (quadratic @ x) / 2
         size = min(abs(objective), abs(objective + program.offset))
         allowed = max(
-            max(ACCURACY, options.get("tol_gap_rel", 0.0)) * size,
+            max(accuracy, options.get("tol_gap_rel", 0.0)) * size,
             CANCELLATION * np.abs(costs * step).sum(),
             options.get("tol_gap_abs", 0.0),
         )

@@ -43,7 +43,8 @@ def solve(
     `deadline` is on the clock of `time.perf_counter`. If Clarabel proves the problem infeasible,
     the duals hold its proof, and if unbounded, the variables hold a direction of descent.
     With `any_size=True`, a program that is far too large for Clarabel goes to SCS unasked. With
-    `relax=True`, integers may take any value.
+    `relax=True`, integers may take any value. `accuracy` asks Clarabel and HiGHS for a smaller
+    relative error than usual.
     """
     options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
     name = solver.upper() if isinstance(solver, str) else solver
@@ -56,6 +57,7 @@ def solve(
         if name in (None, cp.CLARABEL, cp.HIGHS):
             report = _solve_scaled(problem, name, deadline, options)
         else:
+            options.pop("accuracy", None)
             if deadline < np.inf:
                 options = solver_options.with_time_limit(name, options, seconds_until(deadline))
             problem.solve(solver=solver, **options)
@@ -78,6 +80,7 @@ def _solve_scaled(
     verbose = options.pop("solver_verbose", compiling["verbose"])
     any_size = options.pop("any_size", False)
     options.pop("warm_start", None)
+    accuracy = options.pop("accuracy", None)
     if options.pop("relax", False):
         return _solve_relaxed(problem, deadline, compiling)
     if name != cp.HIGHS and not problem.is_mixed_integer():
@@ -86,11 +89,13 @@ def _solve_scaled(
         if not cvxpy_internals.has_integers(compiled):
             program = ConeProgram.from_data(compiled.data, cvxpy_internals.offset(compiled))
             solver = _interior_or_first_order(program, name, any_size)
-            best = strategies.best_attempt(program, options, verbose, deadline, solver)
+            own = options if accuracy is None else options | {"accuracy": accuracy}
+            best = strategies.best_attempt(program, own, verbose, deadline, solver)
             cvxpy_internals.unpack_clarabel(problem, compiled, best)
             return Report(best.error, best.unit, best.strategy)
     if name == cp.CLARABEL:
         raise cp.SolverError("Clarabel takes no integer variables. Leave out solver= to use HiGHS.")
+    options = options if accuracy is None else {"mip_rel_gap": accuracy} | options
     try:
         compiled = cvxpy_internals.for_highs(problem, **compiling)
     except cp.SolverError as error:

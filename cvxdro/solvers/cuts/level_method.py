@@ -17,7 +17,7 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import Answer, FeasibleSet
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
-from cvxdro.tolerances import FLOAT_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, PRECISION
 
 UNFELT = 1e-6  # of the latest slope, or of a felt entry's weight: an entry with no effect
 CLOSEST_ZOOM = 1e-5  # of the loss's spread: a master problem is scaled no finer
@@ -25,7 +25,6 @@ VERY_NEAR = 1e-3  # of the loss's spread: a zoom at which a curved loss looks fl
 OVERSHOOT = 1e-6  # of the loss: how far above the best value a lower bound is still believed
 WILD_RISE = 1e6  # of a term's spread: a trial that rises more is pulled back
 DEPTH = 0.5
-FEASIBLE = 1e-8
 # A descent this many times the starting loss, with no bound in sight, counts as unbounded.
 ENDLESS = 1e13
 MASTER_ERROR = 1e-7  # of the height on which a master problem is scaled
@@ -88,7 +87,7 @@ class LevelMethod:
 
     @property
     def upper(self) -> float:
-        return self.best.loss if self.best.violation <= FEASIBLE else np.inf
+        return self.best.loss if self.best.violation <= PRECISION else np.inf
 
     @property
     def gap(self) -> float:
@@ -109,7 +108,7 @@ class LevelMethod:
         self._limits = np.concatenate([self._limits, trial.slopes @ trial.x - trial.terms])
         self.trials.append(trial)
         self._deepest = min(self._deepest, trial, key=lambda t: t.violation)
-        self.best = min(self.best, trial, key=lambda t: (max(t.violation, FEASIBLE), t.loss))
+        self.best = min(self.best, trial, key=lambda t: (max(t.violation, PRECISION), t.loss))
 
     def _sensitivity(self) -> Array:
         """Return, for each entry of x, how much a step of 1 changes a term, in the term's unit."""
@@ -238,7 +237,7 @@ class LevelMethod:
         trial = self._try(answer.point[: self._n])
         if trial is None:
             return False
-        if trial.violation > FEASIBLE and self._deepest.violation < 0:
+        if trial.violation > PRECISION and self._deepest.violation < 0:
             self._pull_inside(trial, depth)
         if before.loss - self.upper >= 0.3 * depth:
             self._reach = max(self._reach, 4 * depth)

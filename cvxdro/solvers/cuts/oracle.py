@@ -11,10 +11,10 @@ from cvxdro.costs.numeric import NumericCost
 from cvxdro.costs.tape import Tape
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.tolerances import FLOAT_NOISE
+from cvxdro.modeling.parts.base import spread_of
+from cvxdro.tolerances import FLOAT_NOISE, PRECISION, WIDEST
 
 FLAT_SHARE = 1e-3  # of a sure cost's size: it stands in for the spread that it lacks
-PRECISION = 1e-8  # the share of a loss below which its constant part hides any gap
 
 
 class Trial(NamedTuple):
@@ -47,7 +47,7 @@ class Trial(NamedTuple):
         size = abs(self.loss)
         if self.flat and size == 0:
             return 0.0  # nothing here has a size
-        most = (FLAT_SHARE if self.flat else 10) * self.unit
+        most = (FLAT_SHARE if self.flat else WIDEST) * self.unit
         return max(tol * min(max(size, 0.01 * self.unit), most), min(tol, PRECISION) * size)
 
 
@@ -101,9 +101,7 @@ class Oracle:
                 costs, probabilities, weights = found
                 terms[index] += weights @ costs
                 slopes[index] += self.costs[part].gradient(x, weights)
-                # The worst case may sit on points of equal cost, so the plain spread counts too.
-                plain = costs[:: 1 + len(costs) // 1000].std()
-                units[index] += max(mean_deviation(costs, probabilities), 0.03 * plain)
+                units[index] += spread_of(costs, probabilities)
             flats = units <= FLOAT_NOISE * np.abs(terms)
             for index in np.flatnonzero(flats).tolist():
                 units[index] = abs(terms[index]) or np.abs(slopes[index]).sum() or 1.0
@@ -117,15 +115,6 @@ class Oracle:
         of_limits = excess, excess_units, direct, through
         flat = bool(count and flats.all())
         return Trial(x, loss, terms, slopes, units, unit, loss_slope, *of_limits, flat)
-
-    def decision(self, x: Array) -> dict[cp.Variable, Array]:
-        variables = self.model.variables
-        ends = np.cumsum([variable.size for variable in variables])
-        return {v: entries.reshape(v.shape) for v, entries in zip(variables, np.split(x, ends))}
-
-
-def mean_deviation(costs: Array, probabilities: Array) -> float:
-    return float(probabilities @ np.abs(costs - probabilities @ costs))
 
 
 def _measured(

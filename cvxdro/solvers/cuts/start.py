@@ -49,11 +49,14 @@ def domains_of(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
     return [c for c in found if c.variables() and c.is_dcp() and not trees.find(WorstCase, c)]
 
 
-def first_trial(oracle: Oracle, constraints: list[cp.Constraint], warm: bool) -> Trial | None:
+def first_trial(
+    oracle: Oracle, constraints: list[cp.Constraint], warm: bool, stay: bool = False
+) -> Trial | None:
     """Return the feasible point nearest the origin, or None if there is none.
 
     The centre of the constraints would move with every bound, however slack. If `warm`, the
-    variables' present values take the origin's place.
+    variables' present values take the origin's place. If `stay`, it is kept even on the edge of a
+    domain.
     """
     variables = oracle.model.variables
     aim = np.zeros(sum(variable.size for variable in variables))
@@ -67,8 +70,9 @@ def first_trial(oracle: Oracle, constraints: list[cp.Constraint], warm: bool) ->
             return None
         near = np.where(np.abs(found) > ROUNDING * np.abs(found).max(), found, 0.0)
     trial = oracle(near)
-    if trial is not None and abs(trial.loss) < OVERFLOWING and not _on_an_edge(oracle, trial):
-        return trial
+    if trial is not None and abs(trial.loss) < OVERFLOWING:  # noqa: SIM102
+        if stay or not _on_an_edge(oracle, trial):
+            return trial
 
     # It lies on the edge of the cost's domain, so take the best centre of ever larger boxes.
     trials: list[Trial] = []

@@ -12,10 +12,10 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant
-from cvxdro.ambiguity.on_points.divergence import DivergenceAmbiguity
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Epigraph
 from cvxdro.modeling.parts.on_points import PartOnPoints
+from cvxdro.tolerances import allowance
 
 NO_SHORTFALL = 1e-8  # of the costs' range: a missing case that adds less is a solver's noise
 MODEL_ERROR = 1e-6  # of the costs' size under the worst case: an ellipsoid this close is exact
@@ -51,8 +51,8 @@ def first_approximation(part: PartOnPoints, quadratic: bool) -> Approximation | 
     own: Any = part.ambiguity
     if len(abilities.all_cases(own)) > 1:
         return SomeCases(own, frozenset(own.first_cases))
-    if quadratic and isinstance(own, DivergenceAmbiguity) and own.curved:
-        return Ellipsoid(own, own.weights) if own.divergence == "chi2" else Centre(own)
+    if quadratic and abilities.is_curved(own):
+        return Ellipsoid(own, own.weights) if own.is_an_ellipsoid else Centre(own)
     return None
 
 
@@ -100,7 +100,7 @@ class SomeCases:
 class Centre:
     """The samples' own distribution, which starts the search in a divergence ball."""
 
-    ball: DivergenceAmbiguity
+    ball: Any  # an `abilities.CurvedBall`
 
     def majorant(self) -> Majorant:
         ceiling = cp.Variable(len(self.ball.points))
@@ -126,7 +126,7 @@ class Ellipsoid:
     from the empirical optimum.
     """
 
-    ball: DivergenceAmbiguity
+    ball: Any  # an `abilities.CurvedBall`
     around: Array
 
     def majorant(self) -> Majorant:
@@ -134,7 +134,7 @@ class Ellipsoid:
 
     def review(self, solved: Solved) -> Review:
         ball = self.ball
-        if ball.divergence == "chi2":  # it is its own second-order model
+        if ball.is_an_ellipsoid:  # it is its own second-order model
             return Review()
         if "unbounded" in solved.status:
             return self._review_ray(solved.majorant)
@@ -173,9 +173,10 @@ class Ellipsoid:
 
 
 def _size(costs: Array, worst: Array, weights: Array) -> float:
-    """Return the size of the costs that a worst case averages, to judge its error against."""
-    value = worst @ costs
-    return float(max(abs(value), (worst + weights) @ np.abs(costs - value) / 2)) or np.inf
+    """Return the scale of the costs that a worst case averages, to judge its error against."""
+    value = float(worst @ costs)
+    spread = float((worst + weights) @ np.abs(costs - value) / 2)
+    return allowance(MODEL_ERROR, value, spread) / MODEL_ERROR or np.inf
 
 
 def _halfway(first: Array, second: Array) -> Array:

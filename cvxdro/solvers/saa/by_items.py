@@ -20,16 +20,15 @@ from cvxdro import cvxpy_internals
 from cvxdro.ambiguity import abilities
 from cvxdro.costs.numeric import NumericCost
 from cvxdro.display.progress import progress_bar
-from cvxdro.errors import warn
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.parts.base import Part, PartSolution
+from cvxdro.modeling.parts.base import Part, PartSolution, spread_of
 from cvxdro.modeling.parts.on_points import PartOnPoints, worst_of
 from cvxdro.numerics.solving import conic
 from cvxdro.reformulation import items
 from cvxdro.solvers.result import Outcome, Recorder
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import SOLVER_NOISE, allowance
 
 FEWEST_ITEMS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 150
 FURTHER = 30.0  # each time the cuts leave the loss unbounded, probes go this much further out
@@ -45,7 +44,8 @@ class _Item:
     cost: NumericCost
     cases: set[int]
     cuts: list[tuple[Array, float, Array]] = field(default_factory=list)  # slope, height, masses
-    at: Array | None = None  # where its worst case was last worked out
+    costs: Array | None = None  # at which its worst case was last worked out
+    spread: float = 0.0  # of those
     whole: bool = False  # whether that was over its whole set
     priced: int = 0  # how many of its cuts the last linear program held
 
@@ -70,43 +70,47 @@ def solve(
     reach = np.zeros(size)
     for item in catalogue:
         reach[item.entries] = np.abs(item.part.points).max() or 1.0
-    best, tolerance, widenings = (np.inf, reach), ROUGH, 0
+    tolerance, widenings = ROUGH, 0
+
+    def probe(x: Array) -> Array:
+        """Return a point with the variables' signs. Without those a cost need not be convex."""
+        places = items.Places(model.variables)
+        return np.clip(x, np.where(places.nonneg, 0, -np.inf), np.where(places.nonpos, 0, np.inf))
+
     with joblib.Parallel(n_jobs) as parallel, progress_bar(None, "saa: items", progress) as bar:
-        for probe in (0.0, 1.0):
-            _add_cuts(catalogue, probe * reach, parallel)
+        for start in (0 * reach, np.where(probe(reach) > 0, reach, -reach)):
+            _add_cuts(catalogue, probe(start), parallel)
         for _ in range(MOST_ROUNDS):
             master, cuts = _master(model, catalogue)
             report = conic.solve(master, ignore_dpp=True)
             if "unbounded" in master.status and widenings < WIDENINGS:
                 widenings, ray = widenings + 1, np.sign(trees.pack(model.variables))
-                _add_cuts(catalogue, ray * reach * FURTHER**widenings, parallel)
+                _add_cuts(catalogue, probe(ray * reach * FURTHER**widenings), parallel)
                 continue
             if master.status != cp.OPTIMAL:
                 return None
-            x, lower = trees.pack(model.variables), cvxpy_internals.solver_objective(master)
+            x, lower = probe(trees.pack(model.variables)), cvxpy_internals.solver_objective(master)
             _add_cuts(catalogue, x, parallel)
-            loss, size = _loss(model, catalogue, x)
-            if loss - lower <= tolerance * size + report.error or recorder.out_of_time:
+            loss, spread = _loss(model, catalogue, x)
+            close = loss - lower <= allowance(tolerance, loss, spread) + report.error
+            if close or recorder.out_of_time:
                 _add_cuts(catalogue, x, parallel, whole=True)
-                tolerance, (loss, size) = SOLVER_NOISE, _loss(model, catalogue, x)
-                best = min(best, (loss, x), key=lambda pair: pair[0])
-                recorder.record(recorder.iterations + 1, best[0], lower)
+                tolerance, (loss, spread) = SOLVER_NOISE, _loss(model, catalogue, x)
+                recorder.record(recorder.iterations + 1, loss, lower - report.error, x)
             bar.update()
             exact = all(item.whole for item in catalogue)
-            if exact and loss - lower <= SOLVER_NOISE * size + report.error:
+            if exact and loss - lower <= allowance(SOLVER_NOISE, loss, spread) + report.error:
                 duals = [
                     (own, cvxpy_internals.read_duals(used))
                     for own, used in zip(model.problem.constraints, model.constraints)
                 ]
                 saddles = _saddle_points(catalogue, cuts.dual_value, SOLVER_NOISE * abs(loss))
-                return Outcome(
-                    cp.OPTIMAL, loss, None, master.solver_stats, model.decision(), saddles, duals
-                )
+                decision = trees.by_variable(model.variables, x)
+                found = cp.OPTIMAL, loss, None, master.solver_stats, decision, saddles, duals
+                return Outcome(*found, lower=lower - report.error, error=report.error)
             if exact and recorder.out_of_time:
-                best = min(best, (loss, x), key=lambda pair: pair[0])
-                warn("The solver reached its limit, so a better decision may exist. Raise it.")
-                trees.unpack(model.variables, best[1])
-                return Outcome(cp.USER_LIMIT, best[0], best[0] - lower, decision=model.decision())
+                remedy = "The solver reached its limit, so a better decision may exist. Raise it."
+                return recorder.proposal(model, cp.USER_LIMIT, remedy=remedy)
     return None
 
 
@@ -124,31 +128,33 @@ def _items_of(model: Model) -> list[_Item]:
 
 
 def _loss(model: Model, catalogue: list[_Item], x: Array) -> tuple[float, float]:
-    """Return the loss at x by each item's latest cut, and the size of its terms."""
+    """Return the loss at x by each item's latest cut, and its spread."""
     values = [i.weight * (i.cuts[-1][0] @ x[i.entries] + i.cuts[-1][1]) for i in catalogue]
     sure = trees.dense(items.sure_part(model).value).item()
-    return float(sum(values) + sure), float(np.abs(values).sum())
+    return float(sum(values) + sure), sum(i.weight * i.spread for i in catalogue)
 
 
 def _add_cuts(
     catalogue: list[_Item], x: Array, parallel: joblib.Parallel, whole: bool = False
 ) -> None:
     """Add a cut at x for each item that has moved, or that has yet to search its `whole` set."""
+    every = {item: item.cost.costs(x[item.entries]) for item in catalogue}
     due = [
         item
-        for item in catalogue
-        if item.at is None
+        for item, costs in every.items()
+        if item.costs is None
         or (whole and not item.whole)
-        or not np.allclose(item.at, x[item.entries], rtol=SOLVER_NOISE, atol=0)
+        or np.abs(costs - item.costs).max() > SOLVER_NOISE * item.spread
     ]
-    costs = [item.cost.costs(x[item.entries]) for item in due]
+    costs = [every[item] for item in due]
     sets = [i.part.ambiguity if whole else abilities.among(i.part.ambiguity, i.cases) for i in due]
     jobs = zip(costs, sets, (item.part.level for item in due))
     found = parallel(joblib.delayed(_worst)(*job) for job in jobs)
     for item, own, used, (masses, weights, cases) in zip(due, costs, sets, found):
-        item.at, item.whole = x[item.entries], used is item.part.ambiguity
-        slope = item.cost.gradient(item.at, weights)
-        item.cuts.append((slope, weights @ own - slope @ item.at, masses))
+        at, item.whole = x[item.entries], used is item.part.ambiguity
+        item.costs, item.spread = own, spread_of(own, masses)
+        slope = item.cost.gradient(at, weights)
+        item.cuts.append((slope, weights @ own - slope @ at, masses))
         item.cases |= cases
 
 

@@ -11,19 +11,20 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
-from cvxdro.ambiguity.on_points.divergence import DivergenceAmbiguity
+from cvxdro.ambiguity import abilities
 from cvxdro.display.progress import progress_bar
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import has_integers
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
+from cvxdro.modeling.parts.base import spread_of
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.result import Recorder
 from cvxdro.solvers.saa.approximations import MODEL_ERROR
-from cvxdro.solvers.saa.rounds import Round, restored, solve_in_rounds, values_of
+from cvxdro.solvers.saa.rounds import Round, restored, solve_in_rounds, spread_in, values_of
 from cvxdro.solvers.saa.tangents import Tangents, near_the_tail
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import PRECISION, SOLVER_NOISE, WIDEST, allowance
 
 MOST_SEARCHES = 300
 GAP = 1e-5  # of the loss, unless `mip_rel_gap` allows more
@@ -31,7 +32,7 @@ GAP = 1e-5  # of the loss, unless `mip_rel_gap` allows more
 
 def curved_balls(model: Model) -> list[PartOnPoints]:
     parts = (part for _, part in model.parts_on_points())
-    return [p for p in parts if isinstance(p.ambiguity, DivergenceAmbiguity) and p.ambiguity.curved]
+    return [p for p in parts if abilities.is_curved(p.ambiguity)]
 
 
 def solve_by_cuts(
@@ -43,7 +44,7 @@ def solve_by_cuts(
     whole = [
         v for v in model.variables if True in (v.attributes["integer"], v.attributes["boolean"])
     ]
-    tol, lower, upper = max(options.get("mip_rel_gap", 0.0), GAP), -np.inf, np.inf
+    lower, upper = -np.inf, np.inf
     best: tuple[Round, dict[cp.Variable, Array]] | None = None
 
     def relaxed(fixed: dict[cp.Variable, Array], first: bool = False) -> Round | None:
@@ -69,15 +70,16 @@ def solve_by_cuts(
             lower = max(lower, _value(search) - search.report.gap)
             if _add_worst_cases(search, tangents):
                 return search
-            found = values_of(search)
+            found, spread = values_of(search), spread_in(search)
             choice = {variable: np.round(variable.value) for variable in whole}
             fixed = None if recorder.out_of_time else relaxed(choice)
             solved = fixed and fixed.final and fixed.program.status in conic.OPTIMAL
             if fixed and solved and _only_integers_are(whole, model) and _value(fixed) < upper:
                 best, upper = (fixed, values_of(fixed) | choice), _value(fixed)
             restored(search, found)
-            noise = SOLVER_NOISE * search.report.unit
-            if best and upper - lower <= tol * abs(upper) + noise:
+            allowed = GAP * min(abs(upper), WIDEST * spread) + PRECISION * abs(upper)
+            allowed += SOLVER_NOISE * search.report.unit * (abs(upper) <= WIDEST * spread)
+            if best and upper - lower <= allowed + options.get("mip_rel_gap", 0.0) * abs(upper):
                 return _with_gap(restored(*best), upper - lower)
             if status == cp.USER_LIMIT or recorder.out_of_time:
                 break
@@ -120,6 +122,7 @@ def _add_worst_cases(search: Round, tangents: dict[PartOnPoints, Tangents]) -> b
     for part, known in tangents.items():
         costs, claimed = part.solved_costs(search.inverse.epigraphs[part])
         worst = known.ball.worst_case(costs)
-        if worst @ costs - claimed > MODEL_ERROR * (worst + known.ball.weights) @ np.abs(costs):
+        value = worst @ costs
+        if value - claimed > allowance(MODEL_ERROR, value, spread_of(costs, worst)):
             tangents[part], exact = known.with_more(worst, costs > 0), False
     return exact

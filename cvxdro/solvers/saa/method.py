@@ -3,20 +3,25 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity import abilities
-from cvxdro.errors import warn
+from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model
+from cvxdro.numerics.solving import solver_options
+from cvxdro.numerics.solving.attempts import ACCURACY
 from cvxdro.reformulation import finite_program, size
+from cvxdro.solvers import gate
 from cvxdro.solvers.result import Outcome, Recorder
-from cvxdro.solvers.saa import by_items, checks, integers
+from cvxdro.solvers.saa import by_items, integers
 from cvxdro.solvers.saa.rounds import Round, solve_in_rounds
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import FEASIBLE, OPTIMAL, SOLVER_NOISE
 
-# Relative errors above which an answer is called inaccurate.
-INACCURATE_ABOVE = 1e-4
-INACCURATE_UNSCALED_ABOVE = 1e-3  # the defaults of solvers such as SCS reach no further
+UNSCALED_TOL = 1e-3  # of the loss's scale: the defaults of solvers such as SCS reach no further
+MARGIN = 0.1  # of the gap that the gate allows: what a solver is asked for
+STOPPED = 'The solver ended as "user_limit", so a better decision may exist. Raise the limit.'
+LOOSE_GAPS = ("mip_rel_gap", "tol_gap_rel")
 
 
 def check(model: Model) -> None:
@@ -47,11 +52,33 @@ def solve(
         raise cp.DPPError("The problem is not DPP, and enforce_dpp is set.")
     if by_items.suits(model):
         by_default = solver in (None, cp.CLARABEL) and not options
-        if by_default and (outcome := by_items.solve(model, recorder, n_jobs, progress)):
-            return outcome
+        if by_default and (proposal := by_items.solve(model, recorder, n_jobs, progress)):
+            outcome = gate.judge(model, proposal).outcome
+            if outcome.status != cp.OPTIMAL_INACCURATE:
+                return outcome
         _require_room(model)
     options |= {"verbose": verbose}
     options |= {} if solver_verbose is None else {"solver_verbose": solver_verbose}
+    outcome, _, allowed = gate.judge(model, _propose(model, recorder, solver, options, progress))
+    if outcome.status == cp.OPTIMAL_INACCURATE and outcome.loss and not recorder.out_of_time:
+        # A solver's accuracy is relative to the loss's size. Only a first answer shows how much
+        # smaller its spread is.
+        accuracy = MARGIN * allowed / abs(outcome.loss)
+        if 0 < accuracy < ACCURACY and solver in (None, cp.CLARABEL, cp.HIGHS):
+            closer = _propose(model, recorder, solver, options | {"accuracy": accuracy}, progress)
+            closer = gate.judge(model, closer).outcome
+            outcome = closer if closer.status == cp.OPTIMAL else outcome
+    if outcome.judged is not None:
+        iterations = recorder.iterations
+        recorder.record(1, outcome.judged.loss(), -np.inf, outcome.judged.entries)
+        recorder.iterations = iterations
+    return outcome
+
+
+def _propose(
+    model: Model, recorder: Recorder, solver: Any, options: dict[str, Any], progress: bool | None
+) -> Outcome:
+    """Solve the finite program, and return what it says of the model."""
     try:
         by_cuts = model.has_integers and integers.curved_balls(model)
         last = (integers.solve_by_cuts if by_cuts else solve_in_rounds)(
@@ -59,53 +86,54 @@ def solve(
         )
     except cp.SolverError as error:
         raise cp.SolverError(f"{error} {_advice(model)}") from error
-    program = last.program
-
-    held = [row for stage in last.inverse.stages for row in stage.rows]
-    stopped = program.status == cp.USER_LIMIT or not last.final
-    if stopped and not checks.is_feasible(model, program, held):
-        warn("The solver reached its limit before it found a feasible decision. Raise the limit.")
-        return Outcome(cp.USER_LIMIT, stats=program.solver_stats)
-    if program.status not in cp.settings.SOLUTION_PRESENT:
-        if program.status in cp.settings.INACCURATE:
-            warn(
-                f'The solver ended as "{program.status}": its proof of that did not pass the check.'
-            )
-        duals = (
-            finite_program.dual_values(last.inverse)
-            if "infeasible" in program.status and not model.has_integers
-            else []
-        )
-        return Outcome(program.status, stats=program.solver_stats, duals=duals)
-    return _checked_outcome(model, recorder, last, cp.USER_LIMIT if stopped else program.status)
-
-
-def _checked_outcome(model: Model, recorder: Recorder, last: Round, status: str) -> Outcome:
-    decision, claimed = model.decision(), cvxpy_internals.solver_objective(last.program)
-    duals, solutions, choices = finite_program.invert(last.inverse, SOLVER_NOISE * last.report.unit)
-    loss, error = checks.loss_and_error(
-        model, claimed, last.report, last.inverse.epigraphs, solutions
-    )
-    allowed = INACCURATE_ABOVE if last.report.unit else INACCURATE_UNSCALED_ABOVE
-    if status == cp.OPTIMAL and not error <= allowed:
-        status = cp.OPTIMAL_INACCURATE
-        warn(
-            f"The solver's answer and the exact worst case at its decision differ by {error:.1e} "
-            f"of their size. {_advice(model)}"
-        )
-    elif status == cp.USER_LIMIT:
-        warn(f'The solver ended as "{status}", so a better decision may exist. Raise the limit.')
-    elif status != cp.OPTIMAL:
-        warn(f'The solver ended as "{status}". {_advice(model)}')
-    iterations = recorder.iterations
-    recorder.record(1, loss)
-    recorder.iterations, recorder.disagreement = iterations, abs(loss - claimed)
-    duals, gap = duals if last.final and not model.has_integers else [], None
-    if model.has_integers:
-        gap = last.report.gap + max(loss - claimed, 0.0)
+    program, report = last.program, last.report
+    status = program.status if last.final else cp.USER_LIMIT
+    remedy = STOPPED if status == cp.USER_LIMIT else _advice(model)
+    if status == cp.USER_LIMIT and not _has_a_second_stage(model, last):
+        return Outcome(status, stats=program.solver_stats, remedy="Raise the limit.")
+    if status not in cp.settings.SOLUTION_PRESENT:
+        proof = "infeasible" in status and not model.has_integers
+        duals = finite_program.dual_values(last.inverse) if proof else []
+        return Outcome(status, stats=program.solver_stats, duals=duals)
+    claimed = cvxpy_internals.solver_objective(program)
+    decision, noise = model.decision(), SOLVER_NOISE * report.unit
+    duals, solutions, choices = finite_program.invert(last.inverse, noise)
+    asked = solver_options.for_highs(options)
     return Outcome(
-        status, loss, gap, last.program.solver_stats, decision, solutions, duals, choices
+        status,
+        claimed,
+        report.gap if model.has_integers else None,
+        program.solver_stats,
+        decision,
+        solutions,
+        duals if last.final and not model.has_integers else [],
+        choices,
+        lower=claimed - report.gap - report.error,
+        tol=OPTIMAL if report.unit else UNSCALED_TOL,
+        # The solver's unit may be far too large, so it excuses an error only at an optimum of zero.
+        noise=noise * (abs(claimed) <= noise)
+        + 2 * max(asked.get(name, 0.0) for name in LOOSE_GAPS) * abs(claimed)
+        + max(asked.get("mip_abs_gap", 0.0), asked.get("tol_gap_abs", 0.0)),
+        error=report.error,
+        remedy=remedy,
     )
+
+
+def _has_a_second_stage(model: Model, last: Round) -> bool:
+    """Return whether a solver that was stopped left values, with a recourse that is feasible.
+
+    The gate checks the decision, but it does not see the program's own variables.
+    """
+    if any(variable.value is None for variable in [*model.variables, *last.program.variables()]):
+        return False
+    rows = [row for stage in last.inverse.stages for row in stage.rows]
+    rows += [row for variable in last.program.variables() for row in variable.domain]
+    for row in rows:
+        size = max(np.abs(trees.dense(arg.value)).max() for arg in row.args)
+        size = max(size, np.abs(trees.pack(row.variables())).max(initial=0.0))
+        if not np.max(row.violation()) <= FEASIBLE * size:
+            return False
+    return True
 
 
 def _advice(model: Model) -> str:

@@ -10,6 +10,7 @@ from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Majorant
 from cvxdro.cvxpy_internals import assign
 from cvxdro.display.progress import progress_bar
+from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
@@ -17,15 +18,15 @@ from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.numerics.solving import conic
 from cvxdro.reformulation import finite_program
 from cvxdro.solvers.result import Recorder
-from cvxdro.solvers.saa import checks
 from cvxdro.solvers.saa.approximations import Approximation, Solved, first_approximation
-from cvxdro.tolerances import ROUNDING
+from cvxdro.tolerances import ROUNDING, WIDEST, allowance
 
 MOST_ROUNDS = 50
 SCALING_ROUNDS = 2  # the first ones, whose solutions may correct the guess at the size of x
 MANY_CONSTRAINTS = 800  # the time of CVXPY's default backend grows with their square
 SETTLED = 1e-7  # the mean shortfall of the terms, as a share of their costs' ranges
-CLOSE_ENOUGH = 1e-6  # of the loss: what the shortfalls may then add up to
+WELL_SCALED = 1e-5  # of the loss: powers that are off by less need no better guess
+CLOSE_ENOUGH = 1e-6  # of the loss's scale: what the shortfalls may then add up to
 
 
 class Round(NamedTuple):
@@ -72,10 +73,10 @@ def solve_in_rounds(
                 else np.nan
             )
             first_value = value if first_value is None else first_value
+            scale = min(abs(value), WIDEST * spread_in(latest)) if approximations else abs(value)
             with np.errstate(all="ignore"):
-                rise = float(np.nan_to_num(np.divide(value - first_value, abs(value)), nan=np.inf))
-
-            negligible = CLOSE_ENOUGH * abs(value) + ROUNDING * latest.report.unit
+                rise = float(np.nan_to_num(np.divide(value - first_value, scale), nan=np.inf))
+            negligible = CLOSE_ENOUGH * scale + ROUNDING * latest.report.unit
             reviews = {}
             for part, approximation in approximations.items():
                 epigraph = latest.inverse.epigraphs[part]
@@ -95,6 +96,15 @@ def solve_in_rounds(
             approximations |= better
             bar.update()
     return latest._replace(final=False)
+
+
+def spread_in(solved: Round) -> float:
+    """Return about how much the solved costs vary with the outcome, or infinity if they do not."""
+    if solved.program.status not in cp.settings.SOLUTION_PRESENT:
+        return np.inf
+    with np.errstate(all="ignore"):
+        spread = sum(each.solved_costs().std() for each in solved.inverse.epigraphs.values())
+    return spread if spread > 0 else np.inf
 
 
 def values_of(solved: Round) -> dict[cp.Variable, Array]:
@@ -146,7 +156,7 @@ def _was_scaled_badly(solved: Round) -> bool:
         error += sum(
             np.sum(k.dual_value * k.violation()) for k in links if k.dual_value is not None
         )
-    return solved.program.status != cp.OPTIMAL or not error <= checks.NEGLIGIBLE * abs(claimed)
+    return solved.program.status != cp.OPTIMAL or not error <= WELL_SCALED * abs(claimed)
 
 
 def _loss_has_settled(model: Model, value: float, shortfalls: list[float]) -> bool:
@@ -158,5 +168,5 @@ def _loss_has_settled(model: Model, value: float, shortfalls: list[float]) -> bo
         return False
     if model.robust_constraints or any(part.recourse for part in model.parts):
         return False
-    loss = checks.exact_loss(model, checks.exact_terms(model, {}))
-    return loss - value <= CLOSE_ENOUGH * abs(loss)
+    decision = Decision.of(model, model.decision())
+    return decision.loss() - value <= allowance(CLOSE_ENOUGH, value, decision.spread())

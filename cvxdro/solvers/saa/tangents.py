@@ -1,14 +1,13 @@
 """A linear stand-in for a divergence ball, which is never too high and so gives lower bounds."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxdro.ambiguity.base import Majorant
-from cvxdro.ambiguity.on_points.divergence import DivergenceAmbiguity
-from cvxdro.ambiguity.on_points.phi_divergences import DIVERGENCES
 from cvxdro.inputs import Array
 from cvxdro.solvers.saa.approximations import Review, Solved
 
@@ -28,18 +27,16 @@ class Tangents:
     The solver then drops those points' rows.
     """
 
-    ball: DivergenceAmbiguity
+    ball: Any  # an `abilities.CurvedBall`
     masses: tuple[Array, ...]
     counted: Array
 
     @classmethod
-    def at_the_centre(cls, ball: DivergenceAmbiguity) -> "Tangents":
+    def at_the_centre(cls, ball: Any) -> "Tangents":
         return cls(ball, (ball.weights,), np.ones(len(ball.weights), dtype=bool))
 
     @classmethod
-    def around(
-        cls, ball: DivergenceAmbiguity, costs: Array, worst: Array, level: float
-    ) -> "Tangents":
+    def around(cls, ball: Any, costs: Array, worst: Array, level: float) -> "Tangents":
         """Return the first tangents, for decisions whose costs and worst case are like these."""
         p, counted = ball.weights, near_the_tail(costs, ball.weights, level)
         ratios = np.unique(worst[p > 0] / p[p > 0])
@@ -60,10 +57,9 @@ class Tangents:
 
         f, s = cp.Variable(size), cp.Variable(means.shape[0])
         lam, tau = cp.Variable(), cp.Variable(nonneg=True)
-        terms = DIVERGENCES[ball.divergence].terms
         of_f = sp.vstack([means @ sp.diags_array(q * self.counted) for q in self.masses], "csr")
         of_lam = np.concatenate([means @ q for q in self.masses])
-        of_tau = np.concatenate([means @ terms(q, ball.weights) for q in self.masses])
+        of_tau = np.concatenate([means @ ball.divergence_terms(q) for q in self.masses])
         kept = np.flatnonzero(np.isfinite(of_tau))
         tangents = of_f[kept] @ f - of_lam[kept] * lam - of_tau[kept] * tau
         return Majorant(f, lam + ball.radius * tau + shares @ s, [tangents <= s[kept % s.size]])

@@ -5,9 +5,8 @@ import numpy as np
 
 from cvxdro.inputs import Array
 from cvxdro.solvers.cuts.feasible_set import FeasibleSet
-from cvxdro.solvers.cuts.level_method import FEASIBLE
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
-from cvxdro.tolerances import TINY
+from cvxdro.tolerances import PRECISION, TINY
 
 MOST_CORRECTIONS = 30
 INSIDE = 0.05  # of a violation: how far inside the constraints a correction aims
@@ -29,7 +28,7 @@ class Prices:
         """Set ρ so that a move of one radius changes a price by what would stop the descent."""
         pulls = np.linalg.norm(trial.normals * radius, axis=1)
         # Well inside, a constraint may be flat. Its slack then says how much it can change.
-        pulls = np.maximum(np.maximum(pulls, np.abs(trial.excess)), FEASIBLE * trial.excess_units)
+        pulls = np.maximum(np.maximum(pulls, np.abs(trial.excess)), PRECISION * trial.excess_units)
         self._penalties = np.linalg.norm(descent * radius) / np.maximum(pulls**2, TINY)
         self.at, self._normals = trial, trial.normals
 
@@ -55,7 +54,7 @@ class Correction:
         rows, limits = np.zeros((0, len(x))), np.zeros(0)
         for _ in range(MOST_CORRECTIONS):
             trial = self._oracle(x)
-            if trial is None or self._region is None or trial.violation <= FEASIBLE:
+            if trial is None or self._region is None or trial.violation <= PRECISION:
                 return trial
             rows = np.vstack([rows, trial.normals])
             limits = np.r_[limits, trial.normals @ x - trial.excess]

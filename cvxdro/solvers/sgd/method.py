@@ -1,6 +1,9 @@
 """The stochastic subgradient method, on fresh points at every step."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -8,16 +11,19 @@ import numpy as np
 from cvxdro import inputs
 from cvxdro.ambiguity import abilities
 from cvxdro.display.progress import progress_bar
-from cvxdro.errors import DataError, warn
+from cvxdro.errors import DataError
+from cvxdro.expressions import trees
+from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.solvers.cuts.level_method import FEASIBLE, LevelMethod
+from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
-from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
 from cvxdro.solvers.sgd.limits import Correction
 from cvxdro.solvers.sgd.minibatch import StochasticObjective
 from cvxdro.solvers.sgd.projection import Projection
-from cvxdro.solvers.sgd.step_rules import Adaptive, Published, StepRule
+from cvxdro.solvers.sgd.step_rules import Adaptive, Algorithm3, Published, StepRule
+from cvxdro.tolerances import PRECISION
 
 TOL_FOR_VECTORS = 3e-3  # of the loss: the default gap for an outcome of several columns
 TOL_FOR_SCALARS = 1e-3  # of the loss: the same for one column
@@ -38,9 +44,11 @@ def solve(
     max_iters: int = 20_000,
     warm_start: bool = False,
     batch_size: int = 128,
-    step: str = "adaptive",
+    step: Any = "adaptive",
+    multiplier: Any = None,
     distance: float | None = None,
     gradient_bound: float | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Outcome:
@@ -48,8 +56,8 @@ def solve(
 
     A stochastic method cannot tell a stall from convergence. So once progress slows, cutting
     planes on fixed points supply that bound; they never supply the decision. `tol=0` leaves them
-    out and runs all `max_iters` steps. `distance` and `gradient_bound` are D and M of
-    `step="published"`.
+    out and runs all `max_iters` steps. Any `step` but "adaptive" is the paper's Algorithm 3, and
+    `distance` and `gradient_bound` are the D and M of its `step="published"`.
     """
     if tol is None:
         # Sampled points have an optimum of their own, a little below what any fresh draw reaches.
@@ -58,59 +66,75 @@ def solve(
     max_iters = inputs.as_count(max_iters, "max_iters")
     batch_size = inputs.as_count(batch_size, "batch_size", 1, 1_000_000)
     make_rule = _step_rule(step, distance, gradient_bound)
+    adaptive, multipliers = make_rule is Adaptive, _first_multipliers(multiplier, model)
+    require_a_function(callback)
     rng = np.random.default_rng([inputs.as_seed(seed), 3])
 
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
     oracle = Oracle(model, abilities.accurate)
-    trial = first_trial(oracle, constraints, warm_start)
+    recorder.points = abilities.accurate
+    trial = first_trial(oracle, constraints, warm_start, stay=warm_start and not adaptive)
     if trial is None:
         return Outcome(cp.INFEASIBLE)
     first = trial
-    if trial.violation > FEASIBLE:
+    if trial.violation > PRECISION:
         search = _search_for_a_feasible_start(oracle, constraints, trial, recorder)
         if search.verdict:
             return Outcome(search.verdict)
         trial = search.best
         if search.upper == np.inf:
-            warn('method="sgd" found no point that meets the constraints. Use method="saa".')
-            return Outcome(cp.USER_LIMIT, trial.loss, np.inf, decision=oracle.decision(trial.x))
-    objective = StochasticObjective(oracle, trial, rng, batch_size, adaptive=step == "adaptive")
+            return Outcome(cp.USER_LIMIT, remedy='Use method="saa".')
+    objective = StochasticObjective(oracle, trial, rng, batch_size, adaptive)
     project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
-    rule = make_rule(objective, Correction(oracle, constraints), project, trial)
+    rule = make_rule(objective, Correction(oracle, constraints), project, trial, multipliers)
+
+    def after_a_step(iterate: Callable[[], Iterate]) -> bool:
+        if callback:
+            recorder.call_back(callback, iterate)
+        return recorder.halted
 
     done, length, lower, cuts = 0, float(FIRST_ROUND), -np.inf, None
-    recorder.record(0, trial.loss)
+    recorder.record(0, trial.loss, lower, trial.x)
     with progress_bar(max_iters, "sgd", progress) as bar:
         while True:
             steps, before = min(int(length), max_iters - done), trial.loss
-            trial, done = rule.run(steps), done + steps
+            average = rule.run(steps, after_a_step if callback else None)
+            # With no test to stop on, Algorithm 3 has no use for the exact value of its average.
+            only_watching = not (adaptive or tol or model.robust_constraints)
+            with recorder.off_the_clock() if only_watching else nullcontext():
+                trial, done = rule.settle(average), rule.steps_taken
             length = length if rule.searching else min(GROWTH * length, LONGEST_ROUND)
             bar.update(steps)
             last = done == max_iters or recorder.out_of_time
             slow = 0 < before - trial.loss <= trial.tolerance(3 * tol) or done >= 500
-            if tol and cuts is None and (slow or last):
+            if tol and cuts is None and (slow or last) and not recorder.halted:
                 cuts = LevelMethod(oracle, constraints, trial, first)
                 _bound_from_below(cuts, trial, tol, lambda: recorder.out_of_time)
                 if cuts.verdict:
                     return Outcome(cuts.verdict)
                 lower = cuts.lower
-            recorder.record(done, trial.loss, lower)
+            recorder.record(done, trial.loss, lower, trial.x)
             gap = max(trial.loss - lower, 0.0)
             converged = cuts is not None and gap <= cuts.tolerance(tol, trial)
             stalled = bool(tol) and _has_stalled(recorder, min(gap, trial.unit))
             if last or converged or stalled:
                 break
 
-    if converged:
-        return Outcome(cp.OPTIMAL, trial.loss, gap, decision=oracle.decision(trial.x))
-    if tol:
-        warn(
-            f'method="sgd" {"stalled" if stalled else "stopped"} after {done:,} steps, up to '
-            f"{gap:.3g} from the optimum. Raise {'' if stalled else 'max_iters, '}batch_size or "
-            'tol, or use method="bundle" or "saa".'
-        )
-    return Outcome(cp.USER_LIMIT, trial.loss, gap, decision=oracle.decision(trial.x))
+    remedy = (
+        f'method="sgd" {"stalled" if stalled else "stopped"} after {done:,} steps, up to '
+        f"{gap:.3g} from the optimum. Raise {'' if stalled else 'max_iters, '}batch_size or "
+        'tol, or use method="bundle" or "saa".'
+    )
+    # Algorithm 3 returns its last average, even if an earlier one was better.
+    return recorder.proposal(
+        model,
+        cp.OPTIMAL if converged else cp.USER_LIMIT,
+        loss=trial.loss,
+        decision=trees.by_variable(model.variables, trial.x),
+        noise=cuts.tolerance(tol, trial) if cuts else 0.0,
+        remedy=remedy if tol and not recorder.halted else "",
+    )
 
 
 def _search_for_a_feasible_start(
@@ -145,14 +169,40 @@ def _bound_from_below(
 
 
 def _step_rule(
-    step: str, distance: float | None, gradient_bound: float | None
+    step: Any, distance: float | None, gradient_bound: float | None
 ) -> Callable[..., StepRule]:
-    constants = [
-        None if value is None else inputs.as_positive(value, name)
+    constants = {
+        name: inputs.as_positive(value, name)
         for name, value in (("distance", distance), ("gradient_bound", gradient_bound))
-    ]
-    if inputs.as_choice(step, "step", ("adaptive", "published")) == "published":
-        return lambda *shared: Published(*shared, *constants)
-    if any(constants):
+        if value is not None
+    }
+    if isinstance(step, str) and step == "published":
+        return partial(Published, **constants)
+    if constants:
         raise DataError('distance and gradient_bound apply to step="published" alone.')
-    return Adaptive
+    if callable(step):
+        inputs.as_positive(step(1), "step(1)")
+        return partial(Algorithm3, step=step)
+    if isinstance(step, str) and step == "adaptive":
+        return Adaptive
+    if isinstance(step, str):
+        raise DataError(
+            f'step must be "adaptive", "published", a number or a function of k; got {step!r}.'
+        )
+    size = inputs.as_positive(step, "step")
+    return partial(Algorithm3, step=lambda k: size)
+
+
+def _first_multipliers(multiplier: Any, model: Model) -> Array | None:
+    """Return the first lambda of each part."""
+    if multiplier is None:
+        return None
+    given, parts = inputs.as_floats(multiplier, "multiplier").ravel(), model.parts_on_points()
+    if all(part.ambiguity.multiplier(np.zeros(len(part.points))) is None for _, part in parts):
+        raise DataError("multiplier is the first lambda of a band's dual, and no term has a band.")
+    if len(given) not in (1, len(model.terms)):
+        raise DataError(
+            f"multiplier must be a number, or one for each of the {len(model.terms)} term(s); got "
+            f"{len(given)}."
+        )
+    return np.broadcast_to(given, len(model.terms))[[index for index, _ in parts]]

@@ -8,9 +8,10 @@ import numpy as np
 from cvxdro.ambiguity import abilities
 from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
+from cvxdro.modeling.parts.base import mean_deviation
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.reformulation.items import term_weights
-from cvxdro.solvers.cuts.oracle import Oracle, Trial, mean_deviation
+from cvxdro.solvers.cuts.oracle import Oracle, Trial
 from cvxdro.solvers.sgd.limits import Prices
 from cvxdro.tolerances import FLOAT_NOISE, TINY
 
@@ -40,7 +41,7 @@ class StochasticObjective:
         self, oracle: Oracle, start: Trial, rng: np.random.Generator, size: int, adaptive: bool
     ) -> None:
         model = oracle.model
-        self._oracle = oracle
+        self._oracle, self.model = oracle, model
         self.n = sum(variable.size for variable in model.variables)
         self._parts = [
             (k, part, Tape([part.cost], model.variables)) for k, part in model.parts_on_points()
@@ -48,7 +49,7 @@ class StochasticObjective:
         self._batches: dict[PartOnPoints, Iterator[Batch]] = {}
         self._refreshed = []
         for _, part, tape in self._parts:
-            if draw := abilities.minibatches(part.ambiguity):
+            if draw := abilities.minibatches(part.ambiguity, published=not adaptive):
                 self._batches[part] = _batches(tape, draw, rng, size, adaptive)
             else:
                 self._refreshed.append((part, tape))
@@ -63,6 +64,7 @@ class StochasticObjective:
         self._terms, self._count = np.zeros(len(model.terms)), 0
         self._outer: tuple[Any, ...] = ()
         self._adaptive, self._origin = adaptive, np.zeros(self.n)
+        self._has_multiplier = [False] * len(self._parts)
         self._drift = np.zeros((2 * len(self._parts), self.n))
 
     def restart(self, trial: Trial, radius: Array | None = None) -> Array:
@@ -72,6 +74,7 @@ class StochasticObjective:
         for k, (_, part, _) in enumerate(self._parts):
             costs = self._oracle.costs[part].costs(x)
             multiplier, threshold = part.multipliers(costs, self._oracle.sets[part])
+            self._has_multiplier[k] = multiplier is not None
             multipliers += [multiplier or 0.0, threshold]
             if self._adaptive:
                 self._drift[2 * k : 2 * k + 2] = self._slopes(part, x, costs, multiplier, threshold)
@@ -111,6 +114,11 @@ class StochasticObjective:
         if multiplier is not None and (part.level is None or multiplier > 0):
             slopes[0] = slope_at(threshold + multiplier) - slopes[1]
         return np.nan_to_num(slopes, posinf=0, neginf=0)
+
+    def multipliers(self, z: Array) -> list[float | None]:
+        """Return each part's lambda at z, or None where its set has none."""
+        levels = z[self.n :] + self._drift.dot(z[: self.n] - self._origin)
+        return [float(own) if has else None for own, has in zip(levels[::2], self._has_multiplier)]
 
     def term_of_multipliers(self) -> Array:
         return np.repeat([index for index, *_ in self._parts], 2).astype(int)

@@ -40,9 +40,12 @@ def test_converges_without_the_cutting_planes(monkeypatch):
 
 
 def test_is_not_tied_to_coarse_points():
-    exact = newsvendor(flat_set())[0].solve()
-    problem = newsvendor(flat_set(points="uniform", n_points=8))[0]
-    assert problem.solve(method="sgd") == pytest.approx(exact, rel=1e-3)
+    fine, fine_order, term = newsvendor(flat_set())
+    exact = fine.solve()
+    problem, order, _ = newsvendor(flat_set(points="uniform", n_points=8))
+    assert problem.solve(method="sgd") == pytest.approx(problem.objective.value)
+    fine_order.value = order.value
+    assert term.value == pytest.approx(exact, rel=1e-3)
     assert problem.solve() != pytest.approx(exact, rel=0.02)
 
 

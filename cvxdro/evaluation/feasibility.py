@@ -1,6 +1,7 @@
 """Whether a decision meets its constraints, each judged in its own units."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,48 +12,63 @@ from cvxdro.costs.numeric import stacked_values
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import Recourse
+from cvxdro.expressions.leaves import Recourse, has_integers
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.tolerances import TINY
+from cvxdro.tolerances import FEASIBLE, PRECISION, TINY
 
-FEASIBLE = 1e-5  # of the size of a constraint's own entry: a solver's answer is this close
 FEW_ROWS = 200  # are enough to see the size of a constraint on each outcome
 
 
-def require_a_decision(model: Model) -> None:
-    """Refuse variables that have no values, or values that break a constraint."""
-    for variable in model.variables:
-        if variable.value is None:
-            state = f"is {model.problem.status}" if model.problem.status else "has not been solved"
-            raise ModelError(
-                f"There is no decision to certify: {variable.name()} has no value, and the problem "
-                f"{state}. Solve it first, or set the variables' values."
-            )
+class Violation(NamedTuple):
+    constraint: Any  # a constraint, or in words what a variable must be
+    excess: float
+
+
+def of_the_variables(model: Model, by_a_solver: bool) -> list[Violation]:
+    """Return the broken ones among the plain constraints and the variables' own attributes."""
     rows = [row for row in model.problem.constraints if not trees.find(WorstCase, row)]
-    solved = _is_as_solved(model)
-    for row in rows + [row for variable in model.variables for row in variable.domain]:
-        excess = np.asarray(row.violation())
-        if not excess.any():
-            continue
-        limits = _limits(row)
-        if type(row) not in RELATIONS or limits.shape != excess.shape:
-            limits, excess = limits.max(), excess.max()
-        # Where a limit is zero and so are the variables, only the solver knew their scale.
-        at_zero = np.inf if solved else entry_sizes(row, np.zeros(1)).max()
-        if np.any(excess > FEASIBLE * np.where(limits > 0, limits, at_zero)):
-            raise broken(row, float(np.max(excess)))
+    rows += [row for variable in model.variables for row in variable.domain]
+    found = []
+    for row in rows:
+        over = np.asarray(row.violation())
+        if over.any():
+            limits = _limits(row)
+            if type(row) not in RELATIONS or limits.shape != over.shape:
+                limits, over = limits.max(), over.max()
+            found += _beyond(row, np.zeros(1), np.ravel(over), np.ravel(limits), by_a_solver)
+    for variable in (each for each in model.variables if has_integers([each])):
+        if (off := np.abs(variable.project(variable.value) - variable.value).max()) > FEASIBLE:
+            found.append(Violation(f"that {variable.name()} is whole", float(off)))
+    return found
 
 
-def _is_as_solved(model: Model) -> bool:
-    """Return whether the problem was solved to optimality, and no leaf has changed since."""
-    problem = model.problem
-    if problem.status != cp.OPTIMAL:
-        return False
-    known = problem.solution.primal_vars | problem.solution.attr.get("parameters", {})
-    leaves = [*problem.variables(), *problem.parameters()]
-    return all(np.array_equal(known.get(leaf.id), leaf.value) for leaf in leaves)
+def at_the_points(model: Model, by_a_solver: bool) -> list[Violation]:
+    """Return those of `subject_to` that fail at a set's own points."""
+    found = []
+    for part in model.parts:
+        for row in on_each_outcome(part.constraints):
+            sides = [_signed(row), *(side + np.zeros(row.shape) for side in row.args)]
+            table = np.reshape(stacked_values(sides, part.points), (len(sides), row.size, -1))
+            over = (np.abs(table[0]) if isinstance(row, Equality | Zero) else table[0]).max(axis=1)
+            constant = [False, *(side.is_constant() for side in row.args)]
+            limits = np.abs(table[constant]).max(axis=2).sum(axis=0)
+            found += _beyond(row, part.points, over, limits, by_a_solver)
+    return found
+
+
+def _beyond(
+    row: cp.Constraint, points: Array, over: Array, limits: Array, by_a_solver: bool
+) -> list[Violation]:
+    """Return a violation if some entry is over its limit by more than a solver's error."""
+    # Where a limit is zero and so are the variables, only a solver knew their scale.
+    if np.all((over <= FEASIBLE * limits) | ((limits == 0) & by_a_solver)):
+        return []
+    sizes = entry_sizes(row, points)
+    at_zero = np.inf if by_a_solver else FEASIBLE * sizes.max()
+    allowed = np.where(limits > 0, FEASIBLE * limits + PRECISION * sizes * by_a_solver, at_zero)
+    return [] if np.all(over <= allowed) else [Violation(row, float(np.max(over)))]
 
 
 def _limits(row: cp.Constraint) -> Array:
@@ -97,8 +113,12 @@ def relative_excess(row: cp.Constraint, points: Array) -> cp.Expression:
 
 def excess(row: cp.Constraint, units: Array | float = 1.0) -> cp.Expression:
     """Return the most by which any entry of a constraint fails, in these units."""
-    entries = trees.flat(-row.expr if isinstance(row, NonNeg) else row.expr) / units
+    entries = trees.flat(_signed(row)) / units
     return cp.max(cp.abs(entries) if isinstance(row, Equality | Zero) else entries)
+
+
+def _signed(row: cp.Constraint) -> cp.Expression:
+    return -row.expr if isinstance(row, NonNeg) else row.expr
 
 
 def on_each_outcome(constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:
@@ -106,7 +126,7 @@ def on_each_outcome(constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]
     return [row for row in constraints if type(row) in RELATIONS and not trees.find(Recourse, row)]
 
 
-def broken(row: cp.Constraint, excess: float | None = None, where: str = "") -> ModelError:
+def broken(row: Any, excess: float | None = None, where: str = "") -> ModelError:
     amount = "" if excess is None else f" by {excess:.3g}"
     return ModelError(
         f"The decision breaks its own constraint {shorten(row)}{amount}{where}. Solve the problem "

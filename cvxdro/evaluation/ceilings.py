@@ -9,13 +9,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
-from cvxdro.certificates.claims import Claim
-from cvxdro.certificates.highest import highest, lowest
 from cvxdro.costs.differences import Differences
-from cvxdro.decisions.policies.decision import Decision
+from cvxdro.evaluation.claims import Claim
+from cvxdro.evaluation.highest import highest, lowest
+from cvxdro.evaluation.shared_recourse import SharedRecourse
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.regions import Box
 
@@ -29,42 +30,31 @@ class CostRange(NamedTuple):
     box: Array  # both ends of every column
 
 
-def why_unbounded(decision: Decision) -> str:
-    """Return why the mean of the periods' costs is not this objective, or "" if it is."""
-    objective = decision.problem.objective.expr
-    for term in trees.find(WorstCase, objective):
-        if term.level or term.over_support:
-            return f"its objective has {term.function}, which is no mean of the periods' costs"
-    if not isinstance(objective, WorstCase) and Claim(objective).weights is None:
-        return "its objective does not just add up its terms, so it is no mean of costs"
-    return ""
-
-
 def every_column(width: int) -> RandomVariable:
     """Return an outcome with no known sign, to write the costs of all policies in."""
     return RandomVariable(EmpiricalAmbiguity(np.repeat([[-1.0], [1.0]], width, axis=1)))
 
 
 def cost_range(
-    decision: Decision, supports: Mapping[RandomVariable, Array], outcome: RandomVariable
+    model: Model,
+    recourse: SharedRecourse,
+    columns: Mapping[RandomVariable, list[int]],
+    box: Array,
+    outcome: RandomVariable,
 ) -> CostRange:
-    """Return the range of the decision's cost, given both ends for each random variable."""
-    model, box = decision.model, np.repeat([[-np.inf], [np.inf]], outcome.size, axis=1)
-    for random, places in decision.sources.items():
-        box[:, places] = supports[random]
-    terms = trees.find(WorstCase, decision.problem.objective)
-    parts = [part for term in terms for part in term.parts]
-    if any(part.recourse for part in parts):
-        return CostRange(*_with_second_stages(decision, terms, supports), None, box)
-
+    """Return the range of the loss at the present values, given both ends of every column."""
+    terms = trees.find(WorstCase, model.problem.objective)
+    if any(part.recourse for term in terms for part in term.parts):
+        supports = {random: box[:, places] for random, places in columns.items()}
+        return CostRange(*_with_second_stages(model, recourse, terms, supports), None, box)
     losses = {term: reduce(add, [part.cost for part in term.parts]) for term in terms}
     cost = trees.substitute(
-        decision.problem.objective.expr, {t: c if t.sense > 0 else -c for t, c in losses.items()}
+        model.problem.objective.expr, {t: c if t.sense > 0 else -c for t, c in losses.items()}
     )
     swaps = {
         leaf: cp.Constant(leaf.value) for leaf in trees.find((cp.Variable, cp.Parameter), cost)
     }
-    for random, places in decision.sources.items():
+    for random, places in columns.items():
         whole = random.shape == outcome.shape and places == list(range(outcome.size))
         swaps[random] = (
             outcome if whole else cp.reshape(trees.flat(outcome)[places], random.shape, order="C")
@@ -76,10 +66,13 @@ def cost_range(
 
 
 def _with_second_stages(
-    decision: Decision, terms: list[WorstCase], supports: Mapping[RandomVariable, Array]
+    model: Model,
+    recourse: SharedRecourse,
+    terms: list[WorstCase],
+    supports: Mapping[RandomVariable, Array],
 ) -> tuple[float, float]:
     """Return the highest and the lowest cost, from those of each term."""
-    recourse, ends = decision.recourse, {}
+    ends = {}
     for term in terms:
         top = bottom = 0.0
         for part in term.parts:
@@ -92,7 +85,7 @@ def _with_second_stages(
             )
             bottom += lowest(part.cost, rows, part.random, box)
         ends[term] = top, bottom
-    claim = Claim(decision.model.sense * decision.problem.objective.expr)
+    claim = Claim(model.sense * model.problem.objective.expr)
     weighted = [[w * end for end in ends[t]] for t, w in zip(claim.terms, claim.weights or ()) if w]
     sure = claim.at([0.0] * len(terms))
     return sure + sum(map(max, weighted)), sure + sum(map(min, weighted))

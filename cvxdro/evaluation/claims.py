@@ -12,9 +12,7 @@ from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
-
-OF_SPREAD = 1e-5  # of a constraint's own costs' spread: a solver meets it this closely
-OF_SIZE = 1e-8  # of their size, which hides any smaller excess
+from cvxdro.tolerances import FEASIBLE, PRECISION
 
 
 class Claim:
@@ -58,7 +56,7 @@ class Claim:
         """Return how much the expression rises if each loss is off by its error."""
         value, higher = self.at(losses), self.at(list(np.add(losses, errors)))
         return (
-            abs(higher - value) + OF_SIZE * abs(value)
+            abs(higher - value) + PRECISION * abs(value)
             if np.isfinite([value, higher]).all()
             else 0.0
         )
@@ -67,9 +65,9 @@ class Claim:
 def solver_error(costs: Array) -> float:
     """Return by how much a solver may miss a limit on the mean of such costs."""
     finite = costs[np.isfinite(costs)]
-    return (
-        OF_SPREAD * float(np.ptp(finite)) + OF_SIZE * np.abs(finite).max() if finite.size else 0.0
-    )
+    if not finite.size:
+        return 0.0
+    return FEASIBLE * float(np.ptp(finite)) + PRECISION * float(np.abs(finite).max())
 
 
 def _is_nonneg_loss(term: WorstCase) -> bool:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import cvxdro as dro
-from cvxdro.certificates.highest import highest
+from cvxdro.evaluation.highest import highest
 from cvxdro.numerics.regions import Box
 
 EXACT = [

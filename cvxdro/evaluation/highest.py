@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
+from cvxdro.bands.cells import Cells
 from cvxdro.costs import second_stage
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
@@ -15,12 +16,14 @@ from cvxdro.costs.numeric import costs_at, stacked_values
 from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.costs.ranges import Ranges
 from cvxdro.errors import ModelError
+from cvxdro.evaluation.shared_recourse import SharedRecourse
 from cvxdro.expressions import trees
 from cvxdro.expressions.decision_rules import AffineRule
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.expressions.splitting import PRODUCTS
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
+from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.regions import Box, Region
 from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import SOLVER_NOISE, TINY
@@ -75,6 +78,28 @@ def highest(
         return exact
     around = region if isinstance(region, Box) else Box(*random.ambiguity.support)
     return _on_a_box(fixed(cost), fixed.random, around)
+
+
+def in_cells(
+    part: Part, cells: Cells, costs: Array, recourse: SharedRecourse
+) -> tuple[Array, bool]:
+    """Return the most that the cost is on each cell, and whether that is proved.
+
+    `costs` are those at the cells' points.
+    """
+    low, high = cells.low, cells.high
+    fixed = FixedDecision(part.random, Box(low[0], high[-1]))
+    cost, rows = fixed(part.cost), recourse.constraints.get(part, [])
+    rows = [fixed(row) for row in second_stage.with_domains(part.cost, rows)]
+    seen = np.max([costs, *recourse.costs(part, np.r_[low, high]).reshape(2, -1)], axis=0)
+    convex = whole_support.convex_second_stage(cost, rows, fixed.random)
+    if convex and part not in recourse.objectives:
+        return seen, True
+    if not part.recourse:
+        tops = np.where(low < high, Ranges(low, high)(cost)[1][:, 0], seen)
+        if np.isfinite(tops).all():
+            return np.maximum(tops, seen), True
+    return seen, False
 
 
 def lowest(

@@ -1,0 +1,60 @@
+"""One decision of a policy, tied to the columns of the rows that its model was given."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.errors import ModelError
+from cvxdro.evaluation.decision import Decision, Rows
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+from cvxdro.inputs.table import GivenRows
+from cvxdro.modeling.model import Model
+from cvxdro.modeling.provenance import required_sources
+
+
+class Choice:
+    """`build` made the problem from the rows `given`. Later outcomes have the same columns."""
+
+    def __init__(self, problem: cp.Problem, given: GivenRows, build: Callable[[Any], Any]) -> None:
+        if problem.status not in cp.settings.SOLUTION_PRESENT or problem.value is None:
+            raise ModelError(f"There is no decision: the problem is {problem.status}.")
+        self.problem, self._given, self._build = problem, given, build
+        self.decision, self.expected = Decision.of(Model(problem)), float(problem.value)
+
+    @cached_property
+    def sources(self) -> dict[RandomVariable, list[int]]:
+        """The columns that each random variable stands for."""
+        return required_sources(self.decision.model, self._given, self._build)
+
+    def rows(self, outcomes: GivenRows) -> Rows:
+        return {random: outcomes.numbers(places) for random, places in self.sources.items()}
+
+    def values(self) -> dict[str, Array]:
+        return {name: np.array(self.decision.values[v]) for name, v in named(self.problem).items()}
+
+
+def named(problem: cp.Problem) -> dict[str, cp.Variable]:
+    """Return the variables by name. One without a name of its own is var0, var1 and so on."""
+    found: dict[str, cp.Variable] = {}
+    for place, variable in enumerate(problem.variables()):
+        name = f"var{place}" if variable.name() == f"var{variable.id}" else variable.name()
+        found[f"{name}{place}" if name in found else name] = variable
+    return found
+
+
+def stacked(values: Sequence[Mapping[str, Array] | None]) -> dict[str, Array]:
+    """Return each variable's values with one entry for each decision, or NaN where it has none."""
+    found = {}
+    for name in dict.fromkeys(name for own in values for name in own or ()):
+        entries = [(own or {}).get(name) for own in values]
+        shapes = {entry.shape for entry in entries if entry is not None}
+        if len(shapes) == 1:
+            gap = np.full(shapes.pop(), np.nan)
+            found[name] = np.array([gap if entry is None else entry for entry in entries])
+        else:  # its shape follows the number of scenarios
+            found[name] = np.fromiter(entries, dtype=object, count=len(entries))
+    return found
