@@ -2,9 +2,8 @@
 
 import functools
 import itertools
-import sys
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -25,7 +24,7 @@ from cvxdro.inputs import Array, frames
 
 __all__ = ["Atom", "Elementwise", "Leaf", "SolverStats", "dims_to_solver_cones", "nonneg_wrap"]
 
-ABOVE_PANDAS = 5000  # the priority of a DataFrame is 4000
+READS_BOUNDS = "_ensure_valid_bounds"  # the method of a leaf that is given its bounds
 
 _solves = itertools.count()
 _last_solve: "weakref.WeakKeyDictionary[cp.Problem, int]" = weakref.WeakKeyDictionary()
@@ -33,80 +32,15 @@ _last_solve: "weakref.WeakKeyDictionary[cp.Problem, int]" = weakref.WeakKeyDicti
 clarabel_settings = CLARABEL.parse_solver_opts
 
 
-def set_default_method(claims: Callable[[cp.Problem], bool], method: Callable[..., Any]) -> None:
-    """Send the problems that it `claims` to `method` when `solve()` names none.
-
-    A canonicaliser in CVXPY's table would also make a bare `solve()` work, but it could not rescale
-    the program, check the answer or read the duals. A problem never changes, so each is looked at
-    once, and `Problem.solve` itself stays CVXPY's own.
-    """
-    plain = cp.Problem._solve
-    claimed: weakref.WeakKeyDictionary[cp.Problem, bool] = weakref.WeakKeyDictionary()
-
-    @functools.wraps(plain)
-    def solve(problem: cp.Problem, *args: Any, **options: Any) -> Any:
-        if problem not in claimed:
-            claimed[problem] = claims(problem)
-        return (method if claimed[problem] else plain)(problem, *args, **options)
-
-    cp.Problem._solve = solve
-
-
-def keep_labels() -> None:
-    """Make CVXPY note the labels of a pandas or polars value, which it otherwise drops.
-
-    `x - prices` becomes a constant before any cost is made of it, so there is no later chance.
-    """
-    make_constant, read_bounds = cp.Constant.__init__, Leaf._ensure_valid_bounds
-
-    @functools.wraps(make_constant)
-    def constant(self: cp.Constant, value: Any, *args: Any, **options: Any) -> None:
-        make_constant(self, value, *args, **options)
-        if not isinstance(value, np.ndarray | float | int) and frames.library_of(value):
-            set_labels(self, frames.axis_labels(value))
-
-    @functools.wraps(read_bounds)
-    def bounds(self: Leaf, value: Any) -> Any:
-        for end in value if isinstance(value, list | tuple) else ():
-            if frames.library_of(end) and np.shape(end) == self.shape:
-                set_labels(self, frames.axis_labels(end))
-        return read_bounds(self, value)
-
-    cp.Constant.__init__, Leaf._ensure_valid_bounds = constant, bounds
-
-
-def set_labels(leaf: Leaf, labels: tuple[frames.Labels, ...]) -> None:
-    leaf._cvxdro_labels = labels
+def set_labels(leaf: Leaf, axes: Sequence[Any]) -> None:
+    """Note the labels along each axis. A pandas index is kept as it is, which costs nothing."""
+    leaf._cvxdro_labels = tuple(axes)
 
 
 def labels_of(leaf: Any) -> tuple[frames.Labels, ...]:
     """Return the labels along each axis of a leaf that came from a frame, and else nothing."""
-    return getattr(leaf, "_cvxdro_labels", ())
-
-
-def go_before_pandas(is_ours: Callable[[cp.Expression], bool]) -> None:
-    """Make pandas leave `series + expression` to CVXPY, for the expressions that are ours.
-
-    Left alone, pandas makes a series of expressions. Its operators defer to a higher priority,
-    but its matrix product asks nobody, so `dot` is wrapped once pandas has been imported.
-    """
-    if not hasattr(cp.Expression, "__pandas_priority__"):
-        cp.Expression.__pandas_priority__ = property(lambda e: ABOVE_PANDAS if is_ours(e) else None)
-
-    def deferring(dot: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(dot)
-        def product(self: Any, other: Any) -> Any:
-            if isinstance(other, cp.Expression) and is_ours(other):
-                return other.__rmatmul__(self)
-            return dot(self, other)
-
-        product._defers_to_cvxdro = True  # type: ignore[attr-defined]
-        return product
-
-    pandas = sys.modules.get("pandas")
-    for kind in (pandas.Series, pandas.DataFrame) if pandas else ():
-        if not hasattr(kind.dot, "_defers_to_cvxdro"):
-            kind.dot = deferring(kind.dot)
+    axes = getattr(leaf, "_cvxdro_labels", ())
+    return tuple(None if axis is None else tuple(axis) for axis in axes)
 
 
 def next_id() -> int:

@@ -15,7 +15,16 @@ import cvxdro as dro
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["errors", "tolerances", "inputs", "cvxpy_internals", "display", "numerics", "bands"]
+LAYERS = [
+    "errors",
+    "tolerances",
+    "inputs",
+    "cvxpy_internals",
+    "hooks",
+    "display",
+    "numerics",
+    "bands",
+]
 LAYERS += ["ambiguity", "expressions", "costs", "modeling", "reformulation"]
 LAYERS += ["evaluation", "solvers", "certificates", "decisions", "experiments"]
 

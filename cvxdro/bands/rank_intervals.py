@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, as_count, as_positive
@@ -140,7 +140,7 @@ def _allowed_failures(alpha: float) -> int:
 
     0 if too few to tell.
     """
-    count = int(stats.binom.ppf(0.025, SIMULATIONS, alpha))
+    count = int(np.ceil(special.bdtrik(0.025, SIMULATIONS, alpha)))
     return count if count >= 20 else 0
 
 

@@ -7,8 +7,6 @@ from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
-import joblib
-
 from cvxdro import cvxpy_internals
 from cvxdro.display.progress import progress_bar
 from cvxdro.errors import DataError
@@ -23,7 +21,11 @@ _inside_a_job = threading.local()
 
 
 def _numbered(index: int, job: Callable[[], T], ids: int) -> tuple[int, T]:
-    with _one_at_a_time:
+    import joblib
+
+    # Work that the job hands to joblib stays here. Sent back to a cluster, it would wait for ever
+    # for the workers that this lock and its siblings hold.
+    with _one_at_a_time, joblib.parallel_config(backend="sequential"):
         _inside_a_job.value = True
         try:
             # A model may use variables from the parent, whose ids a worker would give out again.
@@ -38,6 +40,8 @@ def _finished(jobs: Sequence[Callable[[], T]], n_jobs: int) -> Iterator[tuple[in
     if n_jobs == 1 or getattr(_inside_a_job, "value", False):
         yield from ((index, job()) for index, job in enumerate(jobs))
         return
+    import joblib  # slow to import, and seldom needed
+
     ids = cvxpy_internals.next_id()
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
         calls = (joblib.delayed(_numbered)(index, job, ids) for index, job in enumerate(jobs))

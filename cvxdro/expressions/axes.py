@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from cvxdro.cvxpy_internals import Elementwise
 from cvxdro.expressions import trees
@@ -52,7 +51,7 @@ class AxisGraph:
         self.layouts: dict[Any, Layout] = {}
         self.picked: dict[int, list[Place]] = {}
         self.of_outcomes: list[int] = []
-        self._same = DisjointSet()
+        self._same = trees.disjoint_sets()
         for root in roots:
             self._visit(root)
 

@@ -53,7 +53,7 @@ class RandomVariable(KeepsIds, Leaf):
         nonneg, nonpos = ambiguity.signs
         shape = ambiguity.data.matrix or ambiguity.shape
         super().__init__(shape, nonneg=nonneg, nonpos=nonpos and not nonneg)
-        cvxpy_internals.go_before_pandas(holds_an_outcome)
+        frames.require_a_recent_pandas()
 
     def apply(self, function: Callable[[Array], ArrayLike]) -> cp.Expression:
         """Return any NumPy function of the outcome, as a scalar expression.

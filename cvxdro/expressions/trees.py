@@ -1,5 +1,6 @@
 """Walk and rewrite CVXPY expression trees."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -86,6 +87,27 @@ def _rebuilt(node: Any, new: list[Any]) -> Any:
     if kind(node) == "huber":
         return cp.huber(args[0], extras[0])
     return node.copy(args)
+
+
+def disjoint_sets(members: Iterable[Any] = ()) -> Any:
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import, and seldom needed
+
+    return DisjointSet(members)
+
+
+def as_written(node: Any, width: int = 120) -> str:
+    """Return a node's text in the names that a user types, and not those of CVXPY's classes."""
+    text = str(node)
+    for each in walk([node]):
+        name, inner = kind(each), each.args[0] if each.args else None
+        if name == "power":
+            exponent = float(each.p.value)
+            short = {2.0: "square", 0.5: "sqrt"}.get(exponent)
+            written = f"{short}({inner})" if short else f"power({inner}, {exponent:g})"
+            text = text.replace(str(each), written)
+        elif name == "quad_over_lin" and each.args[1].is_constant() and str(each.args[1]) == "1.0":
+            text = text.replace(str(each), f"sum_squares({inner})")
+    return shorten(re.sub(r"\bxi\d+\b", "xi", text), width)
 
 
 def dense(value: Any) -> Array:

@@ -3,11 +3,14 @@
 Narwhals does not serve here: it refuses repeated column names, and has no row labels.
 """
 
+import re
+import sys
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
+OLDEST_PANDAS = (2, 1)  # the first whose operators give way to another library
 Labels = tuple[Hashable, ...] | None
 
 
@@ -54,11 +57,23 @@ def row_labels(values: Any) -> Labels:
     return None if index is None else tuple(index)
 
 
+def axes_of(values: Any) -> tuple[Any, ...]:
+    """Return the index along each axis of a series or a frame; None where it has none."""
+    return (row_index(values), values.columns) if is_frame(values) else (row_index(values),)
+
+
 def axis_labels(values: Any) -> tuple[Labels, ...]:
-    """Return the labels along each axis of a series or a frame; None where it has none."""
-    return (
-        (row_labels(values), column_labels(values)) if is_frame(values) else (row_labels(values),)
-    )
+    return tuple(None if axis is None else tuple(axis) for axis in axes_of(values))
+
+
+def require_a_recent_pandas() -> None:
+    """Refuse a pandas that would turn `series - xi` into a series of expressions, in silence."""
+    version = getattr(sys.modules.get("pandas"), "__version__", "")
+    if version and tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_PANDAS:
+        raise ImportError(
+            f"cvxdro needs pandas {'.'.join(map(str, OLDEST_PANDAS))} or later if pandas is used, "
+            f"and this is pandas {version}. Upgrade it with: pip install --upgrade pandas"
+        )
 
 
 def by_position(values: Any) -> Any:

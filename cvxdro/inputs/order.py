@@ -1,7 +1,7 @@
 """Tell whether rows depend on those before them."""
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from cvxdro.errors import DependenceWarning, warn
 from cvxdro.inputs import Array
@@ -23,13 +23,13 @@ def serial_correlation(rows: Array, times: Array | None = None) -> str:
     ordered = ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)) & steps.any(axis=0)
     if not lags or ordered.any():
         return ""
-    ranks = stats.rankdata(table, axis=0) - (len(table) + 1) / 2
+    ranks = np.column_stack([_centred_ranks(column) for column in table.T])
     share = 1.0
     if times is not None:
         spaced = np.zeros((times[len(ranks) - 1] + 1, ranks.shape[1]))
         spaced[times[: len(ranks)]] = ranks
         share, ranks = len(ranks) / len(spaced), spaced
-    needed = stats.norm.isf(FALSE_ALARMS / (len(lags) * table.shape[1]))
+    needed = -special.ndtri(FALSE_ALARMS / (len(lags) * table.shape[1]))
     found = []
     for lag in lags:
         products = ranks[lag:] * ranks[:-lag]
@@ -39,6 +39,13 @@ def serial_correlation(rows: Array, times: Array | None = None) -> str:
         found += [(r / share, lag) for r in total[clear] / np.square(ranks).sum(axis=0)[clear]]
     correlation, lag = max(found, default=(0.0, 0))
     return f"a serial correlation of {correlation:.2f} at lag {lag}" * int(correlation > HARMLESS)
+
+
+def _centred_ranks(column: Array) -> Array:
+    """Return ranks with the mean zero. Tied values share theirs."""
+    ordered = np.sort(column)
+    below, up_to = (np.searchsorted(ordered, column, side) for side in ("left", "right"))
+    return (below + up_to - len(column)) / 2
 
 
 def warn_if_dependent(samples: Array) -> str:

@@ -14,7 +14,7 @@ from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, assign, restoring
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import labels, trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage
-from cvxdro.inputs import Array, as_fraction
+from cvxdro.inputs import Array, as_fraction, frames
 from cvxdro.modeling import checks
 from cvxdro.modeling.parts.base import UNSOLVED, Part, PartSolution
 
@@ -48,6 +48,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
     ) -> None:
         self.function, self.sense, self.level = function, sense, level
         self.over_support = over_support
+        frames.require_a_recent_pandas()  # it may have been imported after the random variable
         written = checks.as_constraints(subject_to)
         self.cost, *rows = labels.aligned([checks.as_scalar_cost(cost, function), *written])
         self.subject_to = tuple(rows)

@@ -1,5 +1,7 @@
 """Small linear programs that HiGHS solves many times over, each from the last basis."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -12,6 +14,7 @@ from cvxdro.inputs import Array
 
 OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
+    "threads": 1,
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
@@ -97,6 +100,19 @@ def set_costs(highs: highspy.Highs, costs: Array) -> None:
     highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
 
 
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Run HiGHS on threads of its own, which end with the run.
+
+    Otherwise the first run fixes their number for all later ones, those of other libraries too.
+    """
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
+
+
 def solved(highs: highspy.Highs) -> bool:
     """Solve, and return True at an optimum or False if infeasible.
 
@@ -108,7 +124,8 @@ def solved(highs: highspy.Highs) -> bool:
             highs.setOptionValue("solver", fallback)
             highs.setOptionValue("simplex_scale_strategy", 2)
             highs.setOptionValue("simplex_strategy", DUAL)
-        highs.run()
+        with own_threads():
+            highs.run()
         status = highs.getModelStatus()
         if fallback == "ipm":
             highs.setOptionValue("solver", "simplex")

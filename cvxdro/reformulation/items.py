@@ -11,7 +11,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, NonNeg, Zero
-from scipy.cluster.hierarchy import DisjointSet
 
 from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import NumericCost
@@ -125,7 +124,7 @@ def split(model: Model, weights: Array) -> Catalogue | None:
     weighted = [(weight, part) for weight, term in zip(weights, model.terms) for part in term.parts]
 
     # Each cost and each curved constraint joins the entries in it, and so does a random variable.
-    groups, first_entry = DisjointSet(range(places.count)), {}
+    groups, first_entry = trees.disjoint_sets(range(places.count)), {}
     for owner, node in [*((p, p.cost) for _, p in weighted), *((e, e) for e in [*sure, *curved])]:
         used = places.used_by(node)
         first_entry[owner] = used[0] if used else 0

@@ -9,8 +9,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro import cvxpy_internals
+from cvxdro import cvxpy_internals, hooks
 from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions.leaves import holds_an_outcome
 from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
 from cvxdro.numerics.solving.solver_options import seconds_until
 from cvxdro.solvers import bundle, gate, ratios, storing
@@ -154,7 +155,6 @@ def _solve_for_value(method: str, problem: cp.Problem, *args: Any, **options: An
 
 
 def register() -> None:
-    cvxpy_internals.keep_labels()
     for name in METHODS:
         cp.Problem.register_solve(name, partial(_solve_for_value, name))
-    cvxpy_internals.set_default_method(involves_cvxdro, partial(_solve_for_value, "saa"))
+    hooks.install(involves_cvxdro, holds_an_outcome)

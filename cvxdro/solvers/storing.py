@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Number
 from types import SimpleNamespace
 from typing import Any
 
@@ -48,9 +49,20 @@ def store(model: Model, outcome: Outcome) -> None:
 
 
 def _copyable(stats: Any) -> Any:
-    """Return the statistics without a solver's own object, which would stop a copy or a pickle."""
-    extra = getattr(stats, "extra_stats", None)
-    if type(extra).__module__.startswith("highspy"):
-        names = [name for name in dir(extra) if not name.startswith("_")]
-        stats.extra_stats = SimpleNamespace(**{name: getattr(extra, name) for name in names})
+    """Return the statistics without a solver's own objects, which would stop a copy or a pickle."""
+    if stats is not None:
+        stats.extra_stats = _plain(stats.extra_stats)
     return stats
+
+
+def _plain(value: Any, depth: int = 2) -> Any:
+    """Return numbers, text and arrays as they are, and of any other object those that it holds."""
+    if value is None or isinstance(value, str | Number | np.ndarray):
+        return value
+    if isinstance(value, dict):
+        return {key: _plain(each, depth) for key, each in value.items()}
+    if not depth:
+        return None
+    fields = {name: getattr(value, name, None) for name in dir(value) if not name.startswith("_")}
+    kept = {name: each for name, each in fields.items() if not callable(each)}
+    return SimpleNamespace(**_plain(kept, depth - 1))

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from cvxdro import inputs
 from cvxdro.ambiguity.abilities import fresh_copy
@@ -67,7 +66,9 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
                 f"KolmogorovSmirnovAmbiguity takes at most {MAX_CELLS:,} distinct samples, got "
                 f"{len(values):,}. Pass a random subset."
             )
-        self.radius = float(stats.kstwo.isf(alpha, n))
+        from scipy.stats import kstwo  # slow to import, and seldom needed
+
+        self.radius = float(kstwo.isf(alpha, n))
         self._lattice = lattice_of(values, bool(np.any(counts > 1)), resolution, self.support)
         self.resolution = self._lattice.step if self._lattice else None
         assumed = self._lattice.assumption if self._lattice else ""

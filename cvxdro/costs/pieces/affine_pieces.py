@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.cluster.hierarchy import DisjointSet
 
 from cvxdro.costs.pieces.maxima import (
     Block,
@@ -180,7 +179,7 @@ def _structure(reader: MaximaReader, sums: list[Sum], moving: Array, separable: 
 
 def _by_column(sources: _Sources, blocks: Sum) -> list[tuple[Sum, list[int]]]:
     """Return the blocks in groups, no two of which share a column."""
-    joined = DisjointSet(range(len(blocks)))
+    joined = trees.disjoint_sets(range(len(blocks)))
     first: dict[int, int] = {}
     for index, block in enumerate(blocks):
         for column in sources.columns(block):

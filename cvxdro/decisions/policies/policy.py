@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxdro import inputs
 from cvxdro.ambiguity.coverage import ON_SCENARIOS
+from cvxdro.cvxpy_internals import KeepsIds
 from cvxdro.decisions.policies.choice import Choice, stacked
 from cvxdro.decisions.policies.scenarios import Neighbors, Residuals, Scenarios, systematic_sample
 from cvxdro.errors import DataError, DependenceWarning, ModelError, shorten
@@ -25,7 +26,7 @@ DEFAULT_SCENARIOS = 200  # that stand for rows of unequal weights
 PARAMETERS = ("model", "forecaster", "scenarios", "n_scenarios", "window", "support", "seed")
 
 
-class Policy:
+class Policy(KeepsIds):
     """Decides from today's features: a forecaster makes scenarios, and `model` is solved on them.
 
     It is a scikit-learn estimator, so `clone` and `GridSearchCV` take it. Scenarios are no

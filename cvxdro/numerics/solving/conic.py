@@ -1,7 +1,7 @@
 """Solve a CVXPY problem in any units, and report only a status that has been checked."""
 
+import time
 import warnings
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -22,7 +22,6 @@ from cvxdro.numerics.solving.solver_options import seconds_until
 
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
 COMPILING: tuple[str, ...] = ("canon_backend", "ignore_dpp")
-INTEGER_CONIC_SOLVERS = ("GUROBI", "MOSEK", "CPLEX", "XPRESS", "COPT", "SCIP")
 OPTIMAL = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
@@ -57,11 +56,7 @@ def solve(
         if name in (None, cp.CLARABEL, cp.HIGHS):
             report = _solve_scaled(problem, name, deadline, options)
         else:
-            options.pop("accuracy", None)
-            if deadline < np.inf:
-                options = solver_options.with_time_limit(name, options, seconds_until(deadline))
-            problem.solve(solver=solver, **options)
-            report = Report()
+            report = _as_written(problem, solver, deadline, options)
     if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
         feasibility = cp.Problem(cp.Minimize(0 * problem.objective.expr), problem.constraints)
         solve(feasibility, solver, deadline=deadline, **options)
@@ -104,8 +99,6 @@ def _solve_scaled(
                 "HiGHS takes piecewise linear models only, and a quadratic objective if there are "
                 "no integers. Leave out solver= to solve any other."
             ) from error
-        if not options and (report := _by_an_installed_solver(problem, deadline, verbose)):
-            return report
         return _by_cuts(problem, deadline, options | {"verbose": verbose}, compiling)
     unit, gap = highs.solve(problem, compiled, options, verbose, deadline)
     return Report(0.0, unit, "balanced", gap)
@@ -122,15 +115,30 @@ def _solve_relaxed(problem: cp.Problem, deadline: float, compiling: dict[str, An
     return Report(best.error, best.unit, best.strategy)
 
 
-def _by_an_installed_solver(problem: cp.Problem, deadline: float, verbose: bool) -> Report | None:
-    """Solve with the first mixed-integer conic solver that takes these cones and has a licence."""
-    for name in (
-        name for name in INTEGER_CONIC_SOLVERS if name in cvxpy_internals.INSTALLED_SOLVERS
-    ):
-        with suppress(Exception):  # each solver has errors of its own
-            solve(problem, name, deadline=deadline, verbose=verbose, ignore_dpp=True)
-            return Report(strategy=name, gap=0.0 if problem.status == cp.OPTIMAL else np.inf)
-    return None
+def _as_written(
+    problem: cp.Problem, solver: Any, deadline: float, options: dict[str, Any]
+) -> Report:
+    """Solve with a solver that the user named. A time limit is reported as one."""
+    name = solver.upper() if isinstance(solver, str) else solver
+    options = {key: value for key, value in options.items() if key != "accuracy"}
+    if deadline < np.inf:
+        options = solver_options.with_time_limit(name, options, seconds_until(deadline))
+    limit = time.perf_counter() + solver_options.time_limit_in(name, options)
+    try:
+        problem.solve(solver=solver, **options)
+    except cp.SolverError:
+        if time.perf_counter() < limit:
+            raise
+        for variable in problem.variables():
+            cvxpy_internals.assign(variable, None)
+        cvxpy_internals.store_outcome(problem, cp.USER_LIMIT, None)
+        return Report(gap=np.inf)
+    timed_out = problem.status in cp.settings.INACCURATE and time.perf_counter() >= limit
+    if problem.status != cp.USER_LIMIT and not timed_out:
+        return Report()
+    value = problem.objective.value
+    cvxpy_internals.store_outcome(problem, cp.USER_LIMIT, value, problem.solver_stats)
+    return Report(gap=np.inf)
 
 
 def _by_cuts(

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxdro.cvxpy_internals import Compiled, run_solver, unpack
 from cvxdro.inputs import Array
+from cvxdro.numerics.simplex import own_threads
 from cvxdro.numerics.solving import scaling, solver_options
 from cvxdro.numerics.solving.cones import ConeProgram
 
@@ -41,7 +42,8 @@ def solve(
         if deadline < np.inf:
             seconds = solver_options.seconds_until(deadline)
             settings = solver_options.with_time_limit(cp.HIGHS, settings, seconds)
-        return run_solver(problem, compiled, own, verbose, settings | more)
+        with own_threads():
+            return run_solver(problem, compiled, own, verbose, settings | more)
 
     if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
         unpack(problem, compiled, run(data, 1.0))

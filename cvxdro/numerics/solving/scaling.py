@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, linalg
 
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving.cones import ConeProgram, Cones
 from cvxdro.tolerances import ROUNDING, TINY
 
-CONVERGED = 1e-6  # the squared residual of the logarithms at which balancing stops
+CONVERGED = 1e-3  # the residual of the logarithms at which balancing stops
+RIDGE = 1e-9  # scaling all columns alike changes nothing, so without this the system is singular
 SWEEPS = 24
 NEGLIGIBLE = 1e-3
 SKEWED = 1e-5
@@ -60,21 +61,20 @@ def balanced(
         tilts = -per_cone(centred * sums) / inertia if tilted else 0.0
         return tilts * centred - per_cone(sums) / in_cone, tilts
 
-    # Conjugate gradients on the columns, with the rows always at their best.
+    # Least squares in the columns, with the rows always at their best.
     columns, free, transposed = np.zeros(n_columns), 1 / np.maximum(counts, 1), pattern.T
     columns[list(pinned)], free[list(pinned)] = np.log(list(pinned.values())), 0.0
     rows = best_rows(row_sums + pattern @ columns)[0]
     residual = -(column_sums + counts * columns + transposed @ rows)
-    direction = free * residual
-    progress = residual @ direction
-    for _ in range(SWEEPS * (3 if tilted else 1)):
-        change = counts * direction + transposed @ best_rows(pattern @ direction)[0]
-        if progress < CONVERGED or direction @ change <= ROUNDING * progress:
-            break
-        step = progress / (direction @ change)
-        columns, residual = columns + step * direction, residual - step * change
-        before, progress = progress, residual @ (free * residual)
-        direction = free * residual + progress / before * direction
+    root = np.sqrt(free)  # it preconditions the system, and keeps the pinned columns out of it
+
+    def product(steps: Array) -> Array:
+        moves = root * steps
+        return root * (counts * moves + transposed @ best_rows(pattern @ moves)[0]) + RIDGE * steps
+
+    system = linalg.LinearOperator((n_columns, n_columns), product, dtype=float)
+    sweeps = SWEEPS * (3 if tilted else 1)
+    columns += root * linalg.cg(system, root * residual, rtol=0, atol=CONVERGED, maxiter=sweeps)[0]
     tilts = best_rows(row_sums + pattern @ columns)[1] * cones.tilt
     return Scales(np.exp(np.clip(columns, -200, 200)), np.exp(np.clip(tilts, -200, 200)))
 

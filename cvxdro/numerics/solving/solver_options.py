@@ -1,5 +1,6 @@
 """Solver options in the spellings that CVXPY takes."""
 
+import math
 import time
 from typing import Any
 
@@ -37,6 +38,12 @@ def with_time_limit(solver: Any, options: dict[str, Any], seconds: float) -> dic
     own = options if group is None else options.get(group, {})
     own = own | {name: min(seconds, own.get(name, seconds))}
     return own if group is None else options | {group: own}
+
+
+def time_limit_in(solver: Any, options: dict[str, Any]) -> float:
+    """Return the seconds that the options allow this solver."""
+    group, name = TIME_LIMITS.get(solver, (None, ""))
+    return (options if group is None else options.get(group, {})).get(name, math.inf)
 
 
 def for_highs(options: dict[str, Any], unit: float = 1.0) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
-import joblib
 import numpy as np
 import scipy.sparse as sp
 
@@ -66,6 +65,8 @@ def solve(
     model: Model, recorder: Recorder, n_jobs: int | None, progress: bool | None
 ) -> Outcome | None:
     """Return the solution, or None if it takes the whole program to say what is wrong."""
+    import joblib  # slow to import, and seldom needed
+
     catalogue, size = _items_of(model), sum(variable.size for variable in model.variables)
     reach = np.zeros(size)
     for item in catalogue:
@@ -134,9 +135,7 @@ def _loss(model: Model, catalogue: list[_Item], x: Array) -> tuple[float, float]
     return float(sum(values) + sure), sum(i.weight * i.spread for i in catalogue)
 
 
-def _add_cuts(
-    catalogue: list[_Item], x: Array, parallel: joblib.Parallel, whole: bool = False
-) -> None:
+def _add_cuts(catalogue: list[_Item], x: Array, parallel: Any, whole: bool = False) -> None:
     """Add a cut at x for each item that has moved, or that has yet to search its `whole` set."""
     every = {item: item.cost.costs(x[item.entries]) for item in catalogue}
     due = [
@@ -149,7 +148,7 @@ def _add_cuts(
     costs = [every[item] for item in due]
     sets = [i.part.ambiguity if whole else abilities.among(i.part.ambiguity, i.cases) for i in due]
     jobs = zip(costs, sets, (item.part.level for item in due))
-    found = parallel(joblib.delayed(_worst)(*job) for job in jobs)
+    found = parallel((_worst, job, {}) for job in jobs)
     for item, own, used, (masses, weights, cases) in zip(due, costs, sets, found):
         at, item.whole = x[item.entries], used is item.part.ambiguity
         item.costs, item.spread = own, spread_of(own, masses)
