@@ -32,6 +32,7 @@ from cvxdro.experiments.comparison import Comparison, compare
 from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
 from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.modeling.chance.terms import max_probability, min_probability
 from cvxdro.modeling.evaluation import evaluate
 from cvxdro.modeling.terms import max_cvar, max_expectation, max_over_support, min_expectation
 from cvxdro.reformulation.explanation import explain
@@ -83,8 +84,10 @@ __all__ = [
     "max_cvar",
     "max_expectation",
     "max_over_support",
+    "max_probability",
     "max_regret",
     "min_expectation",
+    "min_probability",
     "minimize_regret",
     "reformulate",
     "run_trials",

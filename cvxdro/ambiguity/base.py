@@ -122,6 +122,7 @@ class PointAmbiguity(Ambiguity):
 
     points: Array
     has_points = True
+    needs_a_solver = False  # whether each worst case is a solve, too slow for a first-order method
     ranks_alone = False  # whether the worst case depends only on the order of the costs
     cells: Cells | None = None  # on a line: the outcomes that each point stands for
 

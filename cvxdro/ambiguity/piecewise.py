@@ -12,9 +12,11 @@ from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import Pieces
+from cvxdro.numerics.regions import Polyhedron
 from cvxdro.numerics.solving import conic
 
 NO_MASS = 1e-7
+ESCAPED = 1e-5  # of all moves: more than this, with no mass, has run off along an open end
 
 CostAt = Callable[[Array], Array]
 
@@ -25,6 +27,18 @@ class Dual(NamedTuple):
     value: cp.Expression
     constraints: list[cp.Constraint]
     multiplier: cp.Expression | None = None
+
+
+class QuadraticDual(NamedTuple):
+    """The worst case is the least `value`, if each ceiling lies above the cost everywhere.
+
+    A ceiling is an outcome ξ₀ and a matrix P. It stands for wᵀ P w at ξ₀ + basis @ z, w = (1, z).
+    """
+
+    value: cp.Expression
+    constraints: list[cp.Constraint]
+    basis: Array
+    ceilings: list[tuple[Array, cp.Expression]]
 
 
 class PiecewiseAmbiguity(Ambiguity):
@@ -46,7 +60,10 @@ class PiecewiseAmbiguity(Ambiguity):
     separable = False
     smooth: str | None = None
     takes = "piecewise affine and convex in the random variable"
-    instead = "DivergenceAmbiguity and ConfidenceBandAmbiguity take a cost of any shape."
+    instead = (
+        "One column with a bounded support may have a cost of any shape, and so may any outcome "
+        "under DivergenceAmbiguity or ConfidenceBandAmbiguity."
+    )
 
     @property
     def moving(self) -> Array:
@@ -130,3 +147,43 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
         moves[:, heaviest] += moves[:, ~held].sum(axis=1)
         points = self.anchors.ravel() + (moves[:, held] / masses[held]).T
         return Distribution(points.reshape(-1, *self.shape), masses[held] / masses[held].sum())
+
+    def most_mass_in(
+        self, regions: Sequence[Polyhedron], is_open: bool
+    ) -> tuple[float, Distribution | None]:
+        """Return the most probability that the regions can have together, and a worst case.
+
+        For any prices μ ≥ 0, the piece 1 + μᵀ(b − A ξ) is at least 1 on the region A ξ ≤ b. The
+        least worst case of such pieces, with one of zero, is that probability.
+        """
+        anchor, width = self.anchors.ravel(), self.anchors.size
+        if not regions:
+            return 0.0, None
+        prices = [cp.Variable(len(region.limits), nonneg=True) for region in regions]
+        heights = [1 + mu @ (b - a @ anchor) for mu, (a, b) in zip(prices, regions)]
+        tilts = [-mu @ a for mu, (a, _) in zip(prices, regions)]
+        values, slopes = cp.Variable(len(regions) + 1), cp.Variable((width, len(regions) + 1))
+        pins = [
+            values == cp.hstack([*heights, 0.0]),
+            cp.vstack([*tilts, np.zeros(width)]) == slopes.T,
+        ]
+        dual = self.mean_dual(values, slopes)
+        mass = conic.optimum(cp.Problem(cp.Minimize(dual.value), dual.constraints + pins))
+        masses, moves = (-np.asarray(pin.dual_value) for pin in pins)
+        held = masses > NO_MASS
+        if np.abs(moves[~held]).sum() > ESCAPED * np.abs(moves).sum() and held.sum() == 1:
+            return mass, None
+        points = (anchor + moves[held] / masses[held, None]).reshape(-1, *self.shape)
+        return mass, Distribution(points, masses[held] / masses[held].sum())
+
+    def worst_quantile(self, way: int, risk: float) -> tuple[float, bool]:
+        """Return the least q above which `way` times the outcome has no more mass than `risk`.
+
+        A tail may gather at its own mean, so that is the worst CVaR. The second result is whether
+        q is an end of the support, on which more mass may sit.
+        """
+        first, value = np.zeros(1, dtype=int), way * self.anchors.ravel()
+        pieces = Pieces(value, np.array([1.0 * way]), first, first, first, first, first)
+        quantile, end = self.worst_value(pieces, 1 - risk), way * self.support[way > 0]
+        at_the_end = np.isfinite(end) and end - quantile <= ESCAPED * abs(end - value.item())
+        return (end, True) if at_the_end else (quantile, False)

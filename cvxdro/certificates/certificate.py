@@ -1,6 +1,7 @@
 """A bound on a decision's true objective, and what it rests on."""
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.inputs import Array
+from cvxdro.tolerances import NUDGE
 
 LONGEST_WHOLE = 1e15  # a larger number is shown with an exponent
 CONFIDENCE = {
@@ -49,6 +51,8 @@ class Certificate:
     _n_rows: int = 0
     _row_values: Array | None = None  # the objective at each held-out row, if it is one mean
 
+    _events: Sequence[tuple[str, int, float]] = ()  # each one, its sense, and its probability
+
     def plot(self, ax: Any = None) -> Any:
         """Draw the held-out costs, their mean and the bound."""
         label = f"bound at {self._percent}% confidence"
@@ -69,16 +73,33 @@ class Certificate:
         claim = (
             "cost of this decision is at most" if cost else "profit of this decision is at least"
         )
-        first = f"{CONFIDENCE[self.guarantee].format(self._percent)}, the true {claim} {bound}"
+        confidence, objective = (
+            CONFIDENCE[self.guarantee].format(self._percent),
+            self.problem.objective.expr,
+        )
+        first = f"{confidence}, the true {claim} {bound}"
+        if getattr(objective, "is_a_probability", False):
+            first = f"{confidence}, {how_often(objective.event.text, objective.sense, self.value)}"
         if self.constraints:
             count, held = len(self.constraints), sum(self.constraints["holds"])
             first += f", and {held} of its {count} worst-case constraint(s) can be shown to hold"
-        source = f"On {self._n_rows:,} held-out rows it" if self._n_rows else "The solved value"
+        first += "".join(f". {confidence}, {how_often(*event)}" for event in self._events)
+        source = (
+            f"On {self._n_rows:,} held-out rows {'the objective' if self._events else 'it'}"
+            if self._n_rows
+            else "The solved value"
+        )
         return f"{first}. {source} is {estimate}. This assumes that {self.assumptions}."
 
     def _repr_html_(self) -> str:
         text = html.escape(repr(self)).replace("$", "<span>$</span>")
         return f"<p>{text}</p>" + (self.constraints._repr_html_() if self.constraints else "")
+
+
+def how_often(event: str, sense: int, probability: float) -> str:
+    """Return a bound on a probability in words, rounded to the safe side."""
+    percent = sense * np.ceil(sense * 1000 * probability - NUDGE) / 10 + 0.0
+    return f"{event} holds on {'at most' if sense > 0 else 'at least'} {percent:.1f}% of days"
 
 
 def _shown(number: float, digits: int) -> str:

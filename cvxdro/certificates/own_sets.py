@@ -19,9 +19,10 @@ from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.parts.base import UNSOLVED, Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
+from cvxdro.modeling.parts.probability import ProbabilityPart
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
-from cvxdro.tolerances import FEASIBLE, TINY
+from cvxdro.tolerances import FEASIBLE, ROUNDING, TINY
 
 ROUNDS, NEW_CELLS = 4, 300
 CLOSE_ENOUGH = 1e-3  # of the value, or of the costs' spread: the grid's error that is left
@@ -69,7 +70,7 @@ def certify_by_sets(decision: Decision) -> Certificate:
         errors = [sum(safe[part].error for part in term.parts) for term in claim.terms]
         table.append(claims.verdict(limit, bound, claim.tolerance(losses(claim), errors)))
         on_a_grid = any(not p.ambiguity.only_at_points for t in claim.terms for p in t.parts)
-        if table[-1]["holds"] and bound > limit.most and on_a_grid:
+        if table[-1]["holds"] and bound > limit.most + ROUNDING * abs(bound) and on_a_grid:
             notes.append(
                 f"a constraint may be missed by the grid's error, {bound - limit.most:.2g}"
             )
@@ -81,6 +82,7 @@ def certify_by_sets(decision: Decision) -> Certificate:
         assumptions="; ".join(dict.fromkeys(notes)),
         problem=model.problem,
         constraints=table,
+        _events=claims.events_in(limits, table),
     )
 
 
@@ -125,6 +127,8 @@ def _warn_of_few_rows(decision: Decision, part: Part) -> None:
 def safe_value(decision: Decision, part: Part) -> SafeValue:
     """Return the part's worst case at the present decision, with its grid's error added."""
     found = decision.solutions.get(part, UNSOLVED)
+    if isinstance(part, ProbabilityPart):
+        return SafeValue(part.worst_value(), part.is_proved, FEASIBLE)
     if not isinstance(part, PartOnPoints):
         value, spread = part.measure(found)
         return SafeValue(value, True, claims.solver_error(np.r_[value, value - spread]))

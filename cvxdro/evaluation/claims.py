@@ -118,3 +118,14 @@ def verdict(limit: Limit, bound: float, tolerance: float) -> dict[str, Any]:
         "bound": limit.sign * bound,
         "holds": holds,
     }
+
+
+def events_in(limits: list[Limit], verdicts: list[dict[str, Any]]) -> list[tuple[str, int, float]]:
+    """Return each bounded probability as its event, its sense and its bound."""
+    found = []
+    for (_, claim, _, sign), row in zip(limits, verdicts):
+        if len(claim.terms) == 1 and claim.terms[0].is_a_probability and any(claim.weights or ()):
+            term: Any = claim.terms[0]
+            loss = (sign * row["bound"] - claim.at([0.0])) / (claim.weights or [1.0])[0]
+            found.append((shorten(term.event.text, 80), term.sense, term.sense * loss))
+    return found

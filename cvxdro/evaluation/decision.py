@@ -22,6 +22,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import row_weights
+from cvxdro.modeling.chance.terms import level_in
 from cvxdro.modeling.model import Model, is_as_solved
 from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, PartSolution
 from cvxdro.modeling.terms import WorstCase
@@ -72,7 +73,7 @@ class Decision:
     solutions: Mapping[Part, PartSolution]
     choices: Mapping[Recourse, Array | None]  # of each recourse on a scenario tree
     recourse: SharedRecourse
-    _measured: dict[Any, dict[WorstCase, Measure]] = field(default_factory=dict, init=False)
+    _measured: dict[Any, Measure] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -92,7 +93,10 @@ class Decision:
                 )
             values = {variable: variable.value for variable in model.variables}
             solutions = {p: t.solution_for(p) for t in model.all_terms for p in t.parts}
-        parameters = [*model.problem.parameters(), *(q for p in model.parts for q in p.parameters)]
+        parameters = [
+            *model.problem.parameters(),
+            *(q for p in model.all_parts for q in p.parameters),
+        ]
         return cls(
             model,
             {variable: _frozen(value) for variable, value in values.items()},
@@ -108,10 +112,10 @@ class Decision:
         flat = (self.values[variable].ravel() for variable in self.model.variables)
         return np.concatenate([np.zeros(0), *flat])
 
-    def moved_to(self, entries: Array) -> "Decision":
+    def moved_to(self, entries: Array, solutions: Any = None) -> "Decision":
         """Return another decision of the same model, under the same parameters."""
         values = trees.by_variable(self.model.variables, _frozen(entries))
-        solutions = {
+        solutions = solutions or {
             part: PartSolution(shared_constraints=found.shared_constraints)
             for part, found in self.solutions.items()
         }
@@ -121,6 +125,9 @@ class Decision:
     def held(self) -> Iterator[None]:
         """Let the model's variables and parameters have this decision's values for a while."""
         leaves = {**self.values, **self.parameters}
+        if all(leaf.value is value for leaf, value in leaves.items()) and not self.choices:
+            yield  # they have them already
+            return
         settable = {k: v for k, v in leaves.items() if not isinstance(k, cp.CallbackParam)}
         before = {each: each.values for each in self.choices}
         with restoring(list(settable)):
@@ -145,18 +152,19 @@ class Decision:
     # The worst case
 
     @_at_its_values
-    def terms(self, choose: Choose = own_points) -> dict[WorstCase, Measure]:
-        """Return each term's exact worst loss, with its spread."""
-        sets = {part: choose(part.ambiguity) for part in self.model.all_parts}
-        if (key := tuple(sets.values())) not in self._measured:
-            self._measured[key] = {
-                term: Measure(*np.sum([self._measure(p, sets[p]) for p in term.parts], axis=0))
-                for term in self.model.all_terms
-            }
-        return self._measured[key]
+    def measure(self, term: WorstCase, choose: Choose = own_points) -> Measure:
+        """Return a term's exact worst loss, with its spread."""
+        keys = [(part, choose(part.ambiguity)) for part in term.parts]
+        for part, ambiguity in (key for key in keys if key not in self._measured):
+            found = self.solutions.get(part, UNSOLVED)
+            self._measured[part, ambiguity] = part.measure(found, ambiguity)
+        return Measure(*np.sum([self._measured[key] for key in keys], axis=0).tolist())
 
-    def _measure(self, part: Part, ambiguity: Ambiguity) -> Measure:
-        return part.measure(self.solutions.get(part, UNSOLVED), ambiguity)
+    @_at_its_values
+    def terms(self, choose: Choose = own_points) -> dict[WorstCase, Measure]:
+        """Return the measure of each term in the objective."""
+        terms = trees.find(WorstCase, self.model.problem.objective)
+        return {term: self.measure(term, choose) for term in terms}
 
     @_at_its_values
     def loss_with(self, losses: Mapping[WorstCase, float]) -> float:
@@ -207,6 +215,10 @@ class Decision:
         if choose is None:
             return found
         found += feasibility.at_the_points(self.model, by_a_solver)
+        for row, term in self.model.chances.items():
+            failing = self.measure(term).value + (term.sense < 0)
+            excess = failing - (1 - level_in(row, term))
+            found += [Violation(row, excess)] if excess > FEASIBLE else []
         for row in self.model.robust_constraints:
             if (excess := self._excess(row, choose, FEASIBLE)) > 0:
                 blur = self.resolution(lambda other, row=row: other._excess(row, choose, 0.0))  # type: ignore[misc]
@@ -216,7 +228,7 @@ class Decision:
     @_at_its_values
     def _excess(self, row: cp.Constraint, choose: Choose, tol: float) -> float:
         """Return a worst-case constraint's excess, with each term lowered by its allowance."""
-        own = [self.terms(choose)[term] for term in self.model.terms]
+        own = [self.measure(term, choose) for term in self.model.terms]
         if not np.isfinite([each.value for each in own]).all():
             tol = 0.0
         lowered = [each.value - (allowance(tol, *each) if tol else 0.0) for each in own]

@@ -18,6 +18,7 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.decision_rules import AffineRule, PerSampleRule, Tree, check_rule
 from cvxdro.inputs import Array, as_floats, columns, frames
+from cvxdro.tolerances import FLOAT_NOISE
 
 RECOURSE_ATTRIBUTES = ("nonneg", "nonpos", "integer", "boolean", "bounds")
 
@@ -206,6 +207,35 @@ class Applied(OpaqueAtom):
         return False
 
 
+class AtMost(OpaqueAtom):
+    """1 in each entry where the first argument is at most the second, and 0 elsewhere."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def numeric(self, values: Sequence[Array]) -> Array:
+        # 0.1 * 30 is above 3 in floating point, and the ends of an event count.
+        return 1.0 * (values[0] <= values[1] + FLOAT_NOISE * np.abs(np.nan_to_num(values[1])))
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 1
+
+    def is_decr(self, idx: int) -> bool:
+        return idx == 0
+
+    def name(self) -> str:
+        return f"1{{{self.args[0].name()} <= {self.args[1].name()}}}"
+
+
 class SecondStage(NamedTuple):
     cost: cp.Expression
     constraints: tuple[cp.Constraint, ...]
@@ -304,5 +334,5 @@ def outside_expectation(leaf: cp.Expression) -> ModelError:
     return ModelError(
         f"The {kind} variable {leaf.name()} stands outside any expectation. Wrap the cost in "
         "max_expectation(cost), and pass constraints on each outcome as its subject_to=[...]. "
-        "For a chance constraint write max_cvar(excess, level) <= 0."
+        "For a chance constraint write min_probability(event) >= level, or max_cvar."
     )

@@ -14,14 +14,14 @@ from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.pieces.affine_pieces import structure_of
 from cvxdro.costs.pieces.maxima import NotPiecewise
 from cvxdro.errors import ModelError, shorten, warn
-from cvxdro.expressions import splitting, trees
+from cvxdro.expressions import monotonicity, splitting, trees
 from cvxdro.expressions.convexity import dcp_error
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling import whole_support
-from cvxdro.modeling.parts import lifted
+from cvxdro.modeling.parts import gridded, lifted, quadratic
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
-from cvxdro.modeling.parts.without_points import PartWithoutPoints
+from cvxdro.modeling.parts.without_points import NotTaken, PartWithoutPoints
 from cvxdro.numerics.constraints import without_open_ends
 from cvxdro.numerics.regions import Box
 
@@ -110,6 +110,8 @@ def checked_parts(
         ambiguity = _whole_support(random, share) if over_support else None
         kind = _kind_of_part(random, ambiguity or random.ambiguity, share, held)
         part = kind(random, share, held, level, ambiguity)
+        if not (over_support or part.ambiguity.has_points):
+            part = _in_a_form_that_it_takes(part)
         if not share.is_convex() and not _convex_at_points(part):
             if loss.is_convex():
                 raise splitting.coupling_error(cost, randoms)
@@ -137,6 +139,21 @@ def _kind_of_part(
     if lifted.takes_features(ambiguity) and lifted.concave_features(cost, random):
         return lifted.ConcavePart
     return PartWithoutPoints
+
+
+def _in_a_form_that_it_takes(part: Part) -> Part:
+    """Return a part on a set with no points: by affine pieces, by quadratic ones, or on a grid."""
+    if part.recourse or any(parameter.value is None for parameter in part.parameters):
+        return part
+    with suppress(NotTaken):
+        part.check()
+        return part
+    same = part.random, part.cost, part.constraints, part.level
+    if quadratic.pieces_under(part.ambiguity, part.cost, part.random):
+        return quadratic.QuadraticPart(*same)
+    is_fixed = not (part.variables or part.parameters or part.level)
+    grid = gridded.grid_for(part.ambiguity, part.cost, refine=is_fixed)
+    return part if grid is None else PartOnPoints(*same, grid)
 
 
 def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp.Variable]) -> None:
@@ -182,10 +199,10 @@ def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
         valued = all(parameter.value is not None for parameter in cost.parameters())
         corners = whole_support.corners_for(own.region, random, [cost])
         by_pieces = corners is None or (valued and whole_support.pieces_on(own.region, cost))
-        if corners is not None and (len(corners) <= 4 or not by_pieces):  # noqa: SIM102
-            if whole_support.in_the_outcome(
-                with_true_curvature(cost, own.region), random
-            ).is_quasiconvex():
+        if corners is not None and (len(corners) <= 4 or not by_pieces):
+            true = with_true_curvature(cost, own.region)
+            monotone = not random.shape and len(monotonicity.directions(true, random)) < 2
+            if monotone or whole_support.in_the_outcome(true, random).is_quasiconvex():
                 return AnyPoint(own, corners)
     return AnyOutcome(own)
 

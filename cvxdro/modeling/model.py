@@ -1,7 +1,7 @@
 """A user's problem, checked and taken apart for the methods."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NoReturn, cast
 
 import cvxpy as cp
@@ -13,6 +13,8 @@ from cvxdro.expressions import labels, trees
 from cvxdro.expressions.convexity import dcp_error
 from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers, outside_expectation
 from cvxdro.inputs import Array
+from cvxdro.modeling.chance.forms import Form, exact_form
+from cvxdro.modeling.chance.terms import Probability, level_in, not_a_chance_constraint
 from cvxdro.modeling.checks import check_no_stand_ins
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
@@ -67,16 +69,48 @@ class Model:
             if all(parameter.value is not None for parameter in part.parameters):
                 part.check()
         # A term without variables is a number, wherever it stands.
-        self.terms = [term for term in self.all_terms if not term.is_constant()]
+        open_terms = [term for term in self.all_terms if not term.is_constant()]
+        self.terms = [term for term in open_terms if not term.is_a_probability]
         numbers = {t: _number(t, symbolic) for t in self.all_terms if t.is_constant()}
         self.parts = [part for term in self.terms for part in term.parts]
         objective = trees.substitute(problem.objective.expr, numbers)
         self.loss = objective if self.sense > 0 else -objective
-        self.constraints = [trees.substitute(c, numbers) for c in problem.constraints]
-        self.robust_constraints = [c for c in self.constraints if trees.find(WorstCase, c)]
-        self.plain_constraints = [c for c in self.constraints if not trees.find(WorstCase, c)]
+        self._rows = {row: trees.substitute(row, numbers) for row in problem.constraints}
+        self._symbolic, self.chances = symbolic, _chances_in(self._rows)
+        others = [used for row, used in self._rows.items() if row not in self.chances]
+        self.robust_constraints = [row for row in others if trees.find(WorstCase, row)]
+        self._written_plain = [row for row in others if not trees.find(WorstCase, row)]
         held = (constraint for part in self.parts for constraint in part.constraints)
         self.every_constraint = [*problem.constraints, *held]
+
+    @cached_property
+    def chance_forms(self) -> dict[cp.Constraint, Form]:
+        """The exact form of each chance constraint. Only a solve needs them, and may be refused."""
+        for term in trees.find(Probability, self.loss):
+            raise not_a_chance_constraint(term)
+        found = {}
+        for row, term in self.chances.items():
+            if self._symbolic and set(row.parameters()) - set(term.parameters()):
+                raise ModelError(
+                    "reformulate cannot keep a chance constraint right as its level changes."
+                )
+            part, level = cast(Any, term.parts[0]), level_in(self._rows[row], term)
+            found[row] = exact_form(part, level, self._written_plain, self._symbolic)
+        return found
+
+    @cached_property
+    def plain_constraints(self) -> list[cp.Constraint]:
+        """The constraints with no term in them, and the exact forms of the chance constraints."""
+        return self._written_plain + [r for form in self.chance_forms.values() for r in form.rows]
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return self.plain_constraints + self.robust_constraints
+
+    @property
+    def constraints_in_use(self) -> dict[cp.Constraint, cp.Constraint]:
+        """What stands for each of the user's constraints, if that has a dual value to give it."""
+        return {row: used for row, used in self._rows.items() if row not in self.chances}
 
     def with_terms(self, node: Any, stand_ins: Sequence[cp.Expression]) -> Any:
         """Return `node` with each term replaced by its stand-in, which for a profit is minus it."""
@@ -116,6 +150,7 @@ class Model:
         return self.problem.is_mixed_integer() or bool(
             trees.find(cp.FiniteSet, *self.every_constraint)
             or any(has_integers(part.recourse) for part in self.parts)
+            or any(form.has_booleans for form in self.chance_forms.values())
         )
 
     def obstacle_to_subgradients(self) -> str:
@@ -127,7 +162,7 @@ class Model:
         for part in self.parts:
             if part.recourse:
                 return "Recourse variables"
-            if not part.ambiguity.has_points:
+            if not part.ambiguity.has_points or cast(Any, part.ambiguity).needs_a_solver:
                 return part.owner
         return ""
 
@@ -138,6 +173,12 @@ class Model:
 
     def decision(self) -> dict[cp.Variable, Array]:
         return {variable: trees.dense(variable.value).copy() for variable in self.variables}
+
+
+def _chances_in(rows: dict[cp.Constraint, cp.Constraint]) -> dict[cp.Constraint, Probability]:
+    """Return the constraints that have a probability which depends on the decision, with it."""
+    found = {row: trees.find(Probability, used) for row, used in rows.items()}
+    return {row: terms[0] for row, terms in found.items() if terms}
 
 
 def _number(term: WorstCase, symbolic: bool) -> cp.Expression:
@@ -179,10 +220,14 @@ def _require_dcp(problem: cp.Problem, sense: int) -> None:
             "in a constraint."
         )
     if not problem.objective.is_dcp():
+        for term in trees.find(Probability, problem.objective):
+            raise not_a_chance_constraint(term)
         error = dcp_error(problem.objective.expr, sense > 0, "The objective")
         raise cp.DCPError(f"{error} Minimise max_expectation, and maximise min_expectation.")
     for constraint in problem.constraints:
         if not constraint.is_dcp():
+            if trees.find(Probability, constraint):
+                raise not_a_chance_constraint(constraint)
             raise cp.DCPError(
                 f"{shorten(constraint, 200)} is not a convex constraint under the DCP rules. Bound "
                 "max_expectation and max_cvar from above, and min_expectation from below."

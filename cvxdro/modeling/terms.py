@@ -34,6 +34,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
         uses, with Greek letters spelled out. With several random variables, a dict for each.
     """
 
+    is_a_probability = False
     _found: tuple[list[cp.Expression], Array, dict[Part, PartSolution]] | None = None
 
     def __init__(

@@ -1,7 +1,8 @@
 """Convex sets of outcomes, and the most that a linear function gains on them."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import Pieces, picking
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
 
 class Region(ABC):
@@ -95,6 +96,35 @@ class Box(Region):
         corners = np.tile(self.anchor.ravel(), (len(upper), 1))
         corners[:, columns] = np.where(upper, self.high[columns], self.low[columns])
         return corners.reshape(-1, *self.shape)
+
+
+class Polyhedron(NamedTuple):
+    """The outcomes with normals @ outcome <= limits."""
+
+    normals: Array
+    limits: Array
+
+
+def meeting(region: Region, polyhedra: Sequence[Polyhedron], is_open: bool) -> list[Polyhedron]:
+    """Return the polyhedra that have an outcome in the region: if `is_open`, strictly inside."""
+    found = []
+    for polyhedron in polyhedra:
+        normals, room = (
+            polyhedron.normals,
+            polyhedron.limits - polyhedron.normals @ region.anchor.ravel(),
+        )
+        if len(room) == 1 and isinstance(region, Box):
+            up, down = region.rooms(np.arange(normals.size))
+            reach = np.where(normals[0] > 0, down, np.where(normals[0] < 0, up, 0.0))
+            depth, noise = room[0] + np.abs(normals[0]) @ reach, FLOAT_NOISE * abs(room[0])
+        else:
+            # By duality, the deepest outcome is as deep as the shallowest mix of the sides allows.
+            mix = cp.Variable((len(room), 1), nonneg=True)
+            gains, rows = region.gains_of(-normals.T @ mix)
+            depth = conic.least(cp.sum(room @ mix + gains), [*rows, cp.sum(mix) == 1])
+            noise = SOLVER_NOISE * np.abs(room).max()
+        found += [polyhedron] if (depth > noise if is_open else depth >= -noise) else []
+    return found
 
 
 def column_units(samples: Array | None) -> Array | float:

@@ -113,6 +113,15 @@ def own_threads() -> Iterator[None]:
         highspy.Highs.resetGlobalScheduler(True)
 
 
+def least(highs: highspy.Highs) -> float:
+    """Solve, and return the least value, which may be infinite."""
+    with own_threads():
+        highs.run()
+    if highs.getModelStatus() == OPTIMAL:
+        return highs.getObjectiveValue()
+    return np.inf if highs.getModelStatus() == INFEASIBLE else -np.inf
+
+
 def solved(highs: highspy.Highs) -> bool:
     """Solve, and return True at an optimum or False if infeasible.
 

@@ -72,6 +72,10 @@ def explain(problem: cp.Problem | Band) -> Explanation:
     sections.append(Section("The model", written, [], []))
     for term in model.all_terms:
         sections += [_section(term, part) for part in term.parts]
+    sections += [
+        Section("The chance constraint", [shorten(row, 300)], [form.step], ["That form is exact."])
+        for row, form in model.chance_forms.items()
+    ]
     sections.append(_program_section(model))
     if problem.status == cp.INFEASIBLE:
         sections.append(_conflict_section(model))
@@ -140,7 +144,11 @@ def _section(term: WorstCase, part: Part) -> Section:
         f"ξ:    {shorten(part.random.name())} in {ambiguity!r}",
     ]
     code += [f"s.t.  {shorten(constraint, 300)}" for constraint in part.constraints]
-    steps = [CVAR] * (part.level is not None) + [PROFIT] * (term.sense < 0) + part.derivation()
+    steps = (
+        [CVAR] * (part.level is not None)
+        + [PROFIT] * (term.sense < 0 and not term.is_a_probability)
+        + part.derivation()
+    )
     notes = []
     if part.recourse:
         notes.append("Each point has its own recourse.")

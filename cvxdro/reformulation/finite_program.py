@@ -83,11 +83,13 @@ def apply(
         stages.append(_stage(random, parts, shared))
 
     values = [reduce(add, [epigraphs[part].value for part in term.parts]) for term in model.terms]
-    constraints = [model.with_terms(row, values) for row in model.constraints]
+    rows = {row: model.with_terms(row, values) for row in model.constraints}
+    constraints = list(rows.values())
     added = [row for epigraph in epigraphs.values() for row in epigraph.constraints]
     added += [row for stage in stages for row in stage.rows]
     problem = cp.Problem(cp.Minimize(model.with_terms(model.loss, values)), constraints + added)
-    return problem, Inverse(epigraphs, dict(zip(model.problem.constraints, constraints)), stages)
+    in_use = {own: rows[used] for own, used in model.constraints_in_use.items()}
+    return problem, Inverse(epigraphs, in_use, stages)
 
 
 def name_variables(program: cp.Problem, model: Model) -> list[cp.Variable]:

@@ -101,6 +101,7 @@ def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[R
     recorder = Recorder(options.get("time_limit"), verbose)
     options = _own_options(method, chosen.solve, options)
     model = Model(problem)
+    model.chance_forms  # noqa: B018 (it refuses a probability that has no exact form)
     chosen.check(model)
     if not model.variables and chosen is not saa:
         chosen, options = saa, {}  # nothing to decide

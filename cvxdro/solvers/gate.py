@@ -12,6 +12,7 @@ import numpy as np
 from cvxdro.errors import shorten, warn
 from cvxdro.evaluation.decision import Decision
 from cvxdro.modeling.model import Model
+from cvxdro.solvers import rounding
 from cvxdro.solvers.result import Outcome
 from cvxdro.tolerances import allowance
 
@@ -29,6 +30,7 @@ def judge(model: Model, proposal: Outcome) -> Verdict:
     if proposal.judged is not None:
         return Verdict(proposal, proposal.remedy)
     decision = Decision.of(model, proposal.decision or model.decision(), proposal.findings)
+    decision = rounding.to_the_safe_side(decision)
     stopped, choose = proposal.status == cp.USER_LIMIT, proposal.points
     broken = decision.violations(by_a_solver=not stopped, choose=choose)
     if broken and stopped:

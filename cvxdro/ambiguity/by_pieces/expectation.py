@@ -1,6 +1,7 @@
 """A set that the user describes: constraints that always hold, and some that hold on average."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -8,7 +9,8 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from cvxdro import cvxpy_internals
-from cvxdro.ambiguity.base import Step
+from cvxdro.ambiguity.base import Majorant, Step
+from cvxdro.ambiguity.by_pieces.on_a_grid import OnAGrid, line_through
 from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
 from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
 from cvxdro.inputs import Array, Support
@@ -17,7 +19,10 @@ from cvxdro.numerics.conic_region import ConicRegion, nearest_point
 from cvxdro.numerics.constraints import rewritten, without_open_ends
 from cvxdro.numerics.regions import Box, Region
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import FLOAT_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, TINY
+
+DIGITS = 6  # of a support's ends that a solver can be trusted with
+NEAREST = 1e-5  # of the support: how close a grid comes to the mean
 
 
 class ExpectationAmbiguity(OneAnchorAmbiguity):
@@ -185,6 +190,31 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         of_means, more = allowed_means.gains_of(theta)
         return Dual(t + of_means[0], [*rows, *more, b + supremum <= t])
 
+    def on_a_grid(self, more: Array) -> OnAGrid | None:
+        linear = all(isinstance(row, Equality | Inequality) for row in self._means)
+        alone = all(v is self._outcome for row in self._means for v in row.variables())
+        if self.parameters or not (linear and alone and np.isfinite(self.support).all()):
+            return None
+        # A solver found the ends, and its noise must not take them outside a cost's domain.
+        low, high = self.support
+        digits = DIGITS - int(np.log10(max(high - low, TINY)))
+        ends, anchor = (round(low, digits) + 0.0, round(high, digits)), self.anchors.item()
+        near = np.geomspace(NEAREST, 1, 100) * (high - low)
+        points = line_through(np.array([anchor]), ends, np.r_[more, anchor - near, anchor + near])
+        with cvxpy_internals.restoring([self._outcome]):
+            tables = [
+                np.array([_at(r.expr, self._outcome, p) for p in points]) for r in self._means
+            ]
+        return OnAGrid(self, points, partial(self._above_points, tables))
+
+    def _above_points(self, tables: list[Array], points: Array) -> Majorant:
+        t = cp.Variable(name="t")
+        ceiling = t * np.ones(len(points))
+        for row, table in zip(self._means, tables):
+            theta = cp.Variable(row.size, name="θ", nonneg=isinstance(row, Inequality))
+            ceiling = ceiling + table @ theta
+        return Majorant(ceiling, t, [])
+
     def derivation(self) -> list[Step]:
         return [
             Step(
@@ -227,6 +257,11 @@ def on_features(
     if nonpos.any():  # the cost may fall in a function only because of its sign
         links.append(longer[z.size + np.flatnonzero(nonpos)] <= 0)
     return ExpectationAmbiguity(longer, support=[*support, *links], means=means)
+
+
+def _at(expression: cp.Expression, z: cp.Variable, point: float) -> Array:
+    cvxpy_internals.assign(z, np.array(point))
+    return np.ravel(expression.value)
 
 
 def _listed(constraints: Any, name: str) -> list[cp.Constraint]:

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from cvxdro import inputs
-from cvxdro.ambiguity.base import Step
-from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
+from cvxdro.ambiguity.base import Majorant, Step
+from cvxdro.ambiguity.by_pieces.on_a_grid import OnAGrid, line_through
+from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity, QuadraticDual
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support, columns, frames
 from cvxdro.inputs.observations import Observations, observed
@@ -129,6 +130,43 @@ class MomentAmbiguity(OneAnchorAmbiguity):
                 values = values + room[closed] @ prices
                 slopes = slopes - sign * np.eye(len(room))[:, closed] @ prices
         return values, slopes
+
+    def quantile_spread(self, level: float) -> Array:
+        """Return S such that the worst quantile of aᵀξ is aᵀmean + ‖Sᵀa‖, with no support."""
+        odds = level / (1 - level)
+        shift = min(self.mean_radius, np.sqrt(self.covariance_scale / (1 + odds)))
+        return (shift + np.sqrt(odds * (self.covariance_scale - shift**2))) * self._root
+
+    @property
+    def takes_quadratics(self) -> bool:
+        return not np.isfinite(self.support).any() and self._root.size > 0
+
+    def quadratic_dual(self, one_mean: bool) -> QuadraticDual:
+        rank = self._root.shape[1]
+        t, v = cp.Variable((1, 1), name="t"), cp.Variable((rank, 1), name="v")
+        q = cp.Variable((rank, rank), symmetric=True, name="Q")
+        value = t[0, 0] + self.covariance_scale * cp.trace(q)
+        value += self.mean_radius * cp.norm(v[:, 0]) if self.mean_radius else 0
+        ceiling = cp.bmat([[t, v.T / 2], [v / 2, q]])
+        return QuadraticDual(value, [q >> 0], self._root, [(self.mean, ceiling)])
+
+    def on_a_grid(self, more: Array) -> OnAGrid | None:
+        if not (np.isfinite(self.support).all() and self._root.size):
+            return None
+        typical = np.clip(
+            self.mean + abs(self._root.item()) * np.linspace(-3, 3, 25), *self.support
+        )
+        return OnAGrid(self, line_through(typical, self.support, more), self._above_points)
+
+    def _above_points(self, points: Array) -> Majorant:
+        z = (points - self.mean) / self._root.item()
+        t, v, q = cp.Variable(name="t"), cp.Variable(name="v"), cp.Variable(name="Q", nonneg=True)
+        value = (
+            t
+            + self.covariance_scale * q
+            + (self.mean_radius * cp.abs(v) if self.mean_radius else 0)
+        )
+        return Majorant(t + v * z + q * z**2, value, [])
 
     def derivation(self) -> list[Step]:
         walls = (

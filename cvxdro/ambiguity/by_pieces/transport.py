@@ -46,7 +46,7 @@ class Ball:
             return found
         return (picking(owner, count).T @ sizes**self.dual_norm) ** (1 / self.dual_norm)
 
-    def _directions(self, slopes: Array) -> Array:
+    def directions(self, slopes: Array) -> Array:
         """Return, for each row of slopes, the move of length 1 that gains most."""
         sizes = np.abs(slopes)
         if self.norm == 1:
@@ -120,7 +120,7 @@ class Ball:
             chosen = np.zeros(rank.shape)
             np.put_along_axis(chosen, np.lexsort([tie * turn, rank, blocks], axis=0)[last], 1, 0)
             dense = picking(pieces.column, moves.shape[1]).T @ (slopes * chosen[pieces.piece])
-            tried = self._directions(dense.T)
+            tried = self.directions(dense.T)
             rate = (cost(self.samples + radius * tried) - here) / radius
             moves[rate > rates], rates = tried[rate > rates], np.maximum(rate, rates)
         counted = self._weights(here, level) * (1 - (level or 0.0))
@@ -142,7 +142,7 @@ class Ball:
             steps = radius * scores / np.sqrt(self.masses @ scores**2)
         pushed = scores + steps * np.linalg.norm(slopes, self.dual_norm, axis=1)[pieces.group]
         costs = loss.weight * loss.function(pushed).value + loss.rest
-        moves = steps[:, None] * self._directions(slopes)[pieces.group]
+        moves = steps[:, None] * self.directions(slopes)[pieces.group]
         return float(self._weights(costs, level) @ costs), self.samples + moves
 
     def coupled(self, pieces: Pieces, masses: Array, moves: Array) -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """A Wasserstein ball around the empirical distribution."""
 
 import copy
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,14 +12,28 @@ from numpy.typing import ArrayLike
 
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Step
-from cvxdro.ambiguity.by_pieces import transport, wasserstein_dual, wasserstein_steps
+from cvxdro.ambiguity.by_pieces import (
+    transport,
+    wasserstein_dual,
+    wasserstein_events,
+    wasserstein_steps,
+)
+from cvxdro.ambiguity.by_pieces.on_a_grid import OnAGrid, line_through
 from cvxdro.ambiguity.distribution import Distribution
-from cvxdro.ambiguity.piecewise import CostAt, Dual, PiecewiseAmbiguity, about_zero, sensitivities
+from cvxdro.ambiguity.piecewise import (
+    CostAt,
+    Dual,
+    PiecewiseAmbiguity,
+    QuadraticDual,
+    about_zero,
+    sensitivities,
+)
 from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support, columns
 from cvxdro.inputs.observations import observed
 from cvxdro.inputs.radius import as_price, as_radius, parameters_of, present
 from cvxdro.numerics.pieces import Pieces
+from cvxdro.numerics.regions import Polyhedron
 from cvxdro.tolerances import SOLVER_NOISE
 
 TAKEN = {
@@ -204,6 +219,47 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
             )
             points, masses = ball.coupled(own, *((1 - (level or 0.0)) * each for each in found))
         return Distribution(np.clip(points, *self.support).reshape(-1, *self.shape), masses)
+
+    def _radius_for(self, purpose: str) -> float:
+        if self.price is not None:
+            raise ModelError(f"A price on transport gives no {purpose}. Pass radius=.")
+        return present(self.radius) * bool(self._moving.any())
+
+    def most_mass_in(
+        self, regions: Sequence[Polyhedron], is_open: bool
+    ) -> tuple[float, Distribution | None]:
+        """Return the most probability that the regions can have together, and a worst case."""
+        given = self._ball, self._moving, self._radius_for("probability")
+        mass, points, masses = wasserstein_events.most_mass_in(*given, regions, is_open)
+        return mass, Distribution(points.reshape(-1, *self.shape), masses)
+
+    def worst_quantile(self, way: int, risk: float) -> tuple[float, bool]:
+        return wasserstein_events.worst_quantile(
+            self._ball, way, self._radius_for("quantile"), risk
+        )
+
+    @property
+    def takes_quadratics(self) -> bool:
+        euclidean = self.norm == 2 or self._moving.sum() == 1
+        return self.order == 2 and euclidean and not self._walled and self.price is None
+
+    def quadratic_dual(self, one_mean: bool) -> QuadraticDual:
+        return wasserstein_dual.of_quadratics(self._ball, self._moving, self.radius, one_mean)
+
+    def on_a_grid(self, more: Array) -> OnAGrid | None:
+        fixed_radius = self.order == 1 or not self.parameters
+        if self.price is not None or not (self._moving.all() and fixed_radius):
+            return None
+        if self.order < np.inf and not np.isfinite(self.support).all():
+            return None
+        if self.order == 1:
+            points = line_through(self.anchors, self.support, more)
+            return OnAGrid(
+                self, points, partial(wasserstein_dual.on_a_line, self._ball, self.radius)
+            )
+        moves = wasserstein_dual.moves_on_a_line(self._ball, self.radius)
+        points = np.clip(self._ball.samples + moves, *self.support).ravel()
+        return OnAGrid(self, points, partial(wasserstein_dual.by_sample, self._ball, self.radius))
 
     def as_explained(self, multipliers: dict[str, Any]) -> dict[str, Any]:
         if self.price is not None:

@@ -10,11 +10,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro.ambiguity.base import Majorant
 from cvxdro.ambiguity.by_pieces.transport import Ball
-from cvxdro.ambiguity.piecewise import Dual
+from cvxdro.ambiguity.piecewise import Dual, QuadraticDual
 from cvxdro.errors import ModelError
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import Pieces, picking, spread
+
+MOST_MOVES, FEWEST_MOVES = 30_000, 60  # on a grid: for all samples together, and for each
 
 
 def of_pieces(
@@ -89,6 +92,54 @@ def of_a_score(ball: Ball, r: Any, pieces: Pieces, level: float | None) -> Dual:
     return _mean_of_tops(
         ball, pieces, loss.weight * loss.function(pushed) + loss.rest, 0.0, rows, level
     )
+
+
+def of_quadratics(ball: Ball, moving: Array, r: Any, one_mean: bool) -> QuadraticDual:
+    """Return the dual of order 2 with the ceiling s_i + λ ‖move‖² at each sample.
+
+    The worst mean of one quadratic depends on the samples' mean and covariance alone. So a few
+    points that have those stand in for them.
+    """
+    samples, p = ball.samples, ball.masses
+    if one_mean and len(p) > 2 * len(moving):
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(samples.T, aweights=p, ddof=0)))
+        arms = (vectors * np.sqrt(np.maximum(values, 0.0) * len(moving))).T
+        samples, p = p @ samples + np.r_[arms, -arms], np.full(2 * len(moving), 0.5 / len(moving))
+    # A move is measured in a typical size, so that the matrices' entries are alike.
+    unit = float(np.ptp(ball.samples[:, moving], axis=0).max()) or 1.0
+    lam, s = cp.Variable(name="λ", nonneg=True), cp.Variable(len(p), name="s")
+    corner = np.diag(np.eye(moving.sum() + 1)[0])
+    growth = lam * (unit**2 * (np.eye(len(corner)) - corner))
+    centres = samples if len(moving) > 1 else samples[:, 0]
+    ceilings = [(np.asarray(centre), s[i] * corner + growth) for i, centre in enumerate(centres)]
+    return QuadraticDual(r**2 * lam + p @ s, [], unit * np.eye(len(moving))[:, moving], ceilings)
+
+
+def on_a_line(ball: Ball, r: Any, points: Array) -> Majorant:
+    """Return the dual of order 1 on sorted points: a ceiling whose slope is at most λ."""
+    f, lam = cp.Variable(len(points), name="f"), cp.Variable(name="λ")
+    at_samples = f[np.searchsorted(points, ball.samples[:, 0])]
+    rises, room = cp.diff(f), lam * np.diff(points)
+    return Majorant(f, r * lam + ball.masses @ at_samples, [rises <= room, -rises <= room], lam)
+
+
+def moves_on_a_line(ball: Ball, r: float) -> Array:
+    """Return the moves that each sample may try. There are fewer if the samples are many."""
+    count = int(np.clip(MOST_MOVES / len(ball.masses), FEWEST_MOVES, 2000)) // 2
+    if ball.order == np.inf or not r:
+        return np.linspace(-r, r, 2 * count + 1)
+    lengths = np.geomspace(r / 20, max(np.max(ball.rooms), r), count)
+    return np.r_[-lengths, 0.0, lengths]
+
+
+def by_sample(ball: Ball, r: float, points: Array) -> Majorant:
+    """Return the dual of order 2 or ∞, where each sample has a run of points of its own."""
+    s, lam = cp.Variable(len(ball.masses), name="s"), cp.Variable(name="λ", nonneg=True)
+    owner = np.repeat(np.arange(s.size), len(points) // s.size)
+    if ball.order == np.inf or not r:
+        return Majorant(s[owner], ball.masses @ s, [])
+    squares = (points - ball.samples[owner, 0]) ** 2
+    return Majorant(s[owner] + lam * squares, r**2 * lam + ball.masses @ s, [], lam)
 
 
 def require_an_exact_form(ball: Ball, pieces: Pieces, level: float | None) -> None:

@@ -135,6 +135,26 @@ class DivergenceAmbiguity(PointAmbiguity):
         found = furthest(lambda share: share * hardest + (1 - share) * dearest, 0.0, 1.0)
         return dearest if found is None else found
 
+    def nominal_risk(self, risk: float) -> float:
+        """Return the most weight of some samples whose worst-case probability is at most `risk`.
+
+        It is negative if even a sample of no weight can get more. See Jiang and Guan (2016).
+        """
+        kind, radius, worst = (
+            DIVERGENCES[self.divergence],
+            present(self.radius),
+            np.r_[risk, 1 - risk],
+        )
+
+        def over(weight: float) -> float:
+            return min(kind.terms(worst, np.r_[weight, 1 - weight]).sum(), 1 / TINY) - radius
+
+        if not radius:
+            return risk
+        if over(TINY) < 0:
+            return -1.0 if kind.spreads else 0.0
+        return optimize.brentq(over, TINY, risk, xtol=ON_THE_BOUNDARY)
+
     def majorant(self, cases: Collection[int]) -> Majorant:
         """Return the exact conic dual. `phi_divergences` has the formula for each divergence."""
         kind, ceiling = DIVERGENCES[self.divergence], cp.Variable(len(self.points), name="f")

@@ -34,6 +34,9 @@ class EmpiricalAmbiguity(PointAmbiguity):
     def worst_case(self, costs: Array) -> Array:
         return self.lower_mass.copy()
 
+    def nominal_risk(self, risk: float) -> float:
+        return risk
+
     def majorant(self, cases: Collection[int]) -> Majorant:
         ceiling = cp.Variable(len(self.points), name="f")
         return Majorant(ceiling, self.lower_mass @ ceiling, [])

@@ -48,6 +48,7 @@ def certify_on_rows(
     notes = [_independence(held_out, block), *held_out.assumptions]
     notes += [shared_recourse.ASSUMPTION] if decision.recourse.objectives else []
     notes += [f"no outcome costs more than {top:g}" for top in max_costs.values()]
+    table = Table(claims.verdict(k, bound(k.claim), tolerance(k.claim)) for k in limits)
     return Certificate(
         value=model.sense * bound(objective),
         estimate=model.sense * objective.at([costs.estimate(term) for term in objective.terms]),
@@ -55,7 +56,8 @@ def certify_on_rows(
         guarantee="finite-sample" if block == 1 else "approximate",
         assumptions="; ".join(dict.fromkeys(notes)),
         problem=model.problem,
-        constraints=Table(claims.verdict(k, bound(k.claim), tolerance(k.claim)) for k in limits),
+        constraints=table,
+        _events=claims.events_in(limits, table),
         _n_rows=max(map(len, held_out.rows.values())),
         _row_values=each_row,
     )

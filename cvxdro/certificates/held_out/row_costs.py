@@ -87,7 +87,9 @@ class RowCosts:
 
     def expression(self, cost: RowCost) -> cp.Expression | None:
         """Return a row cost as a function of the outcome, if it is written out in full."""
-        if any(each.term in self.max_costs or each.parts[0].recourse for each in cost):
+        if any(each.term.is_a_probability or each.parts[0].recourse for each in cost):
+            return None
+        if any(each.term in self.max_costs for each in cost):
             return None
         return sum(self._as_mean(each, each.parts[0].cost, cp.pos) for each in cost)
 
@@ -116,6 +118,8 @@ class RowCosts:
 
     def _highest(self, summand: Summand) -> float:
         part, term = summand.parts[0], summand.term
+        if term.is_a_probability:
+            return max(summand.weight * term.sense, 0.0)
         if term in self.max_costs:
             self._require_below_max_cost(summand)
             return self._as_mean(summand, self.max_costs[term])

@@ -21,7 +21,6 @@ from cvxdro.costs.pieces.maxima import (
 )
 from cvxdro.costs.pieces.slopes import SlopeReader, Slopes, Weighted, total
 from cvxdro.costs.pieces.stacking import from_rows, summed
-from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -201,7 +200,9 @@ def _score_structure(reader: MaximaReader, blocks: Sum, moving: Array) -> Struct
     factors = [trees.flat(reader.nodes[node])[k] for node, k in entry.factors]
     sure = not trees.find((cp.Variable, RandomVariable), *factors, *trees.hidden(atom))
     if len(pieces) > 1 or len(rest) != len(pieces[0]) - 1 or sources.columns([rest]) or not sure:
-        raise NotPiecewise(f"{shorten(atom)} is not the only part of it that the outcome changes")
+        raise NotPiecewise(
+            f"{trees.as_written(atom)} is not the only part of it that the outcome changes"
+        )
     kind = loss_kind(atom) or ""
     functions = {"square": cp.square, "logistic": cp.logistic, "exp": cp.exp}
     function = partial(cp.huber, M=atom.M) if kind == "huber" else functions[kind]

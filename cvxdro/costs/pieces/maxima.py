@@ -10,7 +10,6 @@ import cvxpy as cp
 from cvxdro.costs.pieces.slopes import SlopeReader, is_number, other_factor
 from cvxdro.costs.rules.linear import Add, Linear, Negate
 from cvxdro.costs.rules.products import Product
-from cvxdro.errors import shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -86,7 +85,7 @@ class MaximaReader:
             return self._product(rule, index, weight)
         if name in ("maximum", "minimum", "max", "min", "abs", "norm_inf", "norm1"):
             if (weight > 0) == (name in ("minimum", "min")):
-                raise NotPiecewise(f"{shorten(node)} enters it concavely")
+                raise NotPiecewise(f"{trees.as_written(node)} enters it concavely")
             return self._extremum(rule, name, index, weight)
         return self._smooth_loss(rule, index, weight)
 
@@ -107,7 +106,7 @@ class MaximaReader:
         side = self.slopes.moving_side(rule)
         if side is None:
             raise NotPiecewise(
-                f"{shorten(rule.atom)} multiplies or divides by the outcome more than once"
+                f"{trees.as_written(rule.atom)} multiplies or divides by the outcome more than once"
             )
         if rule not in self._factors:
             factor = other_factor(rule, side)
@@ -119,7 +118,7 @@ class MaximaReader:
         (factor, known), found = self._factors[rule], []
         if known is None and not (factor.is_nonneg() or factor.is_nonpos()):
             raise NotPiecewise(
-                f"the sign of the factor {shorten(factor, 40)} in {shorten(rule.atom)} is unknown "
+                f"the sign of the factor {trees.as_written(factor, 40)} in {trees.as_written(rule.atom)} is unknown "
                 "(declare its variables nonneg=True)"
             )
         self.by_present_signs |= known is not None and not is_number(factor)
@@ -146,7 +145,9 @@ class MaximaReader:
                 return [[[value]]]
             if self._smooth == "asymptotes" and name in ("logistic", "huber", "log_sum_exp"):
                 return [[[value, *far] for far in self._asymptotes(rule, name, index, weight)]]
-        raise NotPiecewise(f"{shorten(node)} is not built from affine terms, maximum and abs")
+        raise NotPiecewise(
+            f"{trees.as_written(node)} is not built from affine terms, maximum and abs"
+        )
 
     def _asymptotes(self, rule: Any, name: str, index: int, weight: float) -> list[Piece]:
         indices = rule.groups[index] if name == "log_sum_exp" else [index]

@@ -10,7 +10,7 @@ from cvxdro.costs.rules.per_point import Opaque, PerPoint
 from cvxdro.cvxpy_internals import Atom
 from cvxdro.expressions import trees
 from cvxdro.expressions.decision_rules import SampleRow
-from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.expressions.leaves import AtMost, RandomVariable
 from cvxdro.expressions.splitting import REARRANGEMENTS
 
 # These are neither convex nor concave, so they only ever apply to data and need no slope.
@@ -49,5 +49,7 @@ def rule_for(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
         return Opaque(atom, is_fixed)
     if isinstance(atom, SampleRow):
         return linear.RowOfTable(atom)
+    if isinstance(atom, AtMost):
+        return elementwise.Indicator(atom)
     make = RULES.get(trees.kind(atom))
     return (make and make(atom, is_fixed)) or PerPoint(atom)

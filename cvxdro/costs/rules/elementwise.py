@@ -107,3 +107,10 @@ class UserFunction(Rule):
 
     def value(self, *args: Array) -> Array:
         return self.atom.at(args[0].reshape(-1, *self.inputs[0].shape))
+
+
+class Indicator(Rule):
+    """Whether an inequality holds. It is only ever evaluated."""
+
+    def value(self, *args: Array) -> Array:
+        return self.atom.numeric(args)

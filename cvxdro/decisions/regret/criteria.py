@@ -134,12 +134,12 @@ def _checked_weights(model: Model) -> Array:
     """Return each term's factor in the loss, or refuse a model that has no regret to work out."""
     instead = "Or use problem.solve(), which minimises the worst case."
     for term in trees.find(WorstCase, model.loss):
-        if term.level or term.over_support:
+        if term.level or term.over_support or term.is_a_probability:
             raise ModelError(
                 f"Regret compares means, and the objective has {term.function}. Use "
                 f"max_expectation there; {term.function} may stand in a constraint. {instead}"
             )
-        for part in (part for part in term.parts if not part.ambiguity.has_points):
+        for part in (part for part in term.parts if not part.random.ambiguity.has_points):
             raise ModelError(
                 f"Regret needs a set with points, and {part.owner} has none. Use "
                 f"UnimodalAmbiguity, CDFBandAmbiguity or DivergenceAmbiguity. {instead}"
@@ -221,7 +221,11 @@ def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> R
     promise = _guarantee(model)
     notes = list(promise.assumptions)
     notes += [] if all(each.proved for c in contests for each in c.outcomes) else [UNSEEN]
-    notes += ["the best decision meets the same constraints"] if model.robust_constraints else []
+    notes += (
+        ["the best decision meets the same constraints"]
+        if model.robust_constraints or model.chances
+        else []
+    )
     distributions = {r: own for each in witnesses for r, own in each.distributions.items()}
     lower = sum(each.regret for each in witnesses)
     upper = sum(search.upper for search in searches)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity.anywhere import OnSupport
 from cvxdro.ambiguity.base import Ambiguity, Majorant, Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
@@ -88,7 +89,9 @@ class Part(ABC):
         """`ambiguity`, if given, replaces the random variable's own set."""
         self.random, self.cost, self.level = random, cost, level
         self.constraints, self.ambiguity = list(constraints), ambiguity or random.ambiguity
-        self.owner = "max_over_support" if ambiguity else type(self.ambiguity).__name__
+        self.owner = type(random.ambiguity).__name__
+        if isinstance(ambiguity, OnSupport):
+            self.owner = "max_over_support"
         everything = dict.fromkeys(v for item in [cost, *constraints] for v in item.variables())
         everything |= dict.fromkeys(self.ambiguity.variables)
         self.recourse = trees.find(Recourse, cost, *constraints)

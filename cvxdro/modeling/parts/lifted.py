@@ -12,7 +12,7 @@ from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity, on_feat
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.cvxpy_internals import atom_domain
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
@@ -78,7 +78,7 @@ class ConcavePart(LiftedPart):
                     value, spread = outside.measure()
                     if value > SOLVER_NOISE * spread:
                         raise NotTaken(
-                            f"{shorten(node, 80)} is not concave, or not defined, on the whole "
+                            f"{trees.as_written(node, 80)} is not concave, or not defined, on the whole "
                             "support. Narrow the support, or use a set that has points."
                         )
 
@@ -137,7 +137,7 @@ class PerSamplePart(LiftedPart):
             rows = whole_support.near_the_samples(self.inner.ambiguity, row, lifter)
             if rows is None:
                 raise ModelError(
-                    f'Under rule="per-sample", {shorten(written, 80)} must be written with affine '
+                    f'Under rule="per-sample", {trees.as_written(written, 80)} must be written with affine '
                     "terms, maximum and abs, and no outcome may multiply the recourse."
                 )
             found.constraints.extend(rows)

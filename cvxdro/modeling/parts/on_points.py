@@ -19,8 +19,8 @@ from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends
-from cvxdro.modeling.multipliers import at_the_optimum
 from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, spread_of
+from cvxdro.modeling.parts.gridded import multipliers_on_points
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
 
@@ -84,21 +84,13 @@ class PartOnPoints(Part):
         return self.multipliers(costs, self.ambiguity)[0] if np.isfinite(costs).all() else None
 
     def dual_variables_at_best(self, found: PartSolution) -> dict[str, Any]:
-        own, costs = self.ambiguity.at_present_values(), self.costs(self.points, found)
+        costs = self.costs(self.points, found)
         if not np.isfinite(costs).all():
             raise ModelError(f"{shorten(self.cost)} is not finite here, so it has no multipliers.")
-        multiplier, threshold = self.multipliers(costs, own)
-        tail = {} if self.level is None else {"beta": threshold}
-        if multiplier is not None:
-            return {"lambda": multiplier} | tail
-        cases = abilities.all_cases(own)
-        if self.level is None:
-            dual = own.majorant(own.dearest_cases(costs) if len(cases) > 1 else cases)
-            rows = [*dual.constraints, costs <= dual.ceiling]
-            return own.as_explained(at_the_optimum(dual.value, rows))
-        dual, beta = own.majorant(cases), cp.Variable(name="β")
-        rows = [*dual.constraints, costs - beta <= dual.ceiling, dual.ceiling >= 0]
-        return own.as_explained(at_the_optimum(beta + dual.value / (1 - self.level), rows))
+        multiplier, threshold = self.multipliers(costs, self.ambiguity)
+        if multiplier is not None and self.level is not None:
+            return {"lambda": multiplier, "beta": threshold}
+        return multipliers_on_points(self.ambiguity, costs, self.level)
 
     def solved_costs(self, epigraph: Epigraph) -> tuple[Array, float]:
         """Return what a solved program averages at each point, and the worst mean that it claims.

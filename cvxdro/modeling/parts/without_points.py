@@ -13,7 +13,7 @@ from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import costs_at, stacked_values
 from cvxdro.costs.pieces.affine_pieces import Structure, structure_of
 from cvxdro.costs.pieces.maxima import NotPiecewise
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -89,7 +89,7 @@ class PartWithoutPoints(Part):
         pieces, value = self._numbers(own.anchors), self.worst_value()
         if pieces is None or value == np.inf:
             raise ModelError(
-                f"The worst case of {shorten(self.cost)} is infinite at the variables' present "
+                f"The worst case of {trees.as_written(self.cost)} is infinite at the variables' present "
                 "values, so no distribution attains it."
             )
 
@@ -117,7 +117,9 @@ class PartWithoutPoints(Part):
                 rows.append(excess <= 0 if node.is_convex() else excess >= 0)
             structure, lifter = self._read(cost), lifter.with_variables([*bounds.values()])
         if (factor := structure.nonlinear_factor) is not None:
-            raise self._refusal(f"its slope {shorten(factor)} is not affine in the variables")
+            raise self._refusal(
+                f"its slope {trees.as_written(factor)} is not affine in the variables"
+            )
         lifter.require_lasting(structure.by_present_signs, self.cost)
         own = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
         pieces = structure.pieces(own.anchors, lifter.at_points)

@@ -103,7 +103,7 @@ def solve(
             if exact and loss - lower <= allowance(SOLVER_NOISE, loss, spread) + report.error:
                 duals = [
                     (own, cvxpy_internals.read_duals(used))
-                    for own, used in zip(model.problem.constraints, model.constraints)
+                    for own, used in model.constraints_in_use.items()
                 ]
                 saddles = _saddle_points(catalogue, cuts.dual_value, SOLVER_NOISE * abs(loss))
                 decision = trees.by_variable(model.variables, x)

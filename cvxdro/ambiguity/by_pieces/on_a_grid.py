@@ -1,0 +1,74 @@
+"""A set of one bounded column, with its outcomes kept to a fine grid. It then takes any cost.
+
+Its dual asks that a function of the multipliers lies above the cost at every outcome. On a grid
+that is a linear program. The value is too low by about what the cost changes from one point to the
+next, times the mass that would move there.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
+from cvxdro.bands.cells import graded
+from cvxdro.inputs import Array
+from cvxdro.numerics.filling import tail_weights
+from cvxdro.numerics.solving import conic
+
+POINTS = 4000
+NO_MASS = 1e-7
+
+
+class OnAGrid(PointAmbiguity):
+    """`dual` returns the source's majorant on these points."""
+
+    only_at_points = needs_a_solver = True
+
+    def __init__(self, source: Any, points: Array, dual: Callable[[Array], Majorant]) -> None:
+        self.source, self.points, self._dual = source, frozen(points), dual
+        self.data, self.support, self.parameters = source.data, source.support, source.parameters
+
+    def majorant(self, cases: Collection[int]) -> Majorant:
+        return self._dual(self.points)
+
+    def worst_case(self, costs: Array) -> Array:
+        dual = self.majorant(())
+        return _masses(dual.value, dual.constraints, [_standard(costs) <= dual.ceiling])
+
+    def worst_tail(self, costs: Array, level: float) -> tuple[Array, Array]:
+        dual, threshold = self.majorant(()), cp.Variable()
+        links = [_standard(costs) - threshold <= dual.ceiling, dual.ceiling >= 0]
+        masses = _masses(threshold + dual.value / (1 - level), dual.constraints, links)
+        return masses, tail_weights(costs, masses, level)
+
+    def check(self) -> None:
+        self.source.check()
+
+    def derivation(self) -> list[Step]:
+        on_a_grid = Step(
+            f"This cost has no affine pieces, so that is asked at {len(self.points):,} outcomes",
+            "f(x, ξ_s) ≤ the dual's function at ξ_s,  for each s",
+            r"f(x, \xi_s) \le \text{the dual's function at } \xi_s \quad \forall s",
+        )
+        return [*self.source.derivation()[:2], on_a_grid]
+
+    def __repr__(self) -> str:
+        return repr(self.source)
+
+
+def line_through(typical: Array, support: tuple[float, float], more: Array) -> Array:
+    """Return a grid that is finest among some typical outcomes, and has them and `more` on it."""
+    return np.unique(np.clip(np.r_[graded(typical, support, POINTS), typical, more], *support))
+
+
+def _standard(costs: Array) -> Array:
+    return (costs - np.median(costs)) / (np.ptp(costs) or 1.0)
+
+
+def _masses(value: cp.Expression, rows: list[cp.Constraint], links: list[cp.Constraint]) -> Array:
+    """Return the worst-case probabilities, which are the prices of the links."""
+    conic.optimum(cp.Problem(cp.Minimize(value), rows + links))
+    masses = np.maximum(np.sum([link.dual_value for link in links], axis=0), 0.0)
+    return masses / masses.sum()

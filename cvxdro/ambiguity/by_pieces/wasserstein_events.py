@@ -1,0 +1,110 @@
+"""How much mass a Wasserstein ball can send into some regions.
+
+Each sample is at some distance from the nearest region. The nearest samples move first, until the
+budget is spent. See Mohajerin Esfahani and Kuhn (2018), Corollary 5.3.
+"""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.by_pieces.transport import Ball
+from cvxdro.inputs import Array
+from cvxdro.numerics.filling import fill_from_dearest
+from cvxdro.numerics.regions import Polyhedron
+from cvxdro.numerics.solving import conic
+from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
+
+
+def most_mass_in(
+    ball: Ball, moving: Array, radius: float, regions: Sequence[Polyhedron], is_open: bool
+) -> tuple[float, Array, Array]:
+    """Return the mass, and the points and probabilities of a distribution that has it."""
+    count = len(ball.masses)
+    moves, lengths, inside = 0 * ball.samples, np.full(count, np.inf), np.zeros(count, dtype=bool)
+    for region in regions:
+        over = ball.samples @ region.normals.T - region.limits
+        inside |= np.all(over < 0 if is_open else over <= 0, axis=1)
+        own = _shortest_moves(ball, moving, region.normals, over)
+        length = np.nan_to_num(np.linalg.norm(own, ball.norm, axis=1), nan=np.inf, posinf=np.inf)
+        moves[length < lengths], lengths = own[length < lengths], np.minimum(length, lengths)
+    sent = _masses_sent(ball, lengths, radius, is_open)
+    sent[inside], moves[inside] = ball.masses[inside], 0.0
+    points, masses = np.r_[ball.samples + moves, ball.samples], np.r_[sent, ball.masses - sent]
+    return float(sent.sum()), points[masses > FLOAT_NOISE], masses[masses > FLOAT_NOISE]
+
+
+def _masses_sent(ball: Ball, lengths: Array, radius: float, is_open: bool) -> Array:
+    if ball.order == np.inf or not radius:
+        return ball.masses * (lengths < radius if is_open else lengths <= radius)
+    prices = np.where(np.isfinite(lengths), lengths, 0.0) ** ball.order
+    spent = fill_from_dearest(-prices, ball.masses * prices, radius**ball.order)
+    return np.divide(spent, prices, out=ball.masses * np.isfinite(lengths), where=prices > 0)
+
+
+def _shortest_moves(ball: Ball, moving: Array, normals: Array, over: Array) -> Array:
+    """Return each sample's shortest move with over + normals @ move <= 0, or NaN if it has none."""
+    up, down = (room * 1.0 for room in ball.rooms)
+    up[:, ~moving] = down[:, ~moving] = 0.0
+    moves, pushes = np.zeros_like(ball.samples), normals * moving
+    if moving.sum() <= 1:
+        column, push = int(moving.argmax()), pushes.sum(axis=1)
+        ends = -over / np.where(push == 0, 1.0, push)
+        low = np.max(ends, axis=1, where=push < 0, initial=-np.inf).clip(-down[:, column])
+        high = np.min(ends, axis=1, where=push > 0, initial=np.inf).clip(None, up[:, column])
+        possible = (low <= high + FLOAT_NOISE * np.abs(high)) & (over[:, push == 0] <= 0).all(
+            axis=1
+        )
+        moves[:, column] = np.where(possible, np.clip(0.0, low, high), np.nan)
+        return moves
+    if len(normals) == 1 and pushes.any() and not ball.walled:
+        way = ball.directions(pushes)
+        return -np.maximum(over, 0.0) / (way @ pushes.T) * way
+    if (outside := np.flatnonzero((over > 0).any(axis=1))).size:
+        moves[outside] = np.nan
+        rooms = up[outside], down[outside]
+        shortfall = _solved_moves(rooms, normals, over[outside], None) @ normals.T + over[outside]
+        can = shortfall.max(axis=1) <= SOLVER_NOISE * np.abs(over).max()
+        if can.any():
+            rooms = rooms[0][can], rooms[1][can]
+            moves[outside[can]] = _solved_moves(rooms, normals, over[outside[can]], ball.norm)
+    return moves
+
+
+def _solved_moves(
+    rooms: tuple[Array, Array], normals: Array, over: Array, norm: float | None
+) -> Array:
+    """Return the shortest moves into the region. With no norm, any that come as near as can be."""
+    moves = cp.Variable(rooms[0].shape)
+    rows = [
+        (sign * moves)[np.isfinite(room)] <= room[np.isfinite(room)]
+        for sign, room in zip((1, -1), rooms)
+        if np.isfinite(room).any()
+    ]
+    left = over + moves @ normals.T
+    if norm is None:
+        conic.optimum(cp.Problem(cp.Minimize(cp.sum(cp.pos(left))), rows))
+    else:
+        conic.optimum(cp.Problem(cp.Minimize(cp.sum(cp.norm(moves, norm, 1))), [*rows, left <= 0]))
+    return moves.value
+
+
+def worst_quantile(ball: Ball, way: int, radius: float, risk: float) -> tuple[float, bool]:
+    """Return the least q above which the ball can put no more than `risk`, for one column.
+
+    The outcome is multiplied by `way`. The second result is whether q is a sample's own limit.
+    """
+    values, wall = way * ball.samples[:, 0], (way * ball.samples + ball.rooms[way < 0])[0, 0]
+    order = np.argsort(-values)
+    values, masses = values[order], ball.masses[order]
+    # To break the level, the highest samples with a little more than this mass must pass q.
+    last = min(int(np.sum(np.cumsum(masses) <= risk + FLOAT_NOISE)), len(values) - 1)
+    if ball.order == np.inf or not radius:
+        return min(values[last] + radius, wall), True
+    tail, weights = values[: last + 1], np.r_[masses[:last], max(risk - masses[:last].sum(), 0.0)]
+    low, high = values[last], values[0] + radius / risk ** (1 / ball.order)
+    while low < (middle := (low + high) / 2) < high:
+        cheap = weights @ np.maximum(middle - tail, 0.0) ** ball.order < radius**ball.order
+        low, high = (middle, high) if cheap else (low, middle)
+    return min(high, wall), bool(wall < high)

@@ -1,0 +1,1 @@
+"""Events, and the exact forms of a constraint on their worst-case probability."""

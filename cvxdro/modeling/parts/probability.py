@@ -1,0 +1,174 @@
+"""A part whose cost is the indicator of an event, so that its mean is a probability."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity import abilities
+from cvxdro.ambiguity.base import Majorant, Step
+from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.costs.domains import with_true_curvature
+from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.numeric import costs_at
+from cvxdro.costs.ranges import Ranges
+from cvxdro.errors import ModelError, shorten
+from cvxdro.expressions import trees
+from cvxdro.inputs import Array
+from cvxdro.modeling.chance.event import Event
+from cvxdro.modeling.parts import gridded
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution
+from cvxdro.numerics.regions import Polyhedron, meeting
+from cvxdro.tolerances import ROUNDING
+
+CUTS = 64  # the parts into which a cell is cut if the event ends inside it
+MOST_CUT = 16  # cells
+INSIDE = 1e-6  # of a region's limits: how far inside it a worst case is put, to be drawn
+INDICATOR = Step(
+    "A probability is the mean of the event's indicator, so below f is that indicator, with a "
+    "minus sign for the least probability",
+    "P(event) = E 1{event}",
+    r"P(\text{event}) = \mathrm{E}\,\mathbf{1}\{\text{event}\}",
+)
+REGIONS = Step(
+    "The indicator is not convex. But it is 1 on a few polyhedra A_k ξ ≤ b_k, so the worst case "
+    "sends to those all the mass that the set allows",
+    "sup P(A_k ξ ≤ b_k for some k)",
+    r"\sup\ P(A_k \xi \le b_k \text{ for some } k)",
+)
+
+
+class ProbabilityPart(Part):
+    """Its loss is the event's probability if `sense` is 1, and minus that if it is -1."""
+
+    def __init__(self, event: Event, sense: int) -> None:
+        super().__init__(event.random, event.indicator if sense > 0 else -event.indicator, [], None)
+        self.event, self.sense = event, sense
+        self._finer: tuple[Any, Any] = (None, None)
+        self.quantiles: dict[Any, Any] = {}  # they depend on the set and the level alone
+
+    @cached_property
+    def on_points(self) -> Any:
+        """The set, on cells if it is on a line. Uniform points would leave gaps in an event."""
+        own: Any = self.ambiguity
+        return own if own.shape or own.only_at_points or own.cells else abilities.refined(own)
+
+    @property
+    def points(self) -> Array:
+        own: Any = self.ambiguity
+        return own.points if own.has_points else own.anchors
+
+    def check(self) -> None:
+        self.ambiguity.check()
+        if not self.ambiguity.has_points and not hasattr(self.ambiguity, "most_mass_in"):
+            raise ModelError(f"{self.owner} gives no worst-case probabilities. Use max_cvar.")
+
+    def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
+        own = self.ambiguity if ambiguity is None else ambiguity
+        if own.has_points:
+            own, losses = self._losses(self.on_points if own is self.ambiguity else own)
+            value = float(own.worst_case(losses) @ losses)
+        else:
+            value = self._by_regions(0.0)[0]
+        lowest = min(self.sense, 0)
+        return Measure(float(np.clip(value, lowest, lowest + 1)), 1.0)
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether its value covers the outcomes between the points, which were not all seen."""
+        own: Any = self.ambiguity
+        if not own.has_points or own.only_at_points:
+            return True
+        return self.on_points.cells is not None and self._ends(self.on_points)[2]
+
+    def _losses(self, own: Any) -> tuple[Any, Array]:
+        """Return the set, cut finer where the event ends, and the highest loss in each cell."""
+        if own.cells is None or own.only_at_points:
+            return own, costs_at(self.cost, own.points)
+        least, most, _ = self._ends(own)
+        in_doubt = np.flatnonzero(least < most)
+        if 0 < len(in_doubt) <= MOST_CUT and hasattr(own, "split"):
+            own = self.cut(own, in_doubt)
+            most = self._ends(own)[1]
+        return own, most
+
+    def cut(self, own: Any, cells: Array) -> Any:
+        """Return the set with these cells cut into parts. The gate asks for the solve's again."""
+        if self._finer[0] != (key := (own, *cells)):
+            self._finer = (
+                key,
+                own.split(np.where(np.isin(np.arange(len(own.points)), cells), CUTS, 1)),
+            )
+        return self._finer[1]
+
+    def _ends(self, own: Any) -> tuple[Array, Array, bool]:
+        """Return the least and the most loss in each cell, and whether they are proved."""
+        low, high = own.cells.low, own.cells.high
+        # A density puts no mass on the edge of a cell, and an event often ends right there.
+        inset = ROUNDING * (high - low) * (not own.cells.lattice) * (own.points > low)
+        low, high = low + inset, high - inset * (own.points < high)
+        seen = costs_at(self.cost, np.r_[low, own.points, high]).reshape(3, -1)
+        leaves = trees.find((cp.Variable, cp.Parameter), self.cost)
+        numbers = {leaf: cp.Constant(leaf.value) for leaf in leaves}
+        cost, excess = (
+            with_true_curvature(trees.substitute(each, numbers), own.region)
+            for each in (self.cost, self.event.excess)
+        )
+        ranges = Ranges(low, high)
+        if not np.isfinite(ranges(excess)).all():  # a function that cannot be seen into
+            return seen.min(axis=0), seen.max(axis=0), False
+        least, most = (np.where(low < high, end[:, 0], seen[1]) for end in ranges(cost))
+        return least, most, True
+
+    def _by_regions(self, inside: float) -> tuple[float, Distribution | None]:
+        own: Any = self.ambiguity.at_present_values()
+        regions = self.event.polyhedra(self.sense > 0, own.anchors[0])
+        if regions is None:
+            return self._on_a_grid()
+        # An event's ends count, so where it fails is an open set.
+        is_open = self.sense < 0
+        regions = meeting(own.region, regions, is_open)
+        size = np.abs(own.anchors).mean(axis=0).ravel()
+        shrunk = [
+            Polyhedron(normals, limits - inside * (np.abs(limits) + np.abs(normals) @ size))
+            for normals, limits in regions
+        ]
+        mass, worst = own.most_mass_in(shrunk, is_open)
+        return mass - is_open, worst
+
+    def _on_a_grid(self) -> tuple[float, Distribution]:
+        grid = gridded.grid_for(self.ambiguity, self.cost, refine=True)
+        if grid is None:
+            raise ModelError(
+                f"{self.owner} needs an event whose inequalities are written with affine terms, "
+                f"maximum and abs, or else one bounded column; got {shorten(self.event.text, 80)}."
+            )
+        losses = costs_at(self.cost, grid.points)
+        masses = grid.worst_case(losses)
+        return float(masses @ losses), grid.distribution(masses)
+
+    def distribution(self, found: PartSolution) -> Distribution:
+        if self.ambiguity.has_points:
+            own, losses = self._losses(self.on_points)
+            return own.distribution(own.worst_case(losses))
+        worst = self._by_regions(INSIDE)[1]
+        if worst is None:
+            raise ModelError(
+                "No distribution attains this worst case: it is the limit of ever less mass sent "
+                f"ever further. Under {self.owner} with a bounded support, one does."
+            )
+        return replace(worst, points=np.clip(worst.points, *self.ambiguity.support))
+
+    def dual_variables_at_best(self, found: PartSolution) -> dict[str, Any]:
+        if not self.ambiguity.has_points:
+            raise ModelError(f"A probability under {self.owner} is worked out without its dual.")
+        return gridded.multipliers_on_points(*self._losses(self.on_points), None)
+
+    def derivation(self) -> list[Step]:
+        steps = self.ambiguity.derivation()
+        return [INDICATOR, *(steps if self.ambiguity.has_points else [steps[0], REGIONS])]
+
+    def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
+        raise ModelError("A probability enters a program only through a chance constraint.")

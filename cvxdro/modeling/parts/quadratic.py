@@ -1,0 +1,118 @@
+"""A part whose cost has quadratic pieces, under moments or under transport of order 2.
+
+Both duals ask that a quadratic wᵀ P w lies above each piece everywhere. That is one semidefinite
+constraint. See Delage and Ye (2010), and Kuhn, Shafiee and Wiesemann, arXiv:2411.02549.
+"""
+
+from functools import cached_property, partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.base import Majorant, Step
+from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.numeric import costs_at
+from cvxdro.costs.pieces.quadratic import QuadraticPiece, quadratic_pieces
+from cvxdro.errors import ModelError
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution
+from cvxdro.modeling.whole_support import in_the_outcome
+from cvxdro.numerics.solving import conic
+
+NO_MASS = 1e-6
+SEMIDEFINITE = Step(
+    "Here each piece is quadratic, ‖F w‖² + wᵀH w with w = (1, z). A quadratic wᵀP w lies above it "
+    "everywhere if one matrix is semidefinite",
+    "[ P − H, Fᵀ ;  F, I ] ⪰ 0",
+    r"\begin{pmatrix} P - H & F^\top \\ F & I \end{pmatrix} \succeq 0",
+)
+
+
+def pieces_under(
+    ambiguity: Any, cost: cp.Expression, random: RandomVariable
+) -> list[QuadraticPiece] | None:
+    """Return the cost's quadratic pieces, or None unless it has some and the set takes them."""
+    if not getattr(ambiguity, "takes_quadratics", False):
+        return None
+    return quadratic_pieces(cost, partial(in_the_outcome, random=random))
+
+
+class QuadraticPart(Part):
+    ambiguity: Any
+
+    @cached_property
+    def pieces(self) -> list[QuadraticPiece]:
+        return pieces_under(self.ambiguity, self.cost, self.random) or []
+
+    @property
+    def points(self) -> Array:
+        return self.ambiguity.anchors
+
+    def check(self) -> None:
+        self.ambiguity.check()
+
+    def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
+        return self._program(lifter, len(self.pieces) == 1 and self.level is None)[0]
+
+    def _program(self, lifter: Lifter, one_mean: bool) -> tuple[Epigraph, list[Any]]:
+        """Return the dual, and for each semidefinite constraint the outcome and the moves in it."""
+        own = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
+        value, rows, basis, ceilings = own.quadratic_dual(one_mean)
+        beta = cp.Constant(0.0) if self.level is None else cp.Variable(name="β")
+        corner, frames = np.diag(np.eye(basis.shape[1] + 1)[0]), []
+        mean = np.mean([centre for centre, _ in ceilings], axis=0)
+        to_moves = np.linalg.pinv(basis)
+        for piece in self.pieces:
+            sure = cp.Variable()
+            rows.append(lifter.at_points([piece.sure], mean[None])[0] - beta <= sure)
+            shared = piece.around(mean, basis, lifter.at_points)
+            for centre, ceiling in ceilings:
+                # Another centre is a shift of z, unless it differs in a column that cannot move.
+                shift, (f, h) = np.eye(len(corner)), shared
+                shift[1:, 0] = to_moves @ np.ravel(centre - mean)
+                if not own.moving.all():
+                    shift, (f, h) = (
+                        np.eye(len(corner)),
+                        piece.around(centre, basis, lifter.at_points),
+                    )
+                matrix = ceiling - shift.T @ h @ shift - sure * corner
+                if f is not None:
+                    matrix = cp.bmat([[matrix, (f @ shift).T], [f @ shift, np.eye(f.shape[0])]])
+                frames.append((matrix >> 0, centre, basis))
+        if self.level is not None:
+            frames += [(ceiling >> 0, centre, basis) for centre, ceiling in ceilings]
+            value = beta + value / (1 - self.level)
+        costs = lifter.at_points([self.cost], self.points)
+        return Epigraph(value, rows + [frame[0] for frame in frames], costs, None), frames
+
+    def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
+        dual = self.epigraph(Lifter(self.points, []))
+        value = conic.least(dual.value, dual.constraints)
+        spread = np.abs(costs_at(self.cost, self.points) - value).mean()
+        return Measure(value, float(spread) if np.isfinite(value) else 0.0)
+
+    def distribution(self, found: PartSolution) -> Distribution:
+        """Return points with the masses, means and covariances that the dual values show."""
+        dual, frames = self._program(Lifter(self.points, []), one_mean=False)
+        if conic.least(dual.value, dual.constraints) == np.inf:
+            raise ModelError("The worst case is infinite, so no distribution attains it.")
+        points, masses = [], []
+        for row, centre, basis in frames:
+            moments = row.dual_value[: basis.shape[1] + 1, : basis.shape[1] + 1]
+            if (mass := moments[0, 0]) > NO_MASS / len(frames):
+                mean = moments[0, 1:] / mass
+                values, vectors = np.linalg.eigh(moments[1:, 1:] / mass - np.outer(mean, mean))
+                kept = values > NO_MASS
+                arms = (vectors[:, kept] * np.sqrt(values[kept] * kept.sum())).T
+                moves = mean + (np.r_[arms, -arms] if kept.any() else np.zeros((1, len(mean))))
+                points.append(centre.ravel() + moves @ basis.T)
+                masses.append(np.full(len(moves), mass / len(moves)))
+        weights = np.concatenate(masses)
+        outcomes = np.concatenate(points).reshape(-1, *self.ambiguity.shape)
+        return Distribution(outcomes, weights / weights.sum())
+
+    def derivation(self) -> list[Step]:
+        return [*self.ambiguity.derivation()[:2], SEMIDEFINITE]
