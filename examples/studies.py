@@ -72,7 +72,7 @@ def boxcar_band(samples, c=0.06, delta=0.06):
     return dro.KDEBand(samples, kernel="boxcar", bandwidth=bandwidth, delta=delta)
 
 
-def command_line(description):
+def command_line(description, *flags):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "--full", action="store_true", help="the full setting instead of the quick one"
@@ -80,6 +80,8 @@ def command_line(description):
     parser.add_argument("--trials", type=int, help="override the number of trials")
     parser.add_argument("--jobs", type=int, default=1, help="joblib workers; -1 for all cores")
     parser.add_argument("--out", type=Path, default=Path("figures"), help="where figures go")
+    for flag in flags:
+        parser.add_argument(flag, action="store_true")
     return parser.parse_args()
 
 

@@ -12,6 +12,7 @@ from scipy import special
 
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, as_count, as_positive
+from cvxdro.numerics.densities import Budget
 
 MAX_GROUPS = 300
 SIMULATIONS = 40_000
@@ -22,6 +23,7 @@ class Family(NamedTuple):
 
     ranks: Array
     bounds: Array
+    budget: Budget | None = None
 
 
 def classic_group_size(n: int, c: float = 1.0) -> int:
@@ -48,16 +50,16 @@ def classic_family(n: int, size: int, alpha: float, seed: int) -> Family:
     if n % size:
         ends = np.append(ends, n)
     ranks = np.column_stack([ends[:-1], ends[1:]])
-    masses = _simulate(ranks, n, seed)
+    masses = simulated_masses(ranks, n, seed)
     least, most = masses.min(axis=0), masses.max(axis=0)
     # A draw fails once either of its extremes is cut, and both sides cut equally many.
     depth = np.minimum(least.argsort().argsort(), (-most).argsort().argsort())
-    failures = _allowed_failures(alpha)
+    failures = allowed_failures(alpha)
     if failures:
         cut = np.sort(depth)[failures - 1]
         pair = np.sort(least)[max(cut - 1, 0)], np.sort(most)[-max(cut, 1)]
     else:
-        each = _beta_bounds(ranks, n, np.full((len(ranks), 2), alpha / (2 * len(ranks))))
+        each = beta_bounds(ranks, n, np.full((len(ranks), 2), alpha / (2 * len(ranks))))
         pair = each[:, 0].min(), each[:, 1].max()
     return Family(ranks, np.tile(np.array(pair, dtype=float), (len(ranks), 1)))
 
@@ -95,7 +97,7 @@ def multiscale_intervals(
     alpha. A worst case wants heavy tails, so the bounds that only keep a tail from being too
     light get `light_tail` of the usual share. *Local* intervals cover `spans` stretches, overlap
     by half and share `local_share` of alpha by their mass; they pin the density and the mode.
-    examples/benchmarks/families.py compares these defaults with others.
+    examples/benchmarks/families.py says how other choices fared.
     """
     knots = multiscale_ranks(n, growth, middle)
     ends = knots[1:-1]
@@ -121,21 +123,21 @@ def calibrate(ranks: Array, shares: Array, n: int, alpha: float, seed: int) -> F
     """
     shares = shares / shares.sum()
     safe, unsafe = alpha, alpha / shares.max()  # the union bound, and one interval taking it all
-    budget = _allowed_failures(alpha) - 1
-    masses = _simulate(ranks, n, seed)
+    budget = allowed_failures(alpha) - 1
+    masses = simulated_masses(ranks, n, seed)
     while budget >= 0 and unsafe > 1.002 * safe:
         factor = np.sqrt(safe * unsafe)
-        bounds = _beta_bounds(ranks, n, factor * shares).astype(np.float32)
+        bounds = beta_bounds(ranks, n, factor * shares).astype(np.float32)
         failed = np.any((masses < bounds[:, :1]) | (masses > bounds[:, 1:]), axis=0)
         # Draws whose fate is the same for every remaining factor need no second look.
         if failed.sum() <= budget:
             safe, budget, masses = factor, budget - failed.sum(), masses[:, ~failed]
         else:
             unsafe, masses = factor, masses[:, failed]
-    return Family(ranks, _beta_bounds(ranks, n, safe * shares))
+    return Family(ranks, beta_bounds(ranks, n, safe * shares))
 
 
-def _allowed_failures(alpha: float) -> int:
+def allowed_failures(alpha: float) -> int:
     """Return how many draws may fail, two standard errors on the safe side.
 
     0 if too few to tell.
@@ -144,7 +146,7 @@ def _allowed_failures(alpha: float) -> int:
     return count if count >= 20 else 0
 
 
-def _simulate(ranks: Array, n: int, seed: int) -> Array:
+def simulated_masses(ranks: Array, n: int, seed: int) -> Array:
     """Return the intervals' masses, one column a draw, from one Gamma variate for each stretch."""
     knots = np.union1d(ranks.ravel(), [0, n + 1])
     rng = np.random.default_rng(seed)
@@ -158,7 +160,7 @@ def _simulate(ranks: Array, n: int, seed: int) -> Array:
     return masses
 
 
-def _beta_bounds(ranks: Array, n: int, tails: Array) -> Array:
+def beta_bounds(ranks: Array, n: int, tails: Array) -> Array:
     inside = ranks[:, 1] - ranks[:, 0]
     outside = n + 1 - inside
     low = special.betaincinv(inside, outside, tails[:, 0])

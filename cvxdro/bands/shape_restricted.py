@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cvxdro import cvxpy_internals, inputs
 from cvxdro.bands import cells as grids
 from cvxdro.bands.base import Band
+from cvxdro.bands.column.budget import budget_family
 from cvxdro.bands.column.summary import ColumnSummary
 from cvxdro.bands.rank_intervals import Family, classic_family, multiscale_family
 from cvxdro.bands.shape import one_program, rejection
@@ -118,7 +119,7 @@ class ShapeRestrictedBand(Band):
         read = partial(
             ColumnSummary,
             given,
-            partial(_family, group_size, seed),
+            partial(self._family, group_size, seed),
             support=support,
             alpha=self.alpha,
             resolution=resolution,
@@ -159,6 +160,11 @@ class ShapeRestrictedBand(Band):
             )
             raise EmptyAmbiguityError(f"At level alpha={self.alpha:g} the data reject {reason}")
         self.dependence = warn_if_dependent(given)
+
+    def _family(self, group_size: int | None, seed: int, n: int, alpha: float) -> Family:
+        if group_size is None:
+            return multiscale_family(n, alpha, seed)
+        return classic_family(n, group_size, alpha, seed)
 
     @property
     def stated_support(self) -> Support:
@@ -340,10 +346,13 @@ class ShapeRestrictedBand(Band):
         return [f"mode={self._mode_text}", f"{len(self.intervals)} intervals"]
 
 
-def _family(group_size: int | None, seed: int, n: int, alpha: float) -> Family:
-    if group_size is None:
-        return multiscale_family(n, alpha, seed)
-    return classic_family(n, group_size, alpha, seed)
+class BudgetBand(ShapeRestrictedBand):
+    """The same densities, with one budget for the deviations of all ranks."""
+
+    def _family(self, group_size: int | None, seed: int, n: int, alpha: float) -> Family:
+        if group_size is None:
+            return budget_family(n, alpha, seed)
+        return super()._family(group_size, seed, n, alpha)
 
 
 def _densities(column: ColumnSummary, modes: tuple[float, float], cap: float) -> StepDensities:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -41,13 +41,19 @@ def cost_range(
     columns: Mapping[RandomVariable, list[int]],
     box: Array,
     outcome: RandomVariable,
+    thresholds: Mapping[WorstCase, float],
 ) -> CostRange:
-    """Return the range of the loss at the present values, given both ends of every column."""
+    """Return the range of the loss at the present values, given both ends of every column.
+
+    A CVaR that has a threshold counts at its `stake`.
+    """
     terms = trees.find(WorstCase, model.problem.objective)
-    if any(part.recourse for term in terms for part in term.parts):
+    if any(part.recourse or term.is_a_probability for term in terms for part in term.parts):
         supports = {random: box[:, places] for random, places in columns.items()}
-        return CostRange(*_with_second_stages(model, recourse, terms, supports), None, box)
+        return CostRange(*_term_by_term(model, recourse, terms, supports, thresholds), None, box)
     losses = {term: reduce(add, [part.cost for part in term.parts]) for term in terms}
+    for term, threshold in thresholds.items():
+        losses[term] = threshold + cp.pos(losses[term] - threshold) / (1 - term.tail_level)
     cost = trees.substitute(
         model.problem.objective.expr, {t: c if t.sense > 0 else -c for t, c in losses.items()}
     )
@@ -65,15 +71,26 @@ def cost_range(
     )
 
 
-def _with_second_stages(
+def stake(term: WorstCase, thresholds: Mapping[WorstCase, float], loss: float) -> float:
+    """Return β + (loss − β)₊ / (1 − level) for a CVaR with the threshold β, and else the loss."""
+    if term not in thresholds:
+        return loss
+    return thresholds[term] + max(loss - thresholds[term], 0.0) / (1 - term.tail_level)
+
+
+def _term_by_term(
     model: Model,
     recourse: SharedRecourse,
     terms: list[WorstCase],
     supports: Mapping[RandomVariable, Array],
+    thresholds: Mapping[WorstCase, float],
 ) -> tuple[float, float]:
     """Return the highest and the lowest cost, from those of each term."""
     ends = {}
     for term in terms:
+        if term.is_a_probability:
+            ends[term] = 0.0, float(term.sense)
+            continue
         top = bottom = 0.0
         for part in term.parts:
             box = Box(*np.reshape(supports.get(part.random, [0, 0]), (2, *part.ambiguity.shape)))
@@ -84,7 +101,7 @@ def _with_second_stages(
                 else highest(part.cost, rows, part.random, box)
             )
             bottom += lowest(part.cost, rows, part.random, box)
-        ends[term] = top, bottom
+        ends[term] = stake(term, thresholds, top), stake(term, thresholds, bottom)
     claim = Claim(model.sense * model.problem.objective.expr)
     weighted = [[w * end for end in ends[t]] for t, w in zip(claim.terms, claim.weights or ()) if w]
     sure = claim.at([0.0] * len(terms))
@@ -95,7 +112,16 @@ def highest_difference(own: CostRange, other: CostRange, outcome: RandomVariable
     """Return the most by which one decision's cost can exceed the other's."""
     if other.cost is None:
         return own.highest - other.lowest
+    own, other = _written_in(outcome, own), _written_in(outcome, other)
     box = np.maximum(own.box[0], other.box[0]), np.minimum(own.box[1], other.box[1])
     differences = Differences(*(end.reshape(outcome.shape) for end in box))
     apart = own.highest - differences.ranges(other.cost)[0].item()
     return apart if own.cost is None else min(apart, differences(own.cost, other.cost)[1].item())
+
+
+def _written_in(outcome: RandomVariable, found: CostRange) -> Any:
+    """Return a range in terms of `outcome`. One that comes from a worker has a copy of it."""
+    if found.cost is None:
+        return found
+    copies = [each for each in trees.find(RandomVariable, found.cost) if each is not outcome]
+    return found._replace(cost=trees.substitute(found.cost, dict.fromkeys(copies, outcome)))

@@ -149,8 +149,17 @@ class Decision:
             raise feasibility.broken(*violation)
         return self
 
-    # The worst case
+    @cached_property
+    def objective_terms(self) -> list[WorstCase]:
+        return trees.find(WorstCase, self.model.problem.objective)
 
+    @property
+    def adds_its_terms(self) -> bool:
+        """Whether the objective is a weighted sum of its terms, plus something sure."""
+        alone = isinstance(self.model.problem.objective.expr, WorstCase)
+        return alone or self.claims[0].weights is not None
+
+    # The worst case
     @_at_its_values
     def measure(self, term: WorstCase, choose: Choose = own_points) -> Measure:
         """Return a term's exact worst loss, with its spread."""
@@ -163,8 +172,7 @@ class Decision:
     @_at_its_values
     def terms(self, choose: Choose = own_points) -> dict[WorstCase, Measure]:
         """Return the measure of each term in the objective."""
-        terms = trees.find(WorstCase, self.model.problem.objective)
-        return {term: self.measure(term, choose) for term in terms}
+        return {term: self.measure(term, choose) for term in self.objective_terms}
 
     @_at_its_values
     def loss_with(self, losses: Mapping[WorstCase, float]) -> float:
@@ -264,7 +272,7 @@ class Decision:
 
     def row_losses(self, rows: Rows) -> Array:
         """Return the loss at each outcome, as if that outcome were the only one."""
-        terms = trees.find(WorstCase, self.model.problem.objective)
+        terms = self.objective_terms
         return np.array([self.loss_with(dict(zip(terms, own))) for own in self.losses(terms, rows)])
 
     def term_loss_on(self, term: WorstCase, rows: Rows, groups: Array | None = None) -> float:
@@ -274,8 +282,7 @@ class Decision:
 
     def objective_on(self, rows: Rows, groups: Array | None = None) -> float:
         """Return the objective with each worst case replaced by the rows' mean, CVaR or maximum."""
-        terms = trees.find(WorstCase, self.model.problem.objective)
-        losses = {term: self.term_loss_on(term, rows, groups) for term in terms}
+        losses = {term: self.term_loss_on(term, rows, groups) for term in self.objective_terms}
         return self.model.sense * self.loss_with(losses)
 
     @_at_its_values
@@ -285,7 +292,7 @@ class Decision:
         for limit in self.claims[1] if limited else []:
             terms = limit.claim.terms
             values = np.array([limit.claim.at(list(own)) for own in self.losses(terms, rows)])
-            level = min(1.0 if term.over_support else term.level or 0.0 for term in terms)
+            level = min(term.tail_level for term in terms)
             found.append(Excess(limit.constraint, values - limit.most, level))
         for part in self.model.all_parts:
             for row in feasibility.on_each_outcome(part.constraints):
@@ -313,10 +320,14 @@ class Decision:
 
     @_at_its_values
     def cost_range(
-        self, columns: Mapping[RandomVariable, list[int]], box: Array, outcome: RandomVariable
+        self,
+        columns: Mapping[RandomVariable, list[int]],
+        box: Array,
+        outcome: RandomVariable,
+        thresholds: Mapping[WorstCase, float],
     ) -> CostRange:
         """Return the range of the loss over a box. Two ranges bound one's excess over the other."""
-        return ceilings.cost_range(self.model, self.recourse, columns, box, outcome)
+        return ceilings.cost_range(self.model, self.recourse, columns, box, outcome, thresholds)
 
     def without_noise(self, costs_of: Callable[["Decision"], Array]) -> "Decision":
         """Return the decision with zeros where only a solver's noise keeps it from zero.
@@ -343,11 +354,16 @@ class Decision:
 
 def risk(term: WorstCase, losses: Array, groups: Array | None = None) -> float:
     """Return the mean, the CVaR or the maximum of some losses, whichever the term takes."""
-    if term.over_support:
+    return risk_at(term.tail_level, losses, groups)
+
+
+def risk_at(level: float, losses: Array, groups: Array | None = None) -> float:
+    """Return the CVaR of some losses. At level 0 that is their mean, and at 1 their maximum."""
+    if level == 1:
         return float(losses.max())
     weights = row_weights(groups, len(losses))
-    if term.level and np.isfinite(losses).all():
-        weights = tail_weights(losses, weights, term.level)
+    if level and np.isfinite(losses).all():
+        weights = tail_weights(losses, weights, level)
     return float(weights @ losses)
 
 

@@ -57,6 +57,17 @@ def _finished(jobs: Sequence[Callable[[], T]], n_jobs: int) -> Iterator[tuple[in
             yield from parallel(waiting[start : start + wave])
 
 
+def workers_for(n_jobs: int) -> int:
+    """Return how many jobs can run at once."""
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise DataError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+    if n_jobs == 1:
+        return 1
+    import joblib
+
+    return max(2, joblib.effective_n_jobs(n_jobs))  # they may not run in order
+
+
 def run_jobs(
     function: Callable[..., T],
     jobs: Sequence[tuple[Any, ...]],
@@ -66,8 +77,7 @@ def run_jobs(
     progress: bool | None,
 ) -> list[T | None]:
     """Return the results in the order of the jobs. After Ctrl-C, unfinished ones are None."""
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise DataError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+    workers_for(n_jobs)
     results: list[T | None] = [None] * len(jobs)
     with progress_bar(len(jobs), description, progress) as bar, suppress(KeyboardInterrupt):
         for index, result in _finished([partial(function, *job) for job in jobs], int(n_jobs)):

@@ -40,6 +40,9 @@ def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
         bad = ~np.vectorize(_is_real, otypes=[bool])(raw) | (raw.dtype.kind in "mM")
         if bad.any():
             remedy = "Keep only numeric columns, convert text to numbers and drop missing rows."
+            # One such entry makes pandas read a whole column of numbers as text.
+            culprits = bad & ~np.vectorize(_spells_a_number, otypes=[bool])(raw)
+            bad = culprits if culprits.any() else bad
             first = shorten(repr(raw[bad][0]), 60)
             raise _bad_entries(name, values, bad, "non-numeric or missing", first, remedy)
     array = np.array(raw, dtype=float, order="C")
@@ -48,6 +51,13 @@ def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
         remedy = "Drop those rows, for example with .dropna()." if array.size > 2 else ""
         raise _bad_entries(name, values, bad, "NaN or infinite", str(array[bad][0]), remedy)
     return array
+
+
+def _spells_a_number(value: Any) -> bool:
+    try:
+        return isinstance(value, str) and math.isfinite(float(value))
+    except ValueError:
+        return False
 
 
 def _is_real(value: object) -> bool:
@@ -64,6 +74,8 @@ def _bad_entries(
     if len(index) > 1:
         names = frames.column_labels(values) if frames.is_frame(values) else None
         place += f", column {index[1] if names is None else repr(names[index[1]])}"
+    elif names := frames.column_labels(values):
+        place += f", column {names[0]!r}"
     count = int(bad.sum())
     return DataError(
         f"{name} has {count} {kind} {'entry' if count == 1 else 'entries'}; "

@@ -1,8 +1,6 @@
 """Features go to a forecaster as they came. Here they are only paired with the outcomes."""
 
-import datetime
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,7 +36,9 @@ def paired(features: Any, outcomes: Any) -> Any:
     own, wanted = frames.row_index(features), frames.row_index(outcomes)
     if own is None or wanted is None or own.equals(wanted) or columns.only_numbered(own, wanted):
         return features
-    row = next((k for k, pair in enumerate(zip(own, wanted)) if pair[0] != pair[1]), 0)
+    row = next((k for k, pair in enumerate(zip(own, wanted)) if pair[0] != pair[1]), None)
+    if row is None:  # the same labels in another type, such as instants in another time zone
+        return features
     raise DataError(
         f"The index of features differs from that of outcomes: row {row} is {own[row]!r} in one "
         f"and {wanted[row]!r} in the other. Pass features.loc[outcomes.index]."
@@ -52,6 +52,8 @@ def like_fitted(features: Any, fitted: Any) -> Any:
     """
     if features is None or fitted is None:
         return as_features(features)
+    if len(fitted.shape) == 1:
+        return _one_feature(features, fitted)
     labelled_row = isinstance(features, Mapping) or frames.row_index(features) is not None
     if frames.is_frame(fitted) and labelled_row and not frames.is_frame(features):
         features = type(fitted)([dict(features)])
@@ -63,47 +65,21 @@ def like_fitted(features: Any, fitted: Any) -> Any:
     return features
 
 
+def _one_feature(features: Any, fitted: Any) -> Any:
+    """Return new values of a single feature, with the type and the name of the fitted ones."""
+    features = frames.eager(features)
+    if isinstance(features, Mapping) or frames.is_frame(features):
+        features = columns.selected(features, frames.column_labels(fitted), "features")
+    values = list(features.values()) if isinstance(features, Mapping) else features
+    if frames.library_of(values) and not frames.is_frame(values):
+        values = values.to_list()
+    return frames.like(fitted, as_features(np.ravel(values)))
+
+
 def row_of(features: Any, place: int) -> Any:
     """Return one row, whose entries can be read by name if the features have names."""
     if frames.is_frame(features) and frames.library_of(features) == "polars":
         return features.row(place, named=True)
+    if frames.is_frame(features) and len(set(features.dtypes)) > 1:
+        return features.iloc[[place]].astype(object).iloc[0]  # or whole numbers would be floats
     return frames.by_position(features)[place]
-
-
-def require_time_order(table: Any, name: str) -> None:
-    """Refuse an index of dates that ever falls, and a column of dates that only falls."""
-    index = frames.row_index(table)
-    levels = [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
-    backwards = [np.any(dates[1:] < dates[:-1]) for dates in _dates_among(levels)][:1]
-    if frames.is_frame(table):
-        each = (frames.by_position(table)[:, k] for k in range(table.shape[1]))
-        backwards += [np.all(d[1:] <= d[:-1]) and d[-1] < d[0] for d in _dates_among(each)]
-    if any(backwards):
-        raise DataError(
-            f"The dates of {name} run backwards, so a decision would be made from the future. Put "
-            "the oldest row first, with sort_index() or a sort by the date column."
-        )
-
-
-def dates_of(table: Any) -> Any:
-    """Return the rows' dates, from the index or from the only column of dates, or else None."""
-    index = frames.row_index(table)
-    found = list(_dates_among([] if index is None else [index]))
-    if not found and frames.is_frame(table):
-        found = list(_dates_among(frames.by_position(table)[:, k] for k in range(table.shape[1])))
-    return found[0] if len(found) == 1 else None
-
-
-def _dates_among(sequences: Any) -> Iterator[np.ndarray]:
-    """Yield the sequences that hold dates, periods or ISO dates as text, as NumPy dates."""
-    for sequence in sequences:
-        values = np.asarray(sequence)
-        first = values[0] if len(values) else None
-        if values.dtype.kind == "M":
-            yield values
-        elif isinstance(first, datetime.datetime) or hasattr(first, "start_time"):
-            moments: list[Any] = [getattr(each, "start_time", each) for each in values]
-            yield np.array([each.timestamp() for each in moments]).astype("datetime64[s]")
-        elif isinstance(first, datetime.date) or (isinstance(first, str) and first[4:5] == "-"):
-            with suppress(ValueError, TypeError):
-                yield values.astype("datetime64[s]")

@@ -15,9 +15,11 @@ from cvxdro.inputs import Array, columns, frames
 class GivenRows:
     """A frame, which stays one so that a model can use its names, or else an array."""
 
-    def __init__(self, samples: Any, name: str = "samples", at_least: int = 2) -> None:
+    def __init__(
+        self, samples: Any, name: str = "samples", at_least: int = 2, labels: Sequence[int] = ()
+    ) -> None:
         self.name, self.original = name, frames.eager(samples)
-        self.labels: Sequence[int] = ()  # the columns that say when and whose a row is
+        self.labels = labels  # the columns that say when and whose a row is
         self.names = frames.column_labels(self.original)
         self.native = (
             self.original if frames.is_frame(self.original) else _as_array(self.original, name)
@@ -41,7 +43,7 @@ class GivenRows:
 
     def with_columns(self, changes: Mapping[int, Array]) -> "GivenRows":
         """Return the same table with other numbers in some columns."""
-        return GivenRows(frames.with_columns(self.native, changes), self.name, at_least=1)
+        return GivenRows(frames.with_columns(self.native, changes), self.name, 1, self.labels)
 
     def _columns(self, places: Sequence[int]) -> Any:
         flat = self.native if frames.is_frame(self.native) else self.native.reshape(len(self), -1)
@@ -99,14 +101,14 @@ def group_numbers(groups: Any, rows: Any, count: int) -> Array | None:
             f"groups must be a column's name, or one label for each of the {count:,} rows; got "
             f"{shorten(groups, 60)}."
         )
-    if missing := [label for label in numbers if _is_missing(label)]:
+    if missing := [label for label in numbers if is_missing(label)]:
         raise DataError(
             f"groups has the missing label {missing[0]!r}. Give each such row a group, or drop it."
         )
     return found
 
 
-def _is_missing(label: Any) -> bool:
+def is_missing(label: Any) -> bool:
     """Return whether a label is None, or is not equal to itself, as NaN, NaT and NA are not."""
     same = label == label
     return label is None or not (isinstance(same, bool | np.bool_) and same)

@@ -159,7 +159,7 @@ def sources_of(
     if not hidden or all(random.ambiguity.data.samples is None for random in randoms):
         return found
     for sign in (1, -1):  # a constant may be at either end of a support
-        probe = given.with_columns({k: _varied(given, k, sign) for k in hidden})
+        probe = given.with_columns({k: varied(given, k, sign) for k in hidden})
         if len(others := _random_variables_of(build, probe, model)) == len(randoms):
             return {r: source_of(own, probe, len(randoms) == 1) for r, own in zip(randoms, others)}
     # The model needs those columns as they are. Names can still say what a set holds.
@@ -176,9 +176,10 @@ def _hidden_columns(given: GivenRows, held: list[int]) -> list[int]:
     return sorted({*constant, *twins} - set(given.labels))
 
 
-def _varied(given: GivenRows, place: int, sign: int) -> Array:
+def varied(given: GivenRows, place: int, sign: int) -> Array:
     """Return other values for a column, as close to its own as can be."""
     values, rng = given.numeric_columns[place], np.random.default_rng(place)
+    values = np.nan_to_num(values)
     if np.ptp(values):
         return values + PROBE * rng.random(len(values)) * (values.mean() - values)
     return values + sign * PROBE * rng.random(len(values)) * (abs(values[0]) or 1.0)

@@ -37,6 +37,11 @@ class WorstCase(KeepsIds, OpaqueAtom):
     is_a_probability = False
     _found: tuple[list[cp.Expression], Array, dict[Part, PartSolution]] | None = None
 
+    @property
+    def tail_level(self) -> float:
+        """The level of the CVaR that it takes: 0 for a mean, and 1 for the worst outcome."""
+        return 1.0 if self.over_support else self.level or 0.0
+
     def __init__(
         self,
         function: str,

@@ -22,6 +22,35 @@ class Peak(NamedTuple):
     fall_from: int
 
 
+class Budget(NamedTuple):
+    """Going near the intervals' bounds has a price, and all the prices may add up to 1.
+
+    The way from an interval's usual mass to each bound is cut into pieces, which get dearer. Both
+    arrays have the shape (intervals, 2, pieces), for the way down and the way up.
+    """
+
+    lengths: Array
+    prices: Array  # of a whole piece
+
+    def free(self, bounds: Array) -> Array:
+        """Return the range of each interval's mass that costs nothing."""
+        return bounds + self.lengths.sum(axis=-1) * [1, -1]
+
+    def spent(self, masses: Array, bounds: Array) -> Array:
+        """Return the price of each column of masses, which is infinite beyond the bounds."""
+        total = np.zeros(masses.shape[1])
+        for own, free, lengths, prices in zip(masses, self.free(bounds), self.lengths, self.prices):
+            for side, beyond in enumerate((free[0] - own, own - free[1])):
+                way, price = (np.r_[0, np.cumsum(each[side])] for each in (lengths, prices))
+                total += np.interp(beyond, way, price, right=np.inf)
+        return total
+
+    def of(self, intervals: Array, sides: Array | bool = True) -> "Budget":
+        """Return the budget of some intervals, on the sides that are still bounded."""
+        kept = np.broadcast_to(sides, self.lengths[intervals].shape[:2])[..., None]
+        return Budget(self.lengths[intervals] * kept, self.prices[intervals] * kept)
+
+
 class MassLimits(NamedTuple):
     """What the samples say of the masses of a line of cells.
 
@@ -33,6 +62,7 @@ class MassLimits(NamedTuple):
     spans: Array
     bounds: Array
     decays: tuple[Array, Array] | None = None
+    budget: Budget | None = None
 
 
 def unimodal_densities(
@@ -74,9 +104,20 @@ def distributions(masses: cp.Expression, limits: MassLimits) -> dict[str, cp.Con
         TOTAL: cdf[-1] == 1,
     }
     if len(limits.spans):
-        inside = mass_between(*limits.spans.T)
-        rows["each interval has its least mass"] = inside >= limits.bounds[:, 0]
-        rows["no interval has more than its most"] = inside <= limits.bounds[:, 1]
+        inside, bounds = mass_between(*limits.spans.T), limits.bounds
+        if limits.budget is not None:
+            lengths, prices = limits.budget
+            interval, side, _ = pieces = np.nonzero(lengths)
+            used = cp.Variable(len(side), name="used")  # the share of each piece
+            moves = picking(interval, len(bounds)).T @ sp.diags_array(
+                (2 * side - 1) * lengths[pieces]
+            )
+            inside, bounds = inside - moves @ used, limits.budget.free(bounds)
+            rows["no piece of a deviation is negative"] = used >= 0
+            rows["no piece is used more than once"] = used <= 1
+            rows["the deviations are within their budget"] = prices[pieces] @ used <= 1
+        rows["each interval has its least mass"] = inside >= bounds[:, 0]
+        rows["no interval has more than its most"] = inside <= bounds[:, 1]
     if lower_tail.size:
         before, reaching = (_up_to(lower_tail + k, knots) @ cdf for k in (0, 1))
         rows["the lower tail thins out"] = before <= cp.multiply(down[lower_tail], reaching)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxdro.inputs import Array
 from cvxdro.numerics import densities, simplex
 from cvxdro.numerics.best_split import BestSplit, Hint, best_split
-from cvxdro.numerics.densities import MassLimits, Peak
+from cvxdro.numerics.densities import Budget, MassLimits, Peak
 from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.steps import StepProgram
 
@@ -25,7 +25,7 @@ class MassPolytope:
 
     Given `widths`, the masses are those of a step density, whose shape skips cells of no width.
     A *split* is the index of an edge: the heights rise before it and fall after it. Each split
-    makes one polytope. `decays` is as in `MassLimits`.
+    makes one polytope. `decays` and `budget` are as in `MassLimits`.
 
     CVXPY compiles the constraints once, with all heights rising. Another split only turns some of
     those rows round, so HiGHS can go from one split to the next with a warm basis.
@@ -40,8 +40,9 @@ class MassPolytope:
         widths: Array | None = None,
         cap: float = np.inf,
         decays: tuple[Array, Array] | None = None,
+        budget: Budget | None = None,
     ) -> None:
-        self.n_cells, self.limits = n_cells, MassLimits(spans, bounds, decays)
+        self.n_cells, self.limits = n_cells, MassLimits(spans, bounds, decays, budget)
         self.widths, self.cap = np.zeros(n_cells) if widths is None else widths, cap
         self._shaped = np.flatnonzero(self.widths)
         plain = cap == np.inf and np.min(decays or 1) == 1 and len(self._shaped) > 3

@@ -53,6 +53,8 @@ def _intervals(band: ShapeRestrictedBand) -> Section:
         "Whatever the density, the probability between two sorted samples has a Beta distribution. "
         "The bounds c⁻ and c⁺ are simulated, so that all of them hold together."
     )
+    if band.densities.known.budget:
+        note += " The deviations of all intervals also share one budget, so few can be near theirs."
     table = repr(Table(dict(zip(names, row)) for row in rows))
     return Section(f"The {len(band.intervals)} intervals", table.split("\n"), [], [note])
 

@@ -81,13 +81,19 @@ def solved_problem(build: Callable[[], Any], method: Any = "saa") -> cp.Problem:
     return solved(build(), started, method)
 
 
-def solved(built: Any, started: int, method: Any) -> cp.Problem:
-    """Return the problem that a model returned. `started` is `solves_so_far` before its call."""
+def problem_in(built: Any) -> cp.Problem:
+    """Return the problem that a model returned, by itself or in a result."""
     problem = getattr(built, "problem", built)
     if not isinstance(problem, cp.Problem):
         raise ModelError(
             f"The model must return a cvxpy.Problem, but returned {shorten(repr(built))}."
         )
+    return problem
+
+
+def solved(built: Any, started: int, method: Any) -> cp.Problem:
+    """Return the problem that a model returned. `started` is `solves_so_far` before its call."""
+    problem = problem_in(built)
     if problem is built and not cvxpy_internals.solved_since(problem, started):
         name, options = method_and_options(method)
         solve(problem, name, **{"progress": False} | options)

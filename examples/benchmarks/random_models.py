@@ -1,7 +1,10 @@
 """Random models under every method, against one expression for each point in plain CVXPY.
 
 A model is drawn in units of 1, and that is how the reference solves it. cvxdro gets it in other
-units, with bounds that do not bind. `--large` and `--special` draw from the files of those names.
+units, with bounds that do not bind, and with one more change that must not alter the answer: a
+constant in the cost, a shifted outcome, a sign that already holds, or the items in another order.
+`--large`, `--special` and `--regret` draw from large_models.py, special_models.py and
+regret_models.py.
 """
 
 import argparse
@@ -15,10 +18,11 @@ import numpy as np
 import cvxdro as dro
 
 try:
-    from . import large_models, random_sets, special_models
+    from . import large_models, random_sets, regret_models, special_models
 except ImportError:  # run as a script
     import large_models
     import random_sets
+    import regret_models
     import special_models
 
 TOLERANCES = {"saa": 1e-4, "bundle": 1e-4, "sgd": 1e-2}
@@ -69,6 +73,9 @@ SLACK = [
 FATES = ["solvable"] * 10 + ["infeasible", "unbounded", "far bound"]
 
 
+CHANGES = ["none", "constant", "shift", "sign", "order"]
+
+
 def pick(rng, options):
     return options[rng.integers(len(options))]
 
@@ -80,7 +87,7 @@ def _start(seed):
 
 
 def build(seed, reference):
-    """The problem and its unit. Both versions take the same draws."""
+    """The problem, its unit and the constant in its value. Both versions take the same draws."""
     rng, drawn = _start(seed)
     unit, reach, slack = pick(rng, UNITS), pick(rng, [1e3, 1e6, 1e9, 1e12]), pick(rng, SLACK)
     kind = pick(rng, ["free", "free", "nonneg", "bounds", "matrix", "integer", "finite"])
@@ -93,7 +100,13 @@ def build(seed, reference):
     ball = not linear and rng.random() < 0.2
     u, m = 1.0 if reference else unit, drawn.points.shape[1]
 
-    x, constraints = _written_out(kind, m) if reference else _decision(kind, m, u)
+    other = np.random.default_rng([seed, 13])
+    change, far = pick(other, CHANGES), pick(other, [-1e3, 1e3, 1e5]) * u
+    change = "none" if reference else change
+    constant, shift = far * (change == "constant"), far * (change == "shift")
+
+    x, constraints = _written_out(kind, m) if reference else _decision(kind, m, u, shift)
+    x = x[::-1] if change == "order" else x
     constraints += rows(x, u)
     if not reference:
         constraints += [cp.norm(x) <= reach * u] if ball else slack(x, reach * u)
@@ -101,14 +114,22 @@ def build(seed, reference):
         worst, added = drawn.by_points([shape(x - point, 1.0) for point in drawn.points], level)
         constraints += added
     else:
-        cost = shape(x - dro.RandomVariable(drawn.ambiguity(u)), u)
+        outcome = dro.RandomVariable(drawn.ambiguity(u))
+        miss = (x + shift) - (outcome + shift) if shift else x - outcome
+        cost = shape(miss, u) + constant if constant else shape(miss, u)
         worst = dro.max_cvar(cost, level) if level else dro.max_expectation(cost)
         worst = -dro.min_expectation(-cost) if role == "profit" and not level else worst
 
     extra = [0, 0.2 * cp.sum(x), 0.3 * (cp.norm1(x) if linear else cp.sum_squares(x) / u)][sure]
     objective = worst + extra
+    if change == "sign" and kind in ("nonneg", "bounds", "matrix", "finite"):
+        constraints.append(x >= 0)
     if role == "constraint":
-        objective, constraints = cp.norm1(x - 2 * u), [*constraints, worst <= 1.5 * m * u]
+        objective, constraints = (
+            cp.norm1(x - 2 * u),
+            [*constraints, worst <= 1.5 * m * u + constant],
+        )
+        constant = 0.0
     if fate == "infeasible":
         constraints += [cp.sum(x) >= 9.1 * u, cp.sum(x) <= 9 * u]
     elif fate != "solvable":
@@ -117,10 +138,12 @@ def build(seed, reference):
         objective -= spare / 1e3
         constraints += [spare <= 1e4 * u] if fate == "far bound" else []
     sense = cp.Maximize(-objective) if role == "profit" else cp.Minimize(objective)
-    return cp.Problem(sense, constraints), unit
+    return cp.Problem(sense, constraints), unit, -constant if role == "profit" else constant
 
 
-def _decision(kind, m, u):
+def _decision(kind, m, u, shift=0.0):
+    if kind == "free" and shift:
+        return cp.Variable(m) - shift, []
     if kind == "integer":
         return 0.4 * u * cp.Variable(m, integer=True), []
     if kind == "matrix":
@@ -179,19 +202,26 @@ def special_verdicts(seed):
         return {kind.__name__: special_models.verdict(seed, UNITS)}
 
 
+def regret_verdicts(seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return {"regret": regret_models.verdict(seed, UNITS)}
+
+
 def _verdict(seed, method, expected):
     try:
-        problem, unit = build(seed, reference=False)
+        problem, unit, constant = build(seed, reference=False)
         result = dro.solve(problem, method, time_limit=5)
     except dro.ModelError as error:
         return "refused", str(error)
     except cp.SolverError as error:
         return "failed", str(error)
-    detail = f"{result.status}, {result.value / unit:.7g} for {expected:.7g} in the unit {unit:g}"
+    value = (result.value - constant) / unit
+    detail = f"{result.status}, {value:.7g} for {expected:.7g} in the unit {unit:g}"
     if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         return "warned", detail
     tolerance = max(TOLERANCES[method], _start(seed)[1].tolerance)
-    close = np.isclose(result.value / unit, expected, tolerance, tolerance)
+    close = np.isclose(value, expected, tolerance, tolerance)
     return "right" if close else "wrong", detail
 
 
@@ -202,10 +232,12 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--large", action="store_true", help="draw models of thousands of rows")
     parser.add_argument("--special", action="store_true", help="draw integers, ratios, trees...")
+    parser.add_argument("--regret", action="store_true", help="draw models for minimize_regret")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.models)
     judge = large_verdicts if arguments.large else verdicts
     judge = special_verdicts if arguments.special else judge
+    judge = regret_verdicts if arguments.regret else judge
     results = joblib.Parallel(arguments.jobs)(map(joblib.delayed(judge), seeds))
     counts = {}
     for seed, result in zip(seeds, results):

@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from cvxdro.bands import rank_intervals
+from cvxdro.bands.column.budget import budget_family
 
 
 def race(ours, theirs, *, agree_to, repeats=5):
@@ -17,6 +18,7 @@ def race(ours, theirs, *, agree_to, repeats=5):
         for side, function in enumerate((ours, theirs)):
             rank_intervals.classic_family.cache_clear()
             rank_intervals.multiscale_family.cache_clear()
+            budget_family.cache_clear()
             start = time.perf_counter()
             answers[side] = function()
             seconds[side] = min(seconds[side], time.perf_counter() - start)

@@ -141,8 +141,9 @@ def test_refusals():
     outcome = dro.RandomVariable(dro.ExpectationAmbiguity(z, support=[cp.abs(z) <= 1]))
     with pytest.raises(dro.ModelError, match="RandomVariable"):
         least_mean(cp.abs(outcome - z)).solve()
+    unbounded = dro.RandomVariable(dro.MomentAmbiguity(mean=0, covariance=1))
     with pytest.raises(dro.ModelError, match="DivergenceAmbiguity"):
-        least_mean(cp.abs(outcome.apply(np.sin) - cp.Variable())).solve()
+        least_mean(cp.abs(unbounded.apply(np.sin) - cp.Variable())).solve()
 
 
 def test_a_semidefinite_program_that_would_not_fit_is_refused(monkeypatch):

@@ -94,11 +94,11 @@ def test_a_real_saving_is_proved_and_drawn_on_the_dates():
 
 def test_where_no_bound_applies_the_text_says_why():
     run = partial(dro.backtest, outcomes=SOLD, start=57, refit=3)
-    tail = partial(newsvendor, term=partial(dro.max_cvar, level=0.9))
+    tail = partial(newsvendor, term=dro.max_over_support)
     for result, reason in [
         (run(newsvendor), "support"),
         (run(newsvendor, support=(0, None)), "max_cost"),
-        (run(tail, support=(0, 120)), "max_cvar"),
+        (run(tail, support=(0, 120)), "max_over_support"),
     ]:
         assert result.summary[0]["bound"] is None and reason in str(result)
     assert run(newsvendor, max_cost=400).summary[0]["bound"] <= 400

@@ -187,7 +187,7 @@ def test_a_column_against_a_vector_warns(cross):
 
 
 def test_problem_solve_is_still_cvxpy_s_own():
-    assert pickle.loads(pickle.dumps(cp.Problem.solve)) is vars(cp.Problem)["solve"]
+    assert pickle.loads(pickle.dumps(cp.Problem.solve)) is cp.Problem.solve
     problem = cp.Problem(cp.Minimize(1))
     with mock.patch.object(cp.Problem, "solve", autospec=True) as solve:
         problem.solve(cp.SCS)

@@ -88,7 +88,7 @@ def test_a_concave_cost_has_its_worst_outcome_inside_the_support():
     assert dro.evaluate(term, [1, 4]) == approx([3, 4], rel=1e-3)
     with pytest.raises(dro.ModelError, match="piecewise"):
         dro.max_expectation(
-            x * cp.sqrt(dro.RandomVariable(dro.MomentAmbiguity([1, 2], support=(0, 9))))
+            x * cp.sqrt(dro.RandomVariable(dro.MomentAmbiguity([1, 2], support=(0, None))))
         )
 
 

@@ -2,48 +2,83 @@
 
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 from cvxdro.ambiguity.abilities import fresh_copy
 from cvxdro.ambiguity.base import Step, frozen
 from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.distribution import Distribution, on_cells_of
 from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.bands.base import Band
 from cvxdro.bands.cells import Cells
 from cvxdro.bands.shape.rejection import HEAVY_TAIL
-from cvxdro.bands.shape_restricted import ShapeRestrictedBand
+from cvxdro.bands.shape_restricted import BudgetBand, ShapeRestrictedBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, as_count
 
 
 class UnimodalAmbiguity(PolyhedralAmbiguity):
-    """The unimodal densities behind a `ShapeRestrictedBand`.
+    """The densities that rise to one mode and then fall, and that fit the samples of one column.
 
-    This is a subset of the band that holds the true density just as often, so its certificate is
-    lower and as safe.
+    The set holds the true density with probability 1 − `alpha`, whatever the number of samples.
+    Built from samples, it has one budget for the deviations of all ranks, which gives the lowest
+    certificate for an expected cost. Built from a band, each rank has the band's own bounds.
 
     Parameters
     ----------
-    band : ShapeRestrictedBand
+    samples : array of shape (N,), or ShapeRestrictedBand
+        Independent observations of the outcome, or a band that was built from them.
+    support : (low, high)
+        What the outcome can be, from what you know. It is needed with samples.
+    mode : float or (low, high), optional
+        Where the density peaks. By default it may be anywhere that the samples allow.
+    alpha : float, default 0.1
+        The chance that the set misses the true density.
     n_points : int, optional
-        No cell is wider than the support over n_points, 200 by default. Cells are also cut at
-        the band's intervals and are finer among the samples, so there are more points than this.
+        No cell is wider than the support over `n_points`, which is 200 by default. Cells are finer
+        among the samples, so there are more points than this.
+    band : ShapeRestrictedBand, optional
+        The band by name, in place of `samples`.
+    **options
+        `max_density`, `resolution`, `point_masses`, `censored`, `tails`, `group_size`, `seed` and
+        `solver`, as for `ShapeRestrictedBand`.
+
+    Attributes
+    ----------
+    band : ShapeRestrictedBand
+        The least and the greatest height of these densities at each point.
+
+    See Also
+    --------
+    ConfidenceBandAmbiguity : Every density inside a band, unimodal or not.
+    CDFBandAmbiguity : Assumes no shape.
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import numpy as np, cvxdro as dro
     >>> samples = 250 * np.random.default_rng(0).beta(5, 2, 200)
-    >>> UnimodalAmbiguity(ShapeRestrictedBand(samples, support=(0, 250))).guarantee
+    >>> dro.UnimodalAmbiguity(samples, support=(0, 250)).guarantee
     'finite-sample'
     """
 
     cells: Cells
 
-    def __init__(self, band: ShapeRestrictedBand, *, n_points: int | None = None) -> None:
-        if not isinstance(band, ShapeRestrictedBand):
-            raise DataError(
-                f"UnimodalAmbiguity takes a ShapeRestrictedBand, got {shorten(repr(band), 60)}. "
-                "For any other band use ConfidenceBandAmbiguity."
-            )
+    def __init__(
+        self,
+        samples: Any = None,
+        *,
+        support: Any = None,
+        mode: float | tuple[float, float] | None = None,
+        alpha: float | None = None,
+        n_points: int | None = None,
+        band: Any = None,
+        **options: Any,
+    ) -> None:
+        stated = {"support": support, "mode": mode, "alpha": alpha}
+        options |= {name: value for name, value in stated.items() if value is not None}
+        if (samples is None) == (band is None):
+            raise DataError("UnimodalAmbiguity takes either samples and a support, or a band.")
+        band = _band_from(samples if band is None else band, options)
         self.band, self.support = band, band.support
         self.data, self.coverage = band.data, Coverage.of(band)
         self._size = (
@@ -79,6 +114,12 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
         return self._refined
 
     def derivation(self) -> list[Step]:
+        budget = Step(
+            "With U_j = P(I_j), the deviations also share one budget. Each ρ_j is convex and "
+            "piecewise linear, so this is a few more rows of A_k, with variables of their own",
+            "Σ_j w_j ρ_j(U_j) ≤ c",
+            r"\sum_j w_j\,\rho_j(U_j) \le c",
+        )
         return [
             Step(
                 f"The worst case over unimodal densities, with {len(self.band.intervals)} bounds "
@@ -87,6 +128,7 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
                 r"\sup \Big\{ \int f\,p \;:\; p \text{ unimodal},"
                 r"\ c_j^- \le \int_{I_j} p \le c_j^+,\ \int p = 1 \Big\}",
             ),
+            *([budget] if self.band.densities.known.budget else []),
             Step(
                 f"On {len(self.points):,} cells this is a linear program for each place k of the "
                 f"mode; {len(self.all_cases)} of them cover the modes that fit",
@@ -103,3 +145,24 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
 
     def __repr__(self) -> str:
         return f"UnimodalAmbiguity({len(self.band.samples)} samples, {len(self.points)} cells)"
+
+
+def _band_from(given: Any, options: dict[str, Any]) -> ShapeRestrictedBand:
+    if not isinstance(given, Band):
+        if "support" not in options:
+            raise DataError(
+                "With samples, UnimodalAmbiguity needs support=(low, high): what the outcome can "
+                "be, from what you know. Or pass it a ShapeRestrictedBand."
+            )
+        return BudgetBand(given, **options)
+    if not isinstance(given, ShapeRestrictedBand):
+        raise DataError(
+            f"UnimodalAmbiguity takes samples or a ShapeRestrictedBand, got "
+            f"{shorten(repr(given), 60)}. For any other band use ConfidenceBandAmbiguity."
+        )
+    if options:
+        raise DataError(
+            f"The band has its own settings, so {', '.join(options)} would be ignored. Pass them "
+            "to the band, or pass samples in place of the band."
+        )
+    return given

@@ -10,6 +10,7 @@ from cvxdro.bands.cells import subdivided
 from cvxdro.bands.column.line import Line
 from cvxdro.bands.column.tails import Hazard
 from cvxdro.inputs import Array
+from cvxdro.numerics.densities import Budget
 from cvxdro.numerics.polytope import MassPolytope
 from cvxdro.tolerances import NUDGE, ROUNDING
 
@@ -37,6 +38,7 @@ class MassBounds:
     flat: Array = field(default_factory=lambda: np.zeros((0, 2)))
     hazards: tuple[Hazard | None, Hazard | None] = (None, None)
     tail_cuts: tuple[float, ...] = ()
+    budget: Budget | None = None
 
     @property
     def smooth(self) -> bool:
@@ -61,6 +63,10 @@ class MassBounds:
         usable = np.isin(self.intervals, kept).all(axis=1) & (np.diff(self.intervals).ravel() > 0)
         # A sample on the upper end leaves no room for the mass that must lie beyond it.
         return usable & ~((self.intervals[:, 1] == self.ends[1]) & (self.bounds[:, 1] < 1))
+
+    @property
+    def resolved_budget(self) -> Budget | None:
+        return self.budget and self.budget.of(self.resolved)
 
     @cached_property
     def knots(self) -> Array:
@@ -127,7 +133,8 @@ class MassBounds:
     def polytope(self, edges: Array, cap: float | None = None) -> MassPolytope:
         """Return the masses that fit on these cells. Given a `cap`, they must also be unimodal."""
         size, spans, decays = len(edges) - 1, self.spans(edges), self.decays(edges)
+        budget = self.resolved_budget
         if cap is None:
-            return MassPolytope(size, *spans, decays=decays)
+            return MassPolytope(size, *spans, decays=decays, budget=budget)
         widths = np.diff(edges) * self.shaped(edges)
-        return MassPolytope(size, *spans, widths=widths, cap=cap, decays=decays)
+        return MassPolytope(size, *spans, widths=widths, cap=cap, decays=decays, budget=budget)

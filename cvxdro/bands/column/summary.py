@@ -56,10 +56,10 @@ class ColumnSummary:
         self.samples.flags.writeable = False
         self.values, self.counts = tally(exact)
         risk = TAIL_SHARE * alpha if self._sides else 0.0
-        ranks, bounds = family(len(samples), alpha - risk)
+        intervals = family(len(samples), alpha - risk)
 
         named = _as_point_masses(point_masses, self.stated_support)
-        at_ranks = self.samples[np.clip(ranks, 1, len(samples)) - 1]
+        at_ranks = self.samples[np.clip(intervals.ranks, 1, len(samples)) - 1]
         self.line = line = self._line(named, resolution, at_ranks)
         exact = np.repeat(self.values, self.counts)
         if line.lattice:
@@ -88,7 +88,7 @@ class ColumnSummary:
             self.support = (
                 (self.support[0], cutoff.outcome) if beyond else (cutoff.outcome, self.support[1])
             )
-        self.known = self._mass_bounds(ranks, bounds, spread[0], spread[1], ends, hazards)
+        self.known = self._mass_bounds(intervals, spread[0], spread[1], ends, hazards)
 
     def _line(self, named: Array, resolution: Any, at_ranks: Array) -> Line:
         values, counts, support = self.values, self.counts, self.stated_support
@@ -168,7 +168,7 @@ class ColumnSummary:
         return hazard
 
     def _mass_bounds(
-        self, ranks: Array, bounds: Array, exact: Array, floors: Array, ends: Any, hazards: Any
+        self, family: Family, exact: Array, floors: Array, ends: Any, hazards: Any
     ) -> MassBounds:
         """Return the bounds on the masses of intervals.
 
@@ -176,7 +176,7 @@ class ColumnSummary:
 
         An upper bound goes on the shortest interval that this allows, a lower on the longest.
         """
-        line = self.line
+        line, (ranks, bounds, budget) = self.line, family
         least = np.r_[ends[0], np.sort(np.r_[exact, floors]), ends[1]][ranks]
         most = np.r_[ends[0], exact, np.full(len(floors) + 1, ends[1])][ranks]
         sure = (least == most).all(axis=1)
@@ -186,6 +186,9 @@ class ColumnSummary:
         bounds = np.r_[
             np.c_[bounds[:, 0], np.where(sure, bounds[:, 1], 1.0)], bounds[usable] * [0, 1]
         ]
+        if budget is not None:
+            sides = np.r_[np.c_[np.ones(len(sure)), sure], np.tile([0, 1], (usable.sum(), 1))]
+            budget = budget.of(np.r_[np.arange(len(sure)), np.flatnonzero(usable)], sides)
 
         flat = np.column_stack(line.stretch(line.point_masses))
         if line.lattice:
@@ -194,7 +197,7 @@ class ColumnSummary:
             own = np.r_[shared, line.outcome(inner) if line.step > COARSE_STEP else []]
             flat = np.unique(np.r_[flat, np.column_stack(line.stretch(own))], axis=0)
         limits, cuts = (float(ends[0]), float(ends[1])), tuple(self._tail_cuts)
-        return MassBounds(line, limits, intervals, bounds, flat, tuple(hazards), cuts)
+        return MassBounds(line, limits, intervals, bounds, flat, tuple(hazards), cuts, budget)
 
     def describe(self, data: Observations) -> Observations:
         """Return the data, with what was learned of them here."""

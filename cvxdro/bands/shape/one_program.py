@@ -59,6 +59,6 @@ def _stated(
         apart = cp.Variable(count - beta.size, name="point_masses")
         with_heights, without = (picking(np.flatnonzero(k), count).T for k in (shaped, ~shaped))
         masses = with_heights @ masses + without @ apart
-    limits = MassLimits(*known.spans(edges), known.decays(edges))
+    limits = MassLimits(*known.spans(edges), known.decays(edges), known.resolved_budget)
     peak = Peak(*np.searchsorted(np.flatnonzero(shaped), peak))
     return beta, [*unimodal_densities(beta, masses, limits, peak, densities.cap / scale).values()]

@@ -1,6 +1,6 @@
 """Read a cost as a maximum of functions that are quadratic in the outcome.
 
-Around an outcome ξ₀, and in moves ξ = ξ₀ + L z, each piece is  ‖F w‖² + wᵀ H w + c  with w = (1, z).
+In moves ξ = ξ₀ + L z around an outcome ξ₀, each piece is  ‖F w‖² + wᵀ H w + c  with w = (1, z).
 F and H are affine in the decision, and c is convex in it.
 """
 
@@ -26,7 +26,7 @@ class QuadraticPiece(NamedTuple):
     def around(self, centre: Array, basis: Array, evaluate: Evaluate) -> tuple[Any, Any]:
         """Return F, or None if nothing is squared, and H."""
         size = basis.shape[1] + 1
-        # A quadratic is known from its values at these moves, and an affine function from the first.
+        # A quadratic is known from its values at these moves, an affine function from the first.
         rows, columns = np.triu_indices(size)
         steps = np.eye(size)[:, 1:]
         w = np.c_[np.ones(len(rows)), steps[rows] + steps[columns]]

@@ -19,11 +19,33 @@ from cvxdro.modeling.provenance import required_sources
 class Choice:
     """`build` made the problem from the rows `given`. Later outcomes have the same columns."""
 
-    def __init__(self, problem: cp.Problem, given: GivenRows, build: Callable[[Any], Any]) -> None:
+    def __init__(
+        self, problem: cp.Problem, decision: Decision, given: GivenRows, build: Callable[[Any], Any]
+    ) -> None:
+        self.problem, self.decision, self._given, self._build = problem, decision, given, build
+        self._value: float | None = None
+
+    @classmethod
+    def solved(cls, problem: cp.Problem, given: GivenRows, build: Callable[[Any], Any]) -> "Choice":
         if problem.status not in cp.settings.SOLUTION_PRESENT or problem.value is None:
             raise ModelError(f"There is no decision: the problem is {problem.status}.")
-        self.problem, self._given, self._build = problem, given, build
-        self.decision, self.expected = Decision.of(Model(problem)), float(problem.value)
+        choice = cls(problem, Decision.of(Model(problem)), given, build)
+        choice._value = float(problem.value)
+        return choice
+
+    @property
+    def expected_loss(self) -> float:
+        """The loss that the model foresees."""
+        decision = self.decision
+        return decision.loss() if self._value is None else decision.model.sense * self._value
+
+    @cached_property
+    def own_rows(self) -> Rows:
+        """The outcomes among the rows that the model was given, without those that have gaps."""
+        table = self._given.numeric_columns
+        rows = {r: np.column_stack([table[k] for k in own]) for r, own in self.sources.items()}
+        whole = np.isfinite(np.hstack(list(rows.values()))).all(axis=1)
+        return {random: own[whole] for random, own in rows.items()}
 
     @cached_property
     def sources(self) -> dict[RandomVariable, list[int]]:

@@ -1,63 +1,82 @@
-"""A rule from today's features to a decision."""
+"""A way from what is known this morning to a decision."""
 
+import copy
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from cvxdro import inputs
 from cvxdro.ambiguity.coverage import ON_SCENARIOS
 from cvxdro.cvxpy_internals import KeepsIds
 from cvxdro.decisions.policies.choice import Choice, stacked
-from cvxdro.decisions.policies.scenarios import Neighbors, Residuals, Scenarios, systematic_sample
+from cvxdro.decisions.policies.forecasters import not_fitted_error
+from cvxdro.decisions.policies.past import Past
+from cvxdro.decisions.policies.reading import columns_held
+from cvxdro.decisions.policies.rules import ruled
+from cvxdro.decisions.policies.scenarios import MAKERS
 from cvxdro.errors import DataError, DependenceWarning, ModelError, shorten
+from cvxdro.evaluation.pooling import pooled_loss, shares_of
 from cvxdro.inputs import Array, columns, frames
-from cvxdro.inputs.features import like_fitted, paired, require_time_order, row_of
+from cvxdro.inputs.features import like_fitted, paired, row_of
 from cvxdro.inputs.table import GivenRows
+from cvxdro.inputs.timeline import Timeline, series_in
 from cvxdro.modeling.guarantee import void_guarantees
-from cvxdro.solvers.dispatch import solved_problem
+from cvxdro.solvers.dispatch import problem_in, solved_problem
 
-MAKERS = {"residuals": Residuals, "neighbors": Neighbors}
-DEFAULT_SCENARIOS = 200  # that stand for rows of unequal weights
-PARAMETERS = ("model", "forecaster", "scenarios", "n_scenarios", "window", "support", "seed")
+PARAMETERS = (
+    *("model", "forecaster", "rule", "scenarios"),
+    *("n_scenarios", "window", "support", "seed"),
+)
+
+
+class NoPastError(DataError):
+    """A series has no row yet to decide from."""
 
 
 class Policy(KeepsIds):
-    """Decides from today's features: a forecaster makes scenarios, and `model` is solved on them.
+    """Decide from today's features: a forecaster makes scenarios, and a model is solved on them.
 
-    It is a scikit-learn estimator, so `clone` and `GridSearchCV` take it. Scenarios are no
-    independent draws, so a set on them guarantees nothing. `backtest` gives a bound.
+    It is a scikit-learn estimator, so `clone` and `GridSearchCV` take it. Scenarios are not
+    independent draws, so a set that is built on them guarantees nothing. `backtest` gives a bound.
 
     Parameters
     ----------
     model : callable
-        `model(rows)` returns a problem, solved or not, or a `Regret`. If it has a parameter
-        `today`, that gets the row of the features.
+        ``model(rows)`` returns a problem, solved or not, or a `Regret`. If it has a parameter
+        `today`, that gets today's row of the features. If it has `state`, that gets the state.
     forecaster : scikit-learn regressor or pipeline, optional
-        It is cloned, never changed. Without one, the scenarios are the past rows.
-    scenarios : {"residuals", "neighbors"}
-        Today's forecast plus each past error; or the past rows that a tree, a forest or nearest
-        neighbours put with today.
+        It is cloned, and forecasts only the columns that the model reads. Without one, the
+        scenarios are the past rows.
+    rule : callable, optional
+        A rule of thumb. ``rule(rows)`` gets the past rows and returns values by variable name,
+        which the model prices and checks. It may ask for `today` and `state` as the model may.
+    scenarios : {"residuals", "scaled", "neighbors"}, default "residuals"
+        Today's forecast plus each past error; the same with errors that grow with the forecast;
+        or the past rows that a tree, a forest or nearest neighbours put with today.
     n_scenarios : int, optional
-        By default all, or 200 that stand for rows of unequal weights.
+        By default all, or 200 for rows of unequal weights, or 500 for the rows of many series.
     window : int, optional
-        Use only this many of the latest rows.
-    support : (low, high), optional
+        Use only this many of the latest periods.
+    support : (low, high) or dict of such pairs by column, optional
         Scenarios are clipped to it.
-    seed : int
+    seed : int, default 0
         For the folds, the sampling, and any `random_state` that the forecaster leaves open.
+
+    See Also
+    --------
+    backtest : Run policies through history, and bound their costs.
 
     Examples
     --------
-    >>> from cvxdro import EmpiricalAmbiguity, RandomVariable, max_expectation
+    >>> import cvxpy as cp, cvxdro as dro
     >>> def median(rows):
-    ...     miss = RandomVariable(EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
-    ...     return cp.Problem(cp.Minimize(max_expectation(cp.abs(miss))))
-    >>> problem = Policy(median, window=3).fit(None, [50, 1, 2, 6]).decide()
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> problem = dro.Policy(median, window=3).fit(None, [50, 1, 2, 6]).decide()
     >>> round(float(problem.var_dict["x"].value), 4)
     2.0
     """
@@ -67,167 +86,229 @@ class Policy(KeepsIds):
         model: Callable[..., Any],
         forecaster: Any = None,
         *,
+        rule: Callable[..., Any] | None = None,
         scenarios: str = "residuals",
         n_scenarios: int | None = None,
         window: int | None = None,
         support: Any = None,
         seed: int = 0,
     ) -> None:
-        self.model, self.forecaster, self.scenarios = model, forecaster, scenarios
+        self.model, self.forecaster, self.rule, self.scenarios = model, forecaster, rule, scenarios
         self.n_scenarios, self.window, self.support, self.seed = n_scenarios, window, support, seed
-        self._check_parameters()
 
-    def _check_parameters(self) -> None:
-        if not callable(self.model):
-            raise ModelError(
-                f"model must be a function of the rows, got {shorten(repr(self.model), 60)}."
-            )
-        inputs.as_choice(self.scenarios, "scenarios", MAKERS)
-        inputs.as_seed(self.seed)
-        for name in ("n_scenarios", "window"):
-            if not inputs.is_unlimited(getattr(self, name)):
-                inputs.as_count(getattr(self, name), name)
+    def fit(self, features: Any, outcomes: Any, *, time: Any = None, by: Any = None) -> "Policy":
+        """Learn from past rows.
 
-    def fit(self, features: Any, outcomes: Any) -> "Policy":
-        """Learn from past rows, and return the policy. `features` may be None."""
-        self._check_parameters()
-        table = GivenRows(outcomes, "outcomes", at_least=1)
-        past = table.original if frames.library_of(table.original) else table.native
-        features, kept = paired(features, past), np.arange(len(table))
-        if features is None and self.forecaster is not None:
-            raise DataError("A forecaster needs features, and they are None. Pass a row for each.")
-        if not inputs.is_unlimited(self.window):
-            require_time_order(past, "outcomes")
-            require_time_order(features, "features")
-            kept = kept[-int(self.window or 0) :]
-        self._past = GivenRows(frames.take_rows(past, kept), "outcomes", at_least=1)
-        features = None if features is None else frames.take_rows(features, kept)
-        self._no_features = None if features is None else frames.take_rows(features, [])
+        Parameters
+        ----------
+        features : array or frame, or None
+            What was known before each outcome.
+        outcomes : array or frame
+            One row for each observation.
+        time, by : column or index level, optional
+            What holds each row's time, and the name of its series. See `backtest`.
 
-        # A column with text or gaps cannot be forecast, and the model may not need it.
-        whole = [k for k, own in self._past.numeric_columns.items() if np.isfinite(own).all()]
-        self._places = whole or list(range(table.width))
-        self._numbers = self._past.numbers(self._places)
-        self._box = self._clipping_box()
-        self._maker: Any = None
-        if self.forecaster is not None:
-            maker = MAKERS[self.scenarios]
-            self._maker = maker(self.forecaster, features, self._numbers, self.seed)
-        self.forecaster_ = self._maker and self._maker.fitted
+        Returns
+        -------
+        Policy
+            The policy itself.
+        """
+        window = self._checked_window()
+        rows = Timeline.of(features, outcomes, time, by, order_matters=window is not None)
+        self._learn(rows.before(len(rows.times.labels), window), None)
+        self._by = by
         return self
 
-    def _clipping_box(self) -> Array:
-        """Return both ends for each column of numbers. A support with names may leave some out."""
-        box = np.repeat([[-np.inf], [np.inf]], len(self._places), axis=1)
-        if self.support is None:
-            return box
-        names = self._past.names and tuple(self._past.names[place] for place in self._places)
-        given = self.support if isinstance(self.support, Mapping) and names else None
-        chosen = [columns.position_of(name, names, "outcomes") for name in given or ()]
-        chosen = chosen or list(range(len(self._places)))
-        shape = self._past.native.shape[1:]
-        ends = inputs.as_support(
-            self.support,
-            None,
-            names and tuple(names[k] for k in chosen),
-            allow_infinite=True,
-            width=len(chosen),
-            matrix=shape if len(shape) == 2 else None,
-        )
-        box[:, chosen] = np.reshape(ends, (2, -1))
-        return box
+    def _checked_window(self) -> int | None:
+        """Check the parameters, which scikit-learn wants done at a fit, and return the window."""
+        for name, function in ("model", self.model), ("rule", self.rule):
+            if not callable(function) and (name == "model" or function is not None):
+                raise ModelError(
+                    f"{name} must be a function of the rows, got {shorten(repr(function), 60)}."
+                )
+        inputs.as_choice(self.scenarios, "scenarios", MAKERS)
+        inputs.as_seed(self.seed)
+        if self.scenarios == "scaled" and self.forecaster is None:
+            raise ModelError('scenarios="scaled" scales the errors of a forecaster. Pass one.')
+        if self.rule is not None and self.forecaster is not None:
+            raise ModelError("A rule decides from the past rows, so it takes no forecaster.")
+        if not inputs.is_unlimited(self.n_scenarios):
+            inputs.as_count(self.n_scenarios, "n_scenarios")
+        return None if inputs.is_unlimited(self.window) else inputs.as_count(self.window, "window")
 
-    def rows_for(self, features: Any = None) -> Any:
-        """Return equally likely outcomes for one row of features, typed and named as fitted."""
-        return self._rows(next(self._scenarios(self._one_row(features))))[0]
+    def _learn(self, rows: Timeline, state: Any) -> "Policy":
+        """Fit on rows that are all known. `state` only lets the model be built on them."""
+        if rows.features is None and self.forecaster is not None:
+            raise DataError("A forecaster needs features, and they are None. Pass a row for each.")
+        self._rows, self._pooled, self.forecaster_ = rows, None, None
+        if self.forecaster is not None:
+            known = _asked(self.model, rows.features_at([len(rows) - 1]), state)
+            self._pooled = Past(self, rows, partial(self.model, **known))
+            self.forecaster_ = self._pooled.maker.fitted
+        if rows.features is not None and len(rows.features.shape) == 2:
+            self.n_features_in_ = rows.features.shape[1]
+        return self
 
-    def decide(self, features: Any = None) -> cp.Problem:
-        """Return the solved problem for one row of features."""
-        return next(self.decisions(self._one_row(features)))().problem
+    def rows_for(self, features: Any = None, *, series: Hashable = None) -> Any:
+        """Return the scenarios that the model would get.
+
+        Parameters
+        ----------
+        features : one row, optional
+            Today's features.
+        series : label, optional
+            Which series, if the policy was fitted with `by`.
+
+        Returns
+        -------
+        array or frame
+            Equally likely outcomes, with the type and the names of those that were fitted on.
+        """
+        today = self._one_row(features)
+        series = self._series(series, today)
+        build = partial(self.model, **_asked(self.model, today, None))
+        return self._past(series, build).scenarios(today, series)[0]
+
+    def decide(
+        self, features: Any = None, *, state: Any = None, series: Hashable = None
+    ) -> cp.Problem:
+        """Decide one period.
+
+        Parameters
+        ----------
+        features : one row, optional
+            Today's features, as a dict, a series, a list or a table of one row.
+        state : object, optional
+            The present state, for a model or a rule that asks for it.
+        series : label, optional
+            Which series, if the policy was fitted with `by`.
+
+        Returns
+        -------
+        cvxpy.Problem
+            Its variables hold the decision, and ``objective.value`` is the cost that it foresees.
+        """
+        today = self._one_row(features)
+        if state is not None and not self._asks_for("state"):
+            raise ModelError("A state was given, but the model has no parameter named `state`.")
+        return self._choose(today, state, self._series(series, today)).problem
 
     def predict(self, features: Any) -> dict[str, Array]:
-        """Return each variable's values by name, with one entry for each row of the features."""
-        features = self._checked(features)
+        """Decide several rows, each on its own.
+
+        Parameters
+        ----------
+        features : array or frame
+            One row for each decision.
+
+        Returns
+        -------
+        dict
+            Each variable's values by name, with one entry for each row.
+        """
+        given, features = features, self._checked(features)
         count = 1 if features is None else features.shape[0]
-        values = [decide().values() for decide in self.decisions(features)]
-        return stacked(values if self.reads_features else values * count)
+        return stacked([each.values() for each in self._choices(features, count, given)])
 
     def score(self, features: Any, outcomes: Any) -> float:
-        """Return minus the mean cost of the decisions for these rows. Higher is better."""
+        """Score the decisions for some rows, as scikit-learn's searches ask.
+
+        Parameters
+        ----------
+        features, outcomes : arrays or frames
+            Rows that the policy was not fitted on.
+
+        Returns
+        -------
+        float
+            Minus the model's own objective over these rows, so higher is better.
+        """
         table = GivenRows(outcomes, "outcomes", at_least=1)
-        features = self._checked(paired(features, table.original))
-        if frames.is_frame(table.native) and frames.is_frame(self._past.native):
-            table = GivenRows(
-                columns.selected(table.native, self._past.names, "outcomes"), at_least=1
-            )
-        if table.width != self._past.width:
+        features, past = self._checked(paired(features, table.original)), self._rows.table()
+        if frames.is_frame(table.native) and frames.is_frame(past.native):
+            table = GivenRows(columns.selected(table.native, past.names, "outcomes"), at_least=1)
+        if table.width != past.width:
             raise DataError(
-                f"outcomes has {table.width} column(s); the policy was fitted on "
-                f"{self._past.width}."
+                f"outcomes has {table.width} column(s); the policy was fitted on {past.width}."
             )
-        costs = []
-        for row, decide in enumerate(self.decisions(features)):
-            rows = [row] if self.reads_features else range(len(table))
-            choice, came = decide(), GivenRows(table.take(rows), "outcomes", at_least=1)
-            costs.append(choice.decision.row_losses(choice.rows(came)))
-        return -float(np.mean(costs))
+        shares = []
+        for row, choice in enumerate(self._choices(features, len(table), outcomes)):
+            came = choice.rows(GivenRows(table.take([row]), "outcomes", at_least=1))
+            shares += shares_of(choice.decision, came)
+        return -pooled_loss(shares)
 
     @property
     def reads_features(self) -> bool:
         """Whether the decision can differ from one row of features to the next."""
-        return self.forecaster is not None or self._takes_today
+        return self.forecaster is not None or self._asks_for("today")
 
-    @property
-    def _takes_today(self) -> bool:
-        return "today" in inspect.signature(self.model).parameters
+    def _asks_for(self, name: str) -> bool:
+        functions = (each for each in (self.model, self.rule) if each is not None)
+        return any(name in inspect.signature(each).parameters for each in functions)
 
-    def decisions(self, features: Any) -> Iterator[Callable[[], Choice]]:
-        """Yield a function that solves for each row of features, or just one if none are read."""
-        for row, scenarios in enumerate(self._scenarios(features)):
-            given = self._takes_today and features is not None
-            today = {"today": row_of(features, row)} if given else {}
-            yield lambda scenarios=scenarios, today=today: self._solved(scenarios, today)  # type: ignore[misc]
+    def _choices(self, features: Any, count: int, labelled: Any) -> Iterator[Choice]:
+        """Yield a decision for each row. A forecaster gets one row at a time, never the next."""
+        made: dict[Hashable, Choice] = {}
+        named = series_in(self._by, labelled, features) or [None] * count
+        for row, series in enumerate(named):
+            today = None if features is None else frames.take_rows(features, [row])
+            if self.reads_features or series not in made:
+                made[series] = self._choose(today, None, self._series(series, None))
+            yield made[series]
 
-    def _solved(self, scenarios: Scenarios, today: dict[str, Any]) -> Choice:
-        rows, observed = self._rows(scenarios)
-        given = GivenRows(frames.take_rows(rows, range(len(rows))), at_least=1)
+    def _series(self, series: Hashable, today: Any) -> Hashable:
+        """Return the series to decide for, which today's features may name."""
+        if series is not None and self._by is None:
+            raise DataError(f"series={series!r} needs a policy that was fitted with by=.")
+        series = (series_in(self._by, today, None) or [None])[0] if series is None else series
+        if series is None and self._by is not None and self._pooled is None:
+            raise DataError(f"Pass series=, one of {shorten(self._rows.names, 80)}.")
+        return series
+
+    def _past(self, series: Hashable, build: Callable[[Any], Any]) -> Past:
+        """Return all series' rows for a forecaster, and else the series' own."""
+        return self._pooled or Past(self, self._own_rows(series), build)
+
+    def _own_rows(self, series: Hashable) -> Timeline:
+        rows = self._rows
+        if series is not None:
+            place = rows.names.index(series) if series in rows.names else None
+            rows = rows.take([]) if place is None else rows.before(len(rows.times[0]), None, place)
+        if not len(rows):
+            raise NoPastError(f"The series {series!r} has no past row to decide from.")
+        return rows
+
+    def _choose(self, today: Any, state: Any, series: Hashable, past: Past | None = None) -> Choice:
+        build = partial(self.model, **_asked(self.model, today, state))
+        past = past or self._past(series, build)
+        rows, observed = past.scenarios(today, series)
+        labels = list(self._rows.labels.values())
+        given = GivenRows(frames.take_rows(rows, range(len(rows))), at_least=1, labels=labels)
         with warnings.catch_warnings():
             if not observed:  # there is no guarantee left for a dependence to void
                 warnings.simplefilter("ignore", DependenceWarning)
-            problem = solved_problem(partial(self.model, rows, **today))
-        if not observed:
-            void_guarantees(problem, ON_SCENARIOS)
-        return Choice(problem, given, partial(self.model, **today))
-
-    def _scenarios(self, features: Any) -> Iterator[Scenarios]:
-        if self._maker is not None:
-            return self._maker(features)
-        count = features.shape[0] if self.reads_features and features is not None else 1
-        return iter([Scenarios(None, None)] * count)
-
-    def _rows(self, scenarios: Scenarios) -> tuple[Any, bool]:
-        """Return equally likely rows, and whether they are just the past ones."""
-        numbers = self._numbers if scenarios.outcomes is None else scenarios.outcomes
-        weights = np.ones(len(numbers)) if scenarios.weights is None else scenarios.weights
-        chosen, count = np.flatnonzero(weights), self.n_scenarios
-        if inputs.is_unlimited(count):
-            count = None if np.allclose(weights[chosen], weights.max()) else DEFAULT_SCENARIOS
-        if count is not None:
-            sizes = (numbers / np.where(np.ptp(numbers, axis=0) > 0, numbers.std(axis=0), 1)).sum(1)
-            chosen = systematic_sample(weights, np.argsort(sizes), count, self.seed)
-        clipped, past = np.clip(numbers[chosen], *self._box), self._past
-        if scenarios.outcomes is None and np.array_equal(clipped, numbers[chosen]):
-            return frames.take_rows(past.original, chosen), self._maker is None and count is None
-        table = np.full((len(chosen), past.width), np.nan)
-        table[:, self._places] = clipped
-        return frames.like(past.original, table.reshape(-1, *past.native.shape[1:])), False
+            if self.rule is None:
+                choice = Choice.solved(solved_problem(partial(build, rows)), given, build)
+            else:
+                seen = self._own_rows(series).outcomes
+                seen = frames.take_rows(seen, range(len(seen)))
+                values = self.rule(seen, **_asked(self.rule, today, state))
+                choice = Choice(*ruled(problem_in(build(rows)), values), given, build)
+        if observed:
+            return choice
+        left_out = set(past.candidates) - set(past.places)
+        if left_out and (more := left_out & columns_held(choice.decision.model, given)):
+            # Which columns a model reads may depend on the day.
+            return self._choose(today, state, series, past.also_reading(more))
+        void_guarantees(choice.problem, ON_SCENARIOS)
+        return choice
 
     def _checked(self, features: Any) -> Any:
         if not self.__sklearn_is_fitted__():
-            raise ModelError("The policy has not been fitted. Call fit(features, outcomes) first.")
+            raise not_fitted_error()("The policy is not fitted. Call fit(features, outcomes).")
         if features is None and self.forecaster is not None:
             raise DataError("The policy has a forecaster, so it needs today's features.")
-        return like_fitted(features, self._no_features)
+        return like_fitted(features, self._rows.features_at([]))
 
     def _one_row(self, features: Any) -> Any:
         features = self._checked(features)
@@ -241,7 +322,7 @@ class Policy(KeepsIds):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the arguments by name, and if `deep` the forecaster's as `forecaster__name`."""
         found = {name: getattr(self, name) for name in PARAMETERS}
-        if deep and self.forecaster is not None:
+        if deep and hasattr(self.forecaster, "get_params"):
             found |= {f"forecaster__{k}": v for k, v in self.forecaster.get_params().items()}
         return found
 
@@ -271,7 +352,23 @@ class Policy(KeepsIds):
         return Tags(estimator_type=None, target_tags=TargetTags(required=True))
 
     def __repr__(self) -> str:
-        fields = [getattr(self.model, "__name__", shorten(repr(self.model), 60))]
+        fields = [_name(self.model)]
         if self.forecaster is not None:
             fields += [shorten(repr(self.forecaster), 60), f"scenarios={self.scenarios!r}"]
+        if self.rule is not None:
+            fields += [f"rule={_name(self.rule)}"]
         return f"Policy({', '.join(fields)})"
+
+
+def _name(function: Any) -> str:
+    return getattr(function, "__name__", shorten(repr(function), 60))
+
+
+def _asked(function: Callable[..., Any], today: Any, state: Any) -> dict[str, Any]:
+    """Return those of today's features and the state that a function has a parameter for."""
+    wanted, found = inspect.signature(function).parameters, {}
+    if "today" in wanted and today is not None:
+        found["today"] = row_of(today, 0)
+    if "state" in wanted and state is not None:
+        found["state"] = copy.deepcopy(state)
+    return found

@@ -1,15 +1,16 @@
 """Turn past rows and today's features into weighted outcomes. The learning is scikit-learn's."""
 
-from collections.abc import Iterator
-from types import ModuleType
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxdro.errors import DataError, ModelError, shorten
-from cvxdro.inputs import Array
+from cvxdro.decisions.policies import forecasters
+from cvxdro.errors import DataError, ModelError
+from cvxdro.inputs import Array, frames
 
 FOLDS = 5
+LEAST_SIZE = 0.1  # of the errors' mean size, so that no error is divided by almost nothing
 
 
 class Scenarios(NamedTuple):
@@ -26,23 +27,44 @@ class Residuals:
     See Kannan, Bayraksan and Luedtke, arXiv:2012.01088.
     """
 
-    def __init__(self, forecaster: Any, features: Any, outcomes: Array, seed: int) -> None:
-        sklearn, learner = _sklearn(), _seeded_clone(forecaster, seed)
+    def __init__(self, learner: Any, features: Any, outcomes: Array, seed: int) -> None:
         if len(outcomes) < 2:
             raise DataError("Residuals need at least 2 past rows: one to fit on, one to test on.")
-        if outcomes.shape[1] > 1 and not sklearn.utils.get_tags(learner).target_tags.multi_output:
-            learner = sklearn.multioutput.MultiOutputRegressor(learner)
-        folds = sklearn.model_selection.KFold(
-            min(FOLDS, len(outcomes)), shuffle=True, random_state=seed
-        )
-        targets = _targets(outcomes)
-        unseen = sklearn.model_selection.cross_val_predict(learner, features, targets, cv=folds)
-        self._errors = outcomes - np.reshape(unseen, outcomes.shape)
-        self.fitted = learner.fit(features, targets)
+        self.fitted = forecasters.fitted(learner, features, outcomes)
+        self.unseen = _unseen_forecasts(learner, features, outcomes, seed)
+        self.usable = np.isfinite(self.unseen).all(axis=1)
+        self.errors = outcomes - self.unseen
 
-    def __call__(self, features: Any) -> Iterator[Scenarios]:
-        forecasts = np.reshape(self.fitted.predict(features), (features.shape[0], -1))
-        return (Scenarios(forecast + self._errors, None) for forecast in forecasts)
+    def __call__(self, today: Any) -> Scenarios:
+        forecast = np.ravel(self.fitted.predict(today))
+        return Scenarios(forecast + self.errors_around(forecast), self.usable.astype(float))
+
+    def errors_around(self, forecast: Array) -> Array:
+        return self.errors
+
+
+class Scaled(Residuals):
+    """Residuals that grow with the forecast, so that busy days and large series err by more.
+
+    The size of an error is fitted as a line in the forecast. Each error is divided by its own
+    size, and multiplied by today's.
+    """
+
+    def __init__(self, learner: Any, features: Any, outcomes: Array, seed: int) -> None:
+        super().__init__(learner, features, outcomes, seed)
+        forecasts, sizes = self.unseen[self.usable], np.abs(self.errors[self.usable])
+        self._centre, self._mean_size = forecasts.mean(axis=0), sizes.mean(axis=0)
+        lines = zip((forecasts - self._centre).T, (sizes - self._mean_size).T)
+        self._slope = np.array([np.linalg.lstsq(x[:, None], y, rcond=None)[0][0] for x, y in lines])
+        self._standard = self.errors / self._size(self.unseen)
+
+    def _size(self, forecast: Array) -> Array:
+        on_the_line = self._mean_size + self._slope * (forecast - self._centre)
+        floored = np.maximum(on_the_line, LEAST_SIZE * self._mean_size)
+        return np.where(self._mean_size > 0, floored, 1.0)
+
+    def errors_around(self, forecast: Array) -> Array:
+        return self._standard * self._size(forecast)
 
 
 class Neighbors:
@@ -51,26 +73,25 @@ class Neighbors:
     See Bertsimas and Kallus, arXiv:1402.5481.
     """
 
-    def __init__(self, forecaster: Any, features: Any, outcomes: Array, seed: int) -> None:
-        self.fitted = _seeded_clone(forecaster, seed).fit(features, _targets(outcomes))
-        self._count = len(outcomes)
-        learner, past = _last_step(self.fitted, features)
-        if not hasattr(learner, "kneighbors") and not hasattr(learner, "apply"):
-            raise ModelError(
-                f'scenarios="neighbors" needs a tree, a forest or nearest neighbours, and '
-                f'{type(learner).__name__} is none of them. Use scenarios="residuals".'
-            )
-        self._leaves = _leaves(learner, past) if hasattr(learner, "apply") else None
+    def __init__(self, learner: Any, features: Any, outcomes: Array, seed: int) -> None:
+        self.fitted, self._count = forecasters.fitted(learner, features, outcomes), len(outcomes)
+        several = isinstance(self.fitted, forecasters.EachColumn)
+        self._learners = self.fitted.estimators_ if several else [self.fitted]
+        self._leaves = [_leaves(*forecasters.last_step(each, features)) for each in self._learners]
 
-    def __call__(self, features: Any) -> Iterator[Scenarios]:
-        learner, today = _last_step(self.fitted, features)
-        if self._leaves is None:
-            for nearest in learner.kneighbors(today, return_distance=False):
-                yield Scenarios(None, np.bincount(nearest, minlength=self._count) / len(nearest))
-        else:
-            for leaves in _leaves(learner, today):
-                together = self._leaves == leaves
-                yield Scenarios(None, (together / np.maximum(together.sum(axis=0), 1)).mean(axis=1))
+    def __call__(self, today: Any) -> Scenarios:
+        weights = []
+        for each, leaves in zip(self._learners, self._leaves):
+            learner, seen = forecasters.last_step(each, today)
+            if leaves is None:
+                weights.append(_nearness(learner, seen, self._count))
+            else:
+                together = leaves == _leaves(learner, seen)
+                weights.append((together / np.maximum(together.sum(axis=0), 1)).mean(axis=1))
+        return Scenarios(None, np.mean(weights, axis=0))
+
+
+MAKERS = {"residuals": Residuals, "scaled": Scaled, "neighbors": Neighbors}
 
 
 def systematic_sample(weights: Array, order: Array, count: int, seed: int) -> Array:
@@ -83,44 +104,52 @@ def systematic_sample(weights: Array, order: Array, count: int, seed: int) -> Ar
     return np.sort(order[np.searchsorted(totals[:-1], places, side="right")])
 
 
-def _targets(outcomes: Array) -> Array:
-    return outcomes[:, 0] if outcomes.shape[1] == 1 else outcomes
+def _unseen_forecasts(learner: Any, features: Any, outcomes: Array, seed: int) -> Array:
+    """Return each row's forecast from the other folds, or NaN if those cannot give one.
 
-
-def _leaves(learner: Any, features: Any) -> Array:
-    """Return the leaf of each row in each tree."""
-    return np.reshape(learner.apply(features), (features.shape[0], -1))
-
-
-def _last_step(fitted: Any, features: Any) -> tuple[Any, Any]:
-    """Return the learner at the end of pipelines and searches, and the features that it sees."""
-    if hasattr(fitted, "best_estimator_"):
-        return _last_step(fitted.best_estimator_, features)
-    if not isinstance(fitted, _sklearn().pipeline.Pipeline):
-        return fitted, features
-    return _last_step(fitted[-1], fitted[:-1].transform(features) if len(fitted) > 1 else features)
-
-
-def _seeded_clone(forecaster: Any, seed: int) -> Any:
-    """Return an unfitted copy whose open seeds are set, so that every run gives the same."""
-    sklearn = _sklearn()
-    if not hasattr(forecaster, "get_params") or sklearn.base.is_classifier(forecaster):
-        raise ModelError(
-            f"forecaster must be a scikit-learn regressor, got {shorten(repr(forecaster), 60)}."
+    That happens to a row whose category no other fold has.
+    """
+    splitter = forecasters.sklearn().model_selection.KFold
+    folds = splitter(min(FOLDS, len(outcomes)), shuffle=True, random_state=seed)
+    found, fault = np.full(outcomes.shape, np.nan), None
+    for train, test in folds.split(outcomes):
+        own = forecasters.fitted(learner, frames.take_rows(features, train), outcomes[train])
+        try:
+            found[test] = np.reshape(own.predict(frames.take_rows(features, test)), (len(test), -1))
+        except ValueError as error:
+            fault = error
+            for row in test:
+                with suppress(ValueError):
+                    found[row] = np.ravel(own.predict(frames.take_rows(features, [row])))
+    if np.isnan(found).any(axis=1).mean() > 1 / 2:
+        raise DataError(
+            "The forecaster cannot forecast most past rows from the others, so its errors are "
+            f"unknown. Give it more rows. {fault or 'It returned NaN.'}"
         )
-    learner = sklearn.base.clone(forecaster)
-    unset = [name for name, value in learner.get_params().items() if value is None]
-    return learner.set_params(**{name: seed for name in unset if name.endswith("random_state")})
+    return found
 
 
-def _sklearn() -> ModuleType:
-    try:
-        import sklearn.model_selection
-        import sklearn.multioutput
-        import sklearn.pipeline
-    except ImportError as error:
-        raise ImportError(
-            "A forecaster needs scikit-learn, which the extra cvxdro[forecast] installs: "
-            'pip install ".[forecast]" in the checkout.'
-        ) from error
-    return sklearn
+def _leaves(learner: Any, features: Any) -> Array | None:
+    """Return the leaf of each row in each tree, or None for nearest neighbours."""
+    if hasattr(learner, "apply"):
+        return np.reshape(learner.apply(features), (features.shape[0], -1))
+    if hasattr(learner, "kneighbors") or hasattr(learner, "radius_neighbors"):
+        return None
+    raise ModelError(
+        f'scenarios="neighbors" needs a tree, a forest or nearest neighbours, and '
+        f'{type(learner).__name__} is none of them. Use scenarios="residuals".'
+    )
+
+
+def _nearness(learner: Any, today: Any, count: int) -> Array:
+    """Return the weight that the learner's own forecast gives to each past row."""
+    search = getattr(learner, "kneighbors", None) or learner.radius_neighbors
+    distances, rows = (each[0] for each in search(today))
+    if not len(rows):
+        raise DataError("No past row is within the forecaster's radius of today. Widen it.")
+    weights = np.ones(len(rows))
+    if callable(learner.weights):
+        weights = np.ravel(learner.weights(distances[None]))
+    elif learner.weights == "distance":
+        weights = 1 / distances if distances.all() else 1.0 * (distances == 0)
+    return np.bincount(rows, weights / weights.sum(), minlength=count)

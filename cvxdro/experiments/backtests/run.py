@@ -1,6 +1,6 @@
 """The public way to a backtest."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,13 @@ import numpy as np
 from cvxdro import inputs
 from cvxdro.decisions.policies.policy import Policy
 from cvxdro.errors import DataError, ModelError, warn
-from cvxdro.experiments.backtests.periods import History, Period, run_periods
+from cvxdro.evaluation.ceilings import every_column
+from cvxdro.experiments.backtests.periods import Entries, Simulation, States
 from cvxdro.experiments.backtests.result import Backtest, summarised
-from cvxdro.experiments.parallel import run_jobs
-from cvxdro.inputs.features import dates_of, paired, require_time_order
-from cvxdro.inputs.table import GivenRows
+from cvxdro.experiments.backtests.scoring import Entry, Scorer, compare_with_first
+from cvxdro.experiments.parallel import run_jobs, workers_for
+from cvxdro.inputs import times
+from cvxdro.inputs.timeline import Timeline
 
 MOST_WARNINGS = 5
 
@@ -22,7 +24,12 @@ def backtest(
     outcomes: Any,
     *,
     features: Any = None,
-    start: int,
+    start: Any,
+    time: Any = None,
+    by: Any = None,
+    gap: int = 0,
+    state: Any = None,
+    transition: Callable[..., Any] | None = None,
     refit: int = 1,
     support: Any = None,
     alpha: float = 0.1,
@@ -30,96 +37,155 @@ def backtest(
     n_jobs: int = 1,
     progress: bool | None = None,
 ) -> Backtest:
-    """Decide each row from the rows before it, and bound the mean cost and the savings.
+    """Decide each period from the periods before it, and bound the costs and the savings.
 
     The bounds hold under any dependence, season or drift. They are about the periods that were
     tested: they say that the result was not luck, and nothing about a future that differs.
 
     Parameters
     ----------
-    policies : a dict from labels to a `Policy` or a `model(rows)`, or just one of those
+    policies : dict from labels to a `Policy` or a ``model(rows)``, or just one of those
         Savings are against the first. They are copied, and stay as they are.
-    outcomes, features : arrays or frames, with the oldest row first
-        A row's features must have been known before its outcome.
-    start : int
-        The position of the first row to decide.
-    refit : int
-        The rows between two fits.
-    support : (low, high), optional
-        What the outcomes can be, from what you know. A bound needs this or `max_cost`.
-    alpha : float
-        The chance that any bound of the summary is false.
+    outcomes : array or frame
+        One row for each observation.
+    features : array or frame, optional
+        For each row, what was known before its outcome.
+    start : int or time
+        The first period to decide. A whole number counts the periods before it.
+    time : column or index level, optional
+        Rows with one time are one period, and the rows may come in any order. An index with no
+        name is "index". Without `time`, each row is a period, and the oldest comes first.
+    by : column or index level, optional
+        The name of each row's series. A forecaster is fitted on all series together. Without a
+        forecaster, each series is decided from its own past.
+    gap : int, default 0
+        How many periods late an outcome becomes known.
+    state : object, optional
+        The first state, such as the stock. Each policy and each series has its own copy.
+    transition : callable, optional
+        ``transition(state, decision, outcome)`` returns the next state, from the variables'
+        values by name and the period's row.
+    refit : int, default 1
+        The periods from one fit to the next.
+    support : (low, high) or dict of such pairs by column, optional
+        What the outcomes can be, from what you know. A bound on a cost needs this or `max_cost`.
+    alpha : float, default 0.1
+        The chance that any of the bounds is false.
     max_cost : float, optional
-        The most that one period can cost. For a profit it is minus the least profit.
-    n_jobs : int
-        Workers for the refits, through joblib. The numbers do not depend on it.
+        The most that one row can cost. For a profit it is minus the least profit.
+    n_jobs : int, default 1
+        Workers, through joblib. The numbers do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal.
+
+    Returns
+    -------
+    Backtest
+        The costs, decisions and states of every row, and a summary with bounds.
+
+    See Also
+    --------
+    Policy : A model, with a forecaster or a rule of thumb.
+    certify : Bound the cost of one decision from independent rows.
 
     Examples
     --------
-    >>> import cvxpy as cp
-    >>> from cvxdro import EmpiricalAmbiguity, RandomVariable, max_expectation
+    >>> import cvxpy as cp, cvxdro as dro
     >>> def median(rows):
-    ...     miss = RandomVariable(EmpiricalAmbiguity(rows)) - cp.Variable()
-    ...     return cp.Problem(cp.Minimize(max_expectation(cp.abs(miss))))
-    >>> backtest({"last": Policy(median, window=1)}, [1, 3, 2], start=1).costs["last"].round(4)
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable()
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> result = dro.backtest({"last": dro.Policy(median, window=1)}, [1, 3, 2], start=1)
+    >>> result.costs["last"].round(4)
     array([2., 1.])
     """
-    by_label, table = _labelled(policies), GivenRows(outcomes, "outcomes")
-    features = paired(features, table.original)
-    require_time_order(table.original, "outcomes")
-    require_time_order(features, "features")
-    start = inputs.as_count(start, "start", 1, len(table) - 1)
+    timeline = Timeline.of(features, outcomes, time, by)
+    by_label, gap = _labelled(policies, timeline), inputs.as_count(gap, "gap", 0)
+    first, last = timeline.first_period(start, gap), len(timeline.times.labels)
     refit, alpha = inputs.as_count(refit, "refit"), inputs.as_alpha(alpha)
-    for label, policy in by_label.items():
-        if policy.forecaster is not None and features is None:
-            raise DataError(f"The policy {label!r} has a forecaster. Pass features= for it.")
+    _check_state(state, transition, by_label, timeline)
     top = None if inputs.is_unlimited(max_cost) else inputs.as_floats(max_cost, "max_cost")
     if top is not None and top.ndim:
-        raise DataError("max_cost must be one number: the most that a whole period can cost.")
-    history = History(table, features, support, None if top is None else float(top))
+        raise DataError("max_cost must be one number: the most that a whole row can cost.")
+    outcome = every_column(timeline.table([0]).width)
+    scorer = Scorer(support, None if top is None else float(top), outcome)
+    simulation = Simulation([*by_label.values()], timeline, gap, scorer, States(state, transition))
 
-    spans = [range(k, min(k + refit, len(table))) for k in range(start, len(table), refit)]
-    jobs: list[tuple[Any, ...]] = [(list(by_label.values()), history, rows, []) for rows in spans]
-    results = run_jobs(run_periods, jobs, n_jobs=n_jobs, description="refits", progress=progress)
-    finished: dict[int, list[Period]] = {}
-    for (_, _, rows, so_far), result in zip(jobs, results):
-        finished |= dict(zip(rows, result or so_far))
-    if not finished:
+    spans = [range(k, min(k + refit, last)) for k in range(first, last, refit)]
+    jobs = _jobs(simulation, spans, workers_for(n_jobs))
+    results = run_jobs(simulation.run, jobs, n_jobs=n_jobs, description="fits", progress=progress)
+    done: Entries = {}
+    for (*_, so_far), result in zip(jobs, results):
+        done |= result or so_far
+    if not done:
         raise KeyboardInterrupt
-    rows = range(start, max(finished) + 1)
-    periods = {
-        label: [finished[row][k] if row in finished else None for row in rows]
-        for k, label in enumerate(by_label)
-    }
-    dates = dates_of(table.original)
-    dates = dates_of(features) if dates is None else dates
-    when = np.array(rows) if dates is None else dates[np.array(rows)]
-    found = summarised(periods, when, alpha, history.max_cost)
-    _report(found, [period for own in finished.values() for period in own])
-    if len(finished) < len(table) - start:
-        warn(f"The backtest was stopped after {len(finished):,} of {len(table) - start:,} periods.")
+    wanted = timeline.rows_in(first, last)
+    rows = wanted[timeline.period[wanted] <= timeline.period[max(row for _, row in done)]]
+    table = [[done.get((k, row)) for k in range(len(by_label))] for row in rows]
+    compare_with_first(table, outcome)
+    found = summarised(dict(zip(by_label, zip(*table))), timeline, rows, alpha, scorer.max_cost)
+    _report(found, list(done.values()))
+    if (finished := sum(map(all, table))) < len(wanted):
+        warn(f"The backtest was stopped after {finished:,} of {len(wanted):,} rows.")
     return found
 
 
-def _labelled(policies: Any) -> dict[Any, Policy]:
+def _jobs(simulation: Simulation, spans: list[range], workers: int) -> list[tuple[Any, ...]]:
+    """Split the work by time, or by series and policy where a state ties the periods together."""
+    policies, series = range(len(simulation.policies)), np.arange(len(simulation.timeline.names))
+    if workers == 1 or simulation.states.transition is None:
+        return [([span], policies, series, {}) for span in spans]
+    if len(series) >= workers:
+        return [(spans, policies, own, {}) for own in np.array_split(series, workers)]
+    return [(spans, [policy], own, {}) for policy in policies for own in series[:, None]]
+
+
+def _labelled(policies: Any, timeline: Timeline) -> dict[Any, Policy]:
     if not isinstance(policies, Mapping):
         name = getattr(getattr(policies, "model", policies), "__name__", "policy")
         policies = {name: policies}
     if not policies:
         raise DataError("policies is empty. Pass a Policy, a model, or a dict of them.")
-    return {k: each if isinstance(each, Policy) else Policy(each) for k, each in policies.items()}
+    found = {k: each if isinstance(each, Policy) else Policy(each) for k, each in policies.items()}
+    for label, policy in found.items():
+        policy._checked_window()
+        if policy.forecaster is not None and timeline.features is None:
+            raise DataError(f"The policy {label!r} has a forecaster. Pass features= for it.")
+    return found
 
 
-def _report(found: Backtest, periods: list[Period]) -> None:
+def _check_state(
+    state: Any, transition: Any, policies: dict[Any, Policy], timeline: Timeline
+) -> None:
+    if state is None and transition is None:
+        return
+    if state is None or not callable(transition):
+        raise DataError(
+            "Pass both state=, the first state, and transition=, a function "
+            "transition(state, decision, outcome) that returns the next."
+        )
+    if not any(policy._asks_for("state") for policy in policies.values()):
+        raise ModelError("A state was given, but no model or rule has a parameter named `state`.")
+    twice = (np.diff(timeline.period) == 0) & (np.diff(timeline.series) == 0)
+    if twice.any():
+        raise DataError(
+            f"A series has several rows in period {timeline.when(timeline.period[twice.argmax()])}"
+            ", and a state moves once in a period. Pass by= to tell them apart, or add them up."
+        )
+
+
+def _report(found: Backtest, entries: list[Entry]) -> None:
     """Give the first few distinct warnings of the periods, and tell of any failures."""
-    if len(found.failures) == len(periods):
-        raise ModelError(f"Every period failed. The first: {found.failures[0]['reason']}")
-    distinct = list(dict.fromkeys(each for period in periods for each in period.warnings))
+    faults = [row for row in found.failures if not row["reason"].startswith("NoPastError")]
+    first = (faults or found.failures or [{}])[0]
+    when = times.in_words(first.get("period"))
+    where = f"of {first.get('policy')!r} in period {when}: {first.get('reason')}"
+    if all(entry.failure for entry in entries):
+        raise ModelError(f"Every period failed. The first, {where}")
+    distinct = list(dict.fromkeys(each for entry in entries for each in entry.warnings))
     for category, message in distinct[:MOST_WARNINGS]:
         warn(message, category)
-    if found.failures:
-        first = found.failures[0]
+    if faults:
         warn(
-            f"{len(found.failures):,} period(s) failed, and have NaN for a cost; see `failures`. "
-            f"The first, of {first['policy']!r}: {first['reason']}"
+            f"{len(faults):,} period(s) failed, and one with no decision has NaN for a cost; see "
+            f"`failures`. The first, {where}"
         )

@@ -160,8 +160,8 @@ def _with_booleans(
         dual = own.majorant(abilities.all_cases(own))
         rows += [*dual.constraints, z[row_of] <= dual.ceiling, dual.value <= 1 - level]
     step = Step(
-        f"Each of the {len(points):,} outcomes has a boolean z_s that lets it fail. M_s is the most "
-        "that g can be there",
+        f"Each of the {len(points):,} outcomes has a boolean z_s that lets it fail. M_s is the "
+        "most that g can be there",
         "g(x, ξ_s) ≤ M_s z_s,   sup E z ≤ 1 − level",
         r"g(x, \xi_s) \le M_s z_s, \quad \sup \mathrm{E}\,z \le 1 - \text{level}",
     )

@@ -53,8 +53,9 @@ def level_in(row: cp.Constraint, term: WorstCase) -> float:
                 limit = trees.dense(start / (start - end)).item()
                 if not 0 < limit < 1:
                     raise DataError(
-                        f"The level of {shorten(term, 80)} must lie between 0 and 1, got {limit:g}. "
-                        "For 95% write 0.95, and for every outcome use max_over_support."
+                        f"The level of {shorten(term, 80)} must lie between 0 and 1, got "
+                        f"{limit:g}. For 95% write 0.95, and for every outcome use "
+                        "max_over_support."
                     )
                 return limit if term.sense < 0 else 1 - limit
     raise not_a_chance_constraint(row)

@@ -78,8 +78,8 @@ class ConcavePart(LiftedPart):
                     value, spread = outside.measure()
                     if value > SOLVER_NOISE * spread:
                         raise NotTaken(
-                            f"{trees.as_written(node, 80)} is not concave, or not defined, on the whole "
-                            "support. Narrow the support, or use a set that has points."
+                            f"{trees.as_written(node, 80)} is not concave, or not defined, on "
+                            "the whole support. Narrow the support, or use a set that has points."
                         )
 
     @cached_property
@@ -137,8 +137,8 @@ class PerSamplePart(LiftedPart):
             rows = whole_support.near_the_samples(self.inner.ambiguity, row, lifter)
             if rows is None:
                 raise ModelError(
-                    f'Under rule="per-sample", {trees.as_written(written, 80)} must be written with affine '
-                    "terms, maximum and abs, and no outcome may multiply the recourse."
+                    f'Under rule="per-sample", {trees.as_written(written, 80)} must be written '
+                    "with affine terms, maximum and abs, and no outcome may multiply the recourse."
                 )
             found.constraints.extend(rows)
         return found

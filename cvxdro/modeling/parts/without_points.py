@@ -89,8 +89,8 @@ class PartWithoutPoints(Part):
         pieces, value = self._numbers(own.anchors), self.worst_value()
         if pieces is None or value == np.inf:
             raise ModelError(
-                f"The worst case of {trees.as_written(self.cost)} is infinite at the variables' present "
-                "values, so no distribution attains it."
+                f"The worst case of {trees.as_written(self.cost)} is infinite at the variables' "
+                "present values, so no distribution attains it."
             )
 
         worst = own.worst_distribution(pieces, self.level, partial(costs_at, self.cost))

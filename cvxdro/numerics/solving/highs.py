@@ -12,6 +12,7 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.simplex import own_threads
 from cvxdro.numerics.solving import scaling, solver_options
 from cvxdro.numerics.solving.cones import ConeProgram
+from cvxdro.tolerances import ROUNDING
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
 SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
@@ -92,7 +93,10 @@ def solve(
 
 def _in_units(program: ConeProgram, data: dict[str, Any], centre: Array) -> Units:
     program = replace(program, limits=program.limits - program.matrix @ centre)
-    columns, tilts = scaling.sized(program, scaling.natural_scales(program), program.limits, None)
+    # What rounding leaves of a row that binds at the centre says nothing of the row's size.
+    noise = ROUNDING * (abs(program.matrix) @ np.abs(centre))
+    clean = replace(program, limits=np.where(np.abs(program.limits) > noise, program.limits, 0.0))
+    columns, tilts = scaling.sized(clean, scaling.natural_scales(clean), clean.limits, None)
     whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
     columns[whole] = 1.0
     rows = scaling.row_scales(program.matrix, program.cones, scaling.Scales(columns, tilts))

@@ -1,0 +1,120 @@
+"""Make any scikit-learn regressor fit for our use: seeded, and taking any shape of table."""
+
+import copy
+from collections.abc import Iterator
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from cvxdro.errors import ModelError, shorten
+from cvxdro.inputs import Array, frames
+
+
+class EachColumn:
+    """One copy of a regressor for each column of the outcomes."""
+
+    def __init__(self, estimators: list[Any]) -> None:
+        self.estimators_ = estimators
+
+    def predict(self, features: Any) -> Array:
+        return np.column_stack([each.predict(features) for each in self.estimators_])
+
+
+def seeded_clone(forecaster: Any, seed: int) -> Any:
+    """Return an unfitted copy whose open seeds are set, so that every run gives the same."""
+    base = sklearn().base
+    if not hasattr(forecaster, "get_params") or base.is_classifier(forecaster):
+        raise ModelError(
+            f"forecaster must be a scikit-learn regressor, got {shorten(repr(forecaster), 60)}."
+        )
+    learner = copy.deepcopy(base.clone(forecaster))  # a frozen estimator clones to itself
+    for part in _parts(learner):
+        if getattr(part, "random_state", seed) is None:
+            part.random_state = seed
+    return learner
+
+
+def fitted(learner: Any, features: Any, outcomes: Array) -> Any:
+    """Return a fitted copy that forecasts every column of the outcomes."""
+    clone = sklearn().base.clone
+    if outcomes.shape[1] == 1:
+        return clone(learner).fit(features, outcomes[:, 0])
+    if _takes_several_targets(learner):
+        return clone(learner).fit(features, outcomes)
+    return EachColumn([clone(learner).fit(features, column) for column in outcomes.T])
+
+
+def as_it_takes(learner: Any, features: Any) -> Any:
+    """Return a single feature as a table of one column, unless the learner starts from a list."""
+    if len(features.shape) > 1:
+        return features
+    while isinstance(inner := getattr(learner, "estimator", learner), sklearn().pipeline.Pipeline):
+        learner = inner[0]
+    tags = _tags(learner)
+    if hasattr(learner, "func") or (tags and not tags.input_tags.two_d_array):
+        return features  # the user's own function, or a step that reads text
+    return features.to_frame() if frames.library_of(features) else features[:, None]
+
+
+def last_step(learner: Any, features: Any) -> tuple[Any, Any]:
+    """Return the learner at the end of pipelines and searches, and the features that it sees."""
+    if hasattr(learner, "best_estimator_"):
+        return last_step(learner.best_estimator_, features)
+    if hasattr(learner, "regressor_"):
+        return last_step(learner.regressor_, features)
+    if not isinstance(learner, sklearn().pipeline.Pipeline):
+        return learner, features
+    seen = learner[:-1].transform(features) if len(learner) > 1 else features
+    return last_step(learner[-1], seen)
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Yield an estimator and all that it holds: steps, splitters and a search's candidates."""
+    if isinstance(value, dict | list | tuple):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _parts(each)
+    elif not isinstance(value, type):
+        yield value
+        if hasattr(value, "get_params"):
+            yield from _parts(value.get_params(deep=False))
+
+
+def _tags(part: Any) -> Any:
+    return sklearn().utils.get_tags(part) if hasattr(part, "__sklearn_tags__") else None
+
+
+def _takes_several_targets(learner: Any) -> bool:
+    """A pipeline's tag speaks of its last step alone, and earlier ones may take one target."""
+    if isinstance(learner, sklearn().pipeline.Pipeline):
+        earlier = (tags for part in _parts(learner.steps[:-1]) if (tags := _tags(part)))
+        supervised = any(tags.target_tags.required for tags in earlier)
+        return not supervised and _takes_several_targets(learner[-1])
+    if (inner := getattr(learner, "regressor", None)) is not None:
+        return _takes_several_targets(inner)
+    tags = _tags(learner)
+    return bool(tags and tags.target_tags.multi_output)
+
+
+@cache
+def not_fitted_error() -> type[ModelError]:
+    """Return an error that is ours, and also scikit-learn's where that is installed."""
+    try:
+        from sklearn.exceptions import NotFittedError
+    except ImportError:
+        return ModelError
+    plain = {"__reduce__": lambda self: (NotFittedError, self.args)}
+    return type("NotFittedError", (ModelError, NotFittedError), plain)
+
+
+def sklearn() -> ModuleType:
+    try:
+        import sklearn.model_selection
+        import sklearn.pipeline
+    except ImportError as error:
+        raise ImportError(
+            "A forecaster needs scikit-learn, which the extra cvxdro[forecast] installs: "
+            'pip install ".[forecast]" in the checkout.'
+        ) from error
+    return sklearn

@@ -1,0 +1,53 @@
+"""A rule of thumb sets the variables, and the model prices and checks what it chose."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro import inputs
+from cvxdro.cvxpy_internals import assign
+from cvxdro.decisions.policies.choice import named
+from cvxdro.errors import ModelError, shorten
+from cvxdro.evaluation.decision import Decision
+from cvxdro.inputs import Array, columns
+from cvxdro.modeling.model import Model
+from cvxdro.solvers.dispatch import solved_problem
+
+
+def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
+    """Return the problem at the rule's values. Variables that it leaves open are optimised."""
+    variables, model = named(problem), Model(problem)
+    if not isinstance(chosen, Mapping) or not chosen or set(chosen) - set(variables):
+        raise ModelError(
+            f"A rule must return a dict from names among {list(variables)} to values; got "
+            f"{shorten(repr(chosen), 80)}."
+        )
+    values = {variables[name]: _value(model, variables[name], own) for name, own in chosen.items()}
+    if len(values) < len(variables):
+        fixed = [variable == value for variable, value in values.items()]
+        problem = solved_problem(lambda: cp.Problem(problem.objective, problem.constraints + fixed))
+        if problem.status not in cp.settings.SOLUTION_PRESENT:
+            raise ModelError(
+                f"With the rule's values for {list(chosen)}, the model is {problem.status}."
+            )
+        return problem, Decision.of(Model(problem))
+    decision = Decision.of(model, values).require_feasible()
+    for variable, value in values.items():
+        assign(variable, value)
+    return problem, decision
+
+
+def _value(model: Model, variable: cp.Variable, given: Any) -> Array:
+    name = f"The rule's value for {variable.name()}"
+    if variable.size > 1 and columns.labels_of(given):  # such as rows.mean()
+        labelled = (random.ambiguity.data.columns for random in model.random_variables)
+        wanted = next((own for own in labelled if own and len(own) == variable.size), None)
+        given = columns.selected(given, wanted, name)
+    value = inputs.as_floats(given, name)
+    if value.size == 1:
+        return np.full(variable.shape, value.item())
+    if value.shape != variable.shape:
+        raise ModelError(f"{name} has the shape {value.shape}, and needs {variable.shape}.")
+    return value

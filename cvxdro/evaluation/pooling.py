@@ -1,0 +1,49 @@
+"""The model's own objective over rows that each had a decision of their own."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxdro.evaluation.claims import Claim
+from cvxdro.evaluation.decision import Decision, Rows, risk_at
+from cvxdro.inputs import Array
+
+
+class Share(NamedTuple):
+    """What one row adds to the objective."""
+
+    cost: float  # the loss, as if this row's outcome were the only one
+    losses: Array  # of each term, times its weight if the objective adds its terms up
+    levels: tuple[float, ...]  # of each term's CVaR: 0 for a mean, and 1 for a maximum
+    curved: Claim | None  # the objective, if it does not add its terms up
+
+
+def shares_of(decision: Decision, rows: Rows) -> list[Share]:
+    terms = decision.objective_terms
+    losses, levels = decision.losses(terms, rows), tuple(term.tail_level for term in terms)
+    costs = [decision.loss_with(dict(zip(terms, own))) for own in losses]
+    if not any(levels) and decision.adds_its_terms:
+        return [Share(cost, np.zeros(0), (), None) for cost in costs]
+    claim = decision.claims[0]
+    if claim.weights is None:
+        return [Share(cost, own, levels, claim) for cost, own in zip(costs, losses)]
+    return [Share(cost, own * claim.weights, levels, None) for cost, own in zip(costs, losses)]
+
+
+def pooled_loss(shares: Sequence[Share]) -> float:
+    """Return the loss with each term taken over all the rows: their mean, CVaR or maximum."""
+    alike = defaultdict(list)
+    for share in shares:
+        alike[share.levels, share.curved is None].append(share)
+    return sum(len(own) * _of_alike(own) for own in alike.values()) / len(shares)
+
+
+def _of_alike(shares: list[Share]) -> float:
+    mean = float(np.mean([share.cost for share in shares]))
+    losses = np.array([share.losses for share in shares])
+    risks = [risk_at(level, own) for level, own in zip(shares[0].levels, losses.T)]
+    if shares[0].curved is not None:
+        return float(np.mean([share.curved.at(risks) for share in shares if share.curved]))
+    return mean + float(sum(risks) - losses.mean(axis=0).sum()) if np.isfinite(mean) else mean

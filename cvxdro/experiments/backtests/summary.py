@@ -1,0 +1,139 @@
+"""The tables of a backtest, with all the bounds that hold together, and the words for them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxdro.certificates.certificate import how_often
+from cvxdro.display.tables import Table
+from cvxdro.evaluation.pooling import pooled_loss
+from cvxdro.experiments.backtests import constraints
+from cvxdro.experiments.backtests.betting import upper_bound
+from cvxdro.experiments.backtests.scoring import Entry
+from cvxdro.inputs import Array
+from cvxdro.tolerances import SOLVER_NOISE
+
+NO_HIGHEST = "no highest cost on the support can be worked out. Close the support, or pass max_cost"
+COLUMNS = ("policy", "mean", "objective", "bound", "saving", "least_saving")
+
+
+class Bet(NamedTuple):
+    """A bound that is wanted for `row[column]`. The arrays have an entry for each decided row."""
+
+    row: dict[str, Any]
+    column: str
+    sign: int
+    periods: Array
+    values: Any
+    highest: Any
+    guesses: Any
+
+    def settle(self, alpha: float, size: float) -> None:
+        """Bet once for each period, on the sum of its rows, which may depend on each other."""
+        period = np.unique(self.periods, return_inverse=True)[1]
+        values, highest, guesses = (np.bincount(period, each) for each in self[-3:])
+        noise = SOLVER_NOISE * max(size, abs(guesses[0]))
+        bound = upper_bound(values, highest, guesses[0], alpha, noise)
+        self.row[self.column] = self.sign * bound * len(values) / len(period)
+
+
+class Summary:
+    """`entries` has each policy's rows up to where it stopped, and `periods` each row's period."""
+
+    def __init__(self, entries: Mapping[Any, Sequence[Entry]], periods: Array, alpha: float):
+        self.policies, self.constraints = Table(), Table()
+        self._periods, self._base = periods, next(iter(entries.values()))
+        self._bets: list[Bet] = []
+        self._missing: dict[tuple[str, str], list[Any]] = {}  # what and why, and for whom
+        self._events: list[tuple[dict[str, Any], str, int]] = []
+        for label, own in entries.items():
+            self._add_policy(label, own)
+            self._add_constraints(label, own)
+        first = next((entry for entry in self._base if not entry.failure), Entry())
+        for bet in self._bets:
+            bet.settle(alpha / len(self._bets), abs(np.nan_to_num(first.expected)))
+        for row in self.constraints if self._events else ():
+            row.update({name: row.get(name) for name in ("share", "bound")})
+        self.sentences = self._sentences(entries, alpha)
+        if first.maximised:
+            self.sentences.append("A cost or an objective here is minus the profit.")
+
+    def _add_policy(self, label: Any, own: Sequence[Entry]) -> None:
+        places = [k for k, entry in enumerate(own) if not entry.failure]
+        decided = [own[k] for k in places]
+        row = dict.fromkeys(COLUMNS) | {"policy": label, "mean": np.nan, "objective": np.nan}
+        self.policies.append(row)
+        if not decided:
+            self._missing.setdefault(("bound", "no period was decided"), []).append(label)
+            return
+        row.update(mean=float(np.mean([each.cost for each in decided])), objective=_loss(decided))
+        reason = next((each.unbounded for each in decided if each.unbounded), "")
+        stakes, highest, guesses = np.transpose([(e.stake, e.highest, e.expected) for e in decided])
+        if not reason and np.isfinite(highest).all():
+            guesses = np.nan_to_num(guesses, posinf=0.0)
+            self._bets.append(Bet(row, "bound", 1, self._periods[places], stakes, highest, guesses))
+        else:
+            self._missing.setdefault(("bound", reason or NO_HIGHEST), []).append(label)
+        if own is not self._base:
+            self._add_saving(row, own, explained=bool(reason))
+
+    def _add_saving(self, row: dict[str, Any], own: Sequence[Entry], explained: bool) -> None:
+        both = [
+            k for k, pair in enumerate(zip(own, self._base)) if not any(e.failure for e in pair)
+        ]
+        if not both:
+            return
+        mine, base = [own[k] for k in both], [self._base[k] for k in both]
+        with np.errstate(invalid="ignore"):
+            row["saving"] = _loss(base) - _loss(mine)
+            extra = np.array([entry.stake - other.stake for entry, other in zip(mine, base)])
+        most = np.array([entry.highest_extra for entry in mine])
+        if np.isfinite(most).all() and np.isfinite(extra).all():
+            periods = self._periods[both]
+            self._bets.append(Bet(row, "least_saving", -1, periods, extra, most, 0 * most))
+        elif not explained:
+            why = "the most that it can cost above the first policy cannot be worked out"
+            if any(entry.has_a_tail for entry in base):
+                why = (
+                    "a saving in CVaR needs a lower bound on the first policy's, and there is none"
+                )
+            self._missing.setdefault(("least saving", why), []).append(row["policy"])
+
+    def _add_constraints(self, label: Any, own: Sequence[Entry]) -> None:
+        for pairs in constraints.matched([entry.constraints for entry in own]):
+            row = constraints.table_row(label, [outcome for _, outcome in pairs])
+            self.constraints.append(row)
+            if events := [outcome.event for _, outcome in pairs if outcome.event]:
+                (text, sense, _), held = events[0], np.array([event[2] for event in events], float)
+                row["share"] = float(held.mean())
+                periods, top = self._periods[[k for k, _ in pairs]], np.full(len(held), sense > 0)
+                self._bets.append(Bet(row, "bound", sense, periods, sense * held, top, top - 1.0))
+                self._events.append((row, text, sense))
+
+    def _sentences(self, entries: Mapping[Any, Sequence[Entry]], alpha: float) -> list[str]:
+        found, count = [], len(np.unique(self._periods[: len(self._base)]))
+        tail = any(entry.has_a_tail for own in entries.values() for entry in own)
+        claims = []
+        if any(row["bound"] is not None for row in self.policies):
+            what = "objective, such as each period's own CVaR," if tail else "expected cost"
+            claims.append(f"a policy's mean {what} was at most `bound`")
+        if any(row["least_saving"] is not None for row in self.policies):
+            claims.append("its expected saving was at least `least_saving`")
+        for row, text, sense in self._events:
+            claims.append(f"under {row['policy']!r}, {how_often(text, sense, row['bound'])}")
+        if claims:
+            found.append(
+                f"With {100 * (1 - alpha):.12g}% confidence, for all rows at once: over the "
+                f"{count:,} periods that were tested, {', and '.join(claims)}. That holds under "
+                "any dependence, season or drift, if the support or max_cost is true and the "
+                "policies were not chosen on these periods. It says that the result was not luck, "
+                "and nothing about a future that differs."
+            )
+        for (what, why), labels in self._missing.items():
+            found.append(f"There is no {what} for {', '.join(map(repr, labels))}: {why}.")
+        return found
+
+
+def _loss(entries: Sequence[Entry]) -> float:
+    return pooled_loss([entry.share for entry in entries if entry.share])

@@ -1,0 +1,146 @@
+"""Read a column as times, and say whether a column that nobody named looks like them."""
+
+import datetime
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxdro.errors import DataError, shorten
+from cvxdro.inputs.table import is_missing
+
+# Text is read with its separators turned into spaces. Some dates fit several of these.
+DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%y %m %d", "%d %m %y", "%m %d %y", "%Y %m", "%m %Y")
+NAMED_MONTHS = ("%d %b %Y", "%b %d %Y", "%d %b %y", "%b %Y", "%d %B %Y", "%B %d %Y", "%B %Y")
+CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")  # 20250317
+DECIMAL = re.compile(r"[-+]?\d*[.,]?\d*")
+MICROSECONDS = "datetime64[us]"
+SAMPLE = 5  # entries that show whether a column holds times
+
+Reader = Callable[[Any], datetime.datetime]
+
+
+class Times(NamedTuple):
+    """One reading of a column. An entry that is blank, or is no time, is NaT."""
+
+    instants: np.ndarray  # what puts them in order: in UTC, where they have a zone
+    labels: np.ndarray  # as the local clock showed them
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.instants != self.instants
+
+
+def entries_of(column: Any) -> np.ndarray:
+    """Return a column as NumPy dates or numbers, or else as objects, which keep their zones."""
+    if getattr(getattr(column, "dtype", None), "time_zone", None):  # polars
+        return np.array(column.to_list(), dtype=object)
+    values = np.asarray(column)
+    return values.astype(object) if values.dtype.kind in "US" else values
+
+
+def readings(column: Any) -> list[Times]:
+    """Return the ways to read a column as times: none, one, or more if day and month can swap."""
+    values = entries_of(column)
+    if values.dtype.kind == "M":
+        return [Times(values, values)]
+    if values.dtype.kind not in "Oiu":
+        return []
+    some = [each for each in values[:: 1 + len(values) // SAMPLE] if not is_blank(each)]
+    some = some or [each for each in values if not is_blank(each)][:SAMPLE]
+    readers = next((found for each in some if (found := _readers(each))), [])
+    found = [_read(values, reader) for reader in readers]
+    fewest = min((each.missing.sum() for each in found), default=0)
+    strays = fewest - sum(map(is_blank, values)) if found else 0
+    if strays > (len(values) - fewest if values.dtype.kind == "O" else 0):
+        return []
+    best = [each for each in found if each.missing.sum() == fewest]
+    return list({each.instants.tobytes(): each for each in best}.values())
+
+
+def as_times(column: Any, name: str) -> Times:
+    """Return the times that a user named. Plain numbers, such as weeks, are times too."""
+    values = entries_of(column)
+    if getattr(getattr(column, "dtype", None), "ordered", False):  # pandas' ordered categories
+        codes = np.asarray(column.array.codes)
+        found = [Times(np.where(codes < 0, np.nan, codes), values)]
+    elif values.dtype.kind in "iufm":
+        found = [Times(values, values)]
+    else:
+        found = readings(values)
+    if len(found) != 1:
+        fault = "can be read with the day or the month first" if found else "does not hold times"
+        raise DataError(
+            f"{name} {fault}; it starts with {shorten(repr(values[0]), 40)}. Turn it into dates, "
+            'for example with pandas.to_datetime(column, format="%d/%m/%Y").'
+        )
+    if found[0].missing.any():
+        raise no_time(name, values, int(found[0].missing.argmax()))
+    return found[0]
+
+
+def no_time(name: str, values: np.ndarray, row: int) -> DataError:
+    entry = "a blank" if is_blank(values[row]) else shorten(repr(values[row]), 40)
+    return DataError(
+        f"{name} has {entry} in row {row}, which is no date or time like the others. Correct it, "
+        "or drop the row if it is a note, a header or a total."
+    )
+
+
+def in_words(label: Any) -> str:
+    is_date = isinstance(label, np.datetime64)
+    return str(np.datetime_as_string(label, unit="auto") if is_date else label)
+
+
+def is_blank(entry: Any) -> bool:
+    return is_missing(entry) or (isinstance(entry, str) and not entry.strip())
+
+
+def _readers(entry: Any) -> list[Reader]:
+    """Return every function that reads this entry."""
+    if _moment(_as_it_is, entry):
+        return [_as_it_is]
+    if COMPACT.fullmatch(str(entry)):
+        return [lambda each: datetime.datetime.strptime(str(each), "%Y%m%d")]
+    if not isinstance(entry, str) or DECIMAL.fullmatch(entry) or not re.search(r"\d", entry):
+        return []
+    if _moment(_iso, entry):
+        return [_iso]
+    forms = (day + clock for day in DAYS + NAMED_MONTHS for clock in CLOCKS)
+    return [reader for form in forms if _moment(reader := partial(_written, form), entry)]
+
+
+def _as_it_is(entry: Any) -> datetime.datetime:
+    entry = getattr(entry, "start_time", entry)  # of a pandas period
+    if isinstance(entry, np.datetime64):
+        entry = entry.astype(MICROSECONDS).item()
+    if isinstance(entry, datetime.datetime):
+        return entry
+    return datetime.datetime.combine(entry, datetime.time())
+
+
+def _iso(text: str) -> datetime.datetime:
+    return datetime.datetime.fromisoformat(str.strip(text).replace("Z", "+00:00"))
+
+
+def _written(form: str, text: str) -> datetime.datetime:
+    return datetime.datetime.strptime(re.sub(r"[-/., ]+", " ", text).strip(), form)
+
+
+def _moment(reader: Reader, entry: Any) -> datetime.datetime | None:
+    with suppress(ValueError, TypeError):
+        return None if is_blank(entry) else reader(entry)
+    return None
+
+
+def _read(values: np.ndarray, reader: Reader) -> Times:
+    # Text is slow to parse, and a long table repeats it.
+    parsed = {each: _moment(reader, each) for each in {v for v in values if isinstance(v, str)}}
+    moments = [parsed[v] if isinstance(v, str) else _moment(reader, v) for v in values]
+    labels = np.array([each and each.replace(tzinfo=None) for each in moments], dtype=MICROSECONDS)
+    offsets = [(each and each.utcoffset()) or datetime.timedelta() for each in moments]
+    return Times(labels - np.array(offsets, dtype="timedelta64[us]"), labels)
