@@ -6,19 +6,75 @@ from types import FrameType
 
 
 class DataError(ValueError):
-    """The samples, or an argument that describes them, cannot be used."""
+    """The samples, or an argument that describes them, cannot be used.
+
+    See Also
+    --------
+    EmptyAmbiguityError : The data contradict the assumptions.
+
+    Examples
+    --------
+    >>> import cvxdro as dro
+    >>> try:
+    ...     dro.EmpiricalAmbiguity([1.0, float("nan")])
+    ... except dro.DataError:
+    ...     print("refused")
+    refused
+    """
 
 
 class EmptyAmbiguityError(DataError):
-    """No distribution fits the data and the stated assumptions."""
+    """No distribution fits the data and the stated assumptions.
+
+    See Also
+    --------
+    DataError : Its base class.
+
+    Examples
+    --------
+    >>> import cvxdro as dro
+    >>> try:
+    ...     dro.MomentAmbiguity(mean=5, covariance=1, support=(0, 4))
+    ... except dro.EmptyAmbiguityError:
+    ...     print("nothing fits")
+    nothing fits
+    """
 
 
 class ModelError(ValueError):
-    """The model is malformed, or the chosen method cannot solve it."""
+    """The model is malformed, or the chosen method cannot solve it.
+
+    See Also
+    --------
+    DataError : The fault is in the samples or an argument.
+
+    Examples
+    --------
+    >>> import cvxdro as dro
+    >>> pair = dro.RandomVariable(dro.EmpiricalAmbiguity([[1, 2], [3, 4]]))
+    >>> try:
+    ...     dro.max_expectation(pair)  # a cost must be one number
+    ... except dro.ModelError:
+    ...     print("refused")
+    refused
+    """
 
 
 class CvxdroWarning(UserWarning):
-    """The result stands, but is slow to get, uninformative or less accurate than asked."""
+    """The result stands, but is slow to get, uninformative or less accurate than asked.
+
+    See Also
+    --------
+    ModelError : Raised when no result can be given.
+
+    Examples
+    --------
+    >>> import warnings, cvxdro as dro
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", dro.CvxdroWarning)  # stop at any doubt
+    ...     dro.EmpiricalAmbiguity([1, 2]).guarantee
+    'none'
+    """
 
 
 class DependenceWarning(CvxdroWarning):

@@ -18,17 +18,18 @@ def order_under(ambiguity):
 
 def report(name, problem, order, cost):
     print(
-        f"{name}: order {order.value:.1f}, certificate {problem.value:.1f}, "
+        f"{name}: order {order.value:.1f}, certificate {dro.certify(problem).value:.1f}, "
         f"cost on {len(held_out)} held-out days {dro.evaluate(cost, held_out).mean():.1f}"
     )
 
 
 band = dro.ShapeRestrictedBand(past, support=(0, 250), mode=100, alpha=0.1)
-problem, order, cost = order_under(dro.ConfidenceBandAmbiguity(band))
-print(dro.compare(problem), end="\n\n")
+problem, order, cost = order_under(dro.ConfidenceBandAmbiguity(band, points="uniform"))
+published = {"method": "sgd", "step": "published", "max_iters": 5000, "tol": 0}
+print(dro.compare(problem, {"Clarabel": {}, "Algorithm 3": published}), end="\n\n")
 report("Confidence band", problem, order, cost)
 
-problem, order, cost = order_under(dro.UnimodalAmbiguity(band))
+problem, order, cost = order_under(dro.UnimodalAmbiguity(past, support=(0, 250), mode=100))
 problem.solve()
 report("Unimodal set   ", problem, order, cost)
 print("Each certificate bounds the true expected cost with probability at least 0.9.")

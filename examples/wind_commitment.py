@@ -28,8 +28,9 @@ def commit_under(ambiguity):
 
 
 def report(name, problem, commitment, revenue):
+    certificate = dro.certify(problem).value
     print(
-        f"{name}: commit {commitment.value:.1f} MW, certificate {problem.value:.0f} an hour, "
+        f"{name}: commit {commitment.value:.1f} MW, certificate {certificate:.0f} an hour, "
         f"held-out revenue {dro.evaluate(revenue, held_out).mean():.0f}"
     )
 
@@ -43,11 +44,15 @@ past, held_out = weather["wind"][early].iloc[::3], weather["wind"][~early]
 band = dro.ShapeRestrictedBand(past, support=(0, 12), alpha=0.1, max_density=0.5)
 print(band, "\nThe mode lies between {:.1f} and {:.1f} m/s.\n".format(*band.mode_range))
 
-model = commit_under(dro.ConfidenceBandAmbiguity(band))
-print(dro.compare(model[0]), end="\n\n")
+upper = band.program(5.0, "upper", mode=2.7)
+print(f"With the mode at 2.7 m/s, the density at 5 m/s is at most {upper.solve():.3f}.\n")
+
+model = commit_under(dro.ConfidenceBandAmbiguity(band, points="uniform"))
+published = {"method": "sgd", "step": "published", "max_iters": 5000, "tol": 0}
+print(dro.compare(model[0], {"Clarabel": {}, "Algorithm 3": published}), end="\n\n")
 report("Confidence band", *model)
 
-model = commit_under(dro.UnimodalAmbiguity(band))
+model = commit_under(dro.UnimodalAmbiguity(past, support=(0, 12), max_density=0.5))
 model[0].solve()
 report("Unimodal set   ", *model)
 print("A certificate is a 90% lower bound on expected revenue, if every third day is independent")

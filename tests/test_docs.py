@@ -1,7 +1,10 @@
 """The manual's code runs, its links lead somewhere, and the layers import one way."""
 
 import ast
+import dataclasses
 import importlib
+import inspect
+import json
 import operator
 import re
 from collections import Counter
@@ -44,9 +47,22 @@ def test_page(page, tmp_path, monkeypatch):
         assert anchor in [re.sub(r"[^\w ]", "", title).replace(" ", "-") for title in titles]
 
 
-def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in dro.__all__ if f"`{name}" not in text] == []
+@pytest.mark.parametrize("name", dro.__all__)
+def test_a_public_docstring_has_every_part(name):
+    public = getattr(dro, name)
+    text = inspect.getdoc(public)
+    wanted = ["See Also", "Examples", *["Returns"] * inspect.isfunction(public)]
+    assert [title for title in wanted if f"\n{title}\n---" not in text] == []
+    if not dataclasses.is_dataclass(public) and not name.endswith(("Error", "Warning")):
+        entries = re.findall(r"^\*{0,2}(\w[\w, ]*)(?: : .*)?\n    \S", text, re.MULTILINE)
+        described = {each for entry in entries for each in entry.split(", ")}
+        assert set(inspect.signature(public).parameters) <= described
+
+
+def test_the_course_is_stored_without_outputs():
+    notebooks = sorted((ROOT / "examples" / "course").glob("*.ipynb"))
+    cells = [cell for each in notebooks for cell in json.loads(each.read_bytes())["cells"]]
+    assert len(notebooks) == 6 and not any(cell.get("outputs") for cell in cells)
 
 
 def test_layers_import_only_from_those_before_them():

@@ -30,3 +30,8 @@ def test_integers_catalogues_ratios_prices_rules_and_trees_are_right(seed):
 def test_the_least_regret_is_right_in_any_units(seed):
     verdict, detail = random_models.regret_verdicts(seed)["regret"]
     assert verdict == "right", detail
+
+
+@pytest.mark.parametrize("seed", [10331, 10807])
+def test_an_infeasible_model_is_not_called_unbounded(seed):
+    assert random_models.verdicts(seed)["saa"][0] in ("right", "warned")

@@ -7,16 +7,21 @@ import numpy as np
 
 from cvxdro.bands.base import Band
 from cvxdro.bands.cells import Cells
-from cvxdro.display import drawing
+from cvxdro.display import drawing, worst_cases
 from cvxdro.inputs import Array, within
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Distribution:
-    """A worst-case distribution: `probabilities` on `points`.
+    """A worst-case distribution, as a term's `distribution` gives it.
 
-    `density` holds the probabilities divided by their cells' widths where the points are the
-    centres of cells on a line, and is None elsewhere. A point mass adds nothing to it.
+    Attributes
+    ----------
+    points, probabilities : arrays
+        The outcomes, and the probability of each.
+    density : array or None
+        The probabilities divided by their cells' widths, where the points are the centres of cells
+        on a line. A point mass adds nothing to it.
     """
 
     points: Array
@@ -24,27 +29,36 @@ class Distribution:
     density: Array | None = None
     _band: Band | None = field(default=None)
     _cells: Cells | None = field(default=None)
+    _heights: Array | None = None  # the density at points that were drawn at random
+    _costs: Array | None = None  # at the points
+    _price: float | None = None  # λ
+    _samples: tuple[Array, Array] | None = None  # with their weights
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the worst case, inside its band if it has one."""
-        cells = self._cells
-        if self._band is not None:
-            ax = self._band.plot(ax)
-        window = self._band.window if self._band else (-np.inf, np.inf)
-        if cells is not None and cells.lattice:
-            shown = within(self.points, window)
+        """Draw the worst case on `ax`, and return the axes.
+
+        On one column it is drawn inside its band, with the cost. Under a ball it is drawn beside
+        the samples.
+        """
+        cells, points, band = self._cells, self.points, self._band
+        heights = self._heights if self.density is None else self.density
+        if heights is None and not (cells and cells.lattice):
+            flat = points.reshape(len(points), -1) if points.ndim > 1 else points
+            flat = flat.ravel() if flat.size == len(flat) else flat
+            return worst_cases.masses(ax, (flat, self.probabilities), self._samples)
+        ax = band.plot(ax) if band else ax
+        shown = within(points, band.window if band else (-np.inf, np.inf))
+        if cells and cells.lattice:
             each = self.probabilities * cells.widths.min() / cells.widths
-            return drawing.worst_bars(ax, self.points[shown], cells.widths[shown], each[shown])
-        if self.density is None:
-            return drawing.masses(
-                ax,
-                self.points.reshape(len(self.points), -1) if self.points.ndim > 2 else self.points,
-                self.probabilities,
-            )
-        own = np.zeros(len(self.points), dtype=bool) if cells is None else cells.widths == 0
-        shown, held = within(self.points, window) & ~own, self.probabilities[own]
-        ax = drawing.worst_density(ax, self.points[shown], self.density[shown])
-        return drawing.point_masses(ax, self.points[own], held, held, drawing.WORST)
+            ax = worst_cases.bars(ax, points[shown], cells.widths[shown], each[shown])
+        elif heights is not None:
+            own = np.zeros(len(points), dtype=bool) if cells is None else cells.widths == 0
+            ax = worst_cases.density(ax, points[shown & ~own], heights[shown & ~own])
+            held = self.probabilities[own]
+            ax = drawing.point_masses(ax, points[own], held, held, drawing.WORST)
+        if self._costs is None:
+            return ax
+        return worst_cases.with_cost(ax, points[shown], self._costs[shown], self._price)
 
     def __repr__(self) -> str:
         mean = np.array2string(

@@ -20,9 +20,14 @@ class FunctionBand(Band):
     support : (low, high)
         Numbers, or arrays with one entry for each dimension.
 
+    See Also
+    --------
+    ConfidenceBandAmbiguity : Turns a band into a set.
+
     Examples
     --------
-    >>> FunctionBand(lambda t: 0.5, lambda t: 1 + t, support=(0, 1)).bounds([0.25])
+    >>> import cvxdro as dro
+    >>> dro.FunctionBand(lambda t: 0.5, lambda t: 1 + t, support=(0, 1)).bounds([0.25])
     (array([0.5]), array([1.25]))
     """
 

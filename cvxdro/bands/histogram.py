@@ -27,7 +27,9 @@ class HistogramBand(Band):
     Parameters
     ----------
     samples : array of shape (N,)
+        Independent observations, one in each row.
     support : (low, high)
+        What the outcome can be, from what you know.
     lipschitz : float
         C, a bound on the density's slope. The guarantee rests on it.
     bins : int, optional
@@ -35,10 +37,15 @@ class HistogramBand(Band):
     alpha : float
         The band holds with probability at least 1 - alpha.
 
+    See Also
+    --------
+    ShapeRestrictedBand : Assumes one peak, and needs far fewer samples.
+
     Examples
     --------
+    >>> import numpy as np, cvxdro as dro
     >>> samples = np.random.default_rng(0).beta(2, 2, 5000)
-    >>> HistogramBand(samples, support=(0, 1), lipschitz=6).bins
+    >>> dro.HistogramBand(samples, support=(0, 1), lipschitz=6).bins
     15
     """
 
@@ -114,8 +121,32 @@ class HistogramBand(Band):
 class FrequencyPolygonBand(HistogramBand):
     """The frequency polygon plus and minus the histogram's delta.
 
-    The polygon joins the histogram's heights at the bins' centres and is flat in the two outer
-    half bins. The parameters are those of `HistogramBand`.
+    The polygon joins the histogram's heights at the bins' centres and is flat in the two outer half
+    bins.
+
+    Parameters
+    ----------
+    samples : array of shape (N,)
+        Independent observations of one column.
+    support : (low, high)
+        What the outcome can be, from what you know.
+    lipschitz : float
+        A bound on the density's slope. The guarantee rests on it.
+    bins : int, optional
+        By default, the number that makes the band narrowest.
+    alpha : float, default 0.1
+        The chance that the guarantee fails.
+
+    See Also
+    --------
+    HistogramBand : The same width, around the histogram.
+
+    Examples
+    --------
+    >>> import numpy as np, cvxdro as dro
+    >>> samples = np.random.default_rng(0).beta(2, 2, 5000)
+    >>> dro.FrequencyPolygonBand(samples, support=(0, 1), lipschitz=6).guarantee
+    'finite-sample'
     """
 
     def _estimate(self, points: Array) -> Array:

@@ -27,11 +27,28 @@ class Family(NamedTuple):
 
 
 def classic_group_size(n: int, c: float = 1.0) -> int:
-    """Return the published group size, min(ceil(c (n^2 ln n)^(1/3)), n - 1).
+    """Return the published group size, ``min(ceil(c * (n**2 * log(n)) ** (1 / 3)), n - 1)``.
+
+    Parameters
+    ----------
+    n : int
+        The number of samples.
+    c : float, default 1
+        Smaller values give more groups.
+
+    Returns
+    -------
+    int
+        A `group_size` for the band.
+
+    See Also
+    --------
+    ShapeRestrictedBand : Takes it as `group_size`.
 
     Examples
     --------
-    >>> classic_group_size(1000)
+    >>> import cvxdro as dro
+    >>> dro.classic_group_size(1000)
     191
     """
     n, c = as_count(n, "n", 2), as_positive(c, "c")

@@ -41,6 +41,7 @@ class ShapeRestrictedBand(Band):
     Parameters
     ----------
     samples : array of shape (N,)
+        Independent observations, one in each row.
     support : (low, high)
         With tails="light", an end may be None or infinite.
     mode : float, (low, high) or None
@@ -75,6 +76,11 @@ class ShapeRestrictedBand(Band):
     mode_range : (low, high)
         The modes that both `mode` and the data allow.
 
+    See Also
+    --------
+    ConfidenceBandAmbiguity : Every density inside the band.
+    UnimodalAmbiguity : Only those with one peak.
+
     References
     ----------
     N. Hengartner and P. Stark, "Finite-sample confidence envelopes for shape-restricted
@@ -82,8 +88,9 @@ class ShapeRestrictedBand(Band):
 
     Examples
     --------
+    >>> import numpy as np, cvxdro as dro
     >>> samples = 250 * np.random.default_rng(0).beta(5, 2, 200)
-    >>> low, high = ShapeRestrictedBand(samples, support=(0, 250)).mode_range
+    >>> low, high = dro.ShapeRestrictedBand(samples, support=(0, 250)).mode_range
     >>> low < 200 < high
     True
     """

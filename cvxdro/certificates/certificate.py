@@ -33,12 +33,32 @@ class Certificate:
     estimate : float
         The objective on the held-out rows, or the solved value if there are none.
     alpha : float
+        The chance that the certificate is false.
     guarantee : {"finite-sample", "asymptotic", "approximate"}
+        Whether that chance holds at any sample size, in the limit, or roughly.
     assumptions : str
+        What the guarantee rests on, in words.
     problem : cvxpy.Problem
+        Its variables hold the decision.
     constraints : Table
         For each worst-case constraint: the `constraint`, the `bound` on its side that has the
         terms, and whether that shows that it `holds`.
+
+    See Also
+    --------
+    certify : Certifies a decision that you have.
+    fit_and_certify : Finds a decision and certifies it.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, numpy as np, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> rows = np.random.default_rng(0).uniform(0, 1, 500)
+    >>> certificate = dro.fit_and_certify(median, rows, support=(0, 1))
+    >>> print(certificate.estimate < certificate.value < 0.3)
+    True
     """
 
     value: float
@@ -50,12 +70,16 @@ class Certificate:
     constraints: Table
     _n_rows: int = 0
     _row_values: Array | None = None  # the objective at each held-out row, if it is one mean
-
+    _on_samples: float | None = None  # the objective on the samples that the sets were built from
     _events: Sequence[tuple[str, int, float]] = ()  # each one, its sense, and its probability
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the held-out costs, their mean and the bound."""
+        """Draw on `ax` the bound beside what it is a bound on, and return the axes."""
         label = f"bound at {self._percent}% confidence"
+        if self._row_values is None:
+            plain = {} if self._on_samples is None else {"on the samples": self._on_samples}
+            solved = "on the held-out rows" if self._n_rows else "worst case, as solved"
+            return drawing.figures(ax, plain | {solved: self.estimate, label: self.value})
         return drawing.certificate(ax, self._row_values, self.estimate, self.value, label)
 
     @property

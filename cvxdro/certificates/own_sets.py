@@ -24,6 +24,7 @@ from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
 from cvxdro.tolerances import FEASIBLE, ROUNDING, TINY
 
+MOST_SAMPLES = 10_000
 ROUNDS, NEW_CELLS = 4, 300
 CLOSE_ENOUGH = 1e-3  # of the value, or of the costs' spread: the grid's error that is left
 FEWEST_ROWS, COCHRAN = 50, 25.0  # a mean is near normal from 25 times its squared skewness on
@@ -83,7 +84,19 @@ def certify_by_sets(decision: Decision) -> Certificate:
         problem=model.problem,
         constraints=table,
         _events=claims.events_in(limits, table),
+        _on_samples=_on_samples(decision),
     )
+
+
+def _on_samples(decision: Decision) -> float | None:
+    """Return the objective on some of the sets' own samples, where that needs no further solve."""
+    rows = {}
+    for part in decision.model.parts:
+        samples = part.ambiguity.data.samples
+        if samples is None or part.recourse or part.ambiguity.data.n_censored:
+            return None
+        rows[part.random] = samples[:: 1 + len(samples) // MOST_SAMPLES]
+    return decision.objective_on(rows) if rows else None
 
 
 def _check_constraint(decision: Decision, row: cp.Constraint, part: Part) -> None:

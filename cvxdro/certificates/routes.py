@@ -46,6 +46,8 @@ def certify(
 
     Parameters
     ----------
+    problem : cvxpy.Problem
+        A problem with worst-case terms.
     held_out : array or data frame, optional
         Independent rows that the decision has not seen; a dict for several random variables.
     support : (low, high), optional
@@ -63,6 +65,16 @@ def certify(
         Rows of one group, such as a customer, may depend on each other. The bound is then on the
         mean over groups of each group's mean cost. The decision must have seen none of the groups.
 
+    Returns
+    -------
+    Certificate
+        The bound, with its assumptions.
+
+    See Also
+    --------
+    fit_and_certify : Splits the rows for you.
+    backtest : For rows in time order.
+
     References
     ----------
     The bound is Gaffke's (2005); see E. Learned-Miller and P. Thomas, arXiv:1905.06208. Its proof
@@ -70,9 +82,9 @@ def certify(
 
     Examples
     --------
-    >>> from cvxdro import EmpiricalAmbiguity, max_expectation
-    >>> failure = max_expectation(RandomVariable(EmpiricalAmbiguity([0, 1])))
-    >>> round(certify(cp.Problem(cp.Minimize(failure)), [0] * 20, support=(0, 1)).value, 4)
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> failure = dro.max_expectation(dro.RandomVariable(dro.EmpiricalAmbiguity([0, 1])))
+    >>> round(dro.certify(cp.Problem(cp.Minimize(failure)), [0] * 20, support=(0, 1)).value, 4)
     0.1087
     """
     decision, block = _decided(problem), _as_block(block, groups)
@@ -133,13 +145,42 @@ def fit_and_certify(
     model : callable
         `model(rows)` returns a `cvxpy.Problem`, solved or not. It may tune, and pick columns, but
         its sets must hold the values as they came.
+    samples : array of shape (N,) or (N, m)
+        Independent observations, one in each row.
     support : (low, high), optional
         For the columns of `samples`, by name or for all that the model uses. By default the one
         stated on each set.
+    alpha : float, default 0.1
+        The chance that the guarantee fails.
     fit : float
         The share of the rows that the model sees: a random one, or with `block` the first.
-    alpha, max_cost, block, groups
-        As for `certify`. No group is split between fitting and certifying.
+    max_cost : float, optional
+        The most that one outcome can cost, where it cannot be worked out.
+    block : int, default 1
+        For rows in time order, the length of the runs that are averaged first.
+    groups : column or array, optional
+        Rows of one group may depend on each other, and no group is split. See `certify`.
+    seed : int, default 0
+        Makes the random draws repeatable.
+
+    Returns
+    -------
+    Certificate
+        The bound. Its `problem` holds the decision.
+
+    See Also
+    --------
+    certify : For rows that you split yourself.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, numpy as np, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> rows = np.random.default_rng(0).uniform(0, 1, 500)
+    >>> print(0.25 < dro.fit_and_certify(median, rows, support=(0, 1)).value < 0.3)
+    True
     """
     if not callable(model):
         raise ModelError(f"model must be a function of the rows, got {shorten(repr(model), 60)}.")

@@ -1,5 +1,6 @@
 """Every picture. Functions take plain arrays and return the matplotlib axes they drew on."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from cvxdro.inputs import Array
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
-INVISIBLE = 1e-6  # of the largest probability: a smaller one is not drawn
+WIDE = 8.0  # the ratio of an axis's ends from which it is logarithmic
 DEEPEST = 1e-10  # of the largest gap: the floor of a logarithmic axis
 BAND, WORST, INK = "tab:blue", "tab:red", "0.15"
 
@@ -93,12 +94,6 @@ def point_masses(ax: Any, values: Array, lower: Array, upper: Array, color: str 
     return ax
 
 
-def worst_bars(ax: Any, values: Array, widths: Array, probabilities: Array) -> Any:
-    ax = axes_or_new(ax)
-    ax.bar(values, probabilities, 0.4 * widths, color=WORST, label="worst case")
-    return finish(ax, "outcome", "probability")
-
-
 def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: Array | None) -> Any:
     ax = axes_or_new(ax)
     image = ax.pcolormesh(mesh[..., 0], mesh[..., 1], upper, cmap="Blues", shading="nearest")
@@ -115,29 +110,22 @@ def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: A
     return finish(ax, "column 0", "column 1")
 
 
-def worst_density(ax: Any, points: Array, density: Array) -> Any:
+def figures(ax: Any, named: Mapping[str, float]) -> Any:
+    """Draw a few values of the objective as bars. The last is the one that is guaranteed."""
+    ax, colors = axes_or_new(ax), [BAND] * (len(named) - 1) + [WORST]
+    drawn = ax.barh(list(named), list(named.values()), 0.5, color=colors)
+    drawn[0].set_label("estimate")
+    drawn[-1].set_label("guarantee")
+    ax.bar_label(drawn, fmt="%.4g", padding=3)
+    ax.margins(x=0.25, y=0.4)
+    ax.invert_yaxis()
+    return finish(ax, "objective", "figure")
+
+
+def certificate(ax: Any, values: Array, estimate: float, bound: float, label: str) -> Any:
     ax = axes_or_new(ax)
-    ax.plot(points, density, color=WORST, drawstyle="steps-mid", label="worst case")
-    return finish(ax, "outcome", "density")
-
-
-def masses(ax: Any, points: Array, probabilities: Array) -> Any:
-    ax = axes_or_new(ax)
-    held = probabilities > INVISIBLE * probabilities.max()
-    points, probabilities = points[held], probabilities[held]
-    if points.ndim == 1:
-        ax.vlines(points, 0, probabilities, color=WORST, label="worst case")
-        return finish(ax, "outcome", "probability")
-    sizes, label = 30 * probabilities / probabilities.max(), "worst case (area is probability)"
-    ax.scatter(points[:, 0], points[:, 1], sizes, color=WORST, alpha=0.4, lw=0, label=label)
-    return finish(ax, "column 0", "column 1")
-
-
-def certificate(ax: Any, values: Array | None, estimate: float, bound: float, label: str) -> Any:
-    ax = axes_or_new(ax)
-    if values is not None:
-        spread = np.ptp(values) > ROUNDING * np.abs(values).max()
-        ax.hist(values, 40 if spread else 1, color=BAND, alpha=0.4, label="held-out rows")
+    spread = np.ptp(values) > ROUNDING * np.abs(values).max()
+    ax.hist(values, 40 if spread else 1, color=BAND, alpha=0.4, label="held-out rows")
     ax.axvline(estimate, color=INK, ls="--", label=f"estimate: {estimate:.4g}")
     ax.axvline(bound, color=WORST, label=f"{label}: {bound:.4g}")
     return finish(ax, "objective", "rows")
@@ -160,7 +148,7 @@ def two_criteria(
     for label, values, color, best in curves:
         ax.plot(decisions, values, color=color, label=f"{label}: best at {decisions[best]:.4g}")
         ax.plot(decisions[best], values[best], "o", color=color)
-    return finish(ax, name, kind)
+    return finish(ax, "decision" if re.fullmatch(r"var\d+", name) else name, kind)
 
 
 def running_totals(ax: Any, periods: Array, lines: Mapping[Any, Array], measure: str) -> Any:
@@ -169,6 +157,10 @@ def running_totals(ax: Any, periods: Array, lines: Mapping[Any, Array], measure:
     for label, values in lines.items():
         ax.plot(periods, np.nancumsum(values), label=literal(label))
     ax.axhline(0, color=INK, lw=0.6, ls=":")
+    if periods.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     return finish(ax, "period", measure)
 
 
@@ -187,7 +179,7 @@ def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
     ax.axhline(floor, color=INK, lw=0.6, ls=":", label="no gap left")
     ax.set_yscale("log")
     ax.set_xlim(left=0)
-    return finish(ax, "seconds", "worst case on the fine points, above the best")
+    return finish(ax, "seconds", "worst case, above the best found")
 
 
 def run_times(
@@ -217,6 +209,13 @@ def tuning(
     for label, (values, scores) in lines.items():
         ax.plot([place(value) for value in values], scores, "o-", ms=4, label=literal(label))
     ax.plot(place(best[0]), best[1], "*", color=INK, ms=14, label="chosen")
+    grid = np.unique([value for values, _ in lines.values() for value in values])
+    positive = grid[grid > 0] if grid.dtype.kind == "f" else np.zeros(0)
+    gaps = np.diff(positive)
+    if len(gaps) > 1 and positive[-1] >= WIDE * positive[0] and gaps[-1] > 2 * gaps[0]:
+        # A logarithmic grid often has a zero too.
+        scale = {"value": "log"} if grid[0] > 0 else {"value": "symlog", "linthresh": positive[0]}
+        ax.set_xscale(**scale)
     return finish(ax, name, "held-out score")
 
 

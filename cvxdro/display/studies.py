@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxdro.display.drawing import axes_or_new, finish, floor_of, literal
+from cvxdro.display.drawing import WIDE, axes_or_new, finish, floor_of, literal
 from cvxdro.inputs import Array
 
 QUARTILES = (25, 50, 75)
-WIDE = 8.0  # the ratio of an axis's ends from which it is logarithmic
 
 
 def _median_in_a_band(ax: Any, x: Any, quartiles: Array, label: str, **style: Any) -> None:

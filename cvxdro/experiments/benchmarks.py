@@ -46,11 +46,11 @@ class Benchmark:
 
     Examples
     --------
-    >>> import cvxdro as dro
+    >>> import cvxpy as cp, cvxdro as dro
     >>> def median(n):
     ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(range(n))) - cp.Variable()
     ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
-    >>> benchmark(median, {"n": [5, 9]}, ["saa"], repeats=2).summary["runs"]
+    >>> dro.benchmark(median, {"n": [5, 9]}, ["saa"], repeats=2).summary["runs"]
     array([2, 2])
     """
 
@@ -202,6 +202,7 @@ def benchmark(
     Returns
     -------
     Benchmark
+        The table of all runs, their summary and their histories.
 
     See Also
     --------
@@ -214,12 +215,12 @@ def benchmark(
 
     Examples
     --------
-    >>> import cvxdro as dro
+    >>> import cvxpy as cp, numpy as np, cvxdro as dro
     >>> def median(n, seed):
     ...     rows = np.random.default_rng(seed).normal(size=n)
     ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable()
     ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
-    >>> study = benchmark(median, {"n": [11, 101]}, ["saa", "bundle"], repeats=2)
+    >>> study = dro.benchmark(median, {"n": [11, 101]}, ["saa", "bundle"], repeats=2)
     >>> len(study.table), bool(study.table["excess"].max() < 1e-5)
     (8, True)
     """

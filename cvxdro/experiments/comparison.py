@@ -43,6 +43,19 @@ class Comparison:
         `regret_error` are those of `value` and `regret`, and no digits below them are printed.
     best : str or None
         The label with the least regret, or None if every run failed.
+
+    See Also
+    --------
+    compare : Makes it.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> dro.compare(median([1, 2, 6]), ["saa", "bundle"]).table["value"].round(3)
+    array([1.667, 1.667])
     """
 
     results: dict[str, Result]
@@ -114,12 +127,35 @@ def compare(
 
     Parameters
     ----------
+    problem : cvxpy.Problem
+        A problem with worst-case terms.
     methods : list of methods, or dict
         A dict maps a label to the arguments of `solve` for one run, as in {"SCS": {"solver":
         "SCS"}, "cuts": {"method": "bundle"}}. A run that fails is then a row with its reason. In a
         list, a method that cannot take the model is refused before any is run.
     options : dict, optional
         More arguments of `solve`, by method or label.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
+
+    Returns
+    -------
+    Comparison
+        A row for each run, with its time and its score on the common points.
+
+    See Also
+    --------
+    benchmark : Repeats this over many settings.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> runs = {"Clarabel": {}, "cuts": {"method": "bundle"}}
+    >>> dro.compare(median([1, 2, 6]), runs).table["value"].round(3)
+    array([1.667, 1.667])
     """
     return run_all(problem, runs_in(methods, options or {}), isinstance(methods, Mapping), progress)
 

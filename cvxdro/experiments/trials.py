@@ -36,6 +36,20 @@ class Trials:
         `held`, `seconds`, `status` and `error`.
     interrupted : bool
         Whether Ctrl-C cut the run short.
+
+    See Also
+    --------
+    run_trials : Makes it.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> trials = dro.run_trials({"median": median}, lambda rng, n: rng.random(n), [10], 2)
+    >>> trials.table["trial"]
+    array([0, 1])
     """
 
     table: Table
@@ -106,13 +120,41 @@ def run_trials(
     sampler : callable
         `sampler(rng, n)` draws n samples, using only the NumPy generator that it is given.
     sizes : sequence of int
+        The numbers of samples to try.
     n_trials : int
+        How many fresh draws of each size.
     test_size : int
         How many fresh samples score each decision.
+    method : str or dict, default "saa"
+        How to solve a problem that the model has not solved itself: a method, or a dict with
+        "method" and its options.
     score : callable, optional
         `score(solved_problem, test_samples)`; by default as in `tune`.
     n_jobs : int
         Workers for joblib. The numbers do not depend on it.
+    seed : int, default 0
+        Makes the random draws repeatable.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
+
+    Returns
+    -------
+    Trials
+        A row for each trial, and their summary.
+
+    See Also
+    --------
+    benchmark : Compares solvers, where this compares models.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> trials = dro.run_trials({"median": median}, lambda rng, n: rng.random(n), [10, 20], 2)
+    >>> len(trials.table)
+    4
     """
     method_and_options(method)
     if (

@@ -42,12 +42,27 @@ class Tuning:
     Attributes
     ----------
     best_params : dict
+        The combination with the best score.
     problem : cvxpy.Problem
         The model at `best_params`, refitted on all samples and solved.
     table : Table
         One row for each candidate: its parameters, `score`, `status` and `error`.
     guarantee : "none"
         Parameters chosen on the samples void the 1 - alpha guarantee.
+
+    See Also
+    --------
+    tune : Makes it.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows, radius):
+    ...     ball = dro.WassersteinAmbiguity(rows, radius=radius)
+    ...     miss = dro.RandomVariable(ball) - cp.Variable()
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> dro.tune(median, [1, 2, 6, 3, 4, 2], {"radius": [0.1, 1]}).guarantee
+    'none'
     """
 
     best_params: dict[str, Any]
@@ -100,6 +115,8 @@ def tune(
     ----------
     model : callable
         `model(samples, **params)` returns a `cvxpy.Problem`.
+    samples : array of shape (N,) or (N, m)
+        Independent observations, one in each row.
     grid : dict
         The values to try for each parameter.
     holdout : float
@@ -114,6 +131,32 @@ def tune(
         each worst case replaced by the held-out mean or CVaR, and better as the objective is.
     n_jobs : int
         Workers for joblib. The numbers do not depend on it.
+    seed : int, default 0
+        Makes the random draws repeatable.
+    method : str or dict, default "saa"
+        How to solve a problem that the model has not solved itself: a method, or a dict with
+        "method" and its options.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
+
+    Returns
+    -------
+    Tuning
+        The scores, and the best model refitted on all samples.
+
+    See Also
+    --------
+    fit_and_certify : Gives a tuned decision a guarantee.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows, radius):
+    ...     ball = dro.WassersteinAmbiguity(rows, radius=radius)
+    ...     miss = dro.RandomVariable(ball) - cp.Variable()
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> len(dro.tune(median, [1, 2, 6, 3, 4, 2], {"radius": [0.1, 1]}).table)
+    2
     """
     method_and_options(method)
     candidates, rows = settings_in(grid, COLUMNS), GivenRows(samples)

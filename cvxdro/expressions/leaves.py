@@ -32,10 +32,22 @@ class RandomVariable(KeepsIds, Leaf):
     Column names index it, and an integer is a position unless it can only be a name. `loc[...]`
     takes names alone. A pandas operand, anywhere in the cost, is matched to the columns by name.
 
+    Parameters
+    ----------
+    ambiguity : ambiguity set
+        The distributions that the outcome may have.
+    name : str, optional
+        How it is shown in messages and by `explain`.
+
+    See Also
+    --------
+    max_expectation : The worst mean of a cost in it.
+    Recourse : A variable that is chosen once it is known.
+
     Examples
     --------
-    >>> from cvxdro import EmpiricalAmbiguity
-    >>> RandomVariable(EmpiricalAmbiguity([1, 2, 6]), name="demand")
+    >>> import cvxdro as dro
+    >>> dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 6]), name="demand")
     RandomVariable('demand', EmpiricalAmbiguity(3 samples))
     """
 
@@ -243,13 +255,15 @@ class SecondStage(NamedTuple):
 
 
 class Recourse(KeepsIds, cp.Variable):
-    """A variable chosen after the outcome is known: one value for each of the set's points.
+    """A variable that is chosen after the outcome is known.
 
-    Terms of one problem that use the same `Recourse` share those values. The attributes are
-    `cp.Variable`'s `name`, `nonneg`, `nonpos`, `integer`, `boolean` and `bounds`.
+    It has one value for each of the set's points. Terms of one problem that use the same `Recourse`
+    share those values.
 
     Parameters
     ----------
+    shape : int or tuple, optional
+        As for `cvxpy.Variable`.
     rule : {"affine", "per-sample"}, optional
         "affine" is intercept + slopes @ outcome. That restricts it, but works under every set.
         Under a Wasserstein ball, "per-sample" gives each sample its own rule, in the move and its
@@ -257,6 +271,8 @@ class Recourse(KeepsIds, cp.Variable):
     depends_on : column positions or names, optional
         The columns that are known when the choice is made; () for none. Booleans shaped like the
         slopes say it entry by entry. With no rule, rows that agree in them share a choice.
+    **attributes
+        `name`, `nonneg`, `nonpos`, `integer`, `boolean` and `bounds`, as for `cvxpy.Variable`.
 
     Attributes
     ----------
@@ -265,6 +281,19 @@ class Recourse(KeepsIds, cp.Variable):
     intercept, slopes : arrays of shapes `shape` and (*shape, m), or None
         After a solve, the rule. With "per-sample" each has a first axis for the samples, and the
         slopes are in the move from the sample and, last, in its length.
+
+    See Also
+    --------
+    max_expectation : Its `subject_to` ties a recourse to the outcome.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> demand = dro.RandomVariable(dro.EmpiricalAmbiguity([1, 3]))
+    >>> order, top_up = cp.Variable(), dro.Recourse(nonneg=True)
+    >>> cost = dro.max_expectation(order + 1.5 * top_up, [order + top_up >= demand])
+    >>> print(round(cp.Problem(cp.Minimize(cost)).solve(), 4))
+    2.5
     """
 
     def __init__(

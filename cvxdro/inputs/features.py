@@ -70,7 +70,7 @@ def _one_feature(features: Any, fitted: Any) -> Any:
     features = frames.eager(features)
     if isinstance(features, Mapping) or frames.is_frame(features):
         features = columns.selected(features, frames.column_labels(fitted), "features")
-    values = list(features.values()) if isinstance(features, Mapping) else features
+    values: Any = list(features.values()) if isinstance(features, Mapping) else features
     if frames.library_of(values) and not frames.is_frame(values):
         values = values.to_list()
     return frames.like(fitted, as_features(np.ravel(values)))

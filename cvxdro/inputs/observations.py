@@ -32,6 +32,14 @@ class Observations:
     dependence: str = ""  # the serial correlation that the samples show, in words
     cutoffs: Sequence[TailCutoff] = ()
 
+    @property
+    def weighted(self) -> tuple[Array, Array] | None:
+        """The samples with their weights, if there are any samples."""
+        if self.samples is None:
+            return None
+        equal = np.full(len(self.samples), 1 / len(self.samples))
+        return self.samples, equal if self.weights is None else self.weights
+
     def but(self, **changes: Any) -> "Observations":
         return replace(self, **changes)
 

@@ -52,7 +52,7 @@ def readings(column: Any) -> list[Times]:
         return []
     some = [each for each in values[:: 1 + len(values) // SAMPLE] if not is_blank(each)]
     some = some or [each for each in values if not is_blank(each)][:SAMPLE]
-    readers = next((found for each in some if (found := _readers(each))), [])
+    readers = next(filter(None, map(_readers, some)), [])
     found = [_read(values, reader) for reader in readers]
     fewest = min((each.missing.sum() for each in found), default=0)
     strays = fewest - sum(map(is_blank, values)) if found else 0

@@ -35,11 +35,21 @@ def evaluate(
         With `Recourse` variables the second stage is solved at each sample, and the cost is inf
         where it is infeasible. By default its constraints are those of the term that uses them.
 
+    Returns
+    -------
+    array of shape (N,)
+        The cost at each sample.
+
+    See Also
+    --------
+    certify : Bounds the true mean of these costs.
+
     Examples
     --------
-    >>> from cvxdro import EmpiricalAmbiguity
-    >>> demand, order = RandomVariable(EmpiricalAmbiguity([1, 2, 6])), cp.Variable(value=3.0)
-    >>> evaluate(cp.abs(order - demand), [1, 7])
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> demand = dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 6]))
+    >>> order = cp.Variable(value=3.0)
+    >>> dro.evaluate(cp.abs(order - demand), [1, 7])
     array([2., 4.])
     """
     sense, constraints = 1, None if subject_to is None else checks.as_constraints(subject_to)

@@ -40,9 +40,11 @@ class Budget(NamedTuple):
         """Return the price of each column of masses, which is infinite beyond the bounds."""
         total = np.zeros(masses.shape[1])
         for own, free, lengths, prices in zip(masses, self.free(bounds), self.lengths, self.prices):
-            for side, beyond in enumerate((free[0] - own, own - free[1])):
-                way, price = (np.r_[0, np.cumsum(each[side])] for each in (lengths, prices))
-                total += np.interp(beyond, way, price, right=np.inf)
+            (down, up), (for_down, for_up) = (
+                np.cumsum(np.c_[[0, 0], each], axis=1) for each in (lengths, prices)
+            )
+            kinks, price = np.r_[free[0] - down[::-1], free[1] + up], np.r_[for_down[::-1], for_up]
+            total += np.interp(own, np.maximum.accumulate(kinks), price, np.inf, np.inf)
         return total
 
     def of(self, intervals: Array, sides: Array | bool = True) -> "Budget":
@@ -107,7 +109,8 @@ def distributions(masses: cp.Expression, limits: MassLimits) -> dict[str, cp.Con
         inside, bounds = mass_between(*limits.spans.T), limits.bounds
         if limits.budget is not None:
             lengths, prices = limits.budget
-            interval, side, _ = pieces = np.nonzero(lengths)
+            pieces = np.nonzero(lengths)
+            interval, side = pieces[0], pieces[1]
             used = cp.Variable(len(side), name="used")  # the share of each piece
             moves = picking(interval, len(bounds)).T @ sp.diags_array(
                 (2 * side - 1) * lengths[pieces]
@@ -131,6 +134,6 @@ def _up_to(places: Array, knots: Array) -> sp.csr_array:
     """Return the matrix that gives the mass up to each place, from F at all knots but the first."""
     whole = np.floor(places)
     rows, share = np.tile(np.arange(len(places)), 2), places - whole
-    columns: Array = np.searchsorted(knots, np.r_[whole, np.ceil(places)]) - 1
+    columns = np.asarray(np.searchsorted(knots, np.r_[whole, np.ceil(places)])) - 1
     weights, kept = np.r_[1 - share, share], columns >= 0
     return sp.csr_array((weights[kept], (rows[kept], columns[kept])), (len(places), len(knots) - 1))

@@ -127,12 +127,12 @@ def solved(highs: highspy.Highs) -> bool:
 
     Any other status is an error, since it would drop a mode in silence.
     """
-    for fallback in (None, "simplex", "ipm"):
+    for fallback, strategy in ("", 0), ("simplex", DUAL), ("simplex", PRIMAL), ("ipm", DUAL):
         if fallback:
             highs.clearSolver()
             highs.setOptionValue("solver", fallback)
             highs.setOptionValue("simplex_scale_strategy", 2)
-            highs.setOptionValue("simplex_strategy", DUAL)
+            highs.setOptionValue("simplex_strategy", strategy)
         with own_threads():
             highs.run()
         status = highs.getModelStatus()

@@ -56,11 +56,11 @@ def explain(problem: cp.Problem | Band) -> Explanation:
 
     Examples
     --------
-    >>> import cvxdro as dro
+    >>> import cvxpy as cp, cvxdro as dro
     >>> x, xi = cp.Variable(name="x"), dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 6]))
     >>> problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(x - xi))))
     >>> value = problem.solve()
-    >>> print(str(explain(problem))[:22])
+    >>> print(str(dro.explain(problem))[:22])
     The decision
         x = 2
     """

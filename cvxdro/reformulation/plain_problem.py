@@ -14,11 +14,25 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     your cost is. For an unknown mode it has a dual for every mode, so it is larger than what
     "saa" solves. CVXPY solves it as it stands: nothing rescales it or checks the answer.
 
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        A problem with worst-case terms.
+
+    Returns
+    -------
+    cvxpy.Problem
+        A plain convex problem, which has not been solved.
+
+    See Also
+    --------
+    explain : Shows how it is derived.
+
     Examples
     --------
-    >>> from cvxdro import EmpiricalAmbiguity, RandomVariable, max_expectation
-    >>> x, xi = cp.Variable(), RandomVariable(EmpiricalAmbiguity([1, 2, 6]))
-    >>> plain = reformulate(cp.Problem(cp.Minimize(max_expectation(cp.abs(x - xi)))))
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> x, xi = cp.Variable(), dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 6]))
+    >>> plain = dro.reformulate(cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(x - xi)))))
     >>> print(round(plain.solve(solver=cp.HIGHS), 4), round(float(x.value), 4))
     1.6667 2.0
     """

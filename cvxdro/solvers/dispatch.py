@@ -38,18 +38,30 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
 
     Parameters
     ----------
-    method : {"saa", "sgd", "bundle"}
+    problem : cvxpy.Problem
+        A problem with worst-case terms.
+    method : {"saa", "sgd", "bundle"}, default "saa"
+        A conic solver on fixed points, stochastic subgradients, or cutting planes.
     **options
-        For "saa": `solver` and CVXPY's options. For "bundle": `tol` and `max_iters`.
-        For "sgd": those, and `batch_size`, `seed`, `step`, `distance`, `gradient_bound`.
-        For all: `time_limit`, `verbose`, `solver_verbose`, `warm_start`, `progress`, and
-        `qcp=True` for an objective that is a ratio. `n_jobs` spreads a catalogue's items in "saa".
+        For "saa": `solver`, `n_jobs` and CVXPY's options. For "bundle": `tol`, `max_iters` and
+        `callback`. For "sgd": those, and `batch_size`, `seed`, `step`, `multiplier`, `distance` and
+        `gradient_bound`. For all: `time_limit`, `verbose`, `solver_verbose`, `warm_start`,
+        `progress`, and ``qcp=True`` for an objective that is a ratio.
+
+    Returns
+    -------
+    Result
+        The value, the status, the decision and the history.
+
+    See Also
+    --------
+    compare : Solves in several ways.
 
     Examples
     --------
-    >>> from cvxdro import EmpiricalAmbiguity, RandomVariable, max_expectation
-    >>> x, xi = cp.Variable(), RandomVariable(EmpiricalAmbiguity([1, 2, 6]))
-    >>> result = solve(cp.Problem(cp.Minimize(max_expectation(cp.abs(x - xi)))))
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> x, xi = cp.Variable(), dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 6]))
+    >>> result = dro.solve(cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(x - xi)))))
     >>> result.status, round(float(x.value), 4)
     ('optimal', 2.0)
     """

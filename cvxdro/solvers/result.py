@@ -174,10 +174,25 @@ class Result:
     seconds, solve_seconds : float
         The whole time, and the part of it in the solver or the iterations. The rest is building.
     iterations : int
+        The method's steps, or the solver's.
     history : Table
         Rows of iteration, seconds, value, and the best bound on the optimum so far.
     decision : dict
         Each variable's value, or nothing if the model is infeasible or unbounded.
+
+    See Also
+    --------
+    solve : Makes it.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> result = dro.solve(median([1, 2, 6]), "bundle")
+    >>> print(result.status, round(result.value, 3))
+    optimal 1.667
     """
 
     method: str

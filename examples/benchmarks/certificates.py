@@ -4,8 +4,6 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from scipy import stats
-
 import cvxdro as dro
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -22,9 +20,8 @@ def model(make_set, c, mode, samples):
     return studies.newsvendor(make_set(band))
 
 
-def open_ended(mode, samples):
-    band = dro.ShapeRestrictedBand(samples, support=(0, None), mode=mode, tails="light")
-    return studies.newsvendor(dro.UnimodalAmbiguity(band))
+def from_samples(mode, samples):
+    return studies.newsvendor(dro.UnimodalAmbiguity(samples, support=studies.SUPPORT, mode=mode))
 
 
 def no_shape(samples):
@@ -49,16 +46,13 @@ def main():
     for name, (demand, mode) in studies.DEMANDS.items():
         models = {
             "classic band, c = 1": partial(model, dro.ConfidenceBandAmbiguity, 1, mode),
-            "classic band, c = 0.5": partial(model, dro.ConfidenceBandAmbiguity, 0.5, mode),
             "Kolmogorov-Smirnov": kolmogorov_smirnov,
             "multiscale band": partial(model, dro.ConfidenceBandAmbiguity, None, mode),
-            "unimodal set": partial(model, dro.UnimodalAmbiguity, None, mode),
+            "unimodal set from a band": partial(model, dro.UnimodalAmbiguity, None, mode),
+            "unimodal set from samples": partial(from_samples, mode),
             "CDF band": no_shape,
         }
         report(name, demand, models, [80, 1000], arguments)
-    uncut = {"gamma(4)": (stats.gamma(4, scale=25), 75), "uncut": (stats.expon(scale=100), 0)}
-    for name, (demand, mode) in (studies.DEMANDS | uncut).items():
-        report(name, demand, {"no upper limit": partial(open_ended, mode)}, [1000], arguments)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,7 @@
 A model is drawn in units of 1, and that is how the reference solves it. cvxdro gets it in other
 units, with bounds that do not bind, and with one more change that must not alter the answer: a
 constant in the cost, a shifted outcome, a sign that already holds, or the items in another order.
-`--large`, `--special` and `--regret` draw from large_models.py, special_models.py and
-regret_models.py.
+`--large`, `--special`, `--regret` and `--events` draw other kinds of model.
 """
 
 import argparse
@@ -18,9 +17,10 @@ import numpy as np
 import cvxdro as dro
 
 try:
-    from . import large_models, random_sets, regret_models, special_models
+    from . import large_models, random_events, random_sets, regret_models, special_models
 except ImportError:  # run as a script
     import large_models
+    import random_events
     import random_sets
     import regret_models
     import special_models
@@ -208,6 +208,12 @@ def regret_verdicts(seed):
         return {"regret": regret_models.verdict(seed, UNITS)}
 
 
+def event_verdicts(seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return {"events": random_events.verdict(seed, UNITS)}
+
+
 def _verdict(seed, method, expected):
     try:
         problem, unit, constant = build(seed, reference=False)
@@ -233,11 +239,13 @@ def main():
     parser.add_argument("--large", action="store_true", help="draw models of thousands of rows")
     parser.add_argument("--special", action="store_true", help="draw integers, ratios, trees...")
     parser.add_argument("--regret", action="store_true", help="draw models for minimize_regret")
+    parser.add_argument("--events", action="store_true", help="draw probabilities and odd costs")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.models)
     judge = large_verdicts if arguments.large else verdicts
     judge = special_verdicts if arguments.special else judge
     judge = regret_verdicts if arguments.regret else judge
+    judge = event_verdicts if arguments.events else judge
     results = joblib.Parallel(arguments.jobs)(map(joblib.delayed(judge), seeds))
     counts = {}
     for seed, result in zip(seeds, results):

@@ -20,7 +20,7 @@ import cvxdro as dro
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import studies
-from benchmarks import workloads
+from benchmarks import operations, workloads
 from benchmarks.timing import race
 
 DEMAND, MODE = studies.DEMANDS["normal"]
@@ -272,6 +272,13 @@ ROWS = [  # the work, what it is measured against, and the largest ratio of time
     (workloads.regret_with_a_mode, "least regret, known mode / worst case", 15),
     (workloads.regret_items, "least regret, 20 items / 2", 11),
     (workloads.backtest, "backtest of 200 periods / their solves", 1.5),
+    (operations.backtest_with_state, "the same with a state / their solves", 1.5),
+    (operations.backtest_series, "backtest of 100 series of 365 periods / 10", 12),
+    (operations.budget, "unimodal set, no mode, a budget / a band", 1.5),
+    (operations.budget_with_a_mode, "the same with a mode", 1.5),
+    (operations.service_level, "a service level / its CVaR form", 2),
+    (operations.service_level_rows, "a service level, 100,000 rows / 10,000", 12),
+    (operations.booleans, "a service level by 200 booleans / hand-written", 1.5),
     (kernel_memory, "10,000 kernels at 100,000 points, Gaussian / compact", None),
 ]
 

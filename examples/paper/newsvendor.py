@@ -1,4 +1,4 @@
-"""The paper's newsvendor study, with our two sets, regret and the empirical decision added."""
+"""The paper's newsvendor study, by its Algorithm 3 and by Clarabel, beside our unimodal set."""
 
 import sys
 from functools import partial
@@ -11,13 +11,15 @@ import cvxdro as dro
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import studies
 
+ALGORITHM_3 = {"method": "sgd", "step": "published", "max_iters": 2000, "tol": 0}
+
 
 def classic_band(samples, c, alpha, *, mode):
     size = dro.classic_group_size(len(samples), c)
     band = dro.ShapeRestrictedBand(
         samples, support=studies.SUPPORT, mode=mode, alpha=alpha, group_size=size
     )
-    return studies.newsvendor(dro.ConfidenceBandAmbiguity(band, n_points=250))
+    return studies.newsvendor(dro.ConfidenceBandAmbiguity(band, points="uniform", n_points=500))
 
 
 def kolmogorov_smirnov(samples, alpha):
@@ -26,30 +28,18 @@ def kolmogorov_smirnov(samples, alpha):
     )
 
 
-def multiscale(make_set, mode, samples):
-    band = dro.ShapeRestrictedBand(samples, support=studies.SUPPORT, mode=mode)
-    return studies.newsvendor(make_set(band, n_points=250))
-
-
-def least_regret(mode, samples):
-    problem = multiscale(dro.UnimodalAmbiguity, mode, samples)
-    return dro.minimize_regret(problem, tol=0.01, progress=False)
+def unimodal(mode, samples):
+    return studies.newsvendor(dro.UnimodalAmbiguity(samples, support=studies.SUPPORT, mode=mode))
 
 
 def models(mode, factors, alphas):
+    tuned = partial(dro.tune, progress=False)
+    band = partial(tuned, partial(classic_band, mode=mode), grid={"c": factors, "alpha": alphas})
     return {
-        "classic band, tuned": partial(
-            dro.tune,
-            partial(classic_band, mode=mode),
-            grid={"c": factors, "alpha": alphas},
-            progress=False,
-        ),
-        "Kolmogorov-Smirnov, tuned": partial(
-            dro.tune, kolmogorov_smirnov, grid={"alpha": alphas}, progress=False
-        ),
-        "multiscale band": partial(multiscale, dro.ConfidenceBandAmbiguity, mode),
-        "unimodal set": partial(multiscale, dro.UnimodalAmbiguity, mode),
-        "unimodal set, regret": partial(least_regret, mode),
+        "band, Algorithm 3": partial(band, method=ALGORITHM_3),
+        "band, Clarabel": band,
+        "Kolmogorov-Smirnov": partial(tuned, kolmogorov_smirnov, grid={"alpha": alphas}),
+        "unimodal set": partial(unimodal, mode),
         "empirical": lambda samples: studies.newsvendor(dro.EmpiricalAmbiguity(samples)),
     }
 
@@ -63,7 +53,7 @@ def main():
             ([0.5, 0.75, 1, 1.25, 1.5], [0.25, 0.2, 0.15, 0.05]),
         )
     else:
-        sizes, trials, grid = [10, 80], 2, ([0.5, 1], [0.25, 0.05])
+        sizes, trials, grid = [10, 80], 1, ([0.5, 1], [0.25])
     figure, axes = pyplot.subplots(1, 3, figsize=(13, 4.6), layout="constrained")
     for ax, (name, (demand, mode)) in zip(axes, studies.DEMANDS.items()):
         result = dro.run_trials(

@@ -28,25 +28,30 @@ NEAREST = 1e-5  # of the support: how close a grid comes to the mean
 class ExpectationAmbiguity(OneAnchorAmbiguity):
     """The distributions of `z` that meet `support` always, and `means` on average.
 
-    The cost must be convex and piecewise affine in the outcome, and only "saa" takes it. Write it
-    in `RandomVariable(this set)`, never in `z`. With no `means` this is classical robust
-    optimization.
+    The cost must be convex and piecewise affine in the outcome, or the outcome must be one bounded
+    column. Only "saa" takes it. Write the cost in a `RandomVariable` of this set, never in `z`.
+    With no `means` this is classical robust optimization.
 
     Parameters
     ----------
     z : cvxpy.Variable
         A scalar, a vector or a matrix that stands for the outcome.
     support : DCP constraints
+        What every outcome must meet.
     means : DCP constraints
         `z == mu` fixes the mean, and `cp.abs(z - mu) <= spread` bounds the mean deviation.
         Both lists may hold parameters, and other variables that vary along with `z`.
 
+    See Also
+    --------
+    MomentAmbiguity : A mean and a covariance.
+
     Examples
     --------
-    >>> from cvxdro import RandomVariable, max_expectation
+    >>> import cvxpy as cp, cvxdro as dro
     >>> z = cp.Variable()
-    >>> known = ExpectationAmbiguity(z, support=[z >= 0, z <= 4], means=[z == 1])
-    >>> print(round(max_expectation(cp.pos(RandomVariable(known) - 2)).value, 4))
+    >>> known = dro.ExpectationAmbiguity(z, support=[z >= 0, z <= 4], means=[z == 1])
+    >>> print(round(dro.max_expectation(cp.pos(dro.RandomVariable(known) - 2)).value, 4))
     0.5
     """
 

@@ -22,11 +22,11 @@ NO_VARIANCE = 1e-10  # of a correlation matrix's eigenvalues
 
 
 class MomentAmbiguity(OneAnchorAmbiguity):
-    """The set of Delage and Ye. With the defaults and one column, that of Scarf.
+    """The distributions with a given mean and at most a given covariance.
 
-    (E z - mean)' inv(covariance) (E z - mean) <= mean_radius^2, and
-    E (z - mean)(z - mean)' <= covariance_scale * covariance. The cost must be convex and piecewise
-    affine in the outcome, and only "saa" takes it. Moments from samples are estimates, so there is
+    This is the set of Delage and Ye, and for one column that of Scarf. The cost must be convex and
+    piecewise affine in the outcome. With no support its pieces may be quadratic, and on one bounded
+    column it may be anything. Only "saa" takes it. Moments from samples are estimates, so there is
     no stated confidence: use `certify` with held-out rows.
 
     Parameters
@@ -34,11 +34,19 @@ class MomentAmbiguity(OneAnchorAmbiguity):
     samples : array of shape (N,) or (N, m), optional
         They give whichever of `mean` and `covariance` is left out.
     mean : float or array of shape (m,)
+        The centre of the means that are allowed.
     covariance : float or array of shape (m, m)
         An upper bound. It may be singular: the outcome then stays in its range.
     support : (low, high), optional
         A box, whose ends may be None or infinite.
-    mean_radius, covariance_scale : float
+    mean_radius : float, default 0
+        How far the mean may be from `mean`, in standard deviations.
+    covariance_scale : float, default 1
+        The second moment about `mean` is at most this times `covariance`.
+
+    See Also
+    --------
+    ExpectationAmbiguity : Any convex constraints on means.
 
     References
     ----------
@@ -47,9 +55,9 @@ class MomentAmbiguity(OneAnchorAmbiguity):
 
     Examples
     --------
-    >>> from cvxdro import RandomVariable, max_cvar
-    >>> loss = RandomVariable(MomentAmbiguity(mean=1, covariance=4))
-    >>> print(round(max_cvar(loss, 0.9).value, 4))
+    >>> import cvxdro as dro
+    >>> loss = dro.RandomVariable(dro.MomentAmbiguity(mean=1, covariance=4))
+    >>> print(round(dro.max_cvar(loss, 0.9).value, 4))
     7.0
     """
 

@@ -47,16 +47,20 @@ TAKEN = {
 
 
 class WassersteinAmbiguity(PiecewiseAmbiguity):
-    """The distributions that the samples reach by moves with E |move|^order <= radius^order.
+    """The distributions that the samples reach by moving a limited distance on average.
 
-    The cost must be convex and piecewise affine in the outcome, or a loss of an affine score, and
-    only "saa" takes it. The reformulation is then exact. The radius is yours, so there is no stated
-    confidence: use `certify` with held-out rows. `wasserstein_dual.of_pieces` is the dual.
+    The mean of the moves' lengths, each to the power `order`, is at most `radius` to that power.
+    The cost must be convex and piecewise affine in the outcome, or a loss of an affine score. With
+    order 2 its pieces may be quadratic, and on one bounded column it may be anything. Only "saa"
+    takes it. The radius is yours, so there is no stated confidence: use `certify` with held-out
+    rows.
 
     Parameters
     ----------
     samples : array of shape (N,) or (N, m)
+        Independent observations, one in each row.
     radius : float or cvxpy.Parameter
+        How far the samples may move, in the units of the outcome.
     price : float, cvxpy.Parameter or cvxpy.Variable
         In place of a radius. A term is then sup E cost - price * E |move|^order. To satisfice,
         minimise a variable price subject to that term <= a target.
@@ -70,6 +74,12 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     fixed : column positions or names
         Columns that cannot move, such as a label.
     weights : array of shape (N,), optional
+        How much each sample counts. They are scaled to sum to 1, and are equal by default.
+
+    See Also
+    --------
+    DivergenceAmbiguity : Changes the weights and not the outcomes.
+    tune : Chooses a radius.
 
     References
     ----------
@@ -78,7 +88,8 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
 
     Examples
     --------
-    >>> WassersteinAmbiguity([1.0, 2.0, 4.0], radius=0.5)
+    >>> import cvxdro as dro
+    >>> dro.WassersteinAmbiguity([1.0, 2.0, 4.0], radius=0.5)
     WassersteinAmbiguity(3 samples, radius=0.5, norm=1)
     """
 
@@ -158,9 +169,8 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         plain, price = copy.copy(self), max(float(self.price.value), 0.0)
         if self.order == 1:
             # Only a slope towards an open end can make it infinite.
-            is_open = np.r_[
-                np.isinf(self._ball.rooms).any(axis=0)[0], True
-            ]  # last, a move's length
+            open_sides: Any = np.isinf(self._ball.rooms).any(axis=0)
+            is_open = np.r_[open_sides[0], True]  # the last is a move's length
             slopes = pieces.slopes.reshape(len(pieces.column), pieces.n_groups)
             steepest = np.abs(slopes[is_open[pieces.column]]).max(initial=0.0)
             flattest = np.ptp(pieces.values) / (np.abs(self.anchors).max() or 1.0)
@@ -257,9 +267,10 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
             return OnAGrid(
                 self, points, partial(wasserstein_dual.on_a_line, self._ball, self.radius)
             )
-        moves = wasserstein_dual.moves_on_a_line(self._ball, self.radius)
+        radius = present(self.radius)
+        moves = wasserstein_dual.moves_on_a_line(self._ball, radius)
         points = np.clip(self._ball.samples + moves, *self.support).ravel()
-        return OnAGrid(self, points, partial(wasserstein_dual.by_sample, self._ball, self.radius))
+        return OnAGrid(self, points, partial(wasserstein_dual.by_sample, self._ball, radius))
 
     def as_explained(self, multipliers: dict[str, Any]) -> dict[str, Any]:
         if self.price is not None:

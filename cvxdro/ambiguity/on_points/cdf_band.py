@@ -32,20 +32,29 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
     Parameters
     ----------
     samples : array of shape (N,)
+        Independent observations of one column.
     support : (low, high)
         With tails="light", an end may be None or infinite.
     alpha : float
         The set holds the true distribution with probability at least 1 - alpha.
-    resolution, censored, tails
-        As for `ShapeRestrictedBand`.
+    resolution : float, optional
+        The step of counts or rounded data, inferred if samples are tied.
+    censored : booleans of shape (N,), optional
+        True where the outcome was at least the recorded value.
+    tails : "light", optional
+        Assumes that an open tail is at most exponential.
     n_points : int, optional
         No cell is wider than the support over n_points, 200 by default.
 
+    See Also
+    --------
+    UnimodalAmbiguity : Tighter, if the density has one peak.
+
     Examples
     --------
-    >>> from cvxdro import RandomVariable, max_expectation
-    >>> failed = RandomVariable(CDFBandAmbiguity([0] * 50, support=(0, 1)))
-    >>> print(max_expectation(failed).value < 0.15)
+    >>> import cvxdro as dro
+    >>> failed = dro.RandomVariable(dro.CDFBandAmbiguity([0] * 50, support=(0, 1)))
+    >>> print(dro.max_expectation(failed).value < 0.15)
     True
     """
 

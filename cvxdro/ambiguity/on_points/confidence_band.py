@@ -35,6 +35,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     Parameters
     ----------
     band : ShapeRestrictedBand, KDEBand, HistogramBand, FrequencyPolygonBand or FunctionBand
+        The lower and the upper density.
     points : {"auto", "grid", "uniform", "sobol", "importance"}
         "auto" is a grid in one dimension and Sobol points in more. With a `KDEBand` it turns to
         importance points where those would miss the density. "uniform" is the paper's choice:
@@ -43,6 +44,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         By default 1,000 in one dimension, 2,000 if the samples fill little of the support, and
         4,096 or four for each sample in more dimensions.
     seed : int
+        Makes the random draws repeatable.
 
     Attributes
     ----------
@@ -50,11 +52,15 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     lower_mass, upper_mass : arrays of shape (S,)
         The least and the most probability on each point.
 
+    See Also
+    --------
+    UnimodalAmbiguity : Only the densities with one peak, which gives a lower certificate.
+
     Examples
     --------
-    >>> from cvxdro import FunctionBand
-    >>> band = FunctionBand(lambda t: 0.5, lambda t: 1.5, support=(0, 1))
-    >>> ConfidenceBandAmbiguity(band, n_points=2).upper_mass
+    >>> import cvxdro as dro
+    >>> band = dro.FunctionBand(lambda t: 0.5, lambda t: 1.5, support=(0, 1))
+    >>> dro.ConfidenceBandAmbiguity(band, n_points=2).upper_mass
     array([0.75, 0.75])
     """
 
@@ -195,6 +201,16 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return Majorant(f, one_less_sum_a * lam + a @ f + b_less_a @ excess, rows, lam)
 
     def distribution(self, probabilities: Array) -> Distribution:
+        if self.cells is None and self.points.ndim == 1:
+            # Each point's mass lies between the band's two masses as its density does in the band.
+            lower, upper = self.band.masses(self.points, 0.0)
+            room = self.upper_mass - self.lower_mass
+            filled = (probabilities - self.lower_mass) / np.where(room > 0, room, np.inf)
+            even = probabilities * len(self.points) / np.ptp(self.support)
+            with np.errstate(invalid="ignore"):
+                heights = np.where(np.isfinite(upper), lower + filled * (upper - lower), even)
+            if not self.band.discrete:
+                return Distribution(self.points, probabilities, _band=self.band, _heights=heights)
         if self.cells is None:
             return Distribution(self.points, probabilities)
         return on_cells_of(self.band, self.cells, probabilities)

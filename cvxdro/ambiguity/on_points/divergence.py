@@ -36,6 +36,7 @@ class DivergenceAmbiguity(PointAmbiguity):
     Parameters
     ----------
     samples : array of shape (N,) or (N, m)
+        Independent observations, one in each row.
     divergence : {"kl", "reverse-kl", "chi2", "tv", "hellinger"}
         sum q log(q / p), sum p log(p / q), sum (q - p)^2 / p, sum |q - p| / 2, and
         sum (sqrt q - sqrt p)^2.
@@ -43,13 +44,19 @@ class DivergenceAmbiguity(PointAmbiguity):
         By default phi''(1) z^2 sum(p^2) / 2, with z the normal 1 - alpha quantile. A term then
         bounds its true value with a probability that tends to 1 - alpha. "tv" has no default.
     alpha : float
+        Sets the default radius.
     weights : array of shape (N,), optional
+        How much each sample counts. They are scaled to sum to 1, and are equal by default.
+
+    See Also
+    --------
+    WassersteinAmbiguity : Also moves the samples to outcomes that were not seen.
 
     Examples
     --------
-    >>> from cvxdro import RandomVariable, max_expectation
-    >>> ball = DivergenceAmbiguity([0, 10], divergence="tv", radius=0.1)
-    >>> print(max_expectation(RandomVariable(ball)).value)
+    >>> import cvxdro as dro
+    >>> ball = dro.DivergenceAmbiguity([0, 10], divergence="tv", radius=0.1)
+    >>> print(dro.max_expectation(dro.RandomVariable(ball)).value)
     6.0
     """
 

@@ -15,11 +15,22 @@ from cvxdro.inputs.observations import observed
 class EmpiricalAmbiguity(PointAmbiguity):
     """The samples' own distribution. Its optimal value is an optimistic estimate, not a bound.
 
-    `weights` are not negative, and are scaled to sum to 1. By default they are equal.
+    Parameters
+    ----------
+    samples : array of shape (N,) or (N, m)
+        Independent observations, one in each row.
+    weights : array of shape (N,), optional
+        How much each sample counts. They are scaled to sum to 1, and are equal by default.
+
+    See Also
+    --------
+    fit_and_certify : Gives its decision a bound, from held-out rows.
+    DivergenceAmbiguity : Lets the weights change.
 
     Examples
     --------
-    >>> EmpiricalAmbiguity([3, 1, 2])
+    >>> import cvxdro as dro
+    >>> dro.EmpiricalAmbiguity([3, 1, 2])
     EmpiricalAmbiguity(3 samples)
     """
 

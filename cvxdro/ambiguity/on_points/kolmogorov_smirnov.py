@@ -26,7 +26,9 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
     Parameters
     ----------
     samples : array of shape (N,)
+        Independent observations, one in each row.
     support : (low, high)
+        What the outcome can be, from what you know.
     alpha : float
         The set holds the true distribution with probability at least 1 - alpha.
     n_points : int
@@ -34,13 +36,18 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
     resolution : float, optional
         The step of counts or rounded data, inferred if samples are tied.
 
+    See Also
+    --------
+    CDFBandAmbiguity : Assumes no shape either, and is tighter in the tails.
+
     References
     ----------
     D. Bertsimas, V. Gupta and N. Kallus, "Robust sample average approximation", 2018.
 
     Examples
     --------
-    >>> round(KolmogorovSmirnovAmbiguity(range(1, 21), support=(0, 25)).radius, 3)
+    >>> import cvxdro as dro
+    >>> round(dro.KolmogorovSmirnovAmbiguity(range(1, 21), support=(0, 25)).radius, 3)
     0.265
     """
 

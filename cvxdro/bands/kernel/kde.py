@@ -29,13 +29,16 @@ class KDEBand(Band):
     Parameters
     ----------
     samples : array of shape (N,) or (N, m)
+        Independent observations, one in each row.
     support : (low, high), optional
         An end that is left out, None or infinite is guessed: it is the last sample plus the
         kernel's reach. The guess is one more assumption.
     kernel : {"gaussian", "boxcar", "exponential", "tricube", "triangular", "epanechnikov"}
+        The shape of the bump that each sample adds.
     bandwidth : float or array of shape (m,), optional
         By default, a rule of thumb that follows each column's spread.
     delta : "bootstrap", "theory" or float
+        The band's half width, or how to find it.
     alpha : float
         The chance that the band misses. A numeric delta ignores it.
     holder : (C, rho), optional
@@ -43,6 +46,11 @@ class KDEBand(Band):
     max_density : float, optional
         For "theory": a bound on the density.
     seed : int
+        Makes the random draws repeatable.
+
+    See Also
+    --------
+    ShapeRestrictedBand : A finite-sample band for one column.
 
     References
     ----------
@@ -50,8 +58,9 @@ class KDEBand(Band):
 
     Examples
     --------
+    >>> import numpy as np, cvxdro as dro
     >>> samples = np.random.default_rng(0).normal(size=(500, 2))
-    >>> KDEBand(samples).guarantee
+    >>> dro.KDEBand(samples).guarantee
     'asymptotic'
     """
 

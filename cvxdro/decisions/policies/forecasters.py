@@ -88,13 +88,17 @@ def _tags(part: Any) -> Any:
 def _takes_several_targets(learner: Any) -> bool:
     """A pipeline's tag speaks of its last step alone, and earlier ones may take one target."""
     if isinstance(learner, sklearn().pipeline.Pipeline):
-        earlier = (tags for part in _parts(learner.steps[:-1]) if (tags := _tags(part)))
-        supervised = any(tags.target_tags.required for tags in earlier)
+        supervised = any(map(_may_read_targets, _parts(learner.steps[:-1])))
         return not supervised and _takes_several_targets(learner[-1])
     if (inner := getattr(learner, "regressor", None)) is not None:
         return _takes_several_targets(inner)
     tags = _tags(learner)
     return bool(tags and tags.target_tags.multi_output)
+
+
+def _may_read_targets(part: Any) -> bool:
+    selects_features = hasattr(part, "get_support")  # their tags do not always say so
+    return selects_features or bool((tags := _tags(part)) and tags.target_tags.required)
 
 
 @cache

@@ -52,6 +52,19 @@ def minimize_regret(
     tol : float
         The gap between `value` and `lower`, as a share of the regret. It is reached for up to three
         coupled variables, and for any number of separate items.
+    time_limit : float, optional
+        Seconds, after which you get the best result so far, with a warning.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
+
+    Returns
+    -------
+    Regret
+        The bound on the regret, and the rival that saves most.
+
+    See Also
+    --------
+    max_regret : Bounds the regret of a decision that you have.
 
     References
     ----------
@@ -59,11 +72,11 @@ def minimize_regret(
 
     Examples
     --------
-    >>> from cvxdro import DivergenceAmbiguity, RandomVariable, max_expectation
-    >>> demand = RandomVariable(DivergenceAmbiguity([0, 10], divergence="tv", radius=1))
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> demand = dro.RandomVariable(dro.DivergenceAmbiguity([0, 10], divergence="tv", radius=1))
     >>> order = cp.Variable()
-    >>> problem = cp.Problem(cp.Minimize(max_expectation(cp.abs(order - demand))))
-    >>> round(minimize_regret(problem).value, 1), round(float(order.value), 1)
+    >>> problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(order - demand))))
+    >>> round(dro.minimize_regret(problem).value, 1), round(float(order.value), 1)
     (5.0, 5.0)
     """
     return _regret(Model(problem), False, tol, time_limit, progress)
@@ -78,8 +91,38 @@ def max_regret(
 ) -> Regret:
     """Return a bound on the regret of the variables' present values, which stay as they are.
 
-    The decision may come from anywhere, such as a smaller set on the same samples. The arguments
-    are those of `minimize_regret`.
+    The decision may come from anywhere, such as a smaller set on the same samples.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        A problem with worst-case terms.
+    tol : float, default 1e-3
+        The gap to reach between `value` and `lower`, as a share of the regret.
+    time_limit : float, optional
+        Seconds, after which you get the best result so far, with a warning.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
+
+    Returns
+    -------
+    Regret
+        The bound, and the rival that saves most.
+
+    See Also
+    --------
+    minimize_regret : Finds the decision too.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> problem = median([1, 2, 6])
+    >>> problem.var_dict["x"].value = 5.0
+    >>> print(round(dro.max_regret(problem).value, 2))
+    1.0
     """
     model = Model(problem)
     trees.require_values(model.variables, "max_regret")

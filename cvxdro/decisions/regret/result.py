@@ -41,10 +41,26 @@ class Regret:
     distribution : Distribution, or a dict of them by random variable if there are several
         On a grid, each cell's probability sits where in that cell the rival saves most.
     problem : cvxpy.Problem
+        Its variables hold the decision.
     guarantee : {"finite-sample", "asymptotic", "none"}
         In what sense the true regret is at most `value` with probability 1 - `alpha`.
     alpha : float or None
+        The chance that the bound is false for the true distribution.
     assumptions : str
+        What the guarantee rests on, in words.
+
+    See Also
+    --------
+    minimize_regret : Finds the decision of least regret.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> def median(rows):
+    ...     miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - cp.Variable(name="x")
+    ...     return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+    >>> print(round(dro.minimize_regret(median([1, 2, 6])).value, 2))
+    0.0
     """
 
     value: float

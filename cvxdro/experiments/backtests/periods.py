@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from cvxdro.decisions.policies.policy import NoPastError, Policy
-from cvxdro.errors import DependenceWarning, describe
+from cvxdro.errors import DataError, DependenceWarning, describe, shorten
 from cvxdro.experiments.backtests.scoring import Entry, Scorer, compare_with_first
-from cvxdro.inputs import Array
+from cvxdro.inputs import Array, frames
 from cvxdro.inputs.features import row_of
 from cvxdro.inputs.timeline import Timeline
 
@@ -97,8 +97,18 @@ class Simulation:
             choice = policy._choose(today, self.states.of(key), timeline.names[series])
         except Exception as error:
             early = isinstance(error, NoPastError)
-            return [Entry(failure=describe(error), too_early=early) for _ in rows]
-        return self.scorer.entries(choice, timeline.table(rows))
+            return [Entry(failure=self._reason(error), too_early=early) for _ in rows]
+        try:
+            return self.scorer.entries(choice, timeline.table(rows))
+        except DataError as error:
+            when = timeline.when(timeline.period[rows[0]])
+            raise DataError(f"Among the tested rows from period {when} on: {error}") from error
+
+    def _reason(self, error: Exception) -> str:
+        names = frames.column_labels(self.timeline.outcomes)
+        if isinstance(error, KeyError) and names:
+            return f"{describe(error)}. The columns of outcomes are {shorten(list(names))}."
+        return describe(error)
 
     def _advance(self, key: tuple[int, int], row: int, entry: Entry) -> None:
         """Note the state in which a row was decided, and move on to the next."""

@@ -139,7 +139,8 @@ def summarised(
 def _array(values: Sequence[Any]) -> Array:
     """Return numbers, or arrays of one shape, as one array, and anything else as objects."""
     known = [each for each in values if each is not None]
-    shapes = {np.shape(each) if isinstance(each, Real | np.ndarray) else None for each in known}
+    numeric = Real | np.ndarray
+    shapes = {getattr(each, "shape", ()) if isinstance(each, numeric) else None for each in known}
     if len(shapes) != 1 or None in shapes:
         return np.fromiter(values, dtype=object, count=len(values))
     gap = np.full(np.shape(known[0]), np.nan)

@@ -31,7 +31,7 @@ class Probability(WorstCase):
         super().__init__(function, self.event.indicator, (), sense=sense)
 
     @cached_property
-    def parts(self) -> list[Part]:  # type: ignore[override]
+    def parts(self) -> list[Part]:
         checks.check_no_stand_ins([self.event.random], self.cost.variables())
         part = ProbabilityPart(self.event, self.sense)
         if all(parameter.value is not None for parameter in part.parameters):
@@ -94,9 +94,9 @@ def min_probability(event: cp.Constraint | Iterable[cp.Constraint]) -> WorstCase
 
     Examples
     --------
-    >>> from cvxdro import EmpiricalAmbiguity, RandomVariable
-    >>> demand, stock = RandomVariable(EmpiricalAmbiguity([3, 5, 8, 20])), cp.Variable()
-    >>> covered = min_probability(demand <= stock) >= 0.75
+    >>> import cvxpy as cp, cvxdro as dro
+    >>> demand, stock = dro.RandomVariable(dro.EmpiricalAmbiguity([3, 5, 8, 20])), cp.Variable()
+    >>> covered = dro.min_probability(demand <= stock) >= 0.75
     >>> round(cp.Problem(cp.Minimize(stock), [covered]).solve(), 4)
     8.0
     """
@@ -128,9 +128,9 @@ def max_probability(event: cp.Constraint | Iterable[cp.Constraint]) -> WorstCase
     --------
     Cantelli's inequality, for two standard deviations:
 
-    >>> from cvxdro import MomentAmbiguity, RandomVariable
-    >>> xi = RandomVariable(MomentAmbiguity(mean=0, covariance=1))
-    >>> print(round(max_probability(xi >= 2).value, 4))
+    >>> import cvxdro as dro
+    >>> xi = dro.RandomVariable(dro.MomentAmbiguity(mean=0, covariance=1))
+    >>> print(round(dro.max_probability(xi >= 2).value, 4))
     0.2
     """
     return Probability("max_probability", event, 1)

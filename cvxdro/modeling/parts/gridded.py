@@ -27,7 +27,7 @@ def grid_for(ambiguity: Any, cost: cp.Expression, refine: bool) -> Any:
         masses, line = grid.worst_case(costs_at(cost, grid.points)), np.unique(grid.points)
         at = np.searchsorted(line, grid.points[np.argsort(-masses)[:MOST_PLACES]])
         beside = line[np.clip([at - 1, at + 1], 0, len(line) - 1)]
-        more = np.r_[more, np.linspace(*beside, CUTS).ravel()]
+        more = np.r_[more, np.linspace(beside[0], beside[1], CUTS).ravel()]
         grid = ambiguity.on_a_grid(more)
     return grid
 

@@ -1,5 +1,6 @@
 """A part whose set lives on fixed points."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -154,7 +155,8 @@ class PartOnPoints(Part):
                 (weights - reached) @ (costs - costs.mean())
             ) <= found.tolerance + ATTAINED * np.ptp(costs):
                 probabilities = saddle
-        return self.ambiguity.distribution(probabilities)
+        price = self.ambiguity.multiplier(costs) if self.level is None else None
+        return replace(self.ambiguity.distribution(probabilities), _costs=costs, _price=price)
 
     def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
         # What no outcome changes is added once, not at each point.

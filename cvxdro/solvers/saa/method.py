@@ -68,11 +68,28 @@ def solve(
             closer = _propose(model, recorder, solver, options | {"accuracy": accuracy}, progress)
             closer = gate.judge(model, closer).outcome
             outcome = closer if closer.status == cp.OPTIMAL else outcome
+    if outcome.status == cp.UNBOUNDED and model.robust_constraints:
+        return outcome._replace(status=_unbounded_if_feasible(model, recorder, solver, options))
     if outcome.judged is not None:
         iterations = recorder.iterations
         recorder.record(1, outcome.judged.loss(), -np.inf, outcome.judged.entries)
         recorder.iterations = iterations
     return outcome
+
+
+def _unbounded_if_feasible(
+    model: Model, recorder: Recorder, solver: Any, options: dict[str, Any]
+) -> str:
+    """Return the status of a model whose loss falls along a ray.
+
+    That makes it unbounded only if some decision passes the gate. The smallest is sought, since a
+    solver that may roam measures its errors against whatever size it reaches.
+    """
+    size = sum(cp.sum(cp.abs(variable)) for variable in model.variables)
+    nearest = Model(cp.Problem(cp.Minimize(size), model.problem.constraints))
+    status = gate.judge(nearest, _propose(nearest, recorder, solver, options, False)).outcome.status
+    known = {cp.OPTIMAL: cp.UNBOUNDED, cp.INFEASIBLE: cp.INFEASIBLE}
+    return known.get(status, cp.UNBOUNDED_INACCURATE)
 
 
 def _propose(

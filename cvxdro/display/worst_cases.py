@@ -1,0 +1,102 @@
+"""Pictures of worst cases. Functions take plain arrays and return the axes they drew on."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxdro.display.drawing import BAND, INK, WORST, axes_or_new, finish
+from cvxdro.inputs import Array
+
+INVISIBLE = 1e-6  # of the largest probability: a smaller one is not drawn
+MOST_ARROWS, FEW_SAMPLES = 12, 60
+COST = "tab:green"
+
+Masses = tuple[Array, Array]  # points, and their probabilities
+
+
+def bars(ax: Any, values: Array, widths: Array, probabilities: Array) -> Any:
+    ax = axes_or_new(ax)
+    ax.bar(values, probabilities, 0.4 * widths, color=WORST, label="worst case")
+    return finish(ax, "outcome", "probability")
+
+
+def density(ax: Any, points: Array, heights: Array) -> Any:
+    ax, order = axes_or_new(ax), np.argsort(points)
+    look = {"color": WORST, "lw": 2, "drawstyle": "steps-mid", "label": "worst case"}
+    ax.plot(points[order], heights[order], **look)
+    return finish(ax, "outcome", "density")
+
+
+def with_cost(ax: Any, points: Array, costs: Array, price: float | None) -> Any:
+    """Add the cost on an axis of its own, and the price λ that parts dear outcomes from cheap."""
+    right, order = ax.twinx(), np.argsort(points)
+    right.plot(points[order], costs[order], color=COST, label="cost (right axis)")
+    if price is not None:
+        right.axhline(price, color=COST, ls="--", label=f"λ = {price:.4g}")
+        # A steep cost would flatten the place where it crosses λ.
+        least = costs.min()
+        if least < price < least + (costs.max() - least) / 4:
+            right.set_ylim(least - 0.18 * (price - least), least + 4 * (price - least))
+    right.set_ylabel("cost", color=COST)
+    right.tick_params(axis="y", colors=COST)
+    ax.set_zorder(right.get_zorder() + 1)
+    ax.patch.set_visible(False)
+    entries = zip(ax.get_legend_handles_labels(), right.get_legend_handles_labels())
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
+    ax.legend(*(own + other for own, other in entries), fontsize="small", **above)
+    return ax
+
+
+def masses(ax: Any, worst: Masses, samples: Masses | None) -> Any:
+    """Draw a worst case that has a few outcomes, beside the samples that its mass came from."""
+    look: dict[str, Any]
+    ax, (points, probabilities) = axes_or_new(ax), worst
+    held = probabilities > INVISIBLE * probabilities.max()
+    points, probabilities = points[held], probabilities[held]
+    if points.ndim > 1:
+        return _in_a_plane(ax, (points, probabilities), samples)
+    worst = _merged(points, probabilities)
+    ax.vlines(worst[0], 0, worst[1], color=WORST, lw=2 if len(worst[0]) < 100 else 0.5)
+    ax.plot(*worst, "o", color=WORST, ms=4, label="worst case")
+    if samples is not None:
+        before = _merged(*samples)
+        few = {"marker": "o", "mfc": "none", "ms": 8}
+        look = few if len(before[0]) <= FEW_SAMPLES else {"marker": "|", "alpha": 0.6}
+        ax.plot(*before, ls="", color=BAND, label="samples", **look)
+        if not np.isin(worst[0], before[0]).all():
+            _arrows(ax, before, worst)
+    ax.set_ylim(top=1.3 * ax.get_ylim()[1])  # room for the legend
+    ax.axhline(0, color=INK, lw=0.6)
+    return finish(ax, "outcome", "probability")
+
+
+def _merged(points: Array, probabilities: Array) -> Masses:
+    values, place = np.unique(points, return_inverse=True)
+    return values, np.bincount(place, probabilities)
+
+
+def _arrows(ax: Any, before: Masses, after: Masses) -> None:
+    """Show the largest moves. On a line, the cheapest transport pairs equal quantiles."""
+    totals = [np.cumsum(each[1])[:-1] for each in (before, after)]
+    levels = np.unique(np.concatenate([[0, 1], *totals]))
+    middles, amounts = (levels[1:] + levels[:-1]) / 2, np.diff(levels)
+    start, end = (
+        each[0][np.searchsorted(own, middles)] for each, own in zip((before, after), totals)
+    )
+    work = amounts * np.abs(end - start)
+    shown = [k for k in np.argsort(-work)[:MOST_ARROWS] if work[k] > work.max() / 100]
+    look = {"arrowstyle": "->", "color": INK, "connectionstyle": "arc3,rad=-0.15"}
+    for k in shown:
+        ax.annotate("", (end[k], amounts[k] / 2), (start[k], amounts[k] / 2), arrowprops=look)
+    ax.plot([], [], color=INK, marker=">", lw=1, label="where mass moved")
+
+
+def _in_a_plane(ax: Any, worst: Masses, samples: Masses | None) -> Any:
+    largest = max(each[1].max() for each in (worst, samples) if each is not None)
+    size = 120 / largest / max(1, len(worst[1]) / 100) ** 0.5
+    if samples is not None:
+        look = {"edgecolors": BAND, "facecolors": "none", "label": "samples"}
+        ax.scatter(*samples[0][:, :2].T, size * samples[1], **look)
+    label = "worst case (area is probability)"
+    ax.scatter(*worst[0][:, :2].T, size * worst[1], color=WORST, alpha=0.5, lw=0, label=label)
+    return finish(ax, "column 0", "column 1")
