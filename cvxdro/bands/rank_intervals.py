@@ -5,7 +5,7 @@ So nothing here looks at the samples: only at N and alpha.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,6 +24,7 @@ class Family(NamedTuple):
     ranks: Array
     bounds: Array
     budget: Budget | None = None
+    if_tied: Any = None  # another family, for ties that stand at their expected places
 
 
 def classic_group_size(n: int, c: float = 1.0) -> int:

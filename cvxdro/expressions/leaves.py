@@ -276,9 +276,9 @@ class Recourse(KeepsIds, cp.Variable):
 
     Attributes
     ----------
-    values : array of shape (S, *shape), or None
+    values : array of shape ``(S, *shape)``, or None
         After a solve with no rule, the choice at each point.
-    intercept, slopes : arrays of shapes `shape` and (*shape, m), or None
+    intercept, slopes : arrays of shapes `shape` and ``(*shape, m)``, or None
         After a solve, the rule. With "per-sample" each has a first axis for the samples, and the
         slopes are in the move from the sample and, last, in its length.
 

@@ -44,8 +44,9 @@ class Budget(NamedTuple):
                 np.cumsum(np.c_[[0, 0], each], axis=1) for each in (lengths, prices)
             )
             kinks, price = np.r_[free[0] - down[::-1], free[1] + up], np.r_[for_down[::-1], for_up]
-            total += np.interp(own, np.maximum.accumulate(kinks), price, np.inf, np.inf)
-        return total
+            total += np.interp(own, np.maximum.accumulate(kinks), price)
+        beyond = np.any((masses < bounds[:, :1]) | (masses > bounds[:, 1:]), axis=0)
+        return np.where(beyond, np.inf, total)
 
     def of(self, intervals: Array, sides: Array | bool = True) -> "Budget":
         """Return the budget of some intervals, on the sides that are still bounded."""

@@ -8,6 +8,7 @@ from scipy import stats
 
 import cvxdro as dro
 from cvxdro.bands.column.budget import budget_family
+from cvxdro.bands.column.summary import ColumnSummary
 from tests.support import METHODS, newsvendor, typical
 
 SMOOTH = typical(stats.beta(3, 4, scale=250), 80)
@@ -27,7 +28,7 @@ COLUMNS = {
 
 @pytest.mark.parametrize(("n", "alpha"), [(2, 0.1), (30, 0.5), (200, 0.1), (1000, 0.01)])
 def test_sorted_uniform_samples_are_within_the_budget_as_often_as_stated(n, alpha):
-    (ranks, bounds, budget), trials = budget_family(n, alpha, 0), 4000
+    (ranks, bounds, budget, _), trials = budget_family(n, alpha, 0), 4000
     uniform = np.sort(np.random.default_rng(7).random((n, trials)), axis=0)
     missed = np.mean(budget.spent(uniform[ranks[:, 1] - 1], bounds) > 1)
     assert missed == approx(alpha, abs=3.5 * np.sqrt(alpha * (1 - alpha) / trials) + alpha / 20)
@@ -35,7 +36,7 @@ def test_sorted_uniform_samples_are_within_the_budget_as_often_as_stated(n, alph
 
 def test_the_worst_case_is_that_of_the_budget_written_as_a_maximum_of_lines():
     ambiguity = dro.UnimodalAmbiguity(SMOOTH, support=(0, 250), mode=100, n_points=20)
-    ranks, bounds, budget = budget_family(80, 0.1, 0)
+    ranks, bounds, budget, _ = budget_family(80, 0.1, 0)
     points, widths = ambiguity.points, ambiguity.cells.widths
     p = cp.Variable(len(points), nonneg=True)
     cdf = (points <= np.sort(SMOOTH)[ranks[:, 1] - 1, None]) @ p
@@ -80,3 +81,16 @@ def test_an_empty_set_says_what_would_fit():
         dro.UnimodalAmbiguity(SMOOTH, support=(0, 250), mode=245)
     with pytest.raises(dro.DataError, match="support"):
         dro.UnimodalAmbiguity(SMOOTH)
+
+
+@pytest.mark.parametrize("law", [stats.binom(30, 0.2), stats.binom(6, 0.1)])
+def test_the_true_distribution_of_counts_is_in_the_set_as_often_as_stated(law):
+    trials = 500
+    rng, family, held = np.random.default_rng(0), lambda n, alpha: budget_family(n, alpha, 0), 0
+    for rows in law.rvs((trials, 100), random_state=rng):
+        column = ColumnSummary(1.0 * rows, family, support=(0, 30), alpha=0.1)
+        known, edges = column.known, column.known.edges()
+        (spans, bounds), cdf = known.spans(edges), np.r_[0, law.cdf(column.cells(edges).high)]
+        inside = np.diff(np.interp(spans, np.arange(len(cdf)), cdf))
+        held += known.resolved_budget.spent(inside, bounds)[0] <= 1
+    assert held / trials >= 0.9

@@ -62,8 +62,8 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     radius : float or cvxpy.Parameter
         How far the samples may move, in the units of the outcome.
     price : float, cvxpy.Parameter or cvxpy.Variable
-        In place of a radius. A term is then sup E cost - price * E |move|^order. To satisfice,
-        minimise a variable price subject to that term <= a target.
+        In place of a radius. A term is then the highest mean cost less this price times the
+        mean move. To satisfice, minimise a variable price with that term below a target.
     norm : 1, 2 or np.inf
         The length of a move. If it equals `order`, a sum of maxima in different columns is taken
         column by column.

@@ -38,8 +38,8 @@ class DivergenceAmbiguity(PointAmbiguity):
     samples : array of shape (N,) or (N, m)
         Independent observations, one in each row.
     divergence : {"kl", "reverse-kl", "chi2", "tv", "hellinger"}
-        sum q log(q / p), sum p log(p / q), sum (q - p)^2 / p, sum |q - p| / 2, and
-        sum (sqrt q - sqrt p)^2.
+        In turn, these are the sums of ``q log(q / p)``, ``p log(p / q)``, ``(q - p)^2 / p``,
+        ``|q - p| / 2`` and ``(sqrt(q) - sqrt(p))^2``.
     radius : float or cvxpy.Parameter, optional
         By default phi''(1) z^2 sum(p^2) / 2, with z the normal 1 - alpha quantile. A term then
         bounds its true value with a probability that tends to 1 - alpha. "tv" has no default.

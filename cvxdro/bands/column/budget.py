@@ -9,6 +9,11 @@ Anderson-Darling test does, we bound
 where ρ_j is convex and piecewise linear, and equals |z_j| ** POWER at a few scores. The law of T
 depends on N alone, and its quantile comes from a simulation of the very same T. Any weights would
 be valid. These were chosen with examples/benchmarks/families.py --tuning.
+
+Ties have no order, so their U_j are known only up to a random draw. One fixed draw would bias T,
+and taking the kindest would lose much. So they stand at their expected places. T is convex, so that
+lowers its CVaR (Jensen's inequality), and a quantile is at most the CVaR at its level. With ties
+the budget is therefore the CVaR of T, which is about half as large again.
 """
 
 from functools import lru_cache
@@ -20,7 +25,7 @@ from cvxdro.bands import rank_intervals
 from cvxdro.bands.rank_intervals import Family
 from cvxdro.numerics.densities import Budget
 
-SCORES = (0.0, 1.0, 1.75, 2.5, 4.0)  # where ρ has its kinks; beyond the last it is infinite
+SCORES = (0.0, 1.0, 1.75, 2.5, 4.0)  # where ρ has its kinks; without ties it ends at the last
 POWER = 2.25
 GROWTH, MIDDLE = 2.0, 10  # the ranks double from each end, up to a tenth of the samples apart
 OUTER, LIGHT_TAIL = 0.25, 0.2
@@ -48,11 +53,21 @@ def budget_family(n: int, alpha: float, seed: int) -> Family:
     lengths = np.abs(np.diff(limits))
     # The slopes must rise, or the program would use the cheap outer pieces first.
     slopes = np.maximum.accumulate(weights[..., None] * np.diff(kinks**POWER) / lengths, axis=-1)
-    budget = Budget(lengths, slopes * lengths)
 
-    bounds = limits[..., -1]
     failures = rank_intervals.allowed_failures(alpha)
     if not failures:  # alpha is too small for the simulation to see
         return rank_intervals.multiscale_family(n, alpha, seed)
-    totals = np.sort(budget.spent(rank_intervals.simulated_masses(ranks, n, seed), bounds))
-    return Family(ranks, bounds, Budget(lengths, budget.prices / totals[-failures]))
+    masses, bounds = rank_intervals.simulated_masses(ranks, n, seed), limits[..., -1]
+    # A CVaR needs a finite T, so for ties the last pieces go on to 0 and 1.
+    anything, longer = np.tile([0.0, 1.0], (len(ends), 1)), lengths.copy()
+    longer[..., -1] += np.abs(anything - bounds)
+    totals = Budget(longer, slopes * longer).spent(masses, anything)
+    cvar = np.sort(totals)[-failures:].mean()
+    # No piece can be used beyond the whole budget, and short pieces keep a program well scaled.
+    unusable = np.maximum(longer[..., -1] - cvar / slopes[..., -1], 0.0)
+    longer[..., -1] -= unusable
+    if_tied = Family(ranks, anything + unusable * [1, -1], Budget(longer, slopes * longer / cvar))
+
+    outside = np.any((masses < bounds[:, :1]) | (masses > bounds[:, 1:]), axis=0)
+    quantile = np.sort(np.where(outside, np.inf, totals))[-failures]
+    return Family(ranks, bounds, Budget(lengths, slopes * lengths / quantile), if_tied)

@@ -88,7 +88,11 @@ class ColumnSummary:
             self.support = (
                 (self.support[0], cutoff.outcome) if beyond else (cutoff.outcome, self.support[1])
             )
-        self.known = self._mass_bounds(intervals, spread[0], spread[1], ends, hazards)
+        earliest, latest = np.concatenate(spread), spread[0]
+        if intervals.if_tied and (line.lattice or line.point_masses.size):
+            intervals, latest = intervals.if_tied, self._expected_places()
+            earliest = np.r_[latest, line.stretch(floors)[0]]
+        self.known = self._mass_bounds(intervals, earliest, latest, ends, hazards)
 
     def _line(self, named: Array, resolution: Any, at_ranks: Array) -> Line:
         values, counts, support = self.values, self.counts, self.stated_support
@@ -118,6 +122,13 @@ class ColumnSummary:
     def _spread(self, ordered: Array, rng: np.random.Generator) -> Array:
         start, end = self.line.stretch(ordered)
         return np.sort(start + (end - start) * rng.random(len(ordered)))
+
+    def _expected_places(self) -> Array:
+        """Return where the sorted samples lie on average, if ties are spread over their stretch."""
+        start, end = self.line.stretch(np.repeat(self.values, self.counts))
+        before = np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
+        share = (np.arange(len(start)) - before + 1) / np.repeat(self.counts + 1, self.counts)
+        return start + (end - start) * share
 
     def cells(self, edges: Array) -> Cells:
         """Return the cells between these edges, with their ends exactly on the support's."""
@@ -168,17 +179,17 @@ class ColumnSummary:
         return hazard
 
     def _mass_bounds(
-        self, family: Family, exact: Array, floors: Array, ends: Any, hazards: Any
+        self, family: Family, earliest: Array, latest: Array, ends: Any, hazards: Any
     ) -> MassBounds:
         """Return the bounds on the masses of intervals.
 
-        A censored sample is anywhere above its record, and so each rank is in a range.
-
-        An upper bound goes on the shortest interval that this allows, a lower on the longest.
+        Each sample lies between its `earliest` and its `latest` place, and a censored one has no
+        latest. So each rank is in a range. An upper bound goes on the shortest interval that this
+        allows, and a lower bound on the longest.
         """
-        line, (ranks, bounds, budget) = self.line, family
-        least = np.r_[ends[0], np.sort(np.r_[exact, floors]), ends[1]][ranks]
-        most = np.r_[ends[0], exact, np.full(len(floors) + 1, ends[1])][ranks]
+        line, (ranks, bounds, budget, _) = self.line, family
+        least = np.r_[ends[0], np.sort(earliest), ends[1]][ranks]
+        most = np.r_[ends[0], latest, np.full(self.n_censored + 1, ends[1])][ranks]
         sure = (least == most).all(axis=1)
         longest, shortest = np.c_[least[:, 0], most[:, 1]], np.c_[most[:, 0], least[:, 1]]
         usable = ~sure & (shortest[:, 0] < shortest[:, 1])

@@ -42,7 +42,7 @@ class KDEBand(Band):
     alpha : float
         The chance that the band misses. A numeric delta ignores it.
     holder : (C, rho), optional
-        For "theory": |p(s) - p(t)| <= C |s - t|^rho everywhere, across the support's edge too.
+        For "theory": ``|p(s) - p(t)| <= C |s - t|^rho``, across the support's edge too.
     max_density : float, optional
         For "theory": a bound on the density.
     seed : int
