@@ -51,7 +51,9 @@ def quartile_curves(ax: Any, lines: Mapping[str, Sequence[tuple[Array, Array]]],
         _median_in_a_band(ax, grid, quartiles, label, marker="o", ms=5, markevery=[len(grid) - 1])
     ax.set_yscale("log")
     ax.set_xscale("log" if x == "seconds" else "symlog")
-    return finish(ax, x, "excess over the optimum (median and quartiles)")
+    if x != "seconds":
+        ax.set_xlim(left=0)
+    return finish(ax, x, "excess (median and quartiles)")
 
 
 def profile(ax: Any, ratios: Mapping[str, Array], column: str) -> Any:

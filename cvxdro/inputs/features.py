@@ -60,6 +60,9 @@ def like_fitted(features: Any, fitted: Any) -> Any:
     features = as_features(features)
     if len(fitted.shape) == 2 and len(features.shape) == 1:
         features = np.asarray(features).reshape(-1, fitted.shape[1])
+    plain = isinstance(features, np.ndarray) and features.dtype.kind in "biuf"
+    if frames.is_frame(fitted) and plain and features.shape[1:] == fitted.shape[1:]:
+        return frames.like(fitted, features)
     if frames.is_frame(fitted) and frames.is_frame(features):
         return columns.selected(features, frames.column_labels(fitted), "features")
     return features

@@ -4,7 +4,7 @@ The best ratio N / D is the λ at which the best of N − λ D is zero. Each ste
 model, and takes the ratio at its solution as the next λ. The ratio is taken where D is positive.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import cvxpy as cp
@@ -30,9 +30,19 @@ def solve(problem: cp.Problem, solve_convex: Callable[[cp.Problem], Result]) -> 
             "concave side over a convex one, or minimise a convex side over a concave one."
         )
     rows = problem.constraints + ([bottom >= 0] if bottom.is_concave() else [])
-    with cvxpy_internals.restoring(variables):
-        result = _search(top, bottom, sense, rows, solve_convex)
-    for variable in variables:
+    found: list[Result] = []
+    try:
+        with cvxpy_internals.restoring(variables):
+            found.extend(_search(top, bottom, sense, rows, solve_convex))
+    except KeyboardInterrupt:
+        if found:  # the program stops, but the work so far is not lost
+            _store(problem, replace(found[-1], status=cp.USER_LIMIT))
+        raise
+    return _store(problem, found[-1])
+
+
+def _store(problem: cp.Problem, result: Result) -> Result:
+    for variable in problem.variables():
         cvxpy_internals.assign(variable, result.decision.get(variable))
     for row in problem.constraints:
         cvxpy_internals.store_duals(row, None)
@@ -46,17 +56,20 @@ def _search(
     sense: int,
     rows: list[cp.Constraint],
     solve_convex: Callable[[cp.Problem], Result],
-) -> Result:
+) -> Iterator[Result]:
+    """Yield ever better results. Each has passed the gate, and the last is the answer."""
     # The first step seeks the side that must be positive, up to a cap that keeps it bounded.
     side = top if sense > 0 and not bottom.is_affine() else bottom
     both = 0 * (sense * (top - bottom))  # keeps all the variables in the problem
     best = solve_convex(cp.Problem(cp.Maximize(cp.minimum(side, 1) + both), rows))
     if best.status not in cp.settings.SOLUTION_PRESENT or not best.decision:
-        return replace(best, value=None if best.value is None else sense * best.value)
+        yield replace(best, value=None if best.value is None else sense * best.value)
+        return
     if not bottom.value > 0:
         raise _not_positive("denominator", bottom)
     best = replace(best, value=_ratio(top, bottom), gap=None)
     for _ in range(MOST_STEPS):
+        yield best
         if best.value < 0 and not bottom.is_affine():
             raise _not_positive("numerator", top)
         # The optimum tends to zero. A constant of the sides' size lets its error be judged.
@@ -81,9 +94,10 @@ def _search(
         if step.status == cp.USER_LIMIT:
             break
         if not improves:
-            return replace(best, status=step.status)
+            yield replace(best, status=step.status)
+            return
     warn("The search for the best ratio stopped early, so a better decision may exist.")
-    return replace(best, status=cp.USER_LIMIT)
+    yield replace(best, status=cp.USER_LIMIT)
 
 
 def _ratio(top: cp.Expression, bottom: cp.Expression) -> float:

@@ -30,10 +30,16 @@ class Past:
         return [k for k in self._table.numeric_columns if k not in self._table.labels]
 
     @cached_property
+    def read(self) -> list[int] | None:
+        """The candidates that the model reads, or None if it could not be built to find out."""
+        if len(self.candidates) < 2:
+            return self.candidates
+        return columns_read(self._build, self._table, self.candidates)
+
+    @cached_property
     def places(self) -> list[int]:
         """The columns that are forecast. The others keep their past values."""
-        table, candidates = self._table, self.candidates
-        read = columns_read(self._build, table, candidates) if len(candidates) > 1 else None
+        table, candidates, read = self._table, self.candidates, self.read
         whole = [k for k in candidates if np.isfinite(table.numeric_columns[k]).all()]
         return read or whole or [k for k in range(table.width) if k not in table.labels]
 
@@ -75,7 +81,7 @@ class Past:
                 return frames.like(past, clipped[:, 0]), False
             changes = dict(zip(self.places, clipped.T))
             rows = rows.reset_index(drop=True) if frames.row_index(rows) is not None else rows
-        if policy.forecaster is not None and series is not None and "by" in self._rows.labels:
+        if policy.forecaster is not None and "by" in self._rows.labels:
             changes[self._rows.labels["by"]] = [series] * len(rows)
         whole = policy.forecaster is None and inputs.is_unlimited(policy.n_scenarios)
         return frames.with_columns(rows, changes) if changes else rows, whole and not changes

@@ -191,6 +191,8 @@ class Policy(KeepsIds):
         today = self._one_row(features)
         if state is not None and not self._asks_for("state"):
             raise ModelError("A state was given, but the model has no parameter named `state`.")
+        if state is not None and self._pooled and self._pooled.read is None:
+            self._learn(self._rows, state)  # without a state, the fit could not build the model
         return self._choose(today, state, self._series(series, today)).problem
 
     def predict(self, features: Any) -> dict[str, Array]:
