@@ -1,6 +1,7 @@
 """The rows of a history by period and by series. It alone says what was known before a period."""
 
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -38,7 +39,7 @@ class Timeline:
         """Return the history. Without `time`, each row is a period, in the order given."""
         table = frames.eager(outcomes)
         if not frames.library_of(table):
-            table = GivenRows(table, "outcomes", at_least=1).native
+            table = _as_array(table)
         if not len(table):
             raise DataError("outcomes has no rows. Pass one row for each observation.")
         features, count = paired(features, table), len(table)
@@ -117,6 +118,15 @@ class Timeline:
 
     def when(self, period: int) -> str:
         return times.in_words(self.times.labels[period])
+
+
+def _as_array(outcomes: Any) -> Array:
+    """Return a copy as an array. A gap stays, since it may be in a row that nothing reads."""
+    with suppress(ValueError):
+        raw = np.array(outcomes)
+        if raw.dtype.kind == "f" and raw.ndim == 1 and not np.ma.is_masked(outcomes):
+            return raw.astype(float)
+    return GivenRows(outcomes, "outcomes", at_least=1).native
 
 
 def _is_name(value: Any) -> bool:

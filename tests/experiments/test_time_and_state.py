@@ -77,6 +77,14 @@ def test_series_may_start_late_and_end_early(frame):
     assert policy.decide(series="b").var_dict["buy"].value == approx(40, abs=1e-4)
 
 
+@pytest.mark.parametrize("column", [np.array, pd.Series, pl.Series])
+def test_a_gap_matters_only_where_it_is_read(column):
+    sold, last = column([np.nan, 1, 2, 3]), {"p": dro.Policy(stockroom, window=1)}
+    assert bought(last, sold, start=2) == approx([1, 2], abs=1e-4)
+    with pytest.raises(dro.DataError, match="period 3.*NaN"):
+        dro.backtest(last, column([1.0, 2, 3, np.nan]), start=2)
+
+
 def test_the_hour_that_the_clocks_repeat_is_two_periods():
     hours = pd.date_range("2025-10-26 01:00", periods=4, freq="h", tz="Europe/Berlin")
     table = pd.DataFrame({"hour": hours, "sold": [1.0, 2, 3, 4]})

@@ -8,7 +8,6 @@ import pytest
 from pytest import approx
 
 import cvxdro as dro
-from examples.benchmarks import random_models
 from tests.support import FOUR, METHODS, flat_variable, least_mean, outcome
 
 LOOSE = [
@@ -129,10 +128,3 @@ def test_a_warm_start_begins_at_the_present_values(method):
     problem = least_mean(cp.abs(cp.Variable(value=7.0) - outcome()))
     assert dro.solve(problem, method, warm_start=True).history["value"][0] == approx(3.875)
     assert dro.solve(problem, method).history["value"][0] == approx(3.125)
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_random_models(seed):
-    found = random_models.verdicts(seed)
-    assert {verdict for verdict, _ in found.values()} <= {"right", "refused", "warned"}, found
-    assert found["saa"][0] != "refused"

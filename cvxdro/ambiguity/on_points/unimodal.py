@@ -21,8 +21,9 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
     """The densities that rise to one mode and then fall, and that fit the samples of one column.
 
     The set holds the true density with probability 1 − `alpha`, whatever the number of samples.
-    Built from samples, it has one budget for the deviations of all ranks, which gives the lowest
-    certificate for an expected cost. Built from a band, each rank has the band's own bounds.
+    Built from samples, it has one budget for the deviations of all ranks, which usually gives a
+    lower certificate for an expected cost. Built from a band, each rank has bounds of its own,
+    which is better for a service level, for regret, and for a support far beyond the samples.
 
     Parameters
     ----------

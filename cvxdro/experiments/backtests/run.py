@@ -106,7 +106,7 @@ def backtest(
     top = None if inputs.is_unlimited(max_cost) else inputs.as_floats(max_cost, "max_cost")
     if top is not None and top.ndim:
         raise DataError("max_cost must be one number: the most that a whole row can cost.")
-    outcome = every_column(timeline.table([0]).width)
+    outcome = every_column(int(np.prod(timeline.outcomes.shape[1:])))
     scorer = Scorer(support, None if top is None else float(top), outcome)
     simulation = Simulation([*by_label.values()], timeline, gap, scorer, States(state, transition))
 

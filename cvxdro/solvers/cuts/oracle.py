@@ -12,7 +12,7 @@ from cvxdro.costs.tape import Tape
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import spread_of
-from cvxdro.tolerances import FLOAT_NOISE, WIDEST
+from cvxdro.tolerances import FLOAT_NOISE, PRECISION, WIDEST
 
 FINEST = 1e-10  # of the loss: rounding hides a smaller gap
 FLAT_SHARE = 1e-3  # of a sure cost's size: it stands in for the spread that it lacks
@@ -49,7 +49,8 @@ class Trial(NamedTuple):
         if self.flat and size == 0:
             return 0.0  # nothing here has a size
         most = (FLAT_SHARE if self.flat else WIDEST) * self.unit
-        return max(tol * min(max(size, 0.01 * self.unit), most), min(tol, FINEST) * size)
+        closest = min(tol, PRECISION if self.flat else FINEST) * size
+        return max(tol * min(max(size, 0.01 * self.unit), most), closest)
 
 
 class Outer:

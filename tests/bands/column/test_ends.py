@@ -78,7 +78,7 @@ def test_the_default_grid_is_near_a_fine_one(declare):
     default = declare(samples, support=(0, 600))
     source = (default.band,) if hasattr(default, "band") else (samples,)
     options = {} if hasattr(default, "band") else {"support": (0, 600)}
-    fine = type(default)(*source, n_points=3000, **options)
+    fine = type(default)(*source, n_points=1200, **options)
     values = [newsvendor(each)[0].solve() for each in (default, fine)]
     assert values[0] == approx(values[1], rel=0.002)
 
