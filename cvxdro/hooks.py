@@ -11,7 +11,7 @@ import inspect
 import sys
 import weakref
 from collections.abc import Callable
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cvxpy as cp
@@ -80,6 +80,18 @@ class _DefaultMethod:
     def __get__(self, problem: cp.Problem | None, kind: type | None = None) -> Any:
         plain = problem is not None and not self._is_ours(problem)
         return (self._plain if plain else self._with_a_default).__get__(problem, kind)
+
+    # Tools that read the class's own dict, such as unittest.mock, expect to find a function there.
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return FunctionType
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return self._with_a_default(*args, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["_with_a_default"], name)
 
 
 def _new_constant(kind: type, value: Any = None, *others: Any, **options: Any) -> cp.Constant:

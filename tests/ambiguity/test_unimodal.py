@@ -81,7 +81,7 @@ def test_is_tighter_than_the_band_and_needs_a_shape():
     band = reference_band(group_size=None, mode=None)
     problem = newsvendor(dro.UnimodalAmbiguity(band))[0]
     assert problem.solve() < newsvendor(dro.ConfidenceBandAmbiguity(band))[0].solve()
-    with pytest.raises(dro.DataError, match="takes a ShapeRestrictedBand"):
+    with pytest.raises(dro.DataError, match="or a ShapeRestrictedBand"):
         dro.UnimodalAmbiguity(dro.KDEBand(SAMPLES))
 
 

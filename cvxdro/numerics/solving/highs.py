@@ -67,8 +67,9 @@ def solve(
     far = program.cones.inequalities & (limits > FAR)
     raw = run(scaled | {"b": np.where(far, np.inf, limits)}, unit)
     if far.any():
-        reached = scaled["A"] @ np.asarray(raw["solution"].col_value)
-        if raw["model_status"] in CLAIMS or np.any(reached[far] > limits[far]):
+        found = np.asarray(raw["solution"].col_value)
+        no_answer = raw["model_status"] in CLAIMS or len(found) != len(columns)
+        if no_answer or np.any((scaled["A"] @ found)[far] > limits[far]):
             raw = run(scaled, unit)
     if raw["model_status"] in CLAIMS:
         # There is no proof to check with integers, and presolve makes such claims by rounding.
