@@ -44,7 +44,7 @@ def test_page(page, tmp_path, monkeypatch):
     for target, anchor in re.findall(r"\]\(([\w./-]*)#([\w-]+)\)", text):
         linked = (page.parent / target if target else page).read_text(encoding="utf-8")
         titles = re.findall(r"^#+ (.*)", linked.lower(), re.MULTILINE)
-        assert anchor in [re.sub(r"[^\w ]", "", title).replace(" ", "-") for title in titles]
+        assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
 @pytest.mark.parametrize("name", dro.__all__)

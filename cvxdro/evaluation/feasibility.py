@@ -32,7 +32,10 @@ def of_the_variables(model: Model, by_a_solver: bool) -> list[Violation]:
     rows += [row for variable in model.variables for row in variable.domain]
     found = []
     for row in rows:
-        over = np.asarray(row.violation())
+        try:
+            over = np.asarray(row.violation())
+        except NotImplementedError:  # CVXPY has no formula for some cones
+            continue
         if over.any():
             limits = _limits(row)
             if type(row) not in RELATIONS or limits.shape != over.shape:
@@ -49,7 +52,7 @@ def at_the_points(model: Model, by_a_solver: bool) -> list[Violation]:
     found = []
     for part in model.parts:
         for row in on_each_outcome(part.constraints):
-            sides = [_signed(row), *(side + np.zeros(row.shape) for side in row.args)]
+            sides = [_signed(row), *_sides(row)]
             table = np.reshape(stacked_values(sides, part.points), (len(sides), row.size, -1))
             over = (np.abs(table[0]) if isinstance(row, Equality | Zero) else table[0]).max(axis=1)
             constant = [False, *(side.is_constant() for side in row.args)]
@@ -71,6 +74,11 @@ def _beyond(
     return [] if np.all(over <= allowed) else [Violation(row, float(np.max(over)))]
 
 
+def _sides(row: cp.Constraint) -> list[cp.Expression]:
+    """Return a constraint's sides, each in the shape of the whole."""
+    return [cp.multiply(np.ones(row.shape), side) for side in row.args]
+
+
 def _limits(row: cp.Constraint) -> Array:
     """Return the size of the constraint's constant side, entry by entry."""
     sides = [np.abs(trees.dense(side.value)) for side in row.args if side.is_constant()]
@@ -86,7 +94,7 @@ def entry_sizes(row: cp.Constraint, points: Array) -> Array:
     """
     points, variables = points[:: 1 + len(points) // FEW_ROWS], row.variables()
     sides = (
-        [row.expr, *(side + np.zeros(row.shape) for side in row.args)]
+        [row.expr, *_sides(row)]
         if type(row) in RELATIONS
         else [cp.max(cp.abs(side)) for side in row.args]
     )

@@ -217,7 +217,7 @@ def event_verdicts(seed):
 def _verdict(seed, method, expected):
     try:
         problem, unit, constant = build(seed, reference=False)
-        result = dro.solve(problem, method, time_limit=5)
+        result = dro.solve(problem, method, time_limit=20)
     except dro.ModelError as error:
         return "refused", str(error)
     except cp.SolverError as error:

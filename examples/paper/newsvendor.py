@@ -4,6 +4,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import cvxpy as cp
 from matplotlib import pyplot
 
 import cvxdro as dro
@@ -19,7 +20,9 @@ def classic_band(samples, c, alpha, *, mode):
     band = dro.ShapeRestrictedBand(
         samples, support=studies.SUPPORT, mode=mode, alpha=alpha, group_size=size
     )
-    return studies.newsvendor(dro.ConfidenceBandAmbiguity(band, points="uniform", n_points=500))
+    demand = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band, points="uniform", n_points=500))
+    order = cp.Variable(bounds=list(studies.SUPPORT))  # Algorithm 3 is for a bounded decision
+    return cp.Problem(cp.Minimize(dro.max_expectation(studies.newsvendor_cost(order, demand))))
 
 
 def kolmogorov_smirnov(samples, alpha):

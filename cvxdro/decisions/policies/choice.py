@@ -23,21 +23,21 @@ class Choice:
         self, problem: cp.Problem, decision: Decision, given: GivenRows, build: Callable[[Any], Any]
     ) -> None:
         self.problem, self.decision, self._given, self._build = problem, decision, given, build
-        self._value: float | None = None
+        self._solved_value: float | None = None
 
     @classmethod
     def solved(cls, problem: cp.Problem, given: GivenRows, build: Callable[[Any], Any]) -> "Choice":
         if problem.status not in cp.settings.SOLUTION_PRESENT or problem.value is None:
             raise ModelError(f"There is no decision: the problem is {problem.status}.")
         choice = cls(problem, Decision.of(Model(problem)), given, build)
-        choice._value = float(problem.value)
+        choice._solved_value = float(problem.value)
         return choice
 
     @property
     def expected_loss(self) -> float:
         """The loss that the model foresees."""
-        decision = self.decision
-        return decision.loss() if self._value is None else decision.model.sense * self._value
+        decision, value = self.decision, self._solved_value
+        return decision.loss() if value is None else decision.model.sense * value
 
     @cached_property
     def own_rows(self) -> Rows:

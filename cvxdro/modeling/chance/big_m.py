@@ -8,6 +8,7 @@ import numpy as np
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
 from cvxdro.costs.domains import with_true_curvature
+from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.ranges import Ranges
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
@@ -60,7 +61,7 @@ def _box_around(
     x = cp.Variable(sum(each.size for each in variables))
     link = x == cp.hstack([trees.flat(plain[each]) for each in variables])
     ends = np.array([[-np.inf], [np.inf]]).repeat(x.size, axis=1)
-    if not cp.Problem(cp.Minimize(0), rows).is_lp():
+    if not all(type(row) in RELATIONS and row.expr.is_pwl() for row in rows):
         for (side, entry), _ in np.ndenumerate(ends):
             ends[side, entry] = (1 - 2 * side) * conic.least(
                 (1 - 2 * side) * x[entry], [*rows, link]
