@@ -47,7 +47,7 @@ def cost_range(
 
     A CVaR that has a threshold counts at its `stake`.
     """
-    terms = trees.find(WorstCase, model.problem.objective)
+    terms = model.objective_terms
     if any(part.recourse or term.is_a_probability for term in terms for part in term.parts):
         supports = {random: box[:, places] for random, places in columns.items()}
         return CostRange(*_term_by_term(model, recourse, terms, supports, thresholds), None, box)

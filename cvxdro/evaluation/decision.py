@@ -149,10 +149,6 @@ class Decision:
             raise feasibility.broken(*violation)
         return self
 
-    @cached_property
-    def objective_terms(self) -> list[WorstCase]:
-        return trees.find(WorstCase, self.model.problem.objective)
-
     @property
     def adds_its_terms(self) -> bool:
         """Whether the objective is a weighted sum of its terms, plus something sure."""
@@ -172,7 +168,7 @@ class Decision:
     @_at_its_values
     def terms(self, choose: Choose = own_points) -> dict[WorstCase, Measure]:
         """Return the measure of each term in the objective."""
-        return {term: self.measure(term, choose) for term in self.objective_terms}
+        return {term: self.measure(term, choose) for term in self.model.objective_terms}
 
     @_at_its_values
     def loss_with(self, losses: Mapping[WorstCase, float]) -> float:
@@ -272,7 +268,7 @@ class Decision:
 
     def row_losses(self, rows: Rows) -> Array:
         """Return the loss at each outcome, as if that outcome were the only one."""
-        terms = self.objective_terms
+        terms = self.model.objective_terms
         return np.array([self.loss_with(dict(zip(terms, own))) for own in self.losses(terms, rows)])
 
     def term_loss_on(self, term: WorstCase, rows: Rows, groups: Array | None = None) -> float:
@@ -282,7 +278,9 @@ class Decision:
 
     def objective_on(self, rows: Rows, groups: Array | None = None) -> float:
         """Return the objective with each worst case replaced by the rows' mean, CVaR or maximum."""
-        losses = {term: self.term_loss_on(term, rows, groups) for term in self.objective_terms}
+        losses = {
+            term: self.term_loss_on(term, rows, groups) for term in self.model.objective_terms
+        }
         return self.model.sense * self.loss_with(losses)
 
     @_at_its_values

@@ -21,7 +21,7 @@ class Share(NamedTuple):
 
 
 def shares_of(decision: Decision, rows: Rows) -> list[Share]:
-    terms = decision.objective_terms
+    terms = decision.model.objective_terms
     losses, levels = decision.losses(terms, rows), tuple(term.tail_level for term in terms)
     costs = [decision.loss_with(dict(zip(terms, own))) for own in losses]
     if not any(levels) and decision.adds_its_terms:

@@ -64,7 +64,7 @@ def _tied_to(part: Part, constraints: list[cp.Constraint]) -> set[Recourse]:
 
 def _price(model: Model, term: WorstCase) -> float:
     """Return 1 for a term in the objective, plus the dual values of its constraints."""
-    price = float(term in set(trees.find(WorstCase, model.problem.objective)))
+    price = float(term in set(model.objective_terms))
     for row in model.problem.constraints:
         if row.dual_value is not None and term in set(trees.find(WorstCase, row)):
             price += float(np.sum(row.dual_value))

@@ -272,4 +272,4 @@ def settings_in(grid: Any, taken: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def _copy(samples: Any) -> Any:
-    return frames.take_rows(samples, range(len(samples)))
+    return frames.copy_of(samples)

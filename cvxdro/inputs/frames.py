@@ -87,6 +87,11 @@ def take_rows(values: Any, rows: Any) -> Any:
     return taken.copy() if library_of(values) == "pandas" else taken
 
 
+def copy_of(values: Any) -> Any:
+    """Return a copy of an array, a series or a frame, which a user's function may change."""
+    return take_rows(values, range(len(values)))
+
+
 def with_columns(table: Any, changes: Mapping[int, np.ndarray]) -> Any:
     """Return a copy of a frame or an array with other numbers in the columns at some positions."""
     if library_of(table) == "polars":

@@ -117,10 +117,14 @@ class Model:
         pairs = zip(self.terms, stand_ins)
         return trees.substitute(node, {t: new if t.sense > 0 else -new for t, new in pairs})
 
+    @cached_property
+    def objective_terms(self) -> list[WorstCase]:
+        return trees.find(WorstCase, self.problem.objective)
+
     def objective_with(self, value_of: Callable[[WorstCase], float]) -> float:
         """Return the objective at the variables' present values, with a number for each term."""
         objective = self.problem.objective.expr
-        numbers = {term: cp.Constant(value_of(term)) for term in trees.find(WorstCase, objective)}
+        numbers = {term: cp.Constant(value_of(term)) for term in self.objective_terms}
         return trees.dense(trees.substitute(objective, numbers).value).item()
 
     def parts_by_random(self) -> dict[RandomVariable, list[Part]]:

@@ -190,11 +190,21 @@ def _random_variables_of(
 ) -> list[RandomVariable]:
     """Return those of the model that is built on a probe, or none if it refuses the probe."""
     leaves = [*model.variables, *model.problem.parameters()]
-    with warnings.catch_warnings(), restoring(leaves), suppress(Exception):
+    with restoring(leaves):
+        other = model_on(build, probe)
+    return [] if other is None else other.random_variables
+
+
+def model_on(build: Callable[[Any], Any], probe: GivenRows) -> Model | None:
+    """Return the model that is built on a copy of some rows, or None if it fails on them.
+
+    A probe is not the user's call, so its warnings and errors are not shown.
+    """
+    with warnings.catch_warnings(), suppress(Exception):
         warnings.simplefilter("ignore")
         built = build(probe.take(range(len(probe))))
-        return Model(getattr(built, "problem", built)).random_variables
-    return []
+        return Model(getattr(built, "problem", built))
+    return None
 
 
 def required_sources(

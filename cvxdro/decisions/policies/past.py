@@ -71,7 +71,7 @@ class Past:
         if policy.forecaster is not None:
             made = self.maker(forecasters.as_it_takes(self._learner, today))
         elif policy.support is None and inputs.is_unlimited(policy.n_scenarios):
-            return frames.take_rows(past, range(len(past))), True
+            return frames.copy_of(past), True
         numbers = self._numbers if made.outcomes is None else made.outcomes
         chosen = self._sample(numbers, made.weights)
         clipped, rows = np.clip(numbers[chosen], *self._box), frames.take_rows(past, chosen)

@@ -285,15 +285,14 @@ class Policy(KeepsIds):
         past = past or self._past(series, build)
         rows, observed = past.scenarios(today, series)
         labels = list(self._rows.labels.values())
-        given = GivenRows(frames.take_rows(rows, range(len(rows))), at_least=1, labels=labels)
+        given = GivenRows(frames.copy_of(rows), at_least=1, labels=labels)
         with warnings.catch_warnings():
             if not observed:  # there is no guarantee left for a dependence to void
                 warnings.simplefilter("ignore", DependenceWarning)
             if self.rule is None:
                 choice = Choice.solved(solved_problem(partial(build, rows)), given, build)
             else:
-                seen = self._own_rows(series).outcomes
-                seen = frames.take_rows(seen, range(len(seen)))
+                seen = frames.copy_of(self._own_rows(series).outcomes)
                 values = self.rule(seen, **_asked(self.rule, today, state))
                 choice = Choice(*ruled(problem_in(build(rows)), values), given, build)
         if observed:

@@ -1,6 +1,5 @@
 """Find the columns that a model reads, by changing the others and seeing that nothing follows."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,20 +9,20 @@ import numpy as np
 from cvxdro.expressions import trees
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.provenance import source_of, varied
+from cvxdro.modeling.provenance import model_on, source_of, varied
 
 
 def columns_read(
     build: Callable[[Any], Any], given: GivenRows, candidates: list[int]
 ) -> list[int] | None:
     """Return the candidates that the model depends on, or None if it fails on these rows."""
-    model = _built(build, given)
+    model = model_on(build, given)
     if model is None:
         return None
     numbers = _numbers_in(model)
 
     def matter(places: list[int]) -> bool:
-        other = _built(build, given.with_columns({k: varied(given, k, 1) for k in places}))
+        other = model_on(build, given.with_columns({k: varied(given, k, 1) for k in places}))
         return other is None or _numbers_in(other) != numbers
 
     held = columns_held(model, given)
@@ -36,16 +35,6 @@ def columns_held(model: Model, given: GivenRows) -> set[int]:
     """Return the columns that the model's sets are seen to hold."""
     sources = (source_of(random, given, alone=False) for random in model.random_variables)
     return {place for source in sources if source for place in source.columns}
-
-
-def _built(build: Callable[[Any], Any], given: GivenRows) -> Model | None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            built = build(given.take(range(len(given))))
-            return Model(getattr(built, "problem", built))
-        except Exception:  # the same fault is reported when a decision is asked for
-            return None
 
 
 def _numbers_in(model: Model) -> list[bytes]:

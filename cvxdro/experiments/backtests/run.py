@@ -175,7 +175,8 @@ def _check_state(
 
 def _report(found: Backtest, entries: list[Entry]) -> None:
     """Give the first few distinct warnings of the periods, and tell of any failures."""
-    faults = [row for row in found.failures if not row["reason"].startswith("NoPastError")]
+    expected = {entry.failure for entry in entries if entry.too_early}
+    faults = [row for row in found.failures if row["reason"] not in expected]
     first = (faults or found.failures or [{}])[0]
     when = times.in_words(first.get("period"))
     where = f"of {first.get('policy')!r} in period {when}: {first.get('reason')}"

@@ -67,7 +67,7 @@ class Scorer:
     def entries(self, choice: Choice, table: GivenRows) -> list[Entry]:
         """Return an entry for each row. A fault in the rows or in the support is raised."""
         decision, came = choice.decision, choice.rows(table)
-        shares, terms = shares_of(decision, came), decision.objective_terms
+        shares, terms = shares_of(decision, came), decision.model.objective_terms
         box = np.repeat([[-np.inf], [np.inf]], table.width, axis=1)
         if self.support is not None:
             for random, ends in supports_by_source(self.support, table, choice.sources).items():
@@ -96,7 +96,7 @@ class Scorer:
         ]
 
     def _why_unbounded(self, decision: Decision) -> str:
-        terms = decision.objective_terms
+        terms = decision.model.objective_terms
         for term in (term for term in terms if term.over_support):
             return f"its objective has {term.function}, which is no mean of the periods' costs"
         if not decision.adds_its_terms:
@@ -112,7 +112,7 @@ class Scorer:
             found = clean.cost_range(choice.sources, box, self.outcome, thresholds)
         most = np.inf if self.max_cost is None else self.max_cost
         if thresholds and most < np.inf:
-            (term, *others), claim = decision.objective_terms, decision.claims[0]
+            (term, *others), claim = decision.model.objective_terms, decision.claims[0]
             weight = (claim.weights or [0.0])[0]
             if others or weight <= 0:  # a ceiling on a sum is none on its terms
                 return found
@@ -123,7 +123,7 @@ class Scorer:
 
 def _thresholds(choice: Choice) -> dict[WorstCase, float]:
     """Return each CVaR's β: the quantile of its loss on the rows that the model was given."""
-    terms = [term for term in choice.decision.objective_terms if term.level]
+    terms = [term for term in choice.decision.model.objective_terms if term.level]
     if not terms:
         return {}
     losses = np.nan_to_num(choice.decision.losses(terms, choice.own_rows))
