@@ -76,7 +76,7 @@ def _beyond(
 
 def _sides(row: cp.Constraint) -> list[cp.Expression]:
     """Return a constraint's sides, each in the shape of the whole."""
-    return [cp.multiply(np.ones(row.shape), side) for side in row.args]
+    return [trees.broadcast(side, row.shape) for side in row.args]
 
 
 def _limits(row: cp.Constraint) -> Array:

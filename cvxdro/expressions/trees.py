@@ -183,3 +183,8 @@ def _same_data(first: Any, second: Any) -> bool:
     if isinstance(first, cp.Expression):
         return alike(first, second)
     return bool(np.array_equal(first, second))
+
+
+def broadcast(expression: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    """Return an expression in a larger shape. Adding zeros would not do: CVXPY 1.7 drops them."""
+    return expression if expression.shape == shape else cp.multiply(np.ones(shape), expression)

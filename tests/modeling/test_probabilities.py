@@ -48,6 +48,12 @@ def test_a_service_level_is_met_and_no_less_stock_would_do(name, rounded):
     assert enough.value < 0.9
 
 
+def test_one_number_is_compared_with_every_entry_of_the_other_side():
+    xi = outcome([[1, 2], [3, 1], [0, 0], [5, 5]])
+    events = [xi <= 2, xi >= 2, xi[0] <= np.array([3, 1])]
+    assert [dro.max_probability(event).value for event in events] == approx([0.5, 0.25, 0.5])
+
+
 def test_an_affine_event_under_moments_is_a_cone():
     xi = dro.RandomVariable(dro.MomentAmbiguity(mean=[1, 2], covariance=[[2, 1], [1, 3]]))
     top = cp.Variable()

@@ -84,7 +84,7 @@ class Event:
 def _sides(row: cp.Constraint) -> tuple[cp.Expression, cp.Expression]:
     zero = cp.Constant(np.zeros(row.shape))
     sides = {NonNeg: (zero, row.args[0]), NonPos: (row.args[0], zero)}.get(type(row), row.args)
-    low, high = (side if side.shape == row.shape else side + zero for side in sides)
+    low, high = (trees.broadcast(side, row.shape) for side in sides)
     return low, high
 
 
