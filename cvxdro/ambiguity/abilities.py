@@ -28,7 +28,8 @@ WorstCaseSearch = Callable[[Array, Collection[int], float], WorstCaseFound]
 class UnionOfCases(Protocol):
     """A set that is a union of *cases*, such as one for each mode.
 
-    A solver starts from the `first_cases`, and adds the `dearest_cases` until no new one turns up.
+    A solver starts from the `first_cases`, and adds the `dearest_cases`, which are those with the
+    highest expected cost, until no new one turns up.
     """
 
     first_cases: Collection[int]
@@ -53,7 +54,7 @@ class Refinable(Protocol):
         """Return the same set on points at least as good as the default ones."""
 
     def yardstick(self, draw: int) -> Any:
-        """Return the same set on fine points that owe nothing to its own points or its seed.
+        """Return the same set on fine reference points, independent of its points and its seed.
 
         If they are random, each `draw` gives others. If not, all give one and the same set.
         """

@@ -20,7 +20,7 @@ HIGHEST = Step("The highest cost at any outcome", "sup over ξ of  f(x, ξ)", r"
 
 
 class OnSupport(Ambiguity):
-    """No sample is used, so the bound is sure if the support is true."""
+    """No sample is used, so the bound holds with certainty if the support is true."""
 
     def __init__(self, source: Ambiguity) -> None:
         self._source, self.parameters, known = source, source.parameters, source.data
@@ -43,7 +43,7 @@ class OnSupport(Ambiguity):
 
 
 class AnyPoint(OnSupport, PointAmbiguity):
-    """`points` are all of the outcomes, or all that can be the dearest."""
+    """`points` are all of the outcomes, or all at which the cost can be highest."""
 
     only_at_points = True
 

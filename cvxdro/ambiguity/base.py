@@ -27,7 +27,10 @@ class Step(NamedTuple):
 
 
 class Majorant(NamedTuple):
-    """The dual of a worst case: the least `value` under `constraints` and costs <= `ceiling`."""
+    """The dual of a worst case: the least `value` under `constraints` and costs <= `ceiling`.
+
+    `ceiling` is the epigraph variable: an upper bound on the cost, with an entry for each point.
+    """
 
     ceiling: cp.Expression
     value: cp.Expression

@@ -52,10 +52,10 @@ class Distribution:
             each = self.probabilities * cells.widths.min() / cells.widths
             ax = worst_cases.bars(ax, points[shown], cells.widths[shown], each[shown])
         elif heights is not None:
-            own = np.zeros(len(points), dtype=bool) if cells is None else cells.widths == 0
-            ax = worst_cases.density(ax, points[shown & ~own], heights[shown & ~own])
-            held = self.probabilities[own]
-            ax = drawing.point_masses(ax, points[own], held, held, drawing.WORST)
+            discrete = np.zeros(len(points), dtype=bool) if cells is None else cells.widths == 0
+            ax = worst_cases.density(ax, points[shown & ~discrete], heights[shown & ~discrete])
+            held = self.probabilities[discrete]
+            ax = drawing.point_masses(ax, points[discrete], held, held, drawing.WORST)
         if self._costs is None:
             return ax
         return worst_cases.with_cost(ax, points[shown], self._costs[shown], self._price)

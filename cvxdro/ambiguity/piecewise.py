@@ -30,9 +30,10 @@ class Dual(NamedTuple):
 
 
 class QuadraticDual(NamedTuple):
-    """The worst case is the least `value`, if each ceiling lies above the cost everywhere.
+    """The worst case is the least `value`, if some quadratics lie above the cost everywhere.
 
-    A ceiling is an outcome ξ₀ and a matrix P. It stands for wᵀ P w at ξ₀ + basis @ z, w = (1, z).
+    Each of the `ceilings` gives one quadratic, as an outcome ξ₀ and a matrix P. Its value at
+    ξ₀ + basis @ z is wᵀ P w, with w = (1, z).
     """
 
     value: cp.Expression
@@ -153,15 +154,15 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
     ) -> tuple[float, Distribution | None]:
         """Return the most probability that the regions can have together, and a worst case.
 
-        For any prices μ ≥ 0, the piece 1 + μᵀ(b − A ξ) is at least 1 on the region A ξ ≤ b. The
-        least worst case of such pieces, with one of zero, is that probability.
+        For any multipliers μ ≥ 0, the piece 1 + μᵀ(b − A ξ) is at least 1 on the region A ξ ≤ b.
+        The least worst case of such pieces, with one of zero, is that probability.
         """
         anchor, width = self.anchors.ravel(), self.anchors.size
         if not regions:
             return 0.0, None
-        prices = [cp.Variable(len(region.limits), nonneg=True) for region in regions]
-        heights = [1 + mu @ (b - a @ anchor) for mu, (a, b) in zip(prices, regions)]
-        tilts = [-mu @ a for mu, (a, _) in zip(prices, regions)]
+        multipliers = [cp.Variable(len(region.limits), nonneg=True) for region in regions]
+        heights = [1 + mu @ (b - a @ anchor) for mu, (a, b) in zip(multipliers, regions)]
+        tilts = [-mu @ a for mu, (a, _) in zip(multipliers, regions)]
         values, slopes = cp.Variable(len(regions) + 1), cp.Variable((width, len(regions) + 1))
         pins = [
             values == cp.hstack([*heights, 0.0]),

@@ -32,7 +32,7 @@ class PolyhedralAmbiguity(PointAmbiguity):
     def _latest(self) -> list[tuple[Array, int, Array]]:
         return []
 
-    def _dearest(self, costs: Array) -> tuple[int, Array]:
+    def _argmax(self, costs: Array) -> tuple[int, Array]:
         # A solver asks again and again at costs that differ by its own rounding at most.
         for known, case, masses in self._latest:
             if np.ptp(costs - known) <= SAME_COSTS * (masses @ np.abs(known - masses @ known)):
@@ -48,11 +48,11 @@ class PolyhedralAmbiguity(PointAmbiguity):
         )
 
     def worst_case(self, costs: Array) -> Array:
-        probabilities = self._dearest(costs)[1]
+        probabilities = self._argmax(costs)[1]
         return probabilities / probabilities.sum()
 
     def dearest_cases(self, costs: Array) -> set[int]:
-        return {self._dearest(costs)[0]}
+        return {self._argmax(costs)[0]}
 
     def among(self, cases: Collection[int]) -> "PolyhedralAmbiguity":
         fewer = copy.copy(self)

@@ -339,9 +339,11 @@ class ShapeRestrictedBand(Band):
         edges = self._table.nodes
         cells, (lower, upper) = self.cells(edges), self.cell_masses(edges)
         if not self.resolution:
-            own = cells.widths == 0
+            discrete = cells.widths == 0
             ax = super().plot(ax, density=density, axis=axis)
-            return drawing.point_masses(ax, cells.points[own], lower[own], upper[own])
+            return drawing.point_masses(
+                ax, cells.points[discrete], lower[discrete], upper[discrete]
+            )
         shown = inputs.within(cells.points, self.window)
         each = (self.resolution / cells.widths)[shown]
         values, counts = self._column.values, self._column.counts / len(self.samples)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxdro.inputs import Array
-from cvxdro.numerics.steps import Prices, StepProgram
+from cvxdro.numerics.steps import Multipliers, StepProgram
 
 TIED = 1e-11  # of the costs' range
 
@@ -15,7 +15,7 @@ class Hint(NamedTuple):
     """What settled the last search. Costs change little between calls, so it is tried first."""
 
     split: int = -1
-    prices: tuple[Prices, ...] = ()
+    multipliers: tuple[Multipliers, ...] = ()
 
 
 class BestSplit(NamedTuple):
@@ -28,20 +28,21 @@ class BestSplit(NamedTuple):
 def best_split(
     program: StepProgram, splits: Array, hint: Hint, level: float = -np.inf
 ) -> BestSplit | None:
-    """Return the best split, or None if none fits. A few are solved, and prices rule out the rest.
+    """Return the best split, or None if none fits. Only a few splits are solved.
 
-    If no split's optimum lies above `level`, the one returned need not be the best.
+    Their multipliers bound the optima of the other splits, which rules most of those out. If no
+    split's optimum lies above `level`, the one returned need not be the best.
     """
     open_, above = np.ones(len(splits), bool), np.ones(len(splits), bool)
-    most, best, earlier = -np.inf, None, list(hint.prices)
-    found: list[Prices] = []
+    most, best, earlier = -np.inf, None, list(hint.multipliers)
+    found: list[Multipliers] = []
 
-    def rule_out(prices: list[Prices]) -> list[bool]:
-        """Close the splits that cannot win, and return which of the prices closed any."""
-        if not prices or not open_.any():
-            return [False] * len(prices)
+    def rule_out(multipliers: list[Multipliers]) -> list[bool]:
+        """Close the splits that cannot win, and return which of the multipliers closed any."""
+        if not multipliers or not open_.any():
+            return [False] * len(multipliers)
         useful = []
-        for beaten in program.at_most(max(most + TIED, level), prices, splits):
+        for beaten in program.at_most(max(most + TIED, level), multipliers, splits):
             useful.append(bool(np.any(open_ & beaten)))
             open_[beaten] = False
         return useful
@@ -56,12 +57,12 @@ def best_split(
                 if program.value > most:
                     most, best = program.value, (int(splits[index]), program.masses())
                 above[index] = program.value > level
-                found.append(program.prices())
+                found.append(program.multipliers())
                 rule_out(found[-1:])
         if most > before:
             useful = rule_out(earlier + found)
             found += compress(earlier, useful)
-            earlier = [prices for prices, used in zip(earlier, useful) if not used]
+            earlier = [each for each, used in zip(earlier, useful) if not used]
     if best is None:
         return None
     if most <= level:

@@ -64,8 +64,8 @@ class ConicRegion(Region):
         total = sum(cp.sum(variable) for variable in self.variables)
         problem = cp.Problem(cp.Minimize(total), self.constraints)
         compiled = cvxpy_internals.for_clarabel(problem, ignore_dpp=True)
-        program, own = ConeProgram.from_data(compiled.data), self.variables
-        columns, cones = cvxpy_internals.columns_of(compiled, own), program.cones
+        program, variables = ConeProgram.from_data(compiled.data), self.variables
+        columns, cones = cvxpy_internals.columns_of(compiled, variables), program.cones
         shift = program.matrix[:, columns]
         limits = program.limits - shift @ self.anchor.ravel()
         limits *= np.abs(limits) > ON_A_WALL * (abs(shift) @ np.abs(self.anchor.ravel()))
@@ -84,19 +84,21 @@ class ConicRegion(Region):
         if any(row.parameters() for row in self.constraints):  # it stays right when they change
             matrix = cp.CallbackParam(lambda: self._form().transposed.toarray(), matrix.shape)
             limits = cp.CallbackParam(lambda: self._form().limits, limits.shape)
-        prices = cp.Variable((limits.size, slopes.shape[1]), name="y")
-        balance = matrix @ prices == picking(columns, matrix.shape[0]).T @ slopes
-        return limits @ prices, [balance, *_in_dual_cones(prices, dims)]
+        multipliers = cp.Variable((limits.size, slopes.shape[1]), name="y")
+        balance = matrix @ multipliers == picking(columns, matrix.shape[0]).T @ slopes
+        return limits @ multipliers, [balance, *_in_dual_cones(multipliers, dims)]
 
 
-def _in_dual_cones(prices: cp.Variable, dims: Any) -> list[cp.Constraint]:
+def _in_dual_cones(multipliers: cp.Variable, dims: Any) -> list[cp.Constraint]:
     """Return constraints that keep each column in the dual cones, in Clarabel's order."""
-    count, start = prices.shape[1], dims.zero + dims.nonneg
+    count, start = multipliers.shape[1], dims.zero + dims.nonneg
 
     def entries(rows: Array) -> cp.Expression:
-        return cp.reshape(picking(rows, prices.shape[0]) @ prices, (len(rows) * count,), order="F")
+        return cp.reshape(
+            picking(rows, multipliers.shape[0]) @ multipliers, (len(rows) * count,), order="F"
+        )
 
-    found = [prices[dims.zero : start] >= 0] if dims.nonneg else []
+    found = [multipliers[dims.zero : start] >= 0] if dims.nonneg else []
     sizes = np.array(dims.soc, dtype=int)
     for size in np.unique(sizes):
         heads = (start + np.cumsum(sizes) - sizes)[sizes == size]
@@ -108,10 +110,11 @@ def _in_dual_cones(prices: cp.Variable, dims: Any) -> list[cp.Constraint]:
         low, high = np.sort(np.indices((size, size)).reshape(2, -1), axis=0)
         weights = np.where(low == high, 1.0, np.sqrt(0.5))
         square = sp.diags_array(weights) @ picking(
-            start + high * (high + 1) // 2 + low, prices.shape[0]
+            start + high * (high + 1) // 2 + low, multipliers.shape[0]
         )
         found += [
-            cp.reshape(square @ prices[:, k], (size, size), order="F") >> 0 for k in range(count)
+            cp.reshape(square @ multipliers[:, k], (size, size), order="F") >> 0
+            for k in range(count)
         ]
         start += size * (size + 1) // 2
     if dims.exp:

@@ -25,8 +25,9 @@ class Peak(NamedTuple):
 class Budget(NamedTuple):
     """Going near the intervals' bounds has a price, and all the prices may add up to 1.
 
-    The way from an interval's usual mass to each bound is cut into pieces, which get dearer. Both
-    arrays have the shape (intervals, 2, pieces), for the way down and the way up.
+    The way from an interval's usual mass to each bound is cut into pieces, and each piece costs
+    more per unit of mass than the one before. Both arrays have the shape (intervals, 2, pieces),
+    for the way down and the way up.
     """
 
     lengths: Array
@@ -39,12 +40,14 @@ class Budget(NamedTuple):
     def spent(self, masses: Array, bounds: Array) -> Array:
         """Return the price of each column of masses, which is infinite beyond the bounds."""
         total = np.zeros(masses.shape[1])
-        for own, free, lengths, prices in zip(masses, self.free(bounds), self.lengths, self.prices):
+        for mass, free, lengths, prices in zip(
+            masses, self.free(bounds), self.lengths, self.prices
+        ):
             (down, up), (for_down, for_up) = (
                 np.cumsum(np.c_[[0, 0], each], axis=1) for each in (lengths, prices)
             )
             kinks, price = np.r_[free[0] - down[::-1], free[1] + up], np.r_[for_down[::-1], for_up]
-            total += np.interp(own, np.maximum.accumulate(kinks), price)
+            total += np.interp(mass, np.maximum.accumulate(kinks), price)
         beyond = np.any((masses < bounds[:, :1]) | (masses > bounds[:, 1:]), axis=0)
         return np.where(beyond, np.inf, total)
 

@@ -1,4 +1,4 @@
-"""Place probability on the dearest points first."""
+"""Place probability on the points of highest cost first."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ SORT_ALL_BELOW = 8000
 
 
 def fill_from_dearest(costs: Array, room: Array, total: float) -> Array:
-    """Place `total` on the dearest points, at most `room` on each.
+    """Place `total` on the points of highest cost, at most `room` on each.
 
     Only the points near the cost at which the mass runs out need sorting, and a thin sample of
     a large array shows roughly where that is.

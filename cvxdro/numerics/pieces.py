@@ -91,11 +91,11 @@ class Pieces:
         n = len(self.group)
         return picking(spread(self.block, n), len(self.owner) * n) @ tops >= raised
 
-    def under(self, raised: cp.Expression, ceiling: Any) -> list[cp.Constraint]:
-        """Return constraints that keep the costs under a stacked `ceiling`, given their pieces'."""
+    def under(self, raised: cp.Expression, upper_bound: Any) -> list[cp.Constraint]:
+        """Return constraints that keep the costs under a stacked bound, given their pieces'."""
         n, blocks, costs = len(self.group), len(self.owner), self.owner.max() + 1
         if blocks == costs:
-            return [self.below(raised, ceiling)]
+            return [self.below(raised, upper_bound)]
         tops = cp.Variable(blocks * n)
         totals = picking(spread(self.owner, n), costs * n).T @ tops
-        return [self.below(raised, tops), totals <= ceiling]
+        return [self.below(raised, tops), totals <= upper_bound]

@@ -122,11 +122,11 @@ class MassPolytope:
     def dual(self, split: int) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
         """Return one split's dual: min λ + cᵀy subject to f ≤ λ + Aᵀy, y ≥ 0.
 
-        The results are the ceiling on f, the value and the constraints. λ is the price of
-        Σ p = 1, and the prices ν of the equations for the CDF carry it and y to the cells.
+        The results are the upper bound on f, the value and the constraints. λ is the multiplier of
+        Σ p = 1, and the multipliers ν of the equations for the CDF carry it and y to the cells.
         """
         (low, high), (least, most), n = self.row_bounds(split), self.program.columns, self.n_cells
-        # A column that starts at zero needs no price for that: its equation is an inequality.
+        # A column that starts at zero needs no multiplier for that: its equation is an inequality.
         signed = least == 0
         low, high = np.r_[low, np.where(signed, -np.inf, least)], np.r_[high, most]
         rows = sp.vstack([self.matrix, sp.eye_array(len(least))], format="csr")
@@ -139,11 +139,13 @@ class MassPolytope:
             "y": (sp.vstack([rows[above], -rows[below]]), np.r_[high[above], -low[below]]),
         }
         blocks = {name: block for name, block in blocks.items() if len(block[1])}
-        prices = {name: cp.Variable(len(block[1]), name=name) for name, block in blocks.items()}
-        stacked = cp.hstack(list(prices.values()))
+        multipliers = {
+            name: cp.Variable(len(block[1]), name=name) for name, block in blocks.items()
+        }
+        stacked = cp.hstack(list(multipliers.values()))
         matrices, limits = zip(*blocks.values())
         columns = sp.vstack(matrices).T.tocsr()
-        constraints = [prices["y"] >= 0] if "y" in prices else []
+        constraints = [multipliers["y"] >= 0] if "y" in multipliers else []
         if (free := np.flatnonzero(~signed)).size:
             constraints.append(columns[free] @ stacked == 0)
         if signed[n:].any():

@@ -54,8 +54,8 @@ def compiled(
     problem = cp.Problem(cp.Minimize(0), [*constraints, *last])
     found = cvxpy_internals.for_clarabel(problem, ignore_dpp=True)
     matrix, high = sp.csr_array(found.data["A"]), found.data["b"]
-    own = cvxpy_internals.columns_of(found, [variable])
-    matrix = matrix[:, np.r_[own, np.setdiff1d(np.arange(matrix.shape[1]), own)]]
+    leading = cvxpy_internals.columns_of(found, [variable])
+    matrix = matrix[:, np.r_[leading, np.setdiff1d(np.arange(matrix.shape[1]), leading)]]
     matrix.eliminate_zeros()
     matrix.sort_indices()
     low = np.where(np.arange(len(high)) < found.data["dims"].zero, high, -np.inf)

@@ -13,11 +13,11 @@ from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
 
 
-class Prices(NamedTuple):
+class Multipliers(NamedTuple):
     """A solution of the dual program."""
 
     of_rows: Array
-    worth: float  # of the bounds at these prices
+    worth: float  # of the bounds at these multipliers
 
 
 class StepProgram:
@@ -99,19 +99,19 @@ class StepProgram:
         masses[self._shaped], masses[self._apart] = heights * self._widths, weights[self._count :]
         return np.maximum(masses, 0.0)
 
-    def prices(self) -> Prices:
-        return Prices(np.array(self.highs.getSolution().row_dual[:-1]), self.value)
+    def multipliers(self) -> Multipliers:
+        return Multipliers(np.array(self.highs.getSolution().row_dual[:-1]), self.value)
 
-    def at_most(self, value: float, prices: Sequence[Prices], splits: Array) -> Array:
-        """Return, for each of the prices, the splits whose optimum they show to be at most `value`.
+    def at_most(self, value: float, multipliers: Sequence[Multipliers], splits: Array) -> Array:
+        """Return, for each dual solution, the splits whose optimum it shows to be at most `value`.
 
-        The prices may come from other costs. A unimodal density is a mixture of uniform ones that
-        end at its mode, so it is enough that none of those gains more.
+        The multipliers may come from other costs. A unimodal density is a mixture of uniform ones
+        that end at its mode, so it is enough that none of those gains more.
         """
-        of_rows, worth = (np.array(each) for each in zip(*prices))
+        of_rows, worth = (np.array(each) for each in zip(*multipliers))
         gains = self._rows[0] + of_rows @ self._rows[1:] + (worth[:, None] - value)
         sums, middle = self._outwards(gains[:, self._shaped] * self._widths), self._centre
-        totals = np.hstack([-sums[:, :middle], np.zeros((len(prices), 1)), sums[:, middle:]])
+        totals = np.hstack([-sums[:, :middle], np.zeros((len(multipliers), 1)), sums[:, middle:]])
         lowest = np.minimum.accumulate(totals, axis=1)
         highest = np.maximum.accumulate(totals[:, ::-1], axis=1)[:, ::-1]
         shown = ((totals <= lowest) & (totals >= highest))[:, self._rank(splits)]

@@ -164,13 +164,13 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         for row in self._means:
             plain = isinstance(row, Equality | Inequality | NonNeg | NonPos | Zero)
             sides = [-row.expr if isinstance(row, NonNeg) else row.expr] if plain else row.args
-            own = [cp.Variable(side.shape) for side in sides]
+            lifted = [cp.Variable(side.shape) for side in sides]
             if isinstance(row, Inequality | NonNeg | NonPos):
-                always.append(sides[0] <= own[0])
+                always.append(sides[0] <= lifted[0])
             else:
-                always += [side == bound for side, bound in zip(sides, own)]
-            allowed.append(own[0] == 0 if plain else cvxpy_internals.renewed(row, own))
-            bounds += own
+                always += [side == bound for side, bound in zip(sides, lifted)]
+            allowed.append(lifted[0] == 0 if plain else cvxpy_internals.renewed(row, lifted))
+            bounds += lifted
         zeros = np.zeros(sum(bound.size for bound in bounds))
         joint = ConicRegion(
             [self._outcome, *bounds], always, lambda: np.r_[self.anchors.ravel(), zeros]
@@ -178,7 +178,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         return joint, ConicRegion(bounds, allowed, lambda: zeros)
 
     def mean_dual(self, values: Any, slopes: Any) -> Dual:
-        """Return the dual, with θ the price of the means E g(ξ).
+        """Return the dual, with θ the multiplier of the means E g(ξ).
 
             min t   subject to  b_k + sup { a_kᵀξ − θᵀu : ξ in S, g(ξ) ≤ u } ≤ t  for each k
 
@@ -214,11 +214,11 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
 
     def _above_points(self, tables: list[Array], points: Array) -> Majorant:
         t = cp.Variable(name="t")
-        ceiling = t * np.ones(len(points))
+        upper_bound = t * np.ones(len(points))
         for row, table in zip(self._means, tables):
             theta = cp.Variable(row.size, name="θ", nonneg=isinstance(row, Inequality))
-            ceiling = ceiling + table @ theta
-        return Majorant(ceiling, t, [])
+            upper_bound = upper_bound + table @ theta
+        return Majorant(upper_bound, t, [])
 
     def derivation(self) -> list[Step]:
         return [

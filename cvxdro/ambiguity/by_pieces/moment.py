@@ -131,12 +131,12 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         return Dual(t + gamma * trace_q + (rho * cp.norm(v[:, 0]) if rho else 0), rows)
 
     def _against_walls(self, values: Any, slopes: Any) -> tuple[Any, Any]:
-        """Return the pieces with each wall of the support priced in, which frees z of the walls."""
+        """Return the pieces with a multiplier for each bound of the support, so that z is free."""
         for sign, room in zip((1, -1), self._rooms):
             if (closed := np.isfinite(room)).any():
-                prices = cp.Variable((closed.sum(), values.size), nonneg=True, name="y")
-                values = values + room[closed] @ prices
-                slopes = slopes - sign * np.eye(len(room))[:, closed] @ prices
+                multipliers = cp.Variable((closed.sum(), values.size), nonneg=True, name="y")
+                values = values + room[closed] @ multipliers
+                slopes = slopes - sign * np.eye(len(room))[:, closed] @ multipliers
         return values, slopes
 
     def quantile_spread(self, level: float) -> Array:
@@ -155,8 +155,8 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         q = cp.Variable((rank, rank), symmetric=True, name="Q")
         value = t[0, 0] + self.covariance_scale * cp.trace(q)
         value += self.mean_radius * cp.norm(v[:, 0]) if self.mean_radius else 0
-        ceiling = cp.bmat([[t, v.T / 2], [v / 2, q]])
-        return QuadraticDual(value, [q >> 0], self._root, [(self.mean, ceiling)])
+        quadratic_bound = cp.bmat([[t, v.T / 2], [v / 2, q]])
+        return QuadraticDual(value, [q >> 0], self._root, [(self.mean, quadratic_bound)])
 
     def on_a_grid(self, more: Array) -> OnAGrid | None:
         if not (np.isfinite(self.support).all() and self._root.size):
@@ -247,8 +247,8 @@ def _as_moments(mean: Any, covariance: Any, data: Observations) -> tuple[Array, 
     matrix = inputs.as_floats(columns.selected(covariance, names, "covariance"), "covariance")
     if frames.is_frame(covariance):
         # Rows with no labels of their own are in the order of the frame's columns.
-        own, across = frames.row_labels(covariance), frames.column_labels(covariance) or ()
-        down = across if own is None or columns.only_numbered(own, across) else own
+        index, across = frames.row_labels(covariance), frames.column_labels(covariance) or ()
+        down = across if index is None or columns.only_numbered(index, across) else index
         order = (
             columns.positions_in(down, names, "covariance") if len(down) == len(matrix) else None
         )

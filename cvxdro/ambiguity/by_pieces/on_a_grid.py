@@ -68,7 +68,7 @@ def _standard(costs: Array) -> Array:
 
 
 def _masses(value: cp.Expression, rows: list[cp.Constraint], links: list[cp.Constraint]) -> Array:
-    """Return the worst-case probabilities, which are the prices of the links."""
+    """Return the worst-case probabilities, which are the multipliers of the `links`."""
     conic.optimum(cp.Problem(cp.Minimize(value), rows + links))
     masses = np.maximum(np.sum([link.dual_value for link in links], axis=0), 0.0)
     return masses / masses.sum()

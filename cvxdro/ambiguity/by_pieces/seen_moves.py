@@ -37,17 +37,21 @@ class SeenMoves(PiecewiseAmbiguity):
 
     def _split(self, pieces: Pieces) -> tuple[Pieces, cp.Expression]:
         """Return the pieces with their slopes in ξ, and their slopes c in u, at each sample."""
-        own, n = pieces.by_anchor(), len(self.anchors)
-        in_u = own.column == self._width
+        anchored, n = pieces.by_anchor(), len(self.anchors)
+        in_u = anchored.column == self._width
         of_u, of_xi = (picking(spread(np.flatnonzero(k), n), len(in_u) * n) for k in (in_u, ~in_u))
-        placed = picking(spread(own.piece[in_u], n), own.count * n).T @ of_u
-        c = cp.Constant(np.zeros(own.count * n)) + (placed @ own.slopes if in_u.any() else 0.0)
-        slopes = of_xi @ own.slopes if not in_u.all() else np.zeros(0)
-        return replace(own, slopes=slopes, piece=own.piece[~in_u], column=own.column[~in_u]), c
+        placed = picking(spread(anchored.piece[in_u], n), anchored.count * n).T @ of_u
+        c = cp.Constant(np.zeros(anchored.count * n)) + (
+            placed @ anchored.slopes if in_u.any() else 0.0
+        )
+        slopes = of_xi @ anchored.slopes if not in_u.all() else np.zeros(0)
+        return replace(
+            anchored, slopes=slopes, piece=anchored.piece[~in_u], column=anchored.column[~in_u]
+        ), c
 
     def dual(self, pieces: Pieces, level: float | None) -> Dual:
-        own, c = self._split(pieces)
-        return self._ball.dual(own, level, c)
+        in_xi, c = self._split(pieces)
+        return self._ball.dual(in_xi, level, c)
 
     def everywhere(self, pieces: Pieces) -> tuple[Any, list[cp.Constraint]]:
         return self._ball.everywhere(*self._split(pieces))

@@ -29,7 +29,7 @@ class Ball:
     def shares_walls(self, pieces: Pieces) -> bool:
         """Return whether all samples press on the walls alike, and so can share their multipliers.
 
-        They do where each column moves on its own at one price.
+        They do where each column moves on its own, with the same multiplier λ.
         """
         single = np.bincount(pieces.piece).max(initial=0) <= 1
         return not self.walled or (self.order == 1 and (self.norm == 1 or single))
@@ -57,10 +57,10 @@ class Ball:
     def _weights(self, costs: Array, level: float | None) -> Array:
         return tail_weights(costs, self.masses, level) if level else self.masses
 
-    def least_over_prices(self, pieces: Pieces, radius: float, level: float | None) -> float:
-        """Return the worst case of order 1, as the least value of the dual over its price λ.
+    def least_over_multiplier(self, pieces: Pieces, radius: float, level: float | None) -> float:
+        """Return the worst case of order 1, as the least value of the dual over its multiplier λ.
 
-        At a given price, a column goes to its wall if its slope is above that price.
+        At a given λ, a column goes to its wall if its slope is above λ.
         """
         values, budget = pieces.values.reshape(pieces.count, -1), radius / (1 - (level or 0.0))
         slopes = pieces.slopes.reshape(len(pieces.piece), pieces.n_groups)
@@ -75,25 +75,25 @@ class Ball:
         adding = picking(np.tile(pieces.piece, 2)[closed], pieces.count).T.tocsr()
         starts = np.unique(pieces.block, return_index=True)[1]
 
-        def tangent(price: float) -> tuple[float, float, float]:
-            """Return the price, the dual's value there, and its slope to the right."""
-            raised = values + adding @ (np.maximum(pulls - price, 0.0) * rooms)
-            tops, moved = np.maximum.reduceat(raised, starts), adding @ ((pulls > price) * rooms)
+        def tangent(lam: float) -> tuple[float, float, float]:
+            """Return λ, the dual's value there, and its slope to the right."""
+            raised = values + adding @ (np.maximum(pulls - lam, 0.0) * rooms)
+            tops, moved = np.maximum.reduceat(raised, starts), adding @ ((pulls > lam) * rooms)
             moved = np.minimum.reduceat(
                 np.where(raised < tops[pieces.block], np.inf, moved), starts
             )
             weights = self._weights(costs := tops.sum(axis=0), level)
-            return price, budget * price + weights @ costs, budget - weights @ moved.sum(axis=0)
+            return lam, budget * lam + weights @ costs, budget - weights @ moved.sum(axis=0)
 
         # The dual is convex and piecewise linear, so the tangents soon meet on it.
         left, right = tangent(least), tangent(steepest)
         for _ in range(200 if left[2] < 0 else 0):
-            price = (right[1] - left[1] + left[2] * left[0] - right[2] * right[0]) / (
+            lam = (right[1] - left[1] + left[2] * left[0] - right[2] * right[0]) / (
                 left[2] - right[2]
             )
-            if not left[0] < price < right[0]:
+            if not left[0] < lam < right[0]:
                 break
-            middle = tangent(price)
+            middle = tangent(lam)
             left, right = (middle, right) if middle[2] < 0 else (left, middle)
         return float(min(left[1], right[1]))
 

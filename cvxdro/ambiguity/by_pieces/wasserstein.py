@@ -204,7 +204,7 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
             wasserstein_dual.require_an_exact_form(self._ball, pieces, level)
             return self._ball.pushed_scores(pieces, radius, level)[0]
         if self.order == 1 and self._ball.shares_walls(pieces):
-            return self._ball.least_over_prices(pieces, radius, level)
+            return self._ball.least_over_multiplier(pieces, radius, level)
         return super().worst_value(pieces, level)
 
     def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
@@ -220,14 +220,16 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
                 pieces, radius, level, lambda rows: cost(rows.reshape(-1, *self.shape))
             )
         else:
-            own = about_zero(pieces)[0].by_anchor()
+            anchored = about_zero(pieces)[0].by_anchor()
             found = sensitivities(
                 lambda values, slopes: plain.dual(
-                    replace(own, values=values, slopes=slopes), level
+                    replace(anchored, values=values, slopes=slopes), level
                 ),
-                [own.values, own.slopes],
+                [anchored.values, anchored.slopes],
             )
-            points, masses = ball.coupled(own, *((1 - (level or 0.0)) * each for each in found))
+            points, masses = ball.coupled(
+                anchored, *((1 - (level or 0.0)) * each for each in found)
+            )
         return Distribution(np.clip(points, *self.support).reshape(-1, *self.shape), masses)
 
     def _radius_for(self, purpose: str) -> float:

@@ -95,7 +95,7 @@ def of_a_score(ball: Ball, r: Any, pieces: Pieces, level: float | None) -> Dual:
 
 
 def of_quadratics(ball: Ball, moving: Array, r: Any, one_mean: bool) -> QuadraticDual:
-    """Return the dual of order 2 with the ceiling s_i + λ ‖move‖² at each sample.
+    """Return the dual of order 2 that bounds the cost by s_i + λ ‖move‖² around each sample.
 
     The worst mean of one quadratic depends on the samples' mean and covariance alone. So a few
     points that have those stand in for them.
@@ -111,12 +111,12 @@ def of_quadratics(ball: Ball, moving: Array, r: Any, one_mean: bool) -> Quadrati
     corner = np.diag(np.eye(moving.sum() + 1)[0])
     growth = lam * (unit**2 * (np.eye(len(corner)) - corner))
     centres = samples if len(moving) > 1 else samples[:, 0]
-    ceilings = [(np.asarray(centre), s[i] * corner + growth) for i, centre in enumerate(centres)]
-    return QuadraticDual(r**2 * lam + p @ s, [], unit * np.eye(len(moving))[:, moving], ceilings)
+    bounds = [(np.asarray(centre), s[i] * corner + growth) for i, centre in enumerate(centres)]
+    return QuadraticDual(r**2 * lam + p @ s, [], unit * np.eye(len(moving))[:, moving], bounds)
 
 
 def on_a_line(ball: Ball, r: Any, points: Array) -> Majorant:
-    """Return the dual of order 1 on sorted points: a ceiling whose slope is at most λ."""
+    """Return the dual of order 1 on sorted points: a bound f on the cost, of slope at most λ."""
     f, lam = cp.Variable(len(points), name="f"), cp.Variable(name="λ")
     at_samples = f[np.searchsorted(points, ball.samples[:, 0])]
     rises, room = cp.diff(f), lam * np.diff(points)

@@ -26,9 +26,11 @@ def most_mass_in(
     for region in regions:
         over = ball.samples @ region.normals.T - region.limits
         inside |= np.all(over < 0 if is_open else over <= 0, axis=1)
-        own = _shortest_moves(ball, moving, region.normals, over)
-        length = np.nan_to_num(np.linalg.norm(own, ball.norm, axis=1), nan=np.inf, posinf=np.inf)
-        moves[length < lengths], lengths = own[length < lengths], np.minimum(length, lengths)
+        shortest = _shortest_moves(ball, moving, region.normals, over)
+        length = np.nan_to_num(
+            np.linalg.norm(shortest, ball.norm, axis=1), nan=np.inf, posinf=np.inf
+        )
+        moves[length < lengths], lengths = shortest[length < lengths], np.minimum(length, lengths)
     sent = _masses_sent(ball, lengths, radius, is_open)
     sent[inside], moves[inside] = ball.masses[inside], 0.0
     points, masses = np.r_[ball.samples + moves, ball.samples], np.r_[sent, ball.masses - sent]
@@ -38,9 +40,11 @@ def most_mass_in(
 def _masses_sent(ball: Ball, lengths: Array, radius: float, is_open: bool) -> Array:
     if ball.order == np.inf or not radius:
         return ball.masses * (lengths < radius if is_open else lengths <= radius)
-    prices = np.where(np.isfinite(lengths), lengths, 0.0) ** ball.order
-    spent = fill_from_dearest(-prices, ball.masses * prices, radius**ball.order)
-    return np.divide(spent, prices, out=ball.masses * np.isfinite(lengths), where=prices > 0)
+    unit_costs = np.where(np.isfinite(lengths), lengths, 0.0) ** ball.order
+    spent = fill_from_dearest(-unit_costs, ball.masses * unit_costs, radius**ball.order)
+    return np.divide(
+        spent, unit_costs, out=ball.masses * np.isfinite(lengths), where=unit_costs > 0
+    )
 
 
 def _shortest_moves(ball: Ball, moving: Array, normals: Array, over: Array) -> Array:

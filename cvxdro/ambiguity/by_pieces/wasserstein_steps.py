@@ -39,14 +39,14 @@ def derivation(ball: Ball, radius: float) -> list[Step]:
         "sup { E f  :  W(P, P_N) ≤ r },   f = max_k a_kᵀξ + b_k",
         r"\sup \{ \mathrm{E}\,f : W(P, P_N) \le r \}, \quad f = \max_k\ a_k^\top \xi + b_k",
     )
-    priced = Step(
+    lagrangian = Step(
         "Price the distance at λ; then each sample moves on its own",
         f"min over λ ≥ 0 of  r{q} λ + Σ_i p_i sup_ξ [ f(ξ) − λ ‖ξ − ξ_i‖{q} ]",
         rf"\min_{{\lambda \ge 0}}\ r{power}\lambda + \sum_i p_i \sup_\xi"
         rf"\ \big[ f(\xi) - \lambda \|\xi - \xi_i\|{power} \big]",
     )
     if ball.order == np.inf:
-        priced = Step(
+        lagrangian = Step(
             "Each sample moves on its own, by at most r",
             "Σ_i p_i sup { f(ξ)  :  ‖ξ − ξ_i‖ ≤ r }",
             r"\sum_i p_i \sup \{ f(\xi) : \|\xi - \xi_i\| \le r \}",
@@ -70,7 +70,7 @@ def derivation(ball: Ball, radius: float) -> list[Step]:
         + wall_latex
         + latex,
     )
-    return [start, priced, finite]
+    return [start, lagrangian, finite]
 
 
 def at_a_price(ball: Ball, price: str) -> list[Step]:

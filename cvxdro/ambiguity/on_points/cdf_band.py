@@ -104,7 +104,7 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
     def _cut_at(self, edges: Array) -> None:
         """Set the cells, the points and the polytope for these edges.
 
-        Mass goes to the dearest outcome between two knots, which is often one of the two.
+        Mass goes to the outcome of highest cost between two knots, which is often one of the two.
         """
         self._edges, known, cells = edges, self._column.known, self._column.cells(edges)
         # Beside a point mass, the nearest outcome is only just off it.

@@ -23,7 +23,7 @@ from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MASS_TOLERANCE = 1e-6
-YARDSTICK_SEED = 2**40  # far from any that a user would pick
+REFERENCE_SEED = 2**40  # far from any that a user would pick
 
 
 class ConfidenceBandAmbiguity(PointAmbiguity):
@@ -187,7 +187,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return np.clip(self.upper_mass - self.lower_mass, 0.0, self._free_mass)
 
     def majorant(self, cases: Collection[int]) -> Majorant:
-        """Return the dual, with λ the price of the total mass.
+        """Return the dual, with λ the multiplier of the total mass.
 
             min over λ of  λ + Σ a_s (f_s − λ) + Σ (b_s − a_s)(f_s − λ)₊
 
@@ -218,9 +218,11 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     @property
     def minibatches(self) -> Minibatches:
         # Where the density has no bound, even points cannot resolve the edge of that stretch.
-        own = self if self.scheme == "grid" else self.accurate()
-        if own.scheme == "grid" and (own._uneven or np.sum(own.upper_mass >= 1) > 8):
-            return own._own_points
+        ambiguity = self if self.scheme == "grid" else self.accurate()
+        if ambiguity.scheme == "grid" and (
+            ambiguity._uneven or np.sum(ambiguity.upper_mass >= 1) > 8
+        ):
+            return ambiguity._stored_points
         return self._fresh_points(exact=self.scheme != "grid")
 
     @property
@@ -240,7 +242,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
 
         return batches
 
-    def _own_points(
+    def _stored_points(
         self, rng: np.random.Generator, count: int, size: int, stratify: bool
     ) -> tuple[Array, Array, Array]:
         """Return minibatches of the set's own points.
@@ -285,7 +287,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     def yardstick(self, draw: int) -> "ConfidenceBandAmbiguity":
         if not self.shape:
             return self._fine_grid
-        return self._rebuilt("auto", 4 * self._default_size, YARDSTICK_SEED + draw)
+        return self._rebuilt("auto", 4 * self._default_size, REFERENCE_SEED + draw)
 
     @cached_property
     def _fine_grid(self) -> "ConfidenceBandAmbiguity":
@@ -335,10 +337,11 @@ def _positive_part(
 ) -> tuple[Any, list[Any]]:
     """Return (f − λ)₊ and its constraints.
 
-    f is a ceiling on the costs. Where raising it to λ adds nothing, it needs no second variable.
+    f is the epigraph variable, which lies above the costs. Where raising it to λ adds nothing, it
+    needs no second variable.
     """
     free, held = (
-        picking(np.flatnonzero(own), f.size) for own in (raised_for_free, ~raised_for_free)
+        picking(np.flatnonzero(mask), f.size) for mask in (raised_for_free, ~raised_for_free)
     )
     parts, rows = [], []
     if free.shape[0]:

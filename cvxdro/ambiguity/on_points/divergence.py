@@ -23,7 +23,7 @@ from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, TINY
 
 ON_THE_BOUNDARY = 1e-14  # along a path of distributions: how closely the radius is met
-SOFTNESS = (-34.0, 25.0)  # its logarithm, from all mass on the dearest sample to none moved
+SOFTNESS = (-34.0, 25.0)  # its logarithm, from all mass at the highest cost to none moved
 LEAST_RATIO = 1e-6  # of q to p: the divergence's slope is infinite at zero
 NEARLY_FLAT = 1e3  # the w of a sample with no weight, where the divergence has no curvature
 
@@ -112,10 +112,10 @@ class DivergenceAmbiguity(PointAmbiguity):
         span, top = np.ptp(costs[reachable]), np.where(reachable, costs, -np.inf).argmax()
         if not radius or not span:
             return p.copy()
-        dearest = 1.0 * (np.arange(len(p)) == top)
+        all_on_argmax = 1.0 * (np.arange(len(p)) == top)
         if kind.tilt is None:
             taken = fill_from_dearest(-costs, p, min(radius, 1.0))
-            return p - taken + taken.sum() * dearest
+            return p - taken + taken.sum() * all_on_argmax
         below = np.minimum(costs - costs[top], 0.0) / span
 
         def tilted(log_softness: float) -> Array:
@@ -139,8 +139,8 @@ class DivergenceAmbiguity(PointAmbiguity):
         if (found := furthest(tilted, *SOFTNESS)) is not None:
             return found
         hardest = tilted(SOFTNESS[0])
-        found = furthest(lambda share: share * hardest + (1 - share) * dearest, 0.0, 1.0)
-        return dearest if found is None else found
+        found = furthest(lambda share: share * hardest + (1 - share) * all_on_argmax, 0.0, 1.0)
+        return all_on_argmax if found is None else found
 
     def nominal_risk(self, risk: float) -> float:
         """Return the most weight of some samples whose worst-case probability is at most `risk`.
@@ -164,16 +164,16 @@ class DivergenceAmbiguity(PointAmbiguity):
 
     def majorant(self, cases: Collection[int]) -> Majorant:
         """Return the exact conic dual. `phi_divergences` has the formula for each divergence."""
-        kind, ceiling = DIVERGENCES[self.divergence], cp.Variable(len(self.points), name="f")
-        if not self.parameters and self.radius == 0:  # the dual's price would be infinite
-            return Majorant(ceiling, self.weights @ ceiling, [])
+        kind, epigraph = DIVERGENCES[self.divergence], cp.Variable(len(self.points), name="f")
+        if not self.parameters and self.radius == 0:  # the multiplier λ would be infinite
+            return Majorant(epigraph, self.weights @ epigraph, [])
         held = np.flatnonzero(self.weights)
-        p, f = self.weights[held], picking(held, ceiling.size) @ ceiling
+        p, f = self.weights[held], picking(held, epigraph.size) @ epigraph
         eta, lam = cp.Variable(name="η"), cp.Variable(name="λ")
         value, rows = kind.dual(p, f, self.radius, eta, lam)
-        if kind.spreads and len(held) < ceiling.size:
-            rows.append(ceiling <= eta)
-        return Majorant(ceiling, value, [lam >= 0, *rows])
+        if kind.spreads and len(held) < epigraph.size:
+            rows.append(epigraph <= eta)
+        return Majorant(epigraph, value, [lam >= 0, *rows])
 
     @property
     def curved(self) -> bool:

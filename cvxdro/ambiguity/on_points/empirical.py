@@ -49,8 +49,8 @@ class EmpiricalAmbiguity(PointAmbiguity):
         return risk
 
     def majorant(self, cases: Collection[int]) -> Majorant:
-        ceiling = cp.Variable(len(self.points), name="f")
-        return Majorant(ceiling, self.lower_mass @ ceiling, [])
+        epigraph = cp.Variable(len(self.points), name="f")
+        return Majorant(epigraph, self.lower_mass @ epigraph, [])
 
     @property
     def minibatches(self) -> Minibatches:

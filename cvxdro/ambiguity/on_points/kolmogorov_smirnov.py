@@ -20,8 +20,9 @@ from cvxdro.numerics.polytope import MassPolytope
 class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
     """The distributions whose CDF is within the exact critical value of the empirical one.
 
-    It assumes no shape and no density. The mass between two samples goes to the dearest point
-    there. That is exact for a cost convex in the outcome; for any other, the search is over a grid.
+    It assumes no shape and no density. The mass between two samples goes to the point of highest
+    cost there. That is exact for a cost convex in the outcome; for any other, the search is over a
+    grid.
 
     Parameters
     ----------

@@ -1,7 +1,8 @@
 """The divergences D(q, p) = sum p phi(q / p), each with its derivatives and its conic dual.
 
-A dual takes the weights p, a ceiling f on the costs and the radius r. The worst case is its least
-value over `eta`, which prices sum q = 1, and `lam` >= 0, which prices the divergence.
+A dual takes the weights p, an epigraph variable f that lies above the costs, and the radius r. The
+worst case is its least value over two multipliers: `eta` for sum q = 1, and `lam` >= 0 for the
+bound on the divergence.
 """
 
 from collections.abc import Callable

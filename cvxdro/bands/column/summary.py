@@ -190,23 +190,23 @@ class ColumnSummary:
         line, (ranks, bounds, budget, _) = self.line, family
         least = np.r_[ends[0], np.sort(earliest), ends[1]][ranks]
         most = np.r_[ends[0], latest, np.full(self.n_censored + 1, ends[1])][ranks]
-        sure = (least == most).all(axis=1)
+        exact = (least == most).all(axis=1)
         longest, shortest = np.c_[least[:, 0], most[:, 1]], np.c_[most[:, 0], least[:, 1]]
-        usable = ~sure & (shortest[:, 0] < shortest[:, 1])
+        usable = ~exact & (shortest[:, 0] < shortest[:, 1])
         intervals = np.r_[longest, shortest[usable]]
         bounds = np.r_[
-            np.c_[bounds[:, 0], np.where(sure, bounds[:, 1], 1.0)], bounds[usable] * [0, 1]
+            np.c_[bounds[:, 0], np.where(exact, bounds[:, 1], 1.0)], bounds[usable] * [0, 1]
         ]
         if budget is not None:
-            sides = np.r_[np.c_[np.ones(len(sure)), sure], np.tile([0, 1], (usable.sum(), 1))]
-            budget = budget.of(np.r_[np.arange(len(sure)), np.flatnonzero(usable)], sides)
+            sides = np.r_[np.c_[np.ones(len(exact)), exact], np.tile([0, 1], (usable.sum(), 1))]
+            budget = budget.of(np.r_[np.arange(len(exact)), np.flatnonzero(usable)], sides)
 
         flat = np.column_stack(line.stretch(line.point_masses))
         if line.lattice:
             shared = self.values[self.counts >= max(3, len(self.samples) / 200)]
             inner = intervals[(intervals > ends[0]) & (intervals < ends[1])]
-            own = np.r_[shared, line.outcome(inner) if line.step > COARSE_STEP else []]
-            flat = np.unique(np.r_[flat, np.column_stack(line.stretch(own))], axis=0)
+            flat_values = np.r_[shared, line.outcome(inner) if line.step > COARSE_STEP else []]
+            flat = np.unique(np.r_[flat, np.column_stack(line.stretch(flat_values))], axis=0)
         limits, cuts = (float(ends[0]), float(ends[1])), tuple(self._tail_cuts)
         return MassBounds(line, limits, intervals, bounds, flat, tuple(hazards), cuts, budget)
 
