@@ -36,22 +36,22 @@ class Differences:
             return self.ranges(first - second)
         if trees.alike(first, second):
             return np.zeros((1, first.size)), np.zeros((1, first.size))
-        (own_low, own_high), (other_low, other_high) = self.ranges(first), self.ranges(second)
+        (first_low, first_high), (second_low, second_high) = self.ranges(first), self.ranges(second)
         with np.errstate(all="ignore"):
             low, high = self._by_arguments(first, second) or (-np.inf, np.inf)
-            return np.fmax(low, own_low - other_high), np.fmin(high, own_high - other_low)
+            return np.fmax(low, first_low - second_high), np.fmin(high, first_high - second_low)
 
     def _by_arguments(self, first: Any, second: Any) -> Range | None:
         if not trees.same_operation(first, second) or trees.hidden(first):
             return None
         rule, other, name = self._reader.rule(first), self._reader.rule(second), trees.kind(first)
-        gaps = [self(own, theirs) for own, theirs in zip(rule.inputs, other.inputs)]
+        gaps = [self(a, b) for a, b in zip(rule.inputs, other.inputs)]
         if isinstance(rule, Negate):
             return -gaps[0][1], -gaps[0][0]
         if isinstance(rule, Add):
             return reduce(add, [gap[0] for gap in gaps]), reduce(add, [gap[1] for gap in gaps])
         if isinstance(rule, Linear):
-            if any((own != theirs).nnz for own, theirs in zip(rule.matrices, other.matrices)):
+            if any((a != b).nnz for a, b in zip(rule.matrices, other.matrices)):
                 return None
             low, high = zip(*map(ranges.mapped, rule.matrices, gaps))
             return reduce(add, low), reduce(add, high)

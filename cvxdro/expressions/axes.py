@@ -90,8 +90,8 @@ class AxisGraph:
         if name == "mulexpression" and all(0 < arg.ndim < 3 for arg in node.args):
             left, right = below[0].axes, below[1].axes
             self._same.merge(left[-1], right[0])
-            for own, other in zip(axes, left[:-1] + right[1:]):
-                self._same.merge(own, other)
+            for result_axis, factor_axis in zip(axes, left[:-1] + right[1:]):
+                self._same.merge(result_axis, factor_axis)
         elif name in ("quadform", "matrixfrac"):
             for axis in below[1].axes:
                 self._same.merge(axis, below[0].axes[0] if below[0].axes else axis)
@@ -133,13 +133,13 @@ class AxisGraph:
                 moved = _moved(node, index, np.indices(arg.shape)[k])
                 if node.size == 1 and len(tracks) == 1 and moved.item() >= 0:
                     single = Place(axis, moved.item())
-                for own in range(node.ndim):
-                    positions = _along(moved, own)
+                for dimension in range(node.ndim):
+                    positions = _along(moved, dimension)
                     if np.array_equal(positions, np.arange(arg.shape[k])):
-                        self._same.merge(axes[own], axis)
+                        self._same.merge(axes[dimension], axis)
                     elif len(set(positions[positions >= 0])) > 1:
                         for at in np.flatnonzero(positions >= 0):
-                            places[own][at] = Place(axis, int(positions[at]))
+                            places[dimension][at] = Place(axis, int(positions[at]))
         for axis, found in zip(axes, places):
             if all(found):
                 self.picked[axis] = [place for place in found if place]

@@ -98,14 +98,16 @@ class Tree:
     """Rows that agree in the columns that an entry sees share a *node*, and so a choice."""
 
     def __init__(self, name: str, shape: tuple[int, ...], depends_on: Any, random: Any) -> None:
-        own, self.random, self._name = random.ambiguity, random, name
-        if not own.only_at_points:
+        ambiguity, self.random, self._name = random.ambiguity, random, name
+        if not ambiguity.only_at_points:
             raise ModelError(
                 f"{name} has depends_on and no rule, which needs a set on the rows of a scenario "
                 'tree, such as DivergenceAmbiguity. Under this one, pass rule="affine".'
             )
-        self._seen = _visible(depends_on, (*shape, random.size), own.data).reshape(-1, random.size)
-        self._points = own.points.reshape(len(own.points), -1)
+        self._seen = _visible(depends_on, (*shape, random.size), ambiguity.data).reshape(
+            -1, random.size
+        )
+        self._points = ambiguity.points.reshape(len(ambiguity.points), -1)
         partial = [self._numbers(self._points, seen) for seen in self._seen if not seen.all()]
         rows = len(np.unique(self._points, axis=0))
         if rows > 1 and any(numbers.max() + 1 == rows for numbers in partial):
@@ -122,8 +124,8 @@ class Tree:
     def nodes(self, points: Array) -> Array:
         """Return the node of each entry at each point, stacked entry by entry."""
         numbers = [self._numbers(points.reshape(len(points), -1), seen) for seen in self._seen]
-        starts = np.cumsum([0, *(own.max() + 1 for own in numbers)])
-        return np.concatenate([start + own for start, own in zip(starts, numbers)])
+        starts = np.cumsum([0, *(of_entry.max() + 1 for of_entry in numbers)])
+        return np.concatenate([start + of_entry for start, of_entry in zip(starts, numbers)])
 
     def choices_at(self, points: Array, values: Array | None) -> Array:
         """Return the solved `values` at other outcomes, stacked. Each must be at a known node."""

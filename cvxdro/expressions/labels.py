@@ -47,9 +47,9 @@ def aligned(roots: Sequence[Any]) -> list[Any]:
         old = swaps.get(operand.leaf, operand.leaf)
         places = columns.positions_in(operand.labels, order.labels, "The other operand")
         new = swaps[operand.leaf] = cp.Constant(np.take(old.value, places or [], operand.dimension))
-        own = list(cvxpy_internals.labels_of(old))
-        own[operand.dimension] = order.labels
-        cvxpy_internals.set_labels(new, tuple(own))
+        axis_labels = list(cvxpy_internals.labels_of(old))
+        axis_labels[operand.dimension] = order.labels
+        cvxpy_internals.set_labels(new, tuple(axis_labels))
     return [trees.substitute(root, swaps) for root in roots] if swaps else list(roots)
 
 
@@ -99,12 +99,12 @@ def _columns(random: RandomVariable) -> Names:
 
 def _operands(leaf: cp.Expression, graph: AxisGraph) -> list[Operand]:
     labels, found = cvxpy_internals.labels_of(leaf), []
-    for dimension, (own, axis) in enumerate(zip(labels, graph.layouts[leaf].axes)):
+    for dimension, (names, axis) in enumerate(zip(labels, graph.layouts[leaf].axes)):
         across = labels[-1] if dimension == 0 and leaf.shape == (leaf.shape[0],) * 2 else None
-        implied = bool(across and (own is None or columns.only_numbered(own, across)))
-        own = across if implied else own
-        if own and len(own) > 1:
-            found.append(Operand(leaf, dimension, graph.root(axis), own, implied))
+        implied = bool(across and (names is None or columns.only_numbered(names, across)))
+        names = across if implied else names
+        if names and len(names) > 1:
+            found.append(Operand(leaf, dimension, graph.root(axis), names, implied))
     return found
 
 
@@ -128,7 +128,7 @@ def _orders(
 
     def follow_picks() -> None:
         while ready := [
-            a for a, own in waiting.items() if all(graph.root(p.axis) in orders for p in own)
+            a for a, picks in waiting.items() if all(graph.root(p.axis) in orders for p in picks)
         ]:
             for axis in ready:
                 places = waiting.pop(axis)
@@ -166,8 +166,8 @@ def _inner_levels(labels: Names) -> Names:
 
 def _matching(operand: Operand, known: list[Order], strict: bool) -> Order | None:
     """Return the order of the operand's own labels, or None if it goes by position."""
-    own = set(operand.labels)
-    same = {order.labels: order for order in known if set(order.labels) == own}
+    labels = set(operand.labels)
+    same = {order.labels: order for order in known if set(order.labels) == labels}
     if len(same) > 1:
         raise DataError(
             f"An operand with the labels {shorten(list(operand.labels), 60)} meets them in two "
@@ -176,7 +176,7 @@ def _matching(operand: Operand, known: list[Order], strict: bool) -> Order | Non
     if same:
         return next(iter(same.values()))
     for order in known if strict else ():
-        if order.binding or not own.isdisjoint(order.labels):
+        if order.binding or not labels.isdisjoint(order.labels):
             columns.positions_in(operand.labels, order.labels, "The other operand")
     return None
 

@@ -126,10 +126,10 @@ class RandomVariable(KeepsIds, Leaf):
         if not frames.library_of(other):
             return Leaf.cast_to_const(other)
         other, names = frames.eager(other), self.ambiguity.data.columns
-        for axis, own in enumerate(frames.axis_labels(other) if names and self.shape else ()):
-            longer = own and names and len(own) > len(names) and set(names) <= set(own)
-            if own and (longer or not frames.is_frame(other)):
-                kept = columns.positions_in(own, names, "The other operand")
+        for axis, labels in enumerate(frames.axis_labels(other) if names and self.shape else ()):
+            longer = labels and names and len(labels) > len(names) and set(names) <= set(labels)
+            if labels and (longer or not frames.is_frame(other)):
+                kept = columns.positions_in(labels, names, "The other operand")
                 if kept is not None:
                     other = frames.by_position(other)[(slice(None), kept) if axis else kept]
                 break

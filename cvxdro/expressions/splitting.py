@@ -55,12 +55,16 @@ def additive_parts(
 
 def sure_and_unsure(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expression]:
     """Return the summands that have no outcome, if there are any, and the rest."""
-    sure: list[cp.Expression] = []
-    unsure: list[cp.Expression] = []
+    deterministic: list[cp.Expression] = []
+    uncertain: list[cp.Expression] = []
     for summand in summands(cost):
         certain = not trees.find((RandomVariable, Recourse), summand)
-        (sure if certain else unsure).append(summand)
-    return (reduce(add, sure), reduce(add, unsure)) if sure and unsure else (None, cost)
+        (deterministic if certain else uncertain).append(summand)
+    return (
+        (reduce(add, deterministic), reduce(add, uncertain))
+        if deterministic and uncertain
+        else (None, cost)
+    )
 
 
 def outer_pieces(cost: cp.Expression) -> list[cp.Expression]:

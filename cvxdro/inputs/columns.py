@@ -64,12 +64,12 @@ def labels_of(values: Any) -> Columns:
 def in_row_order(values: Any, samples: Any, argument: str) -> Any:
     """Return something said of each row, in the order of the samples' index if both have one."""
     values = frames.eager(values)
-    own, wanted = frames.row_index(values), frames.row_index(samples)
-    if own is None or wanted is None or own.equals(wanted) or only_numbered(own, wanted):
+    index, wanted = frames.row_index(values), frames.row_index(samples)
+    if index is None or wanted is None or index.equals(wanted) or only_numbered(index, wanted):
         return values
-    places = own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1)
+    places = index.get_indexer(wanted) if index.is_unique else np.full(len(wanted), -1)
     if places.min() < 0:
-        fault = f"lacks {wanted[places.argmin()]!r}" if own.is_unique else "has repeated labels"
+        fault = f"lacks {wanted[places.argmin()]!r}" if index.is_unique else "has repeated labels"
         raise DataError(
             f"The index of {argument} {fault}, so it cannot be matched with that of the samples. "
             f"Give both one index, or pass {argument}.to_numpy() to pair them by position."

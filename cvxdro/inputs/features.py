@@ -33,14 +33,19 @@ def paired(features: Any, outcomes: Any) -> Any:
             f"features has {features.shape[0]:,} rows and outcomes has {len(outcomes):,}. Pass one "
             "row of features for each outcome."
         )
-    own, wanted = frames.row_index(features), frames.row_index(outcomes)
-    if own is None or wanted is None or own.equals(wanted) or columns.only_numbered(own, wanted):
+    index, wanted = frames.row_index(features), frames.row_index(outcomes)
+    if (
+        index is None
+        or wanted is None
+        or index.equals(wanted)
+        or columns.only_numbered(index, wanted)
+    ):
         return features
-    row = next((k for k, pair in enumerate(zip(own, wanted)) if pair[0] != pair[1]), None)
+    row = next((k for k, pair in enumerate(zip(index, wanted)) if pair[0] != pair[1]), None)
     if row is None:  # the same labels in another type, such as instants in another time zone
         return features
     raise DataError(
-        f"The index of features differs from that of outcomes: row {row} is {own[row]!r} in one "
+        f"The index of features differs from that of outcomes: row {row} is {index[row]!r} in one "
         f"and {wanted[row]!r} in the other. Pass features.loc[outcomes.index]."
     )
 

@@ -96,7 +96,9 @@ def with_columns(table: Any, changes: Mapping[int, np.ndarray]) -> Any:
     """Return a copy of a frame or an array with other numbers in the columns at some positions."""
     if library_of(table) == "polars":
         series = type(table[:, 0])
-        return table.with_columns([series(table.columns[k], own) for k, own in changes.items()])
+        return table.with_columns(
+            [series(table.columns[k], column) for k, column in changes.items()]
+        )
     copy = table.copy()
     for place, values in changes.items():
         if library_of(table):
@@ -126,9 +128,9 @@ def like(template: Any, table: np.ndarray) -> Any:
         return table
     if is_frame(template):
         keyword = "columns" if library_of(template) == "pandas" else "schema"
-        own = template.columns if keyword == "columns" else list(names or ())
+        labels = template.columns if keyword == "columns" else list(names or ())
         extra = {} if keyword == "columns" else {"orient": "row"}
-        return type(template)(table.reshape(len(table), -1), **{keyword: own}, **extra)
+        return type(template)(table.reshape(len(table), -1), **{keyword: labels}, **extra)
     if library_of(template) == "pandas":
         return type(template)(table, name=template.name)
     return type(template)(template.name, table)

@@ -52,9 +52,11 @@ class Timeline:
             when = dates or Times(np.arange(count), np.arange(count))
         _, first, period = np.unique(when.instants, return_index=True, return_inverse=True)
         names, series = _series_of(by, table, features)
-        own = frames.column_labels(table) if frames.is_frame(table) else None
+        header = frames.column_labels(table) if frames.is_frame(table) else None
         stated = {"time": time, "by": by}
-        labels = {k: own.index(v) for k, v in stated.items() if own and _is_name(v) and v in own}
+        labels = {
+            k: header.index(v) for k, v in stated.items() if header and _is_name(v) and v in header
+        }
         when = Times(when.instants[first], when.labels[first])
         whole = cls(table, features, period, series, when, names, labels)
         return whole.take(np.lexsort((series, period)))

@@ -187,24 +187,26 @@ def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
     """Return the set of all distributions on the random variable's support, in a form for this
     cost.
     """
-    own: Any = random.ambiguity
-    if own.only_at_points:
-        return AnyPoint(own, own.points)
-    if own.stays_near_its_samples:
+    ambiguity: Any = random.ambiguity
+    if ambiguity.only_at_points:
+        return AnyPoint(ambiguity, ambiguity.points)
+    if ambiguity.stays_near_its_samples:
         with suppress(NotPiecewise):
-            structure_of(cost, own.moving, separable=own.separable, smooth=own.smooth)
-            return AnyNearOutcome(own)
+            structure_of(
+                cost, ambiguity.moving, separable=ambiguity.separable, smooth=ambiguity.smooth
+            )
+            return AnyNearOutcome(ambiguity)
         whole_support.warn_of_the_whole_box(cost)
-    if not trees.find(Recourse, cost) and isinstance(own.region, Box):
+    if not trees.find(Recourse, cost) and isinstance(ambiguity.region, Box):
         valued = all(parameter.value is not None for parameter in cost.parameters())
-        corners = whole_support.corners_for(own.region, random, [cost])
-        by_pieces = corners is None or (valued and whole_support.pieces_on(own.region, cost))
+        corners = whole_support.corners_for(ambiguity.region, random, [cost])
+        by_pieces = corners is None or (valued and whole_support.pieces_on(ambiguity.region, cost))
         if corners is not None and (len(corners) <= 4 or not by_pieces):
-            true = with_true_curvature(cost, own.region)
+            true = with_true_curvature(cost, ambiguity.region)
             monotone = not random.shape and len(monotonicity.directions(true, random)) < 2
             if monotone or whole_support.in_the_outcome(true, random).is_quasiconvex():
-                return AnyPoint(own, corners)
-    return AnyOutcome(own)
+                return AnyPoint(ambiguity, corners)
+    return AnyOutcome(ambiguity)
 
 
 def _convex_at_points(part: Part) -> bool:

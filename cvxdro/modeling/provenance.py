@@ -39,33 +39,33 @@ def source_of(random: RandomVariable, given: GivenRows, alone: bool) -> Source |
 
     `alone` says whether it is the model's only random variable.
     """
-    own = random.ambiguity.data.samples
-    if own is None:
+    samples = random.ambiguity.data.samples
+    if samples is None:
         return _without_rows(random, given, alone)
-    own = own.reshape(len(own), -1)
-    if len(own) > len(given):
+    samples = samples.reshape(len(samples), -1)
+    if len(samples) > len(given):
         return None
     places = []
-    for index, column in enumerate(own.T):
+    for index, column in enumerate(samples.T):
         place = _holder(
             column,
             _namesake(random, index, given),
             given,
-            index if own.shape[1] == given.width else None,
+            index if samples.shape[1] == given.width else None,
         )
         if place is None:
             return None
         places.append(place)
     if len(places) > 1 and not _among(
-        own, np.column_stack([given.numeric_columns[k] for k in places])
+        samples, np.column_stack([given.numeric_columns[k] for k in places])
     ):
         return None
     doubt = (
-        f"The set of {random.name()} holds {len(own):,} of the {len(given):,} rows that the model "
-        "was given, but the result is about all rows. To have it for some, filter them before the "
-        "call."
+        f"The set of {random.name()} holds {len(samples):,} of the {len(given):,} rows that the "
+        "model was given, but the result is about all rows. To have it for some, filter them "
+        "before the call."
     )
-    return Source(places, doubt if len(own) < len(given) else "")
+    return Source(places, doubt if len(samples) < len(given) else "")
 
 
 def _namesake(random: RandomVariable, index: int, given: GivenRows) -> int | None:
@@ -112,15 +112,15 @@ def _without_rows(random: RandomVariable, given: GivenRows, alone: bool) -> Sour
 
     A set shows its columns by fixing their means. Any other can only be paired with some.
     """
-    own, table = random.ambiguity, given.numeric_columns
+    ambiguity, table = random.ambiguity, given.numeric_columns
     by_name = [_namesake(random, index, given) for index in range(random.size)]
     places = [place for place in by_name if place in table]
     if len(places) < random.size:
         places = list(range(random.size)) if alone and random.size == given.width else []
-    if isinstance(own, MomentAmbiguity):
+    if isinstance(ambiguity, MomentAmbiguity):
         holders = [
             [k for k, values in table.items() if _is_mean_of(mean, values)]
-            for mean in own.mean.flat
+            for mean in ambiguity.mean.flat
         ]
         if places and all(place in found for place, found in zip(places, holders)):
             return Source(places)
@@ -129,7 +129,7 @@ def _without_rows(random: RandomVariable, given: GivenRows, alone: bool) -> Sour
     if not places:
         return None
     rows = np.column_stack([table.get(place, np.full(len(given), np.nan)) for place in places])
-    if isinstance(own, ExpectationAmbiguity) and own.has_the_means_of(rows):
+    if isinstance(ambiguity, ExpectationAmbiguity) and ambiguity.has_the_means_of(rows):
         return Source(places)
     shown = [given.names[place] if given.names else place for place in places]
     doubt = (
@@ -155,15 +155,22 @@ def sources_of(
     """
     randoms = model.random_variables
     found = {random: source_of(random, given, len(randoms) == 1) for random in randoms}
-    hidden = _hidden_columns(given, [k for own in found.values() if own for k in own.columns])
+    hidden = _hidden_columns(
+        given, [k for source in found.values() if source for k in source.columns]
+    )
     if not hidden or all(random.ambiguity.data.samples is None for random in randoms):
         return found
     for sign in (1, -1):  # a constant may be at either end of a support
         probe = given.with_columns({k: varied(given, k, sign) for k in hidden})
         if len(others := _random_variables_of(build, probe, model)) == len(randoms):
-            return {r: source_of(own, probe, len(randoms) == 1) for r, own in zip(randoms, others)}
+            return {
+                r: source_of(twin, probe, len(randoms) == 1) for r, twin in zip(randoms, others)
+            }
     # The model needs those columns as they are. Names can still say what a set holds.
-    return {random: own if random.ambiguity.data.columns else None for random, own in found.items()}
+    return {
+        random: source if random.ambiguity.data.columns else None
+        for random, source in found.items()
+    }
 
 
 def _hidden_columns(given: GivenRows, held: list[int]) -> list[int]:

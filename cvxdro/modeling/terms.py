@@ -28,7 +28,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
         The worst case at the variables' present values.
     distribution : Distribution
         The distribution that attains it. After a solve it is the saddle-point one: the decision
-        is also the best reply to it.
+        is also the best response to it.
     multipliers : dict
         The variables of the set's dual at the present decision, under the names that `explain`
         uses, with Greek letters spelled out. With several random variables, a dict for each.
@@ -97,11 +97,11 @@ class WorstCase(KeepsIds, OpaqueAtom):
 
     def remember(self, solutions: Mapping[Part, PartSolution]) -> None:
         """Keep what a solve learned, for as long as the leaves keep their present values."""
-        own = {part: solutions[part] for part in self.parts if part in solutions}
-        shared = [row for found in own.values() for row in found.shared_constraints]
+        of_parts = {part: solutions[part] for part in self.parts if part in solutions}
+        shared = [row for found in of_parts.values() for row in found.shared_constraints]
         leaves = [*self.leaves, *trees.find((cp.Variable, cp.Parameter), *shared)]
         leaves = [leaf for leaf in leaves if not isinstance(leaf, Recourse)]
-        self._found = (leaves, trees.pack(leaves), own) if own else None
+        self._found = (leaves, trees.pack(leaves), of_parts) if of_parts else None
 
     def solution_for(self, part: Part) -> PartSolution:
         if self._found is None:

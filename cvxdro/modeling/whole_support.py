@@ -165,9 +165,11 @@ def _at_corners(
         _report(random, constraints, exact)
     if corners is None:
         return []
-    own = lifter.moved_to(corners)
+    lifted = lifter.moved_to(corners)
     return (
-        rows + [new for row in constraints for new in own.constraint(row)] + own.recourse_bounds()
+        rows
+        + [new for row in constraints for new in lifted.constraint(row)]
+        + lifted.recourse_bounds()
     )
 
 
@@ -180,8 +182,8 @@ def _along_open_ends(
     """
     rows, ambiguity = [], random.ambiguity
     for cutoff in ambiguity.data.cutoffs:
-        own = lifter.moved_to(np.array([np.mean(ambiguity.support), cutoff.outcome]))
-        for row, both in zip(constraints, own.expressions([row.expr for row in constraints])):
+        on_ray = lifter.moved_to(np.array([np.mean(ambiguity.support), cutoff.outcome]))
+        for row, both in zip(constraints, on_ray.expressions([row.expr for row in constraints])):
             rows.append(RELATIONS[type(row)](both[1::2] - both[::2]))
     return rows
 

@@ -126,11 +126,11 @@ def _numbers(value: Any) -> str:
 def _program_section(model: Model) -> Section:
     finite = finite_program.apply(model)[0]
     added = finite_program.name_variables(finite, model)
-    own = sum(variable.size for variable in model.variables)
+    yours = sum(variable.size for variable in model.variables)
     rows = sum(constraint.size for constraint in finite.constraints)
-    total = own + sum(variable.size for variable in added)
+    total = yours + sum(variable.size for variable in added)
     size = (
-        f"{total:,} variables ({own:,} of them yours) and {rows:,} constraints, as CVXPY gets it."
+        f"{total:,} variables ({yours:,} of them yours) and {rows:,} constraints, as CVXPY gets it."
     )
     names = ", ".join(f"{each.name()} ({each.size:,})" for each in added)
     notes = [f"Its own variables, with their sizes, are {shorten(names, 600)}."] if added else []
@@ -185,7 +185,7 @@ def _guarantee(model: Model) -> list[str]:
     if promise.kind == "finite-sample":
         kind = "Finite-sample: with probability at least"
     sets = [part.ambiguity for term in model.all_terms for part in term.parts]
-    on_grid = any(own.has_points and not own.only_at_points for own in sets)
+    on_grid = any(ambiguity.has_points and not ambiguity.only_at_points for ambiguity in sets)
     return [
         f"{kind} {1 - promise.alpha:.6g} over the samples, each term bounds its true value from "
         "the safe side.",

@@ -68,5 +68,5 @@ class Explanation:
 def _typeset(text: str) -> str:
     """Return plain text as LaTeX, with its Greek letters and its signs as mathematics."""
     marks = (ESCAPES.get(mark) or SYMBOLS.get(mark, mark) for mark in text)
-    each = (f"\0{own}\1" if mark in SYMBOLS else own for mark, own in zip(text, marks))
+    each = (f"\0{latex}\1" if mark in SYMBOLS else latex for mark, latex in zip(text, marks))
     return re.sub("[\0\1]", "$", "".join(each).replace("\1\0", " "))

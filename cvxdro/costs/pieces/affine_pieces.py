@@ -148,17 +148,17 @@ def _structure(reader: MaximaReader, sums: list[Sum], moving: Array, separable: 
     blocks: list[Block] = []
     owners: list[int] = []
     takers: dict[tuple[int, int], int] = {}
-    for owner, own in enumerate(sums):
-        groups = _by_column(sources, [b for b in own if len(b) > 1]) if separable else []
+    for owner, summands in enumerate(sums):
+        groups = _by_column(sources, [b for b in summands if len(b) > 1]) if separable else []
         if len(groups) < 2:
-            blocks.append(expanded(own))
+            blocks.append(expanded(summands))
         else:
             # What is affine is one more block. It hands each slope to the block with that column.
             affine = len(blocks) + len(groups)
             for group, columns in groups:
                 takers |= {(affine, column): len(blocks) for column in columns}
                 blocks.append(expanded(group))
-            blocks.append(expanded(b for b in own if len(b) == 1))
+            blocks.append(expanded(b for b in summands if len(b) == 1))
         owners += [owner] * (len(blocks) - len(owners))
 
     pieces, sizes = [piece for block in blocks for piece in block], np.array([*map(len, blocks)])
@@ -198,8 +198,8 @@ def _score_structure(reader: MaximaReader, blocks: Sum, moving: Array) -> Struct
     atom, rest = reader.nodes[entry.node], [term for term in pieces[0] if term[1].gives_slopes]
     sources = _Sources(reader, [each for _, each in rest])
     factors = [trees.flat(reader.nodes[node])[k] for node, k in entry.factors]
-    sure = not trees.find((cp.Variable, RandomVariable), *factors, *trees.hidden(atom))
-    if len(pieces) > 1 or len(rest) != len(pieces[0]) - 1 or sources.columns([rest]) or not sure:
+    fixed = not trees.find((cp.Variable, RandomVariable), *factors, *trees.hidden(atom))
+    if len(pieces) > 1 or len(rest) != len(pieces[0]) - 1 or sources.columns([rest]) or not fixed:
         raise NotPiecewise(
             f"{trees.as_written(atom)} is not the only part of it that the outcome changes"
         )

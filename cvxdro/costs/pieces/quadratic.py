@@ -21,7 +21,7 @@ Evaluate = Callable[[list[cp.Expression], Array], list[Any]]
 class QuadraticPiece(NamedTuple):
     squared: list[cp.Expression]  # affine in the outcome, and in the decision
     plain: cp.Expression  # at most quadratic in the outcome, and affine in the decision
-    sure: cp.Expression
+    deterministic: cp.Expression  # does not depend on the outcome
 
     def around(self, centre: Array, basis: Array, evaluate: Evaluate) -> tuple[Any, Any]:
         """Return F, or None if nothing is squared, and H."""
@@ -46,7 +46,7 @@ def quadratic_pieces(cost: cp.Expression, in_the_outcome: Any) -> list[Quadratic
     """Return the pieces, or None if the cost has none. `in_the_outcome` makes ξ the variable."""
     summands = splitting.summands(cost)
     maxima = [each for each in summands if trees.kind(each) == "maximum" and _is_random(each)]
-    rest = [each for each in summands if not any(each is own for own in maxima[:1])]
+    rest = [each for each in summands if not any(each is maximum for maximum in maxima[:1])]
     choices = [splitting.summands(arg) for arg in maxima[0].args] if maxima else [[]]
     pieces = [_read(rest + choice, in_the_outcome) for choice in choices]
     return None if None in pieces else [piece for piece in pieces if piece]
@@ -57,18 +57,22 @@ def _is_random(node: cp.Expression) -> bool:
 
 
 def _read(summands: list[cp.Expression], in_the_outcome: Any) -> QuadraticPiece | None:
-    squared, plain, sure = [], cp.Constant(0.0), cp.Constant(0.0)
+    squared, plain, deterministic = [], cp.Constant(0.0), cp.Constant(0.0)
     for summand in summands:
         turned = in_the_outcome(summand)
         if not _is_random(summand):
-            sure = sure + summand
+            deterministic = deterministic + summand
         elif summand.is_affine() and turned.is_quadratic() and not _has_huber(summand):
             plain = plain + summand
         elif (root := _root(summand)) is not None and in_the_outcome(root).is_affine():
             squared.append(root)
         else:
             return None
-    return QuadraticPiece(squared, plain, sure) if all(e.is_affine() for e in squared) else None
+    return (
+        QuadraticPiece(squared, plain, deterministic)
+        if all(e.is_affine() for e in squared)
+        else None
+    )
 
 
 def _has_huber(node: cp.Expression) -> bool:

@@ -48,8 +48,8 @@ class Slopes:
         order = np.argsort(place, kind="stable")
         shape = len(keys), len(self.rows)
         matrix = from_rows(weights[order], place[order], sources[order], shape)
-        factors = [(matrix @ own, factor) for own, factor in self.factors]
-        kept = [(own, factor) for own, factor in factors if own.nnz]
+        factors = [(matrix @ coefficients, factor) for coefficients, factor in self.factors]
+        kept = [(coefficients, factor) for coefficients, factor in factors if coefficients.nnz]
         return Slopes(keys // width, keys % width, constant, kept)
 
     def in_rows(self, wanted: Array) -> tuple[Array, Array]:
@@ -64,11 +64,11 @@ class Slopes:
         return self.moved(rows[links], sources, matrix.data[used][links])
 
     def scaled(self, number: float) -> "Slopes":
-        factors = [(number * own, factor) for own, factor in self.factors]
+        factors = [(number * matrix, factor) for matrix, factor in self.factors]
         return replace(self, constant=number * self.constant, factors=factors) if number else FLAT
 
     def expression(self) -> cp.Expression:
-        return reduce(add, [own @ trees.flat(f) for own, f in self.factors], self.constant)
+        return reduce(add, [matrix @ trees.flat(f) for matrix, f in self.factors], self.constant)
 
 
 FLAT = Slopes(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0), [])
@@ -81,10 +81,12 @@ def total(parts: Sequence[Slopes]) -> Slopes:
     ends = np.cumsum([len(part.rows) for part in parts])
     factors: dict[Any, Any] = {}
     for part, end in zip(parts, ends):
-        for own, factor in part.factors:
-            starts = np.pad(own.indptr, (end - len(part.rows), ends[-1] - end), mode="edge")
-            own = sp.csr_array((own.data, own.indices, starts), shape=(ends[-1], own.shape[1]))
-            factors[factor] = own + factors[factor] if factor in factors else own
+        for block, factor in part.factors:
+            starts = np.pad(block.indptr, (end - len(part.rows), ends[-1] - end), mode="edge")
+            block = sp.csr_array(
+                (block.data, block.indices, starts), shape=(ends[-1], block.shape[1])
+            )
+            factors[factor] = block + factors[factor] if factor in factors else block
     rows, columns, constant = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("rows", "columns", "constant")
@@ -178,8 +180,8 @@ def _product(rule: Product, side: int, slopes: Slopes) -> Slopes:
         weights = trees.dense(factor.value).ravel()[partners]
         return slopes.moved(*(each[weights != 0] for each in (rows, sources, weights)))
     if slopes.factors:
-        own = picking(sources, len(slopes.rows)) @ slopes.expression()
-        factor = cp.multiply(own, picking(partners, factor.size) @ trees.flat(factor))
+        source_slopes = picking(sources, len(slopes.rows)) @ slopes.expression()
+        factor = cp.multiply(source_slopes, picking(partners, factor.size) @ trees.flat(factor))
         chosen = picking(np.arange(len(rows)), len(rows))
     else:
         chosen = picking(partners, factor.size)

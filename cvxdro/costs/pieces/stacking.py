@@ -32,8 +32,8 @@ def summed(terms: Iterable[tuple[sp.csr_array, Any]], n_points: int, start: Any)
         if isinstance(stacked, np.ndarray):
             start = start + (matrix @ stacked.reshape(-1, n_points)).ravel()
             continue
-        for own, vector in _folded(_at_each_point(matrix, n_points), stacked):
-            merged[vector] = own + merged[vector] if vector in merged else own
+        for folded, vector in _folded(_at_each_point(matrix, n_points), stacked):
+            merged[vector] = folded + merged[vector] if vector in merged else folded
     products = [matrix @ vector for vector, matrix in merged.items()]
     return reduce(add, products if products and not np.any(start) else [*products, start])
 

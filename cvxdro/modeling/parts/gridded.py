@@ -34,12 +34,12 @@ def grid_for(ambiguity: Any, cost: cp.Expression, refine: bool) -> Any:
 
 def multipliers_on_points(ambiguity: Any, costs: Array, level: float | None) -> dict[str, Any]:
     """Return the variables of a set's dual at its optimum, for these costs."""
-    own, cases = ambiguity.at_present_values(), abilities.all_cases(ambiguity)
-    if level is None and (multiplier := own.multiplier(costs)) is not None:
+    current, cases = ambiguity.at_present_values(), abilities.all_cases(ambiguity)
+    if level is None and (multiplier := current.multiplier(costs)) is not None:
         return {"lambda": multiplier}
     if level is None:
-        dual = own.majorant(own.dearest_cases(costs) if len(cases) > 1 else cases)
+        dual = current.majorant(current.dearest_cases(costs) if len(cases) > 1 else cases)
         return at_the_optimum(dual.value, [*dual.constraints, costs <= dual.ceiling])
-    dual, beta = own.majorant(cases), cp.Variable(name="β")
+    dual, beta = current.majorant(cases), cp.Variable(name="β")
     rows = [*dual.constraints, costs - beta <= dual.ceiling, dual.ceiling >= 0]
     return at_the_optimum(beta + dual.value / (1 - level), rows)

@@ -59,7 +59,7 @@ class LiftedPart(Part):
     def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
         return self.inner.epigraph(lifter)
 
-    def _own_entries(self, longer: RandomVariable) -> cp.Expression:
+    def _original_entries(self, longer: RandomVariable) -> cp.Expression:
         return cp.reshape(longer[: self.random.size], self.random.shape, order="C")
 
 
@@ -91,7 +91,7 @@ class ConcavePart(LiftedPart):
             return [s * trees.substitute(g, {self.random: outcome}) for g, s in features.items()]
 
         longer = RandomVariable(self._longer_set(of), self.random.name())
-        swaps = {self.random: trees.signed_like(self.random, self._own_entries(longer))}
+        swaps = {self.random: trees.signed_like(self.random, self._original_entries(longer))}
         start = self.random.size
         for node, sign in features.items():
             bound = cp.reshape(longer[start : start + node.size], node.shape, order="C")
@@ -119,7 +119,7 @@ class PerSamplePart(LiftedPart):
         super().__init__(*arguments)
         longer = self.random.with_its_move
         ruled = {each: each.policy.expression for each in self.recourse if each.policy}
-        swaps = ruled | {self.random: self._own_entries(longer)}
+        swaps = ruled | {self.random: self._original_entries(longer)}
         rows = [row for row in self.constraints if trees.find(Recourse, row)]
         rows += [row for each in ruled for row in each.domain]
         self._rows = {row: trees.substitute(row, swaps) for row in rows}

@@ -52,13 +52,17 @@ class ProbabilityPart(Part):
     @cached_property
     def on_points(self) -> Any:
         """The set, on cells if it is on a line. Uniform points would leave gaps in an event."""
-        own: Any = self.ambiguity
-        return own if own.shape or own.only_at_points or own.cells else abilities.refined(own)
+        ambiguity: Any = self.ambiguity
+        return (
+            ambiguity
+            if ambiguity.shape or ambiguity.only_at_points or ambiguity.cells
+            else abilities.refined(ambiguity)
+        )
 
     @property
     def points(self) -> Array:
-        own: Any = self.ambiguity
-        return own.points if own.has_points else own.anchors
+        ambiguity: Any = self.ambiguity
+        return ambiguity.points if ambiguity.has_points else ambiguity.anchors
 
     def check(self) -> None:
         self.ambiguity.check()
@@ -66,10 +70,12 @@ class ProbabilityPart(Part):
             raise ModelError(f"{self.owner} gives no worst-case probabilities. Use max_cvar.")
 
     def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
-        own = self.ambiguity if ambiguity is None else ambiguity
-        if own.has_points:
-            own, losses = self._losses(self.on_points if own is self.ambiguity else own)
-            value = float(own.worst_case(losses) @ losses)
+        measured = self.ambiguity if ambiguity is None else ambiguity
+        if measured.has_points:
+            measured, losses = self._losses(
+                self.on_points if measured is self.ambiguity else measured
+            )
+            value = float(measured.worst_case(losses) @ losses)
         else:
             value = self._by_regions(0.0)[0]
         lowest = min(self.sense, 0)
@@ -78,42 +84,44 @@ class ProbabilityPart(Part):
     @property
     def is_proved(self) -> bool:
         """Whether its value covers the outcomes between the points, which were not all seen."""
-        own: Any = self.ambiguity
-        if not own.has_points or own.only_at_points:
+        ambiguity: Any = self.ambiguity
+        if not ambiguity.has_points or ambiguity.only_at_points:
             return True
         return self.on_points.cells is not None and self._ends(self.on_points)[2]
 
-    def _losses(self, own: Any) -> tuple[Any, Array]:
+    def _losses(self, ambiguity: Any) -> tuple[Any, Array]:
         """Return the set, cut finer where the event ends, and the highest loss in each cell."""
-        if own.cells is None or own.only_at_points:
-            return own, costs_at(self.cost, own.points)
-        least, most, _ = self._ends(own)
+        if ambiguity.cells is None or ambiguity.only_at_points:
+            return ambiguity, costs_at(self.cost, ambiguity.points)
+        least, most, _ = self._ends(ambiguity)
         in_doubt = np.flatnonzero(least < most)
-        if 0 < len(in_doubt) <= MOST_CUT and hasattr(own, "split"):
-            own = self.cut(own, in_doubt)
-            most = self._ends(own)[1]
-        return own, most
+        if 0 < len(in_doubt) <= MOST_CUT and hasattr(ambiguity, "split"):
+            ambiguity = self.cut(ambiguity, in_doubt)
+            most = self._ends(ambiguity)[1]
+        return ambiguity, most
 
-    def cut(self, own: Any, cells: Array) -> Any:
+    def cut(self, ambiguity: Any, cells: Array) -> Any:
         """Return the set with these cells cut into parts. The gate asks for the solve's again."""
-        if self._finer[0] != (key := (own, *cells)):
+        if self._finer[0] != (key := (ambiguity, *cells)):
             self._finer = (
                 key,
-                own.split(np.where(np.isin(np.arange(len(own.points)), cells), CUTS, 1)),
+                ambiguity.split(
+                    np.where(np.isin(np.arange(len(ambiguity.points)), cells), CUTS, 1)
+                ),
             )
         return self._finer[1]
 
-    def _ends(self, own: Any) -> tuple[Array, Array, bool]:
+    def _ends(self, ambiguity: Any) -> tuple[Array, Array, bool]:
         """Return the least and the most loss in each cell, and whether they are proved."""
-        low, high = own.cells.low, own.cells.high
+        low, high = ambiguity.cells.low, ambiguity.cells.high
         # A density puts no mass on the edge of a cell, and an event often ends right there.
-        inset = ROUNDING * (high - low) * (not own.cells.lattice) * (own.points > low)
-        low, high = low + inset, high - inset * (own.points < high)
-        seen = costs_at(self.cost, np.r_[low, own.points, high]).reshape(3, -1)
+        inset = ROUNDING * (high - low) * (not ambiguity.cells.lattice) * (ambiguity.points > low)
+        low, high = low + inset, high - inset * (ambiguity.points < high)
+        seen = costs_at(self.cost, np.r_[low, ambiguity.points, high]).reshape(3, -1)
         leaves = trees.find((cp.Variable, cp.Parameter), self.cost)
         numbers = {leaf: cp.Constant(leaf.value) for leaf in leaves}
         cost, excess = (
-            with_true_curvature(trees.substitute(each, numbers), own.region)
+            with_true_curvature(trees.substitute(each, numbers), ambiguity.region)
             for each in (self.cost, self.event.excess)
         )
         ranges = Ranges(low, high)
@@ -123,19 +131,19 @@ class ProbabilityPart(Part):
         return least, most, True
 
     def _by_regions(self, inside: float) -> tuple[float, Distribution | None]:
-        own: Any = self.ambiguity.at_present_values()
-        regions = self.event.polyhedra(self.sense > 0, own.anchors[0])
+        ambiguity: Any = self.ambiguity.at_present_values()
+        regions = self.event.polyhedra(self.sense > 0, ambiguity.anchors[0])
         if regions is None:
             return self._on_a_grid()
         # An event's ends count, so where it fails is an open set.
         is_open = self.sense < 0
-        regions = meeting(own.region, regions, is_open)
-        size = np.abs(own.anchors).mean(axis=0).ravel()
+        regions = meeting(ambiguity.region, regions, is_open)
+        size = np.abs(ambiguity.anchors).mean(axis=0).ravel()
         shrunk = [
             Polyhedron(normals, limits - inside * (np.abs(limits) + np.abs(normals) @ size))
             for normals, limits in regions
         ]
-        mass, worst = own.most_mass_in(shrunk, is_open)
+        mass, worst = ambiguity.most_mass_in(shrunk, is_open)
         return mass - is_open, worst
 
     def _on_a_grid(self) -> tuple[float, Distribution]:
@@ -151,8 +159,8 @@ class ProbabilityPart(Part):
 
     def distribution(self, found: PartSolution) -> Distribution:
         if self.ambiguity.has_points:
-            own, losses = self._losses(self.on_points)
-            return own.distribution(own.worst_case(losses))
+            ambiguity, losses = self._losses(self.on_points)
+            return ambiguity.distribution(ambiguity.worst_case(losses))
         worst = self._by_regions(INSIDE)[1]
         if worst is None:
             raise ModelError(

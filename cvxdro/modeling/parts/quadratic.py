@@ -59,31 +59,31 @@ class QuadraticPart(Part):
 
     def _program(self, lifter: Lifter, one_mean: bool) -> tuple[Epigraph, list[Any]]:
         """Return the dual, and for each semidefinite constraint the outcome and the moves in it."""
-        own = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
-        value, rows, basis, ceilings = own.quadratic_dual(one_mean)
+        ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
+        value, rows, basis, bounds = ambiguity.quadratic_dual(one_mean)
         beta = cp.Constant(0.0) if self.level is None else cp.Variable(name="β")
         corner, frames = np.diag(np.eye(basis.shape[1] + 1)[0]), []
-        mean = np.mean([centre for centre, _ in ceilings], axis=0)
+        mean = np.mean([centre for centre, _ in bounds], axis=0)
         to_moves = np.linalg.pinv(basis)
         for piece in self.pieces:
-            sure = cp.Variable()
-            rows.append(lifter.at_points([piece.sure], mean[None])[0] - beta <= sure)
+            offset = cp.Variable()
+            rows.append(lifter.at_points([piece.deterministic], mean[None])[0] - beta <= offset)
             shared = piece.around(mean, basis, lifter.at_points)
-            for centre, ceiling in ceilings:
+            for centre, bound in bounds:
                 # Another centre is a shift of z, unless it differs in a column that cannot move.
                 shift, (f, h) = np.eye(len(corner)), shared
                 shift[1:, 0] = to_moves @ np.ravel(centre - mean)
-                if not own.moving.all():
+                if not ambiguity.moving.all():
                     shift, (f, h) = (
                         np.eye(len(corner)),
                         piece.around(centre, basis, lifter.at_points),
                     )
-                matrix = ceiling - shift.T @ h @ shift - sure * corner
+                matrix = bound - shift.T @ h @ shift - offset * corner
                 if f is not None:
                     matrix = cp.bmat([[matrix, (f @ shift).T], [f @ shift, np.eye(f.shape[0])]])
                 frames.append((matrix >> 0, centre, basis))
         if self.level is not None:
-            frames += [(ceiling >> 0, centre, basis) for centre, ceiling in ceilings]
+            frames += [(bound >> 0, centre, basis) for centre, bound in bounds]
             value = beta + value / (1 - self.level)
         costs = lifter.at_points([self.cost], self.points)
         return Epigraph(value, rows + [frame[0] for frame in frames], costs, None), frames
