@@ -23,12 +23,15 @@ def scaling(ax: Any, lines: Mapping[str, Sequence[tuple[Any, Array]]], x: str, y
     """Draw each line's values against a setting."""
     ax, points = axes_or_new(ax), [point for line in lines.values() for point in line]
     numeric = all(isinstance(place, Real) for place, _ in points)
-    values = np.concatenate([own for _, own in points])
+    values = np.concatenate([results for _, results in points])
     logarithmic = not np.any(values < 0)
     floor = floor_of(values) if logarithmic else -np.inf
     for label, line in lines.items():
         line = sorted(line, key=lambda point: point[0]) if numeric else line
-        each = [np.percentile(own, QUARTILES) if own.size else [np.nan] * 3 for _, own in line]
+        each = [
+            np.percentile(results, QUARTILES) if results.size else [np.nan] * 3
+            for _, results in line
+        ]
         places = [place if numeric else literal(place) for place, _ in line]
         _median_in_a_band(ax, places, np.maximum(np.array(each), floor).T, label, marker="o", ms=4)
     every = [place for place, _ in points]
@@ -46,7 +49,9 @@ def quartile_curves(ax: Any, lines: Mapping[str, Sequence[tuple[Array, Array]]],
         start = np.median([moments[0] for moments, _ in runs])
         end = np.median([moments[-1] for moments, _ in runs])
         grid = np.unique(np.clip(np.concatenate([moments for moments, _ in runs]), start, end))
-        latest = [own[np.maximum(np.searchsorted(at, grid, "right") - 1, 0)] for at, own in runs]
+        latest = [
+            curve[np.maximum(np.searchsorted(at, grid, "right") - 1, 0)] for at, curve in runs
+        ]
         quartiles = np.maximum(np.percentile(latest, QUARTILES, axis=0), floor)
         _median_in_a_band(ax, grid, quartiles, label, marker="o", ms=5, markevery=[len(grid) - 1])
     ax.set_yscale("log")
@@ -61,8 +66,8 @@ def profile(ax: Any, ratios: Mapping[str, Array], column: str) -> Any:
     ax, every = axes_or_new(ax), np.concatenate(list(ratios.values()))
     factors = np.unique(np.r_[1.0, every[np.isfinite(every)]])
     factors = np.r_[factors, 1.3 * factors[-1]]
-    for label, own in ratios.items():
-        shares = (own <= factors[:, None]).mean(axis=1)
+    for label, method_ratios in ratios.items():
+        shares = (method_ratios <= factors[:, None]).mean(axis=1)
         ax.plot(factors, shares, drawstyle="steps-post", label=literal(label))
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")

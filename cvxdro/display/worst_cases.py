@@ -27,23 +27,23 @@ def density(ax: Any, points: Array, heights: Array) -> Any:
     return finish(ax, "outcome", "density")
 
 
-def with_cost(ax: Any, points: Array, costs: Array, price: float | None) -> Any:
-    """Add the cost on an axis of its own, and the price λ that parts dear outcomes from cheap."""
+def with_cost(ax: Any, points: Array, costs: Array, multiplier: float | None) -> Any:
+    """Add the cost on a second axis, and the multiplier λ that separates high costs from low."""
     right, order = ax.twinx(), np.argsort(points)
     right.plot(points[order], costs[order], color=COST, label="cost (right axis)")
-    if price is not None:
-        right.axhline(price, color=COST, ls="--", label=f"λ = {price:.4g}")
+    if multiplier is not None:
+        right.axhline(multiplier, color=COST, ls="--", label=f"λ = {multiplier:.4g}")
         # A steep cost would flatten the place where it crosses λ.
         least = costs.min()
-        if least < price < least + (costs.max() - least) / 4:
-            right.set_ylim(least - 0.18 * (price - least), least + 4 * (price - least))
+        if least < multiplier < least + (costs.max() - least) / 4:
+            right.set_ylim(least - 0.18 * (multiplier - least), least + 4 * (multiplier - least))
     right.set_ylabel("cost", color=COST)
     right.tick_params(axis="y", colors=COST)
     ax.set_zorder(right.get_zorder() + 1)
     ax.patch.set_visible(False)
     entries = zip(ax.get_legend_handles_labels(), right.get_legend_handles_labels())
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
-    ax.legend(*(own + other for own, other in entries), fontsize="small", **above)
+    ax.legend(*(of_left + of_right for of_left, of_right in entries), fontsize="small", **above)
     return ax
 
 
@@ -81,7 +81,7 @@ def _arrows(ax: Any, before: Masses, after: Masses) -> None:
     levels = np.unique(np.concatenate([[0, 1], *totals]))
     middles, amounts = (levels[1:] + levels[:-1]) / 2, np.diff(levels)
     start, end = (
-        each[0][np.searchsorted(own, middles)] for each, own in zip((before, after), totals)
+        each[0][np.searchsorted(cdf, middles)] for each, cdf in zip((before, after), totals)
     )
     work = amounts * np.abs(end - start)
     shown = [k for k in np.argsort(-work)[:MOST_ARROWS] if work[k] > work.max() / 100]

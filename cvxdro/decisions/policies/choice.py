@@ -43,9 +43,11 @@ class Choice:
     def own_rows(self) -> Rows:
         """The outcomes among the rows that the model was given, without those that have gaps."""
         table = self._given.numeric_columns
-        rows = {r: np.column_stack([table[k] for k in own]) for r, own in self.sources.items()}
+        rows = {
+            r: np.column_stack([table[k] for k in columns]) for r, columns in self.sources.items()
+        }
         whole = np.isfinite(np.hstack(list(rows.values()))).all(axis=1)
-        return {random: own[whole] for random, own in rows.items()}
+        return {random: outcomes[whole] for random, outcomes in rows.items()}
 
     @cached_property
     def sources(self) -> dict[RandomVariable, list[int]]:
@@ -71,8 +73,8 @@ def named(problem: cp.Problem) -> dict[str, cp.Variable]:
 def stacked(values: Sequence[Mapping[str, Array] | None]) -> dict[str, Array]:
     """Return each variable's values with one entry for each decision, or NaN where it has none."""
     found = {}
-    for name in dict.fromkeys(name for own in values for name in own or ()):
-        entries = [(own or {}).get(name) for own in values]
+    for name in dict.fromkeys(name for by_name in values for name in by_name or ()):
+        entries = [(by_name or {}).get(name) for by_name in values]
         shapes = {entry.shape for entry in entries if entry is not None}
         if len(shapes) == 1:
             gap = np.full(shapes.pop(), np.nan)

@@ -97,8 +97,8 @@ class Past:
                 count = POOLED_SCENARIOS
             else:
                 return chosen
-        own = numbers[chosen]
-        sizes = (own / np.where(np.ptp(own, axis=0) > 0, own.std(axis=0), 1)).sum(axis=1)
+        rows = numbers[chosen]
+        sizes = (rows / np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)).sum(axis=1)
         order = np.argsort(sizes)
         return chosen[systematic_sample(weights[chosen], order, count, self._policy.seed)]
 

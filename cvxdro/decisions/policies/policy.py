@@ -269,9 +269,9 @@ class Policy(KeepsIds):
 
     def _past(self, series: Hashable, build: Callable[[Any], Any]) -> Past:
         """Return all series' rows for a forecaster, and else the series' own."""
-        return self._pooled or Past(self, self._own_rows(series), build)
+        return self._pooled or Past(self, self._rows_of_series(series), build)
 
-    def _own_rows(self, series: Hashable) -> Timeline:
+    def _rows_of_series(self, series: Hashable) -> Timeline:
         rows = self._rows
         if series is not None:
             place = rows.names.index(series) if series in rows.names else None
@@ -292,7 +292,7 @@ class Policy(KeepsIds):
             if self.rule is None:
                 choice = Choice.solved(solved_problem(partial(build, rows)), given, build)
             else:
-                seen = frames.copy_of(self._own_rows(series).outcomes)
+                seen = frames.copy_of(self._rows_of_series(series).outcomes)
                 values = self.rule(seen, **_asked(self.rule, today, state))
                 choice = Choice(*ruled(problem_in(build(rows)), values), given, build)
         if observed:

@@ -23,7 +23,8 @@ class Scenarios(NamedTuple):
 class Residuals:
     """Today's forecast plus each past error. A row's errors stay together across the columns.
 
-    The errors come from folds that the forecaster had not seen, or a flexible one would seem sure.
+    The errors come from folds that the forecaster had not seen. On the rows that it was fitted to,
+    a flexible forecaster would seem to make no errors.
     See Kannan, Bayraksan and Luedtke, arXiv:2012.01088.
     """
 
@@ -113,14 +114,16 @@ def _unseen_forecasts(learner: Any, features: Any, outcomes: Array, seed: int) -
     folds = splitter(min(FOLDS, len(outcomes)), shuffle=True, random_state=seed)
     found, fault = np.full(outcomes.shape, np.nan), None
     for train, test in folds.split(outcomes):
-        own = forecasters.fitted(learner, frames.take_rows(features, train), outcomes[train])
+        fitted = forecasters.fitted(learner, frames.take_rows(features, train), outcomes[train])
         try:
-            found[test] = np.reshape(own.predict(frames.take_rows(features, test)), (len(test), -1))
+            found[test] = np.reshape(
+                fitted.predict(frames.take_rows(features, test)), (len(test), -1)
+            )
         except ValueError as error:
             fault = error
             for row in test:
                 with suppress(ValueError):
-                    found[row] = np.ravel(own.predict(frames.take_rows(features, [row])))
+                    found[row] = np.ravel(fitted.predict(frames.take_rows(features, [row])))
     if np.isnan(found).any(axis=1).mean() > 1 / 2:
         raise DataError(
             "The forecaster cannot forecast most past rows from the others, so its errors are "

@@ -14,7 +14,7 @@ from scipy import optimize, special
 
 from cvxdro.inputs import Array
 
-MOST_STAKE = 0.999  # of the wealth: what the dearest outcome may take in one period
+MOST_STAKE = 0.999  # of the wealth: the most that the highest cost may take in one period
 BETS = 2.0 ** np.arange(-14, 10.25, 0.25)  # as multiples of 1 / (h − g) in the first period
 ON_THE_LARGEST = 0.25  # of the weight goes to the bet 1, the best where the highest cost is far off
 
@@ -46,9 +46,9 @@ def upper_bound(
     logs = np.log(_weights(count, alpha))
     for k, bet in enumerate(bets):
         # Where a bet would stake too much, its guess is raised. So no bet is ever ruled out.
-        own = np.maximum(guesses[first:], highest[first:] - MOST_STAKE / bet)
-        logs[k] += np.log1p(np.maximum(bet * (own - costs[first:]), -MOST_STAKE)).sum()
-        logs[k] -= bet * (own - costs[first:]).sum()
+        raised = np.maximum(guesses[first:], highest[first:] - MOST_STAKE / bet)
+        logs[k] += np.log1p(np.maximum(bet * (raised - costs[first:]), -MOST_STAKE)).sum()
+        logs[k] -= bet * (raised - costs[first:]).sum()
 
     # The unknown is Σ (μ_t − c_t). One bet alone would reach 1 / α at `most`.
     most = np.min((-np.log(alpha) - logs) / bets)

@@ -30,17 +30,19 @@ def outcomes_of_constraints(choice: Choice, rows: Rows, count: int) -> list[list
     """Return the outcomes of the model's worst-case constraints on each row."""
     found: list[list[Outcome]] = [[] for _ in range(count)]
     for constraint, excesses, level in choice.decision.excesses(rows):
-        names: dict[Any, Any] = {own: name for name, own in named(choice.problem).items()}
+        names: dict[Any, Any] = {leaf: name for name, leaf in named(choice.problem).items()}
         numbers: list[bytes] = []
         form = _form(constraint, names | choice.sources, numbers)
         events: list[Any] = [None] * count
         terms: list[Any] = trees.find(WorstCase, constraint)
         if len(terms) == 1 and terms[0].is_a_probability:
             held = np.abs(choice.decision.losses(terms, rows)[:, 0]) > 1 / 2
-            events = [(shorten(terms[0].event.text, 80), terms[0].sense, own) for own in held]
+            events = [
+                (shorten(terms[0].event.text, 80), terms[0].sense, occurred) for occurred in held
+            ]
         text = shorten(constraint)
-        for own, excess, event in zip(found, excesses, events):
-            own.append(Outcome(text, form, b"".join(numbers), level, excess, event))
+        for outcomes, excess, event in zip(found, excesses, events):
+            outcomes.append(Outcome(text, form, b"".join(numbers), level, excess, event))
     return found
 
 

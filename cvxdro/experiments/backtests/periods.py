@@ -76,17 +76,17 @@ class Simulation:
         # One decision serves a series until the next fit, unless something new comes in each day.
         daily = policy.reads_features or policy.rule or self.states.transition
         series = self.timeline.series[rows]
-        for own in rows[:, None] if daily else (rows[series == k] for k in np.unique(series)):
-            key = index, int(self.timeline.series[own[0]])
+        for batch in rows[:, None] if daily else (rows[series == k] for k in np.unique(series)):
+            key = index, int(self.timeline.series[batch[0]])
             with _recorded() as caught:
                 if reason := self.states.lost.get(key, failure):
-                    entries = [Entry(failure=reason) for _ in own]
+                    entries = [Entry(failure=reason) for _ in batch]
                 else:
-                    entries = self._decided(policy, key, own)
+                    entries = self._decided(policy, key, batch)
                 if self.states.transition and key not in self.states.lost:
-                    self._advance(key, own[0], entries[0])
+                    self._advance(key, batch[0], entries[0])
             entries[0].warnings, from_the_fit = tuple(dict.fromkeys(from_the_fit + caught)), []
-            done.update({(index, int(row)): entry for row, entry in zip(own, entries)})
+            done.update({(index, int(row)): entry for row, entry in zip(batch, entries)})
 
     def _decided(self, policy: Policy, key: tuple[int, int], rows: Array) -> list[Entry]:
         timeline, (index, series) = self.timeline, key

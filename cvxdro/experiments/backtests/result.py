@@ -104,16 +104,18 @@ def summarised(
     """Return the result for these rows of the timeline. An entry is None if it was not finished."""
     periods = timeline.period[rows]
     when, series = timeline.times.labels[periods], _array(timeline.names)[timeline.series[rows]]
-    unbroken = {label: _whole_periods(own, periods) for label, own in entries.items()}
-    for label, own in unbroken.items():
-        _require_below_highest(label, own, next(iter(unbroken.values())), timeline, rows, max_cost)
+    unbroken = {label: _whole_periods(history, periods) for label, history in entries.items()}
+    for label, history in unbroken.items():
+        _require_below_highest(
+            label, history, next(iter(unbroken.values())), timeline, rows, max_cost
+        )
     summary = Summary(unbroken, periods, alpha)
     failures = Table(
         {"policy": label, "period": time}
         | ({} if name is None else {"series": name})
         | {"reason": entry.failure or entry.failed_transition}
-        for label, own in entries.items()
-        for time, name, entry in zip(when, series, own)
+        for label, history in entries.items()
+        for time, name, entry in zip(when, series, history)
         if entry and (entry.failure or entry.failed_transition)
     )
     if failures:
@@ -121,17 +123,17 @@ def summarised(
             f"{len(failures):,} period(s) failed; see `failures`. A policy's mean and bound leave "
             "out the rows with no decision, and a saving leaves out those of either policy."
         )
-    states = {k: [entry and entry.state for entry in own] for k, own in entries.items()}
+    states = {k: [entry and entry.state for entry in history] for k, history in entries.items()}
     return Backtest(
-        {k: np.array([e.cost if e else np.nan for e in own]) for k, own in entries.items()},
-        {k: stacked([e.values if e else None for e in own]) for k, own in entries.items()},
+        {k: np.array([e.cost if e else np.nan for e in history]) for k, history in entries.items()},
+        {k: stacked([e.values if e else None for e in history]) for k, history in entries.items()},
         summary.policies,
         summary.constraints,
         failures,
         when,
         alpha,
         summary.sentences,
-        {k: _array(own) for k, own in states.items() if any(each is not None for each in own)},
+        {k: _array(path) for k, path in states.items() if any(each is not None for each in path)},
         series,
     )
 

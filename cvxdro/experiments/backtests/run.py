@@ -135,8 +135,8 @@ def _jobs(simulation: Simulation, spans: list[range], workers: int) -> list[tupl
     if workers == 1 or simulation.states.transition is None:
         return [([span], policies, series, {}) for span in spans]
     if len(series) >= workers:
-        return [(spans, policies, own, {}) for own in np.array_split(series, workers)]
-    return [(spans, [policy], own, {}) for policy in policies for own in series[:, None]]
+        return [(spans, policies, group, {}) for group in np.array_split(series, workers)]
+    return [(spans, [policy], group, {}) for policy in policies for group in series[:, None]]
 
 
 def _labelled(policies: Any, timeline: Timeline) -> dict[Any, Policy]:

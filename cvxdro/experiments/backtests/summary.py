@@ -47,9 +47,9 @@ class Summary:
         self._bets: list[Bet] = []
         self._missing: dict[tuple[str, str], list[Any]] = {}  # what and why, and for whom
         self._events: list[tuple[dict[str, Any], str, int]] = []
-        for label, own in entries.items():
-            self._add_policy(label, own)
-            self._add_constraints(label, own)
+        for label, history in entries.items():
+            self._add_policy(label, history)
+            self._add_constraints(label, history)
         first = next((entry for entry in self._base if not entry.failure), Entry())
         for bet in self._bets:
             bet.settle(alpha / len(self._bets), abs(np.nan_to_num(first.expected)))
@@ -59,9 +59,9 @@ class Summary:
         if first.maximised:
             self.sentences.append("A cost or an objective here is minus the profit.")
 
-    def _add_policy(self, label: Any, own: Sequence[Entry]) -> None:
-        places = [k for k, entry in enumerate(own) if not entry.failure]
-        decided = [own[k] for k in places]
+    def _add_policy(self, label: Any, entries: Sequence[Entry]) -> None:
+        places = [k for k, entry in enumerate(entries) if not entry.failure]
+        decided = [entries[k] for k in places]
         row = dict.fromkeys(COLUMNS) | {"policy": label, "mean": np.nan, "objective": np.nan}
         self.policies.append(row)
         if not decided:
@@ -75,16 +75,16 @@ class Summary:
             self._bets.append(Bet(row, "bound", 1, self._periods[places], stakes, highest, guesses))
         else:
             self._missing.setdefault(("bound", reason or NO_HIGHEST), []).append(label)
-        if own is not self._base:
-            self._add_saving(row, own, explained=bool(reason))
+        if entries is not self._base:
+            self._add_saving(row, entries, explained=bool(reason))
 
-    def _add_saving(self, row: dict[str, Any], own: Sequence[Entry], explained: bool) -> None:
+    def _add_saving(self, row: dict[str, Any], entries: Sequence[Entry], explained: bool) -> None:
         both = [
-            k for k, pair in enumerate(zip(own, self._base)) if not any(e.failure for e in pair)
+            k for k, pair in enumerate(zip(entries, self._base)) if not any(e.failure for e in pair)
         ]
         if not both:
             return
-        mine, base = [own[k] for k in both], [self._base[k] for k in both]
+        mine, base = [entries[k] for k in both], [self._base[k] for k in both]
         with np.errstate(invalid="ignore"):
             row["saving"] = _loss(base) - _loss(mine)
             extra = np.array([entry.stake - other.stake for entry, other in zip(mine, base)])
@@ -100,8 +100,8 @@ class Summary:
                 )
             self._missing.setdefault(("least saving", why), []).append(row["policy"])
 
-    def _add_constraints(self, label: Any, own: Sequence[Entry]) -> None:
-        for pairs in constraints.matched([entry.constraints for entry in own]):
+    def _add_constraints(self, label: Any, entries: Sequence[Entry]) -> None:
+        for pairs in constraints.matched([entry.constraints for entry in entries]):
             row = constraints.table_row(label, [outcome for _, outcome in pairs])
             self.constraints.append(row)
             if events := [outcome.event for _, outcome in pairs if outcome.event]:
@@ -113,7 +113,7 @@ class Summary:
 
     def _sentences(self, entries: Mapping[Any, Sequence[Entry]], alpha: float) -> list[str]:
         found, count = [], len(np.unique(self._periods[: len(self._base)]))
-        tail = any(entry.has_a_tail for own in entries.values() for entry in own)
+        tail = any(entry.has_a_tail for history in entries.values() for entry in history)
         claims = []
         if any(row["bound"] is not None for row in self.policies):
             what = "objective, such as each period's own CVaR," if tail else "expected cost"
