@@ -92,21 +92,32 @@ class MassPolytope:
         shapeless = simplex.Polyhedron(matrix[:end], (low[:end], high[:end]), columns)
         return StepProgram(shapeless, self.widths, costs, splits[len(splits) // 2])
 
+    def _test_of_fit(self, splits: Sequence[int]) -> Callable[[int], bool]:
+        """Return a test of whether any masses fit a split: their least violation must be zero."""
+        no_costs = np.zeros(self.n_cells)
+        program = self._steps(no_costs, splits) if self._by_steps else self.model(self.program)
+        simplex.minimise_violations(program.highs, self._first_slope)
+
+        def fits(split: int) -> bool:
+            solved = (
+                program.solve(split)
+                if isinstance(program, StepProgram)
+                else program.solve(Peak(split, split))
+            )
+            return solved and program.highs.getObjectiveValue() <= simplex.MISSED
+
+        return fits
+
     def fits(self, splits: Sequence[int]) -> Iterator[bool]:
         """Yield, for each split in turn, whether any masses fit."""
-        if self._by_steps and len(splits):
-            return map(self._steps(np.zeros(self.n_cells), splits).solve, splits)
-        sweep = MassSearch(self).sweep(np.zeros(self.n_cells), splits)
-        return (highs is not None for highs in sweep)
+        return map(self._test_of_fit(splits), splits) if len(splits) else iter(())
 
     def run_that_fits(self, splits: Sequence[int]) -> int:
         """Return how many splits fit, given that none does after the first that fails."""
-        if not len(splits):
-            return 0
-        if not self._by_steps:
+        if not (self._by_steps and len(splits)):
             return sum(takewhile(bool, self.fits(splits)))
-        program = self._steps(np.zeros(self.n_cells), splits)
-        return bisect_left(splits, True, key=lambda split: not program.solve(split))
+        fits = self._test_of_fit(splits)
+        return bisect_left(splits, True, key=lambda split: not fits(split))
 
     def maximise(self, costs: Array, splits: Sequence[int]) -> tuple[int, Array]:
         """Return the split and the masses with the highest expected cost. Some split must fit."""

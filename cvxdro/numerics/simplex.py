@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from cvxdro import cvxpy_internals
 from cvxdro.inputs import Array
 
+MISSED = 1e-10  # absolute: a row that is missed by no more than this is met
 OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "threads": 1,
     "presolve": "off",
-    "primal_feasibility_tolerance": 1e-10,
+    "primal_feasibility_tolerance": MISSED,
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
 }
@@ -98,6 +99,17 @@ def model(costs: Array, columns: Bounds, matrix: Array | sp.sparray, rows: Bound
 def set_costs(highs: highspy.Highs, costs: Array) -> None:
     """Give the first columns these costs."""
     highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+
+
+def minimise_violations(highs: highspy.Highs, count: int) -> None:
+    """Let the first rows be missed, and add the sum of the misses to the costs.
+
+    This is phase one of the simplex method, and it always has an optimum. Asked only whether the
+    rows can be met, HiGHS must prove that they cannot, and on narrow bounds it often fails to.
+    """
+    ones, starts = np.ones(2 * count), np.arange(2 * count, dtype=np.int32)
+    signs = np.tile([1.0, -1.0], count)
+    highs.addCols(2 * count, ones, 0 * ones, np.inf * ones, 2 * count, starts, starts // 2, signs)
 
 
 @contextmanager
