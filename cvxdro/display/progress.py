@@ -14,4 +14,7 @@ def progress_bar(total: int | None, description: str, progress: bool | None) -> 
     else:
         from tqdm import tqdm
     delay = 1.0 if progress is None else 0.0
-    return tqdm(total=total, desc=description, disable=not wanted, delay=delay, leave=False)
+    # With miniters=0 even update(0) redraws, so the bar's clock runs on during a long step.
+    return tqdm(
+        total=total, desc=description, disable=not wanted, delay=delay, leave=False, miniters=0
+    )

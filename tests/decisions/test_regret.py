@@ -1,5 +1,7 @@
 """Minimax regret, against closed forms and enumeration."""
 
+import time
+import warnings
 from functools import cache
 from itertools import product
 
@@ -12,6 +14,8 @@ from pytest import approx
 from scipy import stats
 
 import cvxdro as dro
+from cvxdro.decisions.regret import criteria, search
+from cvxdro.decisions.regret.outcomes import Outcomes
 from cvxdro.decisions.regret.rivals import Rivals
 
 PAST = np.array([12.0, 31, 35, 44, 52, 60, 90])
@@ -210,6 +214,133 @@ def test_a_stop_keeps_a_decision_and_a_true_bound(monkeypatch):
     with pytest.warns(dro.CvxdroWarning, match="stopped early"):
         regret = dro.minimize_regret(problem)
     assert regret.lower <= enumerated(ball, order.value, PAST) * (1 + 1e-9) <= regret.value
+
+
+class Work:
+    """A clock that counts the searches for a worst case. It presses Ctrl-C at `interrupt`."""
+
+    def __init__(self, monkeypatch):
+        self.done, self.interrupt = 0, None
+        worst_cases = Outcomes.worst_cases
+
+        def counted(*arguments):
+            self.done += 1
+            if self.done == self.interrupt:
+                raise KeyboardInterrupt
+            return worst_cases(*arguments)
+
+        monkeypatch.setattr(Outcomes, "worst_cases", counted)
+        monkeypatch.setattr(time, "perf_counter", lambda: float(self.done))
+
+    def on(self, criterion, problem, interrupt=None, **options):
+        """Return the regret and the warnings, with the clock started at zero."""
+        self.done, self.interrupt = 0, interrupt
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            return criterion(problem, **options), " ".join(str(each.message) for each in caught)
+
+
+SETS = {
+    "points": lambda rows: dro.DivergenceAmbiguity(rows, radius=0.2),
+    "cells": lambda rows: dro.CDFBandAmbiguity(rows, support=(0, 250)),
+    "modes": lambda rows: dro.UnimodalAmbiguity(rows, support=(0, 250), n_points=20),
+}
+
+
+def shop(kind, count, budget=None):
+    sets = [SETS[kind](LAW.rvs(12, random_state=k)) for k in range(count)]
+    order = cp.Variable(count, nonneg=True)
+    terms = [dro.max_expectation(shortfall(dro.RandomVariable(s), x)) for s, x in zip(sets, order)]
+    limits = [] if budget is None else [cp.sum(order) <= budget]
+    return cp.Problem(cp.Minimize(sum(terms)), limits), order, sets
+
+
+def saving(regret, order):
+    """What the reported rival saves under the reported distributions."""
+    found = zip(regret.distribution.values(), order.value, regret.rival[order])
+    return sum(
+        law.probabilities @ (shortfall(law.points, x) - shortfall(law.points, y)).value
+        for law, x, y in found
+    )
+
+
+@pytest.mark.parametrize("criterion", [dro.minimize_regret, dro.max_regret])
+@pytest.mark.parametrize("budget", [None, 800])
+@pytest.mark.parametrize("kind", SETS)
+def test_many_items_keep_to_the_time_limit(monkeypatch, kind, budget, criterion):
+    work, (problem, order, _) = Work(monkeypatch), shop(kind, 8, budget)
+    order.value = np.full(8, 60.0)
+    for limit in 1e-9, 30, 100:
+        regret, said = work.on(criterion, problem, time_limit=limit)
+        # Each item has one step whatever the limit, and the step under way is finished.
+        assert work.done <= max(limit + 6, 8) and "stopped early" in said
+        assert order.value.min() > 10 and all(row.value(1e-6) for row in problem.constraints)
+        assert regret.rival[order].sum() <= (budget or np.inf) + 1e-6
+        assert 0 <= regret.lower == approx(saving(regret, order), abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["points", "cells"])
+def test_a_stop_at_any_moment_leaves_true_bounds(monkeypatch, kind):
+    work, (problem, order, sets) = Work(monkeypatch), shop(kind, 2)
+    work.on(dro.minimize_regret, problem, tol=0.01)
+    for moment in np.linspace(1, work.done - 1, 8).astype(int):
+        for stop in {"interrupt": moment}, {"time_limit": moment}:
+            regret, said = work.on(dro.minimize_regret, problem, tol=0.01, **stop)
+            rivals = [np.r_[each.points[::8], each.points[-12:]] for each in sets]
+            attained = sum(map(enumerated, sets, order.value, rivals))
+            assert "stopped early" in said or regret.value <= 1.01 * regret.lower
+            assert regret.lower == approx(saving(regret, order), abs=1e-6)
+            assert (0.98 if kind == "cells" else 1 - 1e-9) * attained <= regret.value
+
+
+def test_half_of_the_time_bounds_every_item(monkeypatch):
+    work, (problem, order, _) = Work(monkeypatch), shop("points", 10)
+    full, _ = work.on(dro.minimize_regret, problem, tol=1e-5)
+    best = order.value
+    half, said = work.on(dro.minimize_regret, problem, tol=1e-5, time_limit=work.done / 2)
+    assert "stopped early" in said and problem.status == cp.USER_LIMIT
+    assert full.lower <= half.value <= 2 * full.value and order.value == approx(best, rel=0.02)
+
+
+def test_a_stop_keeps_an_equality_that_the_items_share():
+    problem, order, _ = shop("points", 5)
+    with pytest.warns(dro.CvxdroWarning, match="stopped early"):
+        spent = cp.Problem(problem.objective, [cp.sum(order) == 500])
+        regret = dro.minimize_regret(spent, time_limit=1e-9)
+    assert (order.value.sum(), regret.rival[order].sum()) == approx((500, 500))
+
+
+def test_the_first_step_stays_in_the_cost_s_domain():
+    count, rate = dro.RandomVariable(anything_on([0.0, 4])), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(rate - count * cp.log(rate))))
+    with pytest.warns(dro.CvxdroWarning, match="stopped early"):
+        dro.minimize_regret(problem, time_limit=1e-9)
+    assert rate.value > 0 and np.isfinite(problem.value)
+
+
+@pytest.mark.parametrize("budget", [None, 400])
+def test_the_bar_fills_step_by_step(monkeypatch, budget):
+    shown, progress_bar = [], search.progress_bar
+
+    def watched(total, *arguments):
+        bar = progress_bar(total, *arguments)
+        bar.update = lambda steps: shown.append(steps / total)
+        return bar
+
+    monkeypatch.setattr(search, "progress_bar", watched)
+    Work(monkeypatch).on(dro.minimize_regret, shop("points", 4, budget)[0], tol=0.01)
+    assert sum(shown) == approx(1) and min(shown) >= 0 and max(shown) <= 1 / 8
+
+
+@pytest.mark.parametrize("budget", [None, 400])
+def test_a_search_claims_only_the_lower_bound_that_it_proved(monkeypatch, budget):
+    searches, run = [], criteria.run
+    monkeypatch.setattr(
+        criteria, "run", lambda all_, *rest: (searches.extend(all_), run(all_, *rest))
+    )
+    regret, _ = Work(monkeypatch).on(dro.minimize_regret, shop("points", 4, budget)[0])
+    lower = sum(each.lower for each in searches)
+    assert lower == 0 if budget else 0.997 * regret.value <= lower <= regret.value
 
 
 def test_a_model_may_return_a_regret():

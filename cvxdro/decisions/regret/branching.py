@@ -25,16 +25,17 @@ from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MOST_ENTRIES = 3  # of one item: beyond these the boxes are too many
 MOST_BOXES = 20_000
-FEWEST_BOXES = 12  # are searched even when the time is up, so that the bound is finite
+FEWEST_BOXES = 12  # are searched even after a stronger rival is met, so that the bound is of use
 TIGHT = 0.05  # of the allowed gap: a box whose floor is this exact gains nothing from a split
 OUTSIDE = 1e-2  # of a box's side: a corner this far from the feasible set gives a reliable plane
 PLANE_MARGIN = 1e-4  # of a box's side: such a plane is moved out by this much, for a solver's error
-FEWEST_DOUBLINGS, DOUBLINGS = 3, 40
+DOUBLINGS = 40
 
 
 class Bound(NamedTuple):
     value: float
     best: Cut  # the strongest rival that was met
+    closed: bool  # whether the value is within the tolerance of that rival's saving
     unresolved: list[Array] | None = None  # if cells are too wide: what each adds to the bound
 
 
@@ -67,27 +68,31 @@ class RivalSearch:
         self._cases = abilities.all_cases(last_set)
         self._dismissed = -np.inf  # the highest target at which a case was dismissed
 
-    def bound(self, reach: Array, stop: Callable[[], bool], enough: float = np.inf) -> Bound:
+    def bound(
+        self, reach: Array, check: Callable[[], None], stop: Callable[[], bool], enough: float
+    ) -> Bound:
         """Return a bound on the regret. `reach` is a guess at how far off the rivals are.
 
-        It gives up early if `stop()`, or once it meets a rival with a regret above `enough`.
+        There is no bound until the rivals are enclosed, so only `check()` can end that, by raising.
+        After that it returns a looser bound if `stop()`, or if a rival saves more than `enough`.
         """
-        ends = self._enclosure(reach, stop)
+        ends, searched = self._enclosure(reach, check), count()
         if ends is None:
-            return Bound(np.inf, self.best)
+            return Bound(np.inf, self.best, False)
 
         def target() -> float:
             return self.lower + self._gap
 
         def give_up() -> bool:
-            return stop() or self.lower > enough
+            return stop() or (next(searched) >= FEWEST_BOXES and self.lower > enough)
 
         top = self._search_by_entry(*ends, target, give_up) or self._search(*ends, target, give_up)
         settled = max(self.lower, self._dismissed)
         if top is None:
-            return Bound(settled, self.best)
-        stuck = top.bound > target() and top.floor_error <= TIGHT * self._gap
-        return Bound(max(top.bound, settled), self.best, top.cell_errors if stuck else None)
+            return Bound(settled, self.best, True)
+        closed = top.bound <= target()
+        stuck = not closed and top.floor_error <= TIGHT * self._gap
+        return Bound(max(top.bound, settled), self.best, closed, top.cell_errors if stuck else None)
 
     def _search(
         self, low: Array, high: Array, target: Callable[[], float], stop: Callable[[], bool]
@@ -96,7 +101,7 @@ class RivalSearch:
         heap: list[tuple[float, int, _Box]] = []
         widths, numbers = np.where(high > low, high - low, 1.0), count()
         new, cases = [(low, high)], self._cases
-        for searched in range(MOST_BOXES):
+        for _ in range(MOST_BOXES):
             for box in filter(None, (self._box(*ends, cases, target()) for ends in new)):
                 heapq.heappush(heap, (-box.bound, next(numbers), box))
             if not heap:
@@ -104,7 +109,7 @@ class RivalSearch:
             top = heapq.heappop(heap)[2]
             sides = (top.high - top.low) / widths
             finished = top.bound <= target() or top.floor_error <= TIGHT * self._gap
-            if finished or sides.max() < FLOAT_NOISE or (searched >= FEWEST_BOXES and stop()):
+            if finished or sides.max() < FLOAT_NOISE or stop():
                 break
             middle = np.where(
                 np.arange(len(low)) == sides.argmax(), (top.low + top.high) / 2, np.nan
@@ -212,25 +217,24 @@ class RivalSearch:
             raise cp.SolverError(f"Clarabel ended as {answer.status} on the rivals' constraints.")
         return answer.point
 
-    def _enclosure(self, reach: Array, stop: Callable[[], bool]) -> tuple[Array, Array] | None:
+    def _enclosure(self, reach: Array, check: Callable[[], None]) -> tuple[Array, Array] | None:
         """Return a box outside of which no rival does better, or None if none is found."""
         least, most = self.contest.bounds
-        for doubling in range(DOUBLINGS):
-            if doubling >= FEWEST_DOUBLINGS and stop():
-                break
+        for _ in range(DOUBLINGS):
+            check()
             low, high = np.maximum(self.x - reach, least), np.minimum(self.x + reach, most)
             faces = [
                 (int(k), end[k])
                 for end, limit in ((low, least), (high, most))
                 for k in np.flatnonzero(end != limit)
             ]
-            if all(self._closes(low, high, k, place, stop) for k, place in faces):
+            if all(self._closes(low, high, k, place, check) for k, place in faces):
                 return low, high
             reach = 2 * reach
         return None
 
     def _closes(
-        self, low: Array, high: Array, entry: int, place: float, stop: Callable[[], bool]
+        self, low: Array, high: Array, entry: int, place: float, check: Callable[[], None]
     ) -> bool:
         """Return whether every mean cost rises on the way out through one face of the box.
 
@@ -243,9 +247,12 @@ class RivalSearch:
             self.contest, inside, self.contest.cut(self.best.weights, inside), self._tol
         )
         level = search.lower + FLOAT_NOISE * self.contest.spread(self.best.weights, self.x)
-        top = search._search(
-            face[0], face[1], lambda: level, lambda: search.lower > level or stop()
-        )
+
+        def refuted() -> bool:
+            check()
+            return search.lower > level
+
+        top = search._search(face[0], face[1], lambda: level, refuted)
         return top is None or top.bound <= level
 
 

@@ -13,8 +13,7 @@ from cvxdro.decisions.regret.branching import MOST_ENTRIES
 from cvxdro.decisions.regret.contest import Contest
 from cvxdro.decisions.regret.curves import curves
 from cvxdro.decisions.regret.result import Regret
-from cvxdro.decisions.regret.search import Search, Witness
-from cvxdro.display.progress import progress_bar
+from cvxdro.decisions.regret.search import Search, Witness, run
 from cvxdro.errors import DependenceWarning, ModelError, warn
 from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
@@ -53,7 +52,8 @@ def minimize_regret(
         The gap between `value` and `lower`, as a share of the regret. It is reached for up to three
         coupled variables, and for any number of separate items.
     time_limit : float, optional
-        Seconds, after which you get the best result so far, with a warning.
+        Seconds, after which you get the best result so far, with a warning. Its `value` is infinite
+        unless every item has a bound by then. Each item is always set up and given one quick step.
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
 
@@ -100,7 +100,8 @@ def max_regret(
     tol : float, default 1e-3
         The gap to reach between `value` and `lower`, as a share of the regret.
     time_limit : float, optional
-        Seconds, after which you get the best result so far, with a warning.
+        Seconds, after which you get the best result so far, with a warning. Its `value` is infinite
+        unless every item has a bound by then. Each item is always set up and given one quick step.
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
 
@@ -140,17 +141,7 @@ def _regret(
         constraints = _constraints(model)
         x = trees.pack(model.variables) if fixed else _feasible_start(model, constraints)
         searches = _searches(_catalogue(model, weights, constraints), x, tol, fixed)
-        with progress_bar(None, "regret", progress) as bar:
-
-            def stop() -> bool:
-                bar.update(0)  # keeps the bar's clock running while the search branches
-                return recorder.out_of_time
-
-            try:
-                for search in searches:
-                    search.run(stop, bar)
-            except KeyboardInterrupt:
-                recorder.halted = True
+        run(searches, recorder, progress)
         witnesses = [witness for search in searches for witness in search.witnesses()]
         contests = [contest for search in searches for contest in search.contests]
         decision = _by_variable(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
@@ -12,6 +13,7 @@ from cvxdro.decisions.regret.contest import Contest, Cut
 from cvxdro.errors import ModelError
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
+from cvxdro.numerics import simplex
 from cvxdro.numerics.line_search import Tangent, least_on_a_line
 from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.solving import conic
@@ -20,14 +22,20 @@ from cvxdro.tolerances import ROUNDING
 
 NO_WEIGHT = 1e-12  # a node with less probability is left out of a program
 FAR_OFF = 1e3  # times the decision: where a rival stops that too high a price would drive off
+STRIDES = np.linspace(0.2, 1.0, 5)  # of the way to a rival: where its saving is interpolated
 
 
 class Plan(NamedTuple):
-    """A decision for each item, and a lower bound on the least regret."""
+    """A decision for each item, and the least regret that the cuts show.
+
+    That is a lower bound on the true least regret only if `proved`. Prices let the rivals meet the
+    shared rows on average over several cuts, and no single rival need save that much.
+    """
 
     decisions: list[Array]
     lower: float
     prices: Array  # of the shared rows
+    proved: bool
 
 
 def best_reply(contest: Contest, weights: list[Array], start: Array) -> Cut:
@@ -58,6 +66,78 @@ def joint_reply(
     return [trees.pack(contest.item.variables) for contest in contests]
 
 
+def towards_rivals(
+    contests: Sequence[Contest], cuts: Sequence[Cut], shared: LinearRows, starts: Sequence[Array]
+) -> list[Array]:
+    """Return a point between each feasible start and its cut's rival, within the shared rows.
+
+    This is a quick stand-in for `joint_reply`. By convexity a mix of points on the way saves at
+    least the mix of their savings, so a small linear program chooses how far each item goes.
+    """
+    if not shared.limits.size:
+        return [
+            cut.rival if cut.rival_cost < contest.mean_cost(cut.weights, x) else x
+            for contest, cut, x in zip(contests, cuts, starts)
+        ]
+    moves = [np.outer(STRIDES, cut.rival - x) for cut, x in zip(cuts, starts)]
+    savings = [
+        [contest.mean_cost(cut.weights, x) - contest.mean_cost(cut.weights, y) for y in x + steps]
+        for contest, cut, x, steps in zip(contests, cuts, starts, moves)
+    ]
+    mixes = _best_mixes(contests, moves, savings, shared, starts)
+    return [x + mix @ steps for x, mix, steps in zip(starts, mixes, moves)]
+
+
+def compatible_cuts(
+    contests: Sequence[Contest],
+    cuts: Sequence[Sequence[Cut]],
+    shared: LinearRows,
+    starts: Sequence[Array],
+) -> list[Cut]:
+    """Return one cut for each item, whose rivals save most and about meet the shared rows.
+
+    At the least regret an item has equally strong rivals on both sides, so the strongest of each
+    could all lie on one side. The best mix has a single cut for all but a few items.
+    """
+    moves = [np.array([cut.rival for cut in each]) - x for each, x in zip(cuts, starts)]
+    savings = [
+        [contest.mean_cost(cut.weights, x) - cut.rival_cost for cut in each]
+        for contest, each, x in zip(contests, cuts, starts)
+    ]
+    mixes = _best_mixes(contests, moves, savings, shared, starts)
+    return [each[mix.argmax()] for each, mix in zip(cuts, mixes)]
+
+
+def _best_mixes(
+    contests: Sequence[Contest],
+    moves: Sequence[Array],
+    savings: Sequence[Sequence[float]],
+    shared: LinearRows,
+    starts: Sequence[Array],
+) -> list[Array]:
+    """Return the weights on each item's moves that save most within the shared rows.
+
+    An item's weights add up to at most 1. The starts are feasible, so zero weights always are.
+    """
+    gains = np.nan_to_num(np.concatenate(savings), posinf=0.0, neginf=0.0)
+    counts, ones = [len(steps) for steps in moves], np.ones(len(moves))
+    totals = picking(np.repeat(np.arange(len(moves)), counts), len(moves)).T
+    uses = np.hstack([contest.item.shared @ steps.T for contest, steps in zip(contests, moves)])
+    slack = shared.limits - sum(contest.item.shared @ x for contest, x in zip(contests, starts))
+    sizes = np.abs(uses).max(axis=1)
+    sizes[sizes == 0] = 1.0
+    room = np.where(shared.equal, 0.0, np.maximum(slack, 0.0)) / sizes
+    highs = simplex.model(
+        -gains / (np.abs(gains).max() or 1.0),
+        (np.zeros(len(gains)), np.ones(len(gains))),
+        sp.vstack([totals, sp.csr_array(uses / sizes[:, None])]),
+        (np.r_[0 * ones, np.where(shared.equal, 0.0, -np.inf)], np.r_[ones, room]),
+    )
+    if not simplex.solved(highs):
+        raise cp.SolverError("HiGHS found no point within shared rows that the decision meets.")
+    return np.split(np.clip(highs.getSolution().col_value, 0.0, 1.0), np.cumsum(counts)[:-1])
+
+
 def least_regret(
     contests: Sequence[Contest],
     cuts: Sequence[Sequence[Cut]],
@@ -72,7 +152,7 @@ def least_regret(
     """
     if not shared.limits.size and contests[0].size == 1:
         x, lower = _on_a_line(contests[0], cuts[0], np.zeros(1), starts[0])
-        return Plan([x], lower, np.zeros(0))
+        return Plan([x], lower, np.zeros(0), True)
     # A row that no mix of the rivals can reach has the price zero. Left to the solver, the noise
     # in that price would be multiplied by the row's slack.
     uses = (np.array([c.item.shared @ cut.rival for cut in own]) for c, own in zip(contests, cuts))
@@ -101,7 +181,7 @@ def least_regret(
         if shared.limits.size
         else np.zeros(0)
     )
-    return Plan(decisions, lower, prices)
+    return Plan(decisions, lower, prices, not (fixed or priced.any()))
 
 
 def _shared_rows(contests: Sequence[Contest], shared: LinearRows) -> list[cp.Constraint]:

@@ -26,6 +26,11 @@ class Rivals:
         self.followed: list[Array] = []
         self._seeds = 0
 
+    def begin(self, x: Array) -> Cut:
+        """Return a first cut: any distribution of the set, and the best reply to it."""
+        self.cuts.append(replies.best_reply(self.contest, self.contest.worst_against(x, x), x))
+        return self.cuts[-1]
+
     def improve(self, x: Array) -> Cut:
         """Return the strongest cut at x, after one step from each rival: worst case, then reply."""
         contest, found = self.contest, []
@@ -80,12 +85,17 @@ class Rivals:
         )
         return 3 * np.maximum(ways, FIRST_STEP * (ways.max() + np.abs(x).max()) or 1.0)
 
+    @property
+    def on_points(self) -> bool:
+        """Whether some cells are still represented by one point each, which bounds nothing."""
+        outcomes = self.contest.outcomes
+        return any(has_cells_to_cover(o.ambiguity) and not o.whole_cells for o in outcomes)
+
     def cover_cells(self, x: Array, tol: float) -> None:
         """Move from the points to whole cells, made finer where the rivals' gains vary."""
         contest = self.contest
-        if not any(has_cells_to_cover(each.ambiguity) for each in contest.outcomes):
-            return
-        allowed = contest.allowed_gap(tol, self.strongest(x), x)
+        best = self.strongest(x)
+        allowed, self.cuts = contest.allowed_gap(tol, best, x), []
         contest.outcomes = [
             o.on_whole_cells() if has_cells_to_cover(o.ambiguity) else o for o in contest.outcomes
         ]
@@ -102,11 +112,15 @@ class Rivals:
                 errors[k] = np.maximum(
                     errors[k], swing / 2 * np.convolve(masses, np.ones(5) / 5)[2:-2]
                 )
-        self.split_cells(errors, allowed)
+        self.split_cells(errors, allowed, x, best.rival)
 
-    def split_cells(self, errors: Sequence[Array], allowed: float) -> None:
-        """Cut the cells so that their errors add up to `allowed`, or as far as is affordable."""
-        contest = self.contest
+    def split_cells(self, errors: Sequence[Array], allowed: float, x: Array, rival: Array) -> None:
+        """Cut the cells so that their errors add up to `allowed`, or as far as is affordable.
+
+        The cuts' weights are on the old nodes. They are dropped first, in case of Ctrl-C, and this
+        rival's cut at x takes their place.
+        """
+        contest, self.cuts = self.contest, []
         for k, (outcomes, own) in enumerate(zip(contest.outcomes, errors)):
             roots = np.sqrt(np.maximum(own, 0.0))
             if outcomes.whole_cells and roots.any():
@@ -115,7 +129,7 @@ class Rivals:
                 added = min(roots.sum() ** 2 / allowed, most)
                 counts = np.maximum(np.ceil(added * roots / roots.sum()), 1).astype(int)
                 contest.outcomes[k] = outcomes.on_whole_cells(counts)
-        self.cuts = []  # their weights were on the old nodes
+        self.cuts = [contest.cut(contest.worst_against(x, rival), rival)]
 
 
 def _way(x: Array, rival: Array) -> Array:

@@ -1,9 +1,13 @@
-"""The cutting-plane loop over decisions.
+"""The cutting-plane loop over decisions, and how the items share the time.
 
-Rivals come from local search, and bounds from branching.
+Rivals come from local search, and bounds from branching. The time limit ends the search as Ctrl-C
+does, by an exception, so what a `Search` holds must be true between any two of its statements.
 """
 
-from collections.abc import Callable
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +15,19 @@ import numpy as np
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.decisions.regret import hindsight, replies
 from cvxdro.decisions.regret.branching import MOST_ENTRIES, RivalSearch
-from cvxdro.decisions.regret.contest import Contest
-from cvxdro.decisions.regret.outcomes import has_cells_to_cover
+from cvxdro.decisions.regret.contest import Contest, Cut
 from cvxdro.decisions.regret.rivals import Rivals
+from cvxdro.display.progress import progress_bar
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.reformulation.items import LinearRows
+from cvxdro.solvers.result import Recorder
 
 MOST_ROUNDS, MOST_RESTARTS, JOINT_ROUNDS = 40, 12, 3
 BOUND_SHARE = 0.9  # of `tol`: the gap at which branching stops
 ON_THE_POINTS = 10.0  # times `tol`: how far to go before the cells are refined
+FOR_DECISIONS = 0.4  # of the time that is left: the rest is kept for bounding their regret
+BEGUN, SEARCHED, COVERED, DESCENDED, BOUNDED, FINISHED = range(1, 7)  # an item's progress
 
 
 class Witness(NamedTuple):
@@ -32,6 +39,80 @@ class Witness(NamedTuple):
     distributions: dict[RandomVariable, Distribution]
 
 
+class OutOfTimeError(Exception):
+    """The time limit has passed. It never leaves `run`."""
+
+
+class Clock:
+    """The time that is left, and the bar that shows how far the items have come."""
+
+    def __init__(self, recorder: Recorder, bar: Any) -> None:
+        self._recorder, self._bar = recorder, bar
+        self._stages: dict[Contest, int] = {}
+
+    def check(self) -> None:
+        """End the whole search if the time is up."""
+        self._bar.update(0)
+        if self._recorder.out_of_time:
+            raise OutOfTimeError
+
+    def share(self, fraction: float) -> Callable[[], bool]:
+        """Return a test of whether this fraction of the time that is now left has been used."""
+        now = time.perf_counter()
+        end = now + fraction * (self._recorder.deadline - now)
+
+        def used() -> bool:
+            self._bar.update(0)
+            return time.perf_counter() >= end
+
+        return used
+
+    def shares(self, count: int) -> Iterator[Callable[[], bool]]:
+        """Yield a share for each of `count` tasks in turn. What one leaves goes to the rest.
+
+        Each gets about half of an equal part, so that those which overrun do not starve the last.
+        """
+        return (self.share(1 / (2 * left - 1)) for left in range(count, 0, -1))
+
+    def reached(self, stage: int, *contests: Contest) -> None:
+        for contest in contests:
+            before = self._stages.get(contest, 0)
+            self._stages[contest] = max(stage, before)
+            self._bar.update(max(stage - before, 0))
+
+
+def run(searches: Sequence["Search"], recorder: Recorder, progress: bool | None) -> None:
+    """Run the searches side by side, until they finish, the time is up or Ctrl-C is pressed.
+
+    One item at a poor decision spoils the whole decision, and one without a bound the whole bound.
+    So each pass improves all the decisions, a round at a time, and then bounds all their regrets.
+    """
+    count = sum(len(search.contests) for search in searches)
+    try:
+        with progress_bar(FINISHED * count, "regret", progress) as bar:
+            clock = Clock(recorder, bar)
+            for search in searches:
+                search.begin(clock)
+            while left := [search for search in searches if not search.finished]:
+                _in_turns([search.descend(clock) for search in left], clock.share(FOR_DECISIONS))
+                shares = clock.shares(sum(len(search.contests) for search in left))
+                for search in left:
+                    search.bound(clock, shares)
+    except (OutOfTimeError, KeyboardInterrupt):
+        recorder.halted = True
+        for search in searches:
+            search.return_to_best_bound()
+
+
+def _in_turns(tasks: Sequence[Iterator[None]], stop: Callable[[], bool]) -> None:
+    """Take one step of each task in turn, until all have ended or `stop()`."""
+    waiting = deque(tasks)
+    while waiting and not stop():
+        task = waiting.popleft()
+        for _ in islice(task, 1):
+            waiting.append(task)
+
+
 class Search:
     """The search for one item, or for several that share rows. It can be stopped at any time.
 
@@ -41,8 +122,14 @@ class Search:
         The best so far, for each item. If `fixed`, they stay as they were given.
     upper : float
         A true bound on their regret.
+    lower : float
+        A true lower bound on the least regret that any decision has, on the present cells. It is 0
+        until the cuts prove more, which they never do if `fixed` or if a shared row binds a rival.
+    finished : bool
+        Whether more time would change nothing.
     settled : bool
-        Whether the cuts show that no decision is more than `tol` better.
+        Whether it finished, with cuts that show no decision to be more than `tol` better. A fixed
+        decision is always settled.
     """
 
     def __init__(
@@ -53,50 +140,82 @@ class Search:
         tol: float,
         fixed: bool,
     ) -> None:
-        self.contests, self.decisions, self.upper, self.settled = contests, starts, np.inf, fixed
+        self.contests, self.decisions, self.upper, self.lower = contests, starts, np.inf, 0.0
+        self.finished, self.settled = False, fixed
         self._shared, self._tol, self._fixed = shared, tol, fixed
         self._rivals = [Rivals(contest) for contest in contests]
-        self._prices, self._lower = np.zeros(len(shared.limits)), -np.inf
+        self._prices, self._restarts = np.zeros(len(shared.limits)), 0
+        self._descended = self._converged = False  # the descent has ended; and it reached `tol`
+        self._best_bound = self.upper, self.decisions, self._prices
+        self._joint_cuts: list[Cut] = []  # their rivals meet the shared rows
 
-    def run(self, stop: Callable[[], bool], bar: Any) -> None:
-        if any(has_cells_to_cover(o.ambiguity) for c in self.contests for o in c.outcomes):
-            self._descend(ON_THE_POINTS * self._tol, stop, bar)
+    def begin(self, clock: Clock) -> None:
+        """Move to the best reply to one distribution of the set.
+
+        The start is merely feasible. This step takes about as long as setting the items up, so it
+        is taken whatever the time limit.
+        """
+        cuts = []
+        for rivals, x in zip(self._rivals, self.decisions):
+            contest, cut = rivals.contest, rivals.begin(x)
+            # A reply may lie outside the cost's domain at outcomes that had no probability.
+            finite = all(np.isfinite(values).all() for values in contest.values(cut.rival))
+            cuts.append(cut if finite else contest.cut(cut.weights, x))
+            clock.reached(BEGUN, contest)
+        if not self._fixed:
+            self.decisions = replies.towards_rivals(
+                self.contests, cuts, self._shared, self.decisions
+            )
+
+    def descend(self, clock: Clock) -> Iterator[None]:
+        """Improve the decisions, first on the points and then on cells. Yield after each round."""
+        if self._descended:
+            return
+        if any(rivals.on_points for rivals in self._rivals):
+            yield from self._rounds(ON_THE_POINTS * self._tol, clock)
+            clock.reached(SEARCHED, *self.contests)
             for rivals, x in zip(self._rivals, self.decisions):
-                rivals.cover_cells(x, self._tol)
-        for restart in range(MOST_RESTARTS):
-            self._descend(self._tol / 2, stop, bar)
-            if self._bound(stop, bar, last=restart == MOST_RESTARTS - 1) or stop():
-                return
+                yield
+                self._cover_cells(rivals, x, clock)
+        yield from self._rounds(self._tol / 2, clock)
+        self._descended = True
+        clock.reached(DESCENDED, *self.contests)
 
-    def _descend(self, tol: float, stop: Callable[[], bool], bar: Any) -> None:
+    def _rounds(self, tol: float, clock: Clock) -> Iterator[None]:
         """Add cuts until the local search finds no regret much above the least of the cuts."""
-        trial, prices, self._lower = self.decisions, self._prices, -np.inf
+        trial, prices, least = self.decisions, self._prices, -np.inf
         if self._shared.limits.size:  # rivals that meet the shared rows keep the prices finite
             for contest, rivals, x in zip(self.contests, self._rivals, trial):
+                clock.check()
                 rivals.cuts.append(contest.cut(contest.worst_against(x, x), x))
         for _ in range(MOST_ROUNDS):
             self._set_prices(prices)
-            cuts = [rivals.improve(x) for rivals, x in zip(self._rivals, trial)]
-            allowed = sum(
-                c.allowed_gap(tol, cut, x) for c, cut, x in zip(self.contests, cuts, trial)
-            )
+            allowed = 0.0
+            for rivals, x in zip(self._rivals, trial):
+                clock.check()
+                allowed += rivals.contest.allowed_gap(tol, rivals.improve(x), x)
             regret, best = self._regret(trial, prices), self._regret(self.decisions, self._prices)
             if regret < best:
-                self.upper, self.decisions, self._prices, best = np.inf, trial, prices, regret
-            bar.update()
+                self.upper, self.decisions, self._prices = np.inf, trial, prices
             # A lower bound is believed once the search has been run at its own minimiser.
-            converged = regret - self._lower <= allowed
-            self.settled = converged or self._fixed
-            if converged or stop():
+            self._converged = regret - least <= allowed
+            if self._converged:
                 return
+            yield
             if self._fixed and not self._shared.limits.size:
-                self._lower = regret
-            else:
-                every_cut = [rivals.cuts for rivals in self._rivals]
-                plan = replies.least_regret(
-                    self.contests, every_cut, self._shared, trial, self._fixed
-                )
-                trial, self._lower, prices = plan
+                least = regret
+                continue
+            every_cut = [rivals.cuts for rivals in self._rivals]
+            trial, least, prices, proved = replies.least_regret(
+                self.contests, every_cut, self._shared, trial, self._fixed
+            )
+            self.lower = max(self.lower, least if proved else 0.0)
+
+    def _cover_cells(self, rivals: Rivals, x: Array, clock: Clock) -> None:
+        if rivals.on_points:
+            self.lower = 0.0  # finer cells may rule out the distributions that proved it
+            rivals.cover_cells(x, self._tol)
+        clock.reached(COVERED, rivals.contest)
 
     def _set_prices(self, prices: Array) -> None:
         for contest in self.contests:
@@ -108,43 +227,84 @@ class Search:
         each = (r.contest.regret(r.strongest(x), x) for r, x in zip(self._rivals, decisions))
         return float(prices @ self._shared.limits + sum(each))
 
-    def _bound(self, stop: Callable[[], bool], bar: Any, last: bool) -> bool:
-        """Bound the decisions' regret. Return False if that showed how to do better."""
+    def bound(self, clock: Clock, shares: Iterator[Callable[[], bool]]) -> None:
+        """Bound the decisions' regret, with one of the shares of time for each item.
+
+        That finishes the search, unless time was short or it showed how to do better.
+        """
         self._set_prices(self._prices)
-        total, finished = float(self._prices @ self._shared.limits), True
-        may_move = not (self._fixed or last)
-        for rivals, x in zip(self._rivals, self.decisions):
-            contest, best = rivals.contest, rivals.strongest(x)
-            if contest.size > MOST_ENTRIES:
-                total += hindsight.regret_bound(contest, x)
-                continue
-            allowed = contest.allowed_gap(self._tol, best, x)
-            enough = contest.regret(best, x) + allowed / 2 if may_move else np.inf
-            bound = RivalSearch(contest, x, best, BOUND_SHARE * self._tol).bound(
-                rivals.reach(x), stop, enough
-            )
-            total += bound.value
-            rivals.follow(bound.best)
-            if contest.regret(bound.best, x) > enough:
-                finished = False
-            elif bound.unresolved is not None and not (last or stop()):
-                rivals.split_cells(bound.unresolved, allowed / 8)
-                finished = False
-            bar.update()
+        total, complete = float(self._prices @ self._shared.limits), self._descended
+        last = self._restarts == MOST_RESTARTS - 1
+        for rivals, x, stop in zip(self._rivals, self.decisions, shares):
+            clock.check()
+            self._cover_cells(rivals, x, clock)
+            value, in_time = self._bound_of(rivals, x, clock, stop, last)
+            total, complete = total + value, complete and in_time
+            clock.reached(BOUNDED, rivals.contest)
         self.upper = min(self.upper, total)
-        return finished
+        if self.upper < self._best_bound[0]:
+            self._best_bound = self.upper, self.decisions, self._prices
+        if complete and self._descended:
+            self.finished, self.settled = True, self._converged or self._fixed
+            self._find_joint_rivals(clock)
+            clock.reached(FINISHED, *self.contests)
+        elif complete:
+            self._restarts += 1
+
+    def _bound_of(
+        self, rivals: Rivals, x: Array, clock: Clock, stop: Callable[[], bool], last: bool
+    ) -> tuple[float, bool]:
+        """Return a bound for one item, and whether it came within its share of time.
+
+        A stronger rival, or cells that are too wide, call for another descent.
+        """
+        contest, best = rivals.contest, rivals.strongest(x)
+        if contest.size > MOST_ENTRIES:
+            return hindsight.regret_bound(contest, x), True
+        allowed = contest.allowed_gap(self._tol, best, x)
+        enough = np.inf if self._fixed or last else contest.regret(best, x) + allowed / 2
+        bound = RivalSearch(contest, x, best, BOUND_SHARE * self._tol).bound(
+            rivals.reach(x), clock.check, stop, enough
+        )
+        rivals.follow(bound.best)
+        if contest.regret(bound.best, x) > enough:
+            self._descended = False
+        elif bound.unresolved is not None and not (last or stop()):
+            self._descended, self.lower = False, 0.0
+            rivals.split_cells(bound.unresolved, allowed / 8, x, bound.best.rival)
+        return bound.value, bound.closed or not stop()
+
+    def return_to_best_bound(self) -> None:
+        """After a stop, prefer the decisions with the least bound to later ones without it."""
+        if not self.finished and self._best_bound[0] < self.upper:
+            self.upper, self.decisions, self._prices = self._best_bound
+
+    def _strongest_cuts(self) -> list[Cut]:
+        """Return a cut for each item, chosen with the shared rows in mind."""
+        for rivals, x in zip(self._rivals, self.decisions):
+            if not rivals.cuts:  # Ctrl-C came before the first, or while the cells changed
+                rivals.cuts.append(rivals.contest.cut(rivals.contest.worst_against(x, x), x))
+        if not self._shared.limits.size:
+            return [rivals.strongest(x) for rivals, x in zip(self._rivals, self.decisions)]
+        every_cut = [rivals.cuts for rivals in self._rivals]
+        return replies.compatible_cuts(self.contests, every_cut, self._shared, self.decisions)
+
+    def _find_joint_rivals(self, clock: Clock) -> None:
+        """Search locally for the strongest rivals that meet the shared rows together."""
+        contests, xs, cuts = self.contests, self.decisions, self._strongest_cuts()
+        for _ in range(JOINT_ROUNDS if self._shared.limits.size else 0):
+            clock.check()
+            ys = replies.joint_reply(contests, [cut.weights for cut in cuts], self._shared, xs)
+            cuts = [c.cut(c.worst_against(x, y), y) for c, x, y in zip(contests, xs, ys)]
+            self._joint_cuts = cuts
 
     def witnesses(self) -> list[Witness]:
         """Return the strongest rivals that were found and that meet the shared rows too."""
-        contests, xs = self.contests, self.decisions
-        cuts = [
-            rivals.strongest(x) if rivals.cuts else contest.cut(contest.worst_against(x, x), x)
-            for contest, rivals, x in zip(contests, self._rivals, xs)
-        ]
-        if self._shared.limits.size:
-            for _ in range(JOINT_ROUNDS):
-                ys = replies.joint_reply(contests, [cut.weights for cut in cuts], self._shared, xs)
-                cuts = [c.cut(c.worst_against(x, y), y) for c, x, y in zip(contests, xs, ys)]
+        contests, xs, cuts = self.contests, self.decisions, self._joint_cuts
+        if not cuts:
+            cuts = self._strongest_cuts()
+            ys = replies.towards_rivals(contests, cuts, self._shared, xs)
+            cuts = [contest.cut(cut.weights, y) for contest, cut, y in zip(contests, cuts, ys)]
         self._set_prices(0 * self._prices)
         return [
             Witness(
