@@ -2,12 +2,16 @@
 
 Costs are in percent above the true optimum. The second table compares levels for the set that
 decides, on far supports. It chose the tutorial's recipe, and has none of the first table's demands.
+The last lines give the time that many items take under `time_limit`, as a multiple of that limit.
 """
 
 import sys
+import time
 import warnings
+from itertools import product
 from pathlib import Path
 
+import cvxpy as cp
 import joblib
 import numpy as np
 from scipy import stats
@@ -69,6 +73,29 @@ def table(rows, sizes, trials, jobs, certified):
             print(f"{name:12} N={n:<4} empirical {empirical:5.1f}  {costs}{notes}", flush=True)
 
 
+def time_over_limit(count, limit, budget):
+    """The time taken over the time allowed, and the regret, for items with a band each."""
+    rng, orders = np.random.default_rng(1), cp.Variable(count, nonneg=True)
+    bands = [dro.CDFBandAmbiguity(rng.uniform(0, 9, 25), support=(0, 9)) for _ in range(count)]
+    terms = [dro.max_expectation(cp.abs(dro.RandomVariable(b) - x)) for b, x in zip(bands, orders)]
+    problem = cp.Problem(cp.Minimize(sum(terms)), [cp.sum(orders) <= 3 * count] if budget else [])
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dro.CvxdroWarning)  # it is meant to stop early
+        regret = dro.minimize_regret(problem, time_limit=limit)
+    return (time.perf_counter() - start) / limit, regret
+
+
+def time_limits(runs):
+    for (count, limit), budget in product(runs, (False, True)):
+        ratio, regret = time_over_limit(count, limit, budget)
+        print(
+            f"{count:3} items{', one budget' * budget:12}  limit {limit:4} s  time / limit "
+            f"{ratio:4.2f}  regret from {regret.lower:.4g} to {regret.value:.4g}",
+            flush=True,
+        )
+
+
 def main():
     arguments = studies.command_line(__doc__)
     sizes, trials = ([10, 20, 40, 80, 300], 100) if arguments.full else ([20], 1)
@@ -82,6 +109,7 @@ def main():
     )
     rows = [(name, pair, [0.1]) for name, pair in studies.DEMANDS.items()]
     table([*rows, ("gamma", GAMMA, [RECIPE])], sizes, trials, arguments.jobs, True)
+    time_limits([(50, 0.2), (50, 2), (50, 8), (500, 15)] if arguments.full else [(20, 1)])
 
 
 if __name__ == "__main__":
