@@ -15,8 +15,8 @@ from scipy import stats
 
 import cvxdro as dro
 from cvxdro.decisions.regret import criteria, search
+from cvxdro.decisions.regret.comparators import Comparators
 from cvxdro.decisions.regret.outcomes import Outcomes
-from cvxdro.decisions.regret.rivals import Rivals
 
 PAST = np.array([12.0, 31, 35, 44, 52, 60, 90])
 LAW = stats.beta(3, 4, scale=250)
@@ -209,8 +209,8 @@ def test_a_stop_keeps_a_decision_and_a_true_bound(monkeypatch):
             raise KeyboardInterrupt
         return improve(self, x)
 
-    improve = Rivals.improve
-    monkeypatch.setattr(Rivals, "improve", interrupted)
+    improve = Comparators.improve
+    monkeypatch.setattr(Comparators, "improve", interrupted)
     with pytest.warns(dro.CvxdroWarning, match="stopped early"):
         regret = dro.minimize_regret(problem)
     assert regret.lower <= enumerated(ball, order.value, PAST) * (1 + 1e-9) <= regret.value

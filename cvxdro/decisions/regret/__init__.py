@@ -1,1 +1,1 @@
-"""Minimax regret: R(x) = max over rivals y and distributions P of E_P [f(x, ξ) − f(y, ξ)]."""
+"""Minimax regret: R(x) = max over comparators y and distributions P of E_P [f(x, ξ) − f(y, ξ)]."""

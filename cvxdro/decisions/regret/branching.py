@@ -1,8 +1,8 @@
-"""A true upper bound on the regret, by branching on the rival.
+"""A true upper bound on the regret, by branching on the comparator.
 
-Near a point c, convexity puts a floor under the rival's costs that is concave in the rival. The
-worst case of the regret against that floor is convex in the rival, so on a box it is highest at a
-corner. The floor becomes exact as the box shrinks.
+Near a point c, convexity puts a floor under the comparator's costs that is concave in the
+comparator. The worst case of the regret against that floor is convex in the comparator, so on a box
+it is highest at a corner. The floor becomes exact as the box shrinks.
 
 If a set is a union of cases, a case that stays below the target on a box is dismissed for all the
 boxes inside it.
@@ -17,15 +17,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity import abilities
-from cvxdro.decisions.regret.contest import Contest, Cut
 from cvxdro.decisions.regret.envelope import Envelope, entry_of_each_cost
 from cvxdro.decisions.regret.outcomes import BACKWARDS
+from cvxdro.decisions.regret.separation import Cut, SeparationProblem
 from cvxdro.inputs import Array
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
-MOST_ENTRIES = 3  # of one item: beyond these the boxes are too many
+MOST_ENTRIES = 3  # of one block: beyond these the boxes are too many
 MOST_BOXES = 20_000
-FEWEST_BOXES = 12  # are searched even after a stronger rival is met, so that the bound is of use
+FEWEST_BOXES = (
+    12  # are searched even after a stronger comparator is met, so that the bound is of use
+)
 TIGHT = 0.05  # of the allowed gap: a box whose floor is this exact gains nothing from a split
 OUTSIDE = 1e-2  # of a box's side: a corner this far from the feasible set gives a reliable plane
 PLANE_MARGIN = 1e-4  # of a box's side: such a plane is moved out by this much, for a solver's error
@@ -34,8 +36,8 @@ DOUBLINGS = 40
 
 class Bound(NamedTuple):
     value: float
-    best: Cut  # the strongest rival that was met
-    closed: bool  # whether the value is within the tolerance of that rival's saving
+    best: Cut  # the strongest comparator that was met
+    closed: bool  # whether the value is within the tolerance of that comparator's saving
     unresolved: list[Array] | None = None  # if cells are too wide: what each adds to the bound
 
 
@@ -56,25 +58,26 @@ class _Corner(NamedTuple):
     cases: Collection[int]  # those above the target at any corner
 
 
-class RivalSearch:
-    """The search for one decision x. `best` is the strongest rival so far."""
+class ComparatorSearch:
+    """The search for one decision x. `best` is the strongest comparator so far."""
 
-    def __init__(self, contest: Contest, x: Array, best: Cut, tol: float) -> None:
-        self.contest, self.x, self.best, self._tol = contest, x, best, tol
-        self.lower, self._own = contest.regret(best, x), contest.values(x)
-        self._gap = contest.allowed_gap(tol, best, x)
-        self._rows = contest.linear_rows or (np.zeros((0, len(x))), np.zeros(0))
-        last_set = contest.outcomes[-1].ambiguity if contest.outcomes else None
+    def __init__(self, separation: SeparationProblem, x: Array, best: Cut, tol: float) -> None:
+        self.separation, self.x, self.best, self._tol = separation, x, best, tol
+        self.lower, self._own = separation.regret(best, x), separation.values(x)
+        self._gap = separation.allowed_gap(tol, best, x)
+        self._rows = separation.linear_rows or (np.zeros((0, len(x))), np.zeros(0))
+        last_set = separation.outcomes[-1].ambiguity if separation.outcomes else None
         self._cases = abilities.all_cases(last_set)
         self._dismissed = -np.inf  # the highest target at which a case was dismissed
 
     def bound(
         self, reach: Array, check: Callable[[], None], stop: Callable[[], bool], enough: float
     ) -> Bound:
-        """Return a bound on the regret. `reach` is a guess at how far off the rivals are.
+        """Return a bound on the regret. `reach` is a guess at how far off the comparators are.
 
-        There is no bound until the rivals are enclosed, so only `check()` can end that, by raising.
-        After that it returns a looser bound if `stop()`, or if a rival saves more than `enough`.
+        There is no bound until the comparators are enclosed, so only `check()` can end that, by
+        raising. After that it returns a looser bound if `stop()`, or if a comparator saves more
+        than `enough`.
         """
         ends, searched = self._enclosure(reach, check), count()
         if ends is None:
@@ -122,17 +125,17 @@ class RivalSearch:
         self, low: Array, high: Array, target: Callable[[], float], stop: Callable[[], bool]
     ) -> _Box | None:
         """Return what `_search` would, from an `Envelope`, or None if the model has none."""
-        if (entries := entry_of_each_cost(self.contest)) is None:
+        if (entries := entry_of_each_cost(self.separation)) is None:
             return None
-        envelope, top = Envelope(self.contest, self.x, entries, low, high), None
+        envelope, top = Envelope(self.separation, self.x, entries, low, high), None
         for _ in range(MOST_BOXES):
             peak = envelope.peak(target(), TIGHT * self._gap, stop)
             if peak is None:
                 return None
-            rival = peak.rival
-            if not len(self._corners(rival, rival)[0]):  # outside by a solver's rounding
-                rival = self._nearest(rival, high - low)
-            there = self._box(rival, rival, self._cases, -np.inf)
+            comparator = peak.comparator
+            if not len(self._corners(comparator, comparator)[0]):  # outside by a solver's rounding
+                comparator = self._nearest(comparator, high - low)
+            there = self._box(comparator, comparator, self._cases, -np.inf)
             if there is None:
                 return None
             error = there.floor_error + peak.bound - there.bound
@@ -148,7 +151,7 @@ class RivalSearch:
         if not len(corners):
             return None
         low, high = corners.min(axis=0), corners.max(axis=0)
-        contest, at_centre = self.contest, self.contest.values(centre)
+        separation, at_centre = self.separation, self.separation.values(centre)
         several = len(self._cases) > 1
         bound, masses, left = self._highest_corner(
             corners, centre, cases, target if several else -np.inf
@@ -158,18 +161,18 @@ class RivalSearch:
 
         # The same masses give the centre a regret that it attains.
         gains = [(own - theirs).sum(axis=0) for own, theirs in zip(self._own, at_centre)]
-        weights = [o.weights(g, p) for o, g, p in zip(contest.outcomes, gains, masses)]
-        cut = contest.cut(weights, centre)
-        if (regret := contest.regret(cut, self.x)) > self.lower:
+        weights = [o.weights(g, p) for o, g, p in zip(separation.outcomes, gains, masses)]
+        cut = separation.cut(weights, centre)
+        if (regret := separation.regret(cut, self.x)) > self.lower:
             self.best, self.lower = cut, regret
-            self._gap = contest.allowed_gap(self._tol, cut, self.x)
+            self._gap = separation.allowed_gap(self._tol, cut, self.x)
         if len(left) < len(cases):
             self._dismissed = max(self._dismissed, target)
             if not left:
                 return None
         cell_errors = [
             p * (o.most_gains(own, centre, centre[None])[0] - g.max(axis=0))
-            for o, own, g, p in zip(contest.outcomes, self._own, gains, masses)
+            for o, own, g, p in zip(separation.outcomes, self._own, gains, masses)
         ]
         floor_error = bound - regret - sum(errors.sum() for errors in cell_errors)
         return _Box(low, high, bound, floor_error, cell_errors, left)
@@ -177,16 +180,22 @@ class RivalSearch:
     def _highest_corner(
         self, corners: Array, centre: Array, cases: Collection[int], target: float
     ) -> _Corner:
-        contest, sure = self.contest, self.contest.sure(centre)
-        behind = [contest.sure(centre - BACKWARDS * (corner - centre)) for corner in corners]
-        totals = contest.sure(self.x) - sure - (sure - np.array(behind)) / BACKWARDS
-        totals, masses, left = totals - corners @ contest.price, [], set()
-        for outcomes, own in zip(contest.outcomes, self._own):
+        separation, deterministic = self.separation, self.separation.deterministic(centre)
+        behind = [
+            separation.deterministic(centre - BACKWARDS * (corner - centre)) for corner in corners
+        ]
+        totals = (
+            separation.deterministic(self.x)
+            - deterministic
+            - (deterministic - np.array(behind)) / BACKWARDS
+        )
+        totals, masses, left = totals - corners @ separation.penalty, [], set()
+        for outcomes, own in zip(separation.outcomes, self._own):
             tops = outcomes.most_gains(own, centre, corners)
             if not (np.isfinite(tops).all() and np.all(totals < np.inf)):
                 return _Corner(np.inf, [], cases)
             # Only once the others are added up is it known how much this one may gain.
-            if outcomes is contest.outcomes[-1]:
+            if outcomes is separation.outcomes[-1]:
                 found = outcomes.worst_cases(tops, cases, target - totals)
                 left = {case for each in found for case in each.cases_above}
             else:
@@ -200,7 +209,7 @@ class RivalSearch:
     def _corners(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the corners of a polytope around the box's feasible part, and a feasible point."""
         corners = vertices(low, high, *self._rows)
-        if self.contest.linear_rows is not None or not len(corners):
+        if self.separation.linear_rows is not None or not len(corners):
             return corners, corners.mean(axis=0) if len(corners) else low
         # Curved constraints add the planes that part them from the corners.
         scale = np.where(high > low, high - low, (high - low).max() or 1.0)
@@ -212,14 +221,14 @@ class RivalSearch:
         return vertices(low, high, normals, limits), nearest.mean(axis=0)
 
     def _nearest(self, point: Array, scale: Array) -> Array:
-        answer = self.contest.feasible_set.minimise(point, scale, squares=np.ones(len(point)))
+        answer = self.separation.feasible_set.minimise(point, scale, squares=np.ones(len(point)))
         if not answer.feasible:
             raise cp.SolverError(f"Clarabel ended as {answer.status} on the rivals' constraints.")
         return answer.point
 
     def _enclosure(self, reach: Array, check: Callable[[], None]) -> tuple[Array, Array] | None:
-        """Return a box outside of which no rival does better, or None if none is found."""
-        least, most = self.contest.bounds
+        """Return a box outside of which no comparator does better, or None if none is found."""
+        least, most = self.separation.bounds
         for _ in range(DOUBLINGS):
             check()
             low, high = np.maximum(self.x - reach, least), np.minimum(self.x + reach, most)
@@ -243,10 +252,10 @@ class RivalSearch:
         """
         face = [np.where(np.arange(len(low)) == entry, place, end) for end in (low, high)]
         inside = self.x + (face[0] - self.x) * 0.75 if len(low) == 1 else self.x
-        search = RivalSearch(
-            self.contest, inside, self.contest.cut(self.best.weights, inside), self._tol
+        search = ComparatorSearch(
+            self.separation, inside, self.separation.cut(self.best.weights, inside), self._tol
         )
-        level = search.lower + FLOAT_NOISE * self.contest.spread(self.best.weights, self.x)
+        level = search.lower + FLOAT_NOISE * self.separation.spread(self.best.weights, self.x)
 
         def refuted() -> bool:
             check()

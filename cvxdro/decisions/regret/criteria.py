@@ -10,10 +10,10 @@ import numpy as np
 from cvxdro import cvxpy_internals, inputs
 from cvxdro.certificates.own_sets import UNSEEN
 from cvxdro.decisions.regret.branching import MOST_ENTRIES
-from cvxdro.decisions.regret.contest import Contest
 from cvxdro.decisions.regret.curves import curves
 from cvxdro.decisions.regret.result import Regret
 from cvxdro.decisions.regret.search import Search, Witness, run
+from cvxdro.decisions.regret.separation import SeparationProblem
 from cvxdro.errors import DependenceWarning, ModelError, warn
 from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
@@ -46,21 +46,21 @@ def minimize_regret(
     Parameters
     ----------
     problem : cvxpy.Problem
-        Its objective adds up sure costs and `max_expectation` terms on sets with points, or it is
-        the mirror image for a profit. Terms on one random variable share its distribution.
+        Its objective adds up deterministic costs and `max_expectation` terms on sets with points,
+        or it is the mirror image for a profit. Terms on one random variable share its distribution.
     tol : float
         The gap between `value` and `lower`, as a share of the regret. It is reached for up to three
-        coupled variables, and for any number of separate items.
+        coupled variables, and for any number of blocks that share no variable or constraint.
     time_limit : float, optional
         Seconds, after which you get the best result so far, with a warning. Its `value` is infinite
-        unless every item has a bound by then. Each item is always set up and given one quick step.
+        unless every block has a bound by then. Setting up and one quick step are always done.
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
 
     Returns
     -------
     Regret
-        The bound on the regret, and the rival that saves most.
+        The bound on the regret, and the comparator that saves most.
 
     See Also
     --------
@@ -101,14 +101,14 @@ def max_regret(
         The gap to reach between `value` and `lower`, as a share of the regret.
     time_limit : float, optional
         Seconds, after which you get the best result so far, with a warning. Its `value` is infinite
-        unless every item has a bound by then. Each item is always set up and given one quick step.
+        unless every block has a bound by then. Setting up and one quick step are always done.
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
 
     Returns
     -------
     Regret
-        The bound, and the rival that saves most.
+        The bound, and the comparator that saves most.
 
     See Also
     --------
@@ -140,12 +140,12 @@ def _regret(
     with storing.untouched(model):
         constraints = _constraints(model)
         x = trees.pack(model.variables) if fixed else _feasible_start(model, constraints)
-        searches = _searches(_catalogue(model, weights, constraints), x, tol, fixed)
+        searches = _searches(_separable_problem(model, weights, constraints), x, tol, fixed)
         run(searches, recorder, progress)
         witnesses = [witness for search in searches for witness in search.witnesses()]
-        contests = [contest for search in searches for contest in search.contests]
+        separations = [separation for search in searches for separation in search.separations]
         decision = _by_variable(
-            model, contests, [x for search in searches for x in search.decisions]
+            model, separations, [x for search in searches for x in search.decisions]
         )
     regret = _result(model, searches, witnesses)
     stopped, settled = recorder.out_of_time, all(search.settled for search in searches)
@@ -160,7 +160,7 @@ def _regret(
     if not settled or not regret.value - regret.lower <= sum(
         each.allowed_gap for each in witnesses
     ):
-        warn(_shortfall(regret, contests, stopped, settled))
+        warn(_shortfall(regret, separations, stopped, settled))
     return regret
 
 
@@ -197,7 +197,7 @@ def _checked_weights(model: Model) -> Array:
 
 
 def _constraints(model: Model) -> list[cp.Constraint]:
-    """Return all that a decision or a rival must meet, with worst-case constraints in dual form."""
+    """Return the constraints on a decision or a comparator, the worst-case ones in dual form."""
     rows = [row for own in first_stage_constraints(model) for row in own]
     if model.robust_constraints:
         alone = Model(cp.Problem(cp.Minimize(0), model.robust_constraints))
@@ -219,8 +219,8 @@ def _feasible_start(model: Model, constraints: list[cp.Constraint]) -> Array:
     return trees.pack(model.variables)
 
 
-def _catalogue(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
-    """Return the model's items. A few that share rows stay one, which branching bounds exactly."""
+def _separable_problem(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
+    """Return the model's blocks. A few that share rows stay one, which branching bounds exactly."""
     found = items.split(model, weights)
     few = sum(variable.size for variable in model.variables) <= MOST_ENTRIES
     if found is None or (few and found.shared_rows.size):
@@ -229,32 +229,34 @@ def _catalogue(model: Model, weights: Array, constraints: list[cp.Constraint]) -
     return found
 
 
-def _searches(catalogue: Catalogue, x: Array, tol: float, fixed: bool) -> list[Search]:
-    """Return one search for each separate item, and one for all that share rows."""
-    shared, contests = catalogue.shared, [Contest(item) for item in catalogue.items]
-    tied = [contest for contest in contests if contest.item.shared.any()]
-    searches = [Search(tied, shared, [x[c.item.entries] for c in tied], tol, fixed)] if tied else []
+def _searches(separable: Catalogue, x: Array, tol: float, fixed: bool) -> list[Search]:
+    """Return one search for each separate block, and one for all that share rows."""
+    shared, separations = separable.shared, [SeparationProblem(block) for block in separable.items]
+    tied = [separation for separation in separations if separation.block.shared.any()]
+    searches = (
+        [Search(tied, shared, [x[c.block.entries] for c in tied], tol, fixed)] if tied else []
+    )
     no_rows = shared.some(np.zeros(0, dtype=int))
-    for contest in (contest for contest in contests if not contest.item.shared.any()):
-        contest.item.shared = contest.item.shared[:0]
-        searches.append(Search([contest], no_rows, [x[contest.item.entries]], tol, fixed))
+    for separation in (each for each in separations if not each.block.shared.any()):
+        separation.block.shared = separation.block.shared[:0]
+        searches.append(Search([separation], no_rows, [x[separation.block.entries]], tol, fixed))
     return searches
 
 
 def _by_variable(
-    model: Model, contests: Sequence[Contest], vectors: Sequence[Array]
+    model: Model, separations: Sequence[SeparationProblem], vectors: Sequence[Array]
 ) -> dict[cp.Variable, Array]:
     x = np.zeros(sum(variable.size for variable in model.variables))
-    for contest, vector in zip(contests, vectors):
-        x[contest.item.entries] = vector
+    for separation, vector in zip(separations, vectors):
+        x[separation.block.entries] = vector
     return trees.by_variable(model.variables, x)
 
 
 def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> Regret:
-    contests = [contest for search in searches for contest in search.contests]
+    separations = [separation for search in searches for separation in search.separations]
     promise = _guarantee(model)
     notes = list(promise.assumptions)
-    notes += [] if all(each.proved for c in contests for each in c.outcomes) else [UNSEEN]
+    notes += [] if all(each.proved for c in separations for each in c.outcomes) else [UNSEEN]
     notes += (
         ["the best decision meets the same constraints"]
         if model.robust_constraints or model.chances
@@ -266,11 +268,11 @@ def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> R
     if lower - upper > sum(each.allowed_gap for each in witnesses):
         warn("A rival saves more than the bound on the regret allows, so that bound is void.")
         upper = np.inf
-    one_variable = len(contests) == 1 and contests[0].size == 1
+    one_variable = len(separations) == 1 and separations[0].size == 1
     return Regret(
         value=max(upper, lower, 0.0),
         lower=lower,
-        rival=_by_variable(model, contests, [each.rival for each in witnesses]),
+        rival=_by_variable(model, separations, [each.comparator for each in witnesses]),
         distribution=next(iter(distributions.values()))
         if len(distributions) == 1
         else distributions,
@@ -279,7 +281,7 @@ def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> R
         guarantee=promise.kind,
         assumptions="; ".join(notes),
         _reason=promise.reason,
-        _curves=partial(curves, model, contests[0].item, searches[0].decisions[0])
+        _curves=partial(curves, model, separations[0].block, searches[0].decisions[0])
         if one_variable
         else None,
     )
@@ -298,8 +300,12 @@ def _guarantee(model: Model) -> Guarantee:
     return promise
 
 
-def _shortfall(regret: Regret, contests: list[Contest], stopped: bool, settled: bool) -> str:
-    coupled = max(sum(c.size for c in contests if c.item.shared.any()), *(c.size for c in contests))
+def _shortfall(
+    regret: Regret, separations: list[SeparationProblem], stopped: bool, settled: bool
+) -> str:
+    coupled = max(
+        sum(c.size for c in separations if c.block.shared.any()), *(c.size for c in separations)
+    )
     if stopped:
         reason = "The search was stopped early"
     elif coupled > MOST_ENTRIES:

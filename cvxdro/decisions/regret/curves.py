@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxdro.cvxpy_internals import restoring
-from cvxdro.decisions.regret.contest import Contest
+from cvxdro.decisions.regret.comparators import Comparators
 from cvxdro.decisions.regret.result import Curves
-from cvxdro.decisions.regret.rivals import Rivals
+from cvxdro.decisions.regret.separation import SeparationProblem
 from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
@@ -15,26 +15,28 @@ from cvxdro.reformulation.items import Item
 POINTS, STEPS = 41, 3
 
 
-def curves(model: Model, item: Item, decision: Array) -> Curves:
+def curves(model: Model, block: Item, decision: Array) -> Curves:
     """Return both criteria around a decision.
 
     The regret is that of a local search on the points.
     """
-    contest = Contest(item)
-    rivals = Rivals(contest)
+    separation = SeparationProblem(block)
+    comparators = Comparators(separation)
 
     def worst_case(entry: float) -> float:
         return Decision.of(model, trees.by_variable(model.variables, np.array([entry]))).objective()
 
     with restoring(model.variables):
         for _ in range(STEPS):
-            rivals.improve(decision)
-        # Each optimum is the best reply to some distribution, so it lies among the rivals.
-        low, high = np.clip(decision + rivals.reach(decision) * [-0.5, 0.5], *contest.bounds)
+            comparators.improve(decision)
+        # Each optimum is the best response to some distribution, so it lies among the comparators.
+        low, high = np.clip(
+            decision + comparators.reach(decision) * [-0.5, 0.5], *separation.bounds
+        )
         entries = np.union1d(np.linspace(low, high, POINTS), decision)
         for entry in entries.repeat(STEPS):
-            rivals.improve(np.array([entry]))
-        regrets = [contest.regret(rivals.strongest(x), x) for x in entries[:, None]]
+            comparators.improve(np.array([entry]))
+        regrets = [separation.regret(comparators.strongest(x), x) for x in entries[:, None]]
         worst_cases = [worst_case(entry) for entry in entries]
     return Curves(
         model.variables[0].name(),

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxdro.decisions.regret.contest import Contest
+from cvxdro.decisions.regret.separation import SeparationProblem
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
 from cvxdro.reformulation.items import Places
@@ -28,30 +28,37 @@ class Peak(NamedTuple):
     """The highest mix of ends in a box."""
 
     bound: float
-    rival: Array
+    comparator: Array
     ends: list[Array]  # for each entry, the rows of its table that are mixed
     low: Array
     high: Array
 
 
-def entry_of_each_cost(contest: Contest) -> list[int] | None:
+def entry_of_each_cost(separation: SeparationProblem) -> list[int] | None:
     """Return the one entry in each random variable's cost, or None if the model is not so."""
-    if contest.size < 2 or contest.linear_rows is None or not contest.item.sure.is_affine():
+    if (
+        separation.size < 2
+        or separation.linear_rows is None
+        or not separation.block.sure.is_affine()
+    ):
         return None
-    places = Places(contest.item.variables)
-    used = [set(places.used_by(outcomes.cost)) for outcomes in contest.outcomes]
+    places = Places(separation.block.variables)
+    used = [set(places.used_by(outcomes.cost)) for outcomes in separation.outcomes]
     return [min(own, default=0) for own in used] if all(len(own) <= 1 for own in used) else None
 
 
 class Envelope:
-    """Lines above the regret of x, against the rivals between `low` and `high`."""
+    """Lines above the regret of x, against the comparators between `low` and `high`."""
 
     def __init__(
-        self, contest: Contest, x: Array, entries: list[int], low: Array, high: Array
+        self, separation: SeparationProblem, x: Array, entries: list[int], low: Array, high: Array
     ) -> None:
-        self._contest, self._x, self._entries = contest, x, entries
-        self._own, self._sure_slope = contest.values(x), contest.sure_slope(x)
-        self._tables = [self._stretch(k, low[k], high[k]) for k in range(contest.size)]
+        self._separation, self._x, self._entries = separation, x, entries
+        self._own, self._deterministic_slope = (
+            separation.values(x),
+            separation.deterministic_slope(x),
+        )
+        self._tables = [self._stretch(k, low[k], high[k]) for k in range(separation.size)]
         self._low, self._widths, self._numbers = low, high - low, count()
         self._boxes = [(-np.inf, next(self._numbers), low, high)]
 
@@ -82,7 +89,7 @@ class Envelope:
         entry = int(shares.argmax())
         table, ends = self._tables[entry], peak.ends[entry]
         first, last = (ends.min() + 1) // 2, (ends.max() - 1) // 2  # the stretches between them
-        holding = np.searchsorted(table[1::2, PLACE], peak.rival[entry])
+        holding = np.searchsorted(table[1::2, PLACE], peak.comparator[entry])
         middle = self._split(entry, int(np.clip(holding, first, last)))
         cut = np.arange(len(spans)) == entry
         self._keep(peak.bound, peak.low, np.where(cut, middle, peak.high))
@@ -115,13 +122,18 @@ class Envelope:
 
     def _stretch(self, entry: int, low: float, high: float) -> Array:
         """Return the two rows of a stretch."""
-        contest, places, points = self._contest, np.array([low, high]), np.tile(self._x, (3, 1))
+        separation, places, points = (
+            self._separation,
+            np.array([low, high]),
+            np.tile(self._x, (3, 1)),
+        )
         points[:, entry] = low, high, (low + high) / 2
         corners, centre, errors = points[:2], points[2], np.zeros(2)
         heights = (
-            self._sure_slope[entry] * (self._x[entry] - places) - contest.price[entry] * places
+            self._deterministic_slope[entry] * (self._x[entry] - places)
+            - separation.penalty[entry] * places
         )
-        for outcomes, own, used in zip(contest.outcomes, self._own, self._entries):
+        for outcomes, own, used in zip(separation.outcomes, self._own, self._entries):
             if used != entry:
                 continue
             gains = outcomes.most_gains(own, centre, corners)
@@ -144,8 +156,8 @@ class Envelope:
         belongs = entry_of == np.arange(len(low))[:, None]
         offsets = belongs * (ends[:, PLACE] - self._low[entry_of])
 
-        assert self._contest.linear_rows is not None
-        matrix, limits = self._contest.linear_rows
+        assert self._separation.linear_rows is not None
+        matrix, limits = self._separation.linear_rows
         scales = np.abs(matrix) @ self._widths
         scales[scales == 0] = np.inf  # such a row holds at x, and so in the whole box
         room = (limits - matrix @ self._low + FLOAT_NOISE * np.abs(limits)) / scales
@@ -160,5 +172,5 @@ class Envelope:
             return None
         weights = np.array(highs.getSolution().col_value)
         mixed = [rows[weights[own] > ROUNDING] for rows, own in zip(inside, belongs)]
-        rival = np.clip(self._low + offsets @ weights, low, high)
-        return Peak(float(weights @ ends[:, HEIGHT]), rival, mixed, low, high)
+        comparator = np.clip(self._low + offsets @ weights, low, high)
+        return Peak(float(weights @ ends[:, HEIGHT]), comparator, mixed, low, high)

@@ -1,38 +1,38 @@
-"""A loose but true bound for many variables: the regret against a rival who sees the outcome."""
+"""A loose but true bound for many variables: the regret if the comparator sees the outcome."""
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import RELATIONS
-from cvxdro.decisions.regret.contest import Contest
+from cvxdro.decisions.regret.separation import SeparationProblem
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array
 from cvxdro.tolerances import SOLVER_NOISE
 
 
-def regret_bound(contest: Contest, x: Array) -> float:
+def regret_bound(separation: SeparationProblem, x: Array) -> float:
     """Return a bound on the regret of x. It is infinite on a grid, whose cells it cannot cover."""
-    item, outcomes = contest.item, contest.outcomes
+    block, outcomes = separation.block, separation.outcomes
     if not outcomes or any(each.whole_cells for each in outcomes):
         return np.inf
     swaps = {
         v: Recourse(v.shape, nonneg=v.is_nonneg(), nonpos=v.is_nonpos() and not v.is_nonneg())
-        for v in item.variables
+        for v in block.variables
     }
-    # Leaving out a constraint only helps the rival.
-    every_row = [*contest.constraints, *(row for v in item.variables for row in v.domain)]
+    # Leaving out a constraint only helps the comparator.
+    every_row = [*separation.constraints, *(row for v in block.variables for row in v.domain)]
     kept = [
         row for row in every_row if type(row) in RELATIONS and set(row.variables()) <= set(swaps)
     ]
     rows = [trees.substitute(row, swaps) for row in kept]
-    sure = (item.sure + contest.price @ item.flat) / len(outcomes)
-    total = contest.sure(x)
-    for each, own in zip(outcomes, contest.values(x)):
+    deterministic = (block.sure + separation.penalty @ block.flat) / len(outcomes)
+    total = separation.deterministic(x)
+    for each, own in zip(outcomes, separation.values(x)):
         try:
             least = second_stage.least_costs(
-                trees.substitute(each.cost + sure, swaps), rows, each.nodes
+                trees.substitute(each.cost + deterministic, swaps), rows, each.nodes
             )
         except cp.SolverError:
             return np.inf

@@ -1,4 +1,4 @@
-"""One random variable's outcomes, and how much a rival can gain at each.
+"""One random variable's outcomes, and how much a comparator can gain at each.
 
 On a grid with a guarantee, an outcome may lie anywhere in its cell. The cost is then evaluated at
 each cell's two ends and its middle, which bound a convex or a concave function on the whole cell.
@@ -24,7 +24,9 @@ from cvxdro.modeling.whole_support import in_the_outcome, sign_of
 LOW, MIDDLE, HIGH = range(3)  # the nodes of a cell
 # A summand's curvature in the outcome. JOINT is convex in the outcome and the decision together.
 JOINT, CONVEX, CONCAVE, OTHER = "joint", "convex", "concave", "other"
-BACKWARDS = 1e-4  # of the way from a centre to a rival: how far behind it a floor's line starts
+BACKWARDS = (
+    1e-4  # of the way from a centre to a comparator: how far behind it a floor's line starts
+)
 
 
 def has_cells_to_cover(ambiguity: Any) -> bool:

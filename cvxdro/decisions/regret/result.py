@@ -39,7 +39,7 @@ class Regret:
     rival : dict
         Each variable's value in the decision that saves most.
     distribution : Distribution, or a dict of them by random variable if there are several
-        On a grid, each cell's probability sits where in that cell the rival saves most.
+        On a grid, each cell's probability sits where in that cell the comparator saves most.
     problem : cvxpy.Problem
         Its variables hold the decision.
     guarantee : {"finite-sample", "asymptotic", "none"}

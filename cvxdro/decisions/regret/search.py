@@ -1,7 +1,8 @@
-"""The cutting-plane loop over decisions, and how the items share the time.
+"""The cutting-plane loop over decisions, and how the blocks share the time.
 
-Rivals come from local search, and bounds from branching. The time limit ends the search as Ctrl-C
-does, by an exception, so what a `Search` holds must be true between any two of its statements.
+Comparators come from local search, and bounds from branching. The time limit ends the search as
+Ctrl-C does, by an exception, so what a `Search` holds must be true between any two of its
+statements.
 """
 
 import time
@@ -13,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxdro.ambiguity.distribution import Distribution
-from cvxdro.decisions.regret import hindsight, replies
-from cvxdro.decisions.regret.branching import MOST_ENTRIES, RivalSearch
-from cvxdro.decisions.regret.contest import Contest, Cut
-from cvxdro.decisions.regret.rivals import Rivals
+from cvxdro.decisions.regret import hindsight, responses
+from cvxdro.decisions.regret.branching import MOST_ENTRIES, ComparatorSearch
+from cvxdro.decisions.regret.comparators import Comparators
+from cvxdro.decisions.regret.separation import Cut, SeparationProblem
 from cvxdro.display.progress import progress_bar
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -27,13 +28,13 @@ MOST_ROUNDS, MOST_RESTARTS, JOINT_ROUNDS = 40, 12, 3
 BOUND_SHARE = 0.9  # of `tol`: the gap at which branching stops
 ON_THE_POINTS = 10.0  # times `tol`: how far to go before the cells are refined
 FOR_DECISIONS = 0.4  # of the time that is left: the rest is kept for bounding their regret
-BEGUN, SEARCHED, COVERED, DESCENDED, BOUNDED, FINISHED = range(1, 7)  # an item's progress
+BEGUN, SEARCHED, COVERED, DESCENDED, BOUNDED, FINISHED = range(1, 7)  # a block's progress
 
 
 class Witness(NamedTuple):
-    """A feasible rival of one item, and the distribution under which it saves most."""
+    """A feasible comparator of one block, and the distribution under which it saves most."""
 
-    rival: Array
+    comparator: Array
     regret: float
     allowed_gap: float
     distributions: dict[RandomVariable, Distribution]
@@ -44,11 +45,11 @@ class OutOfTimeError(Exception):
 
 
 class Clock:
-    """The time that is left, and the bar that shows how far the items have come."""
+    """The time that is left, and the bar that shows how far the blocks have come."""
 
     def __init__(self, recorder: Recorder, bar: Any) -> None:
         self._recorder, self._bar = recorder, bar
-        self._stages: dict[Contest, int] = {}
+        self._stages: dict[SeparationProblem, int] = {}
 
     def check(self) -> None:
         """End the whole search if the time is up."""
@@ -74,20 +75,20 @@ class Clock:
         """
         return (self.share(1 / (2 * left - 1)) for left in range(count, 0, -1))
 
-    def reached(self, stage: int, *contests: Contest) -> None:
-        for contest in contests:
-            before = self._stages.get(contest, 0)
-            self._stages[contest] = max(stage, before)
+    def reached(self, stage: int, *separations: SeparationProblem) -> None:
+        for separation in separations:
+            before = self._stages.get(separation, 0)
+            self._stages[separation] = max(stage, before)
             self._bar.update(max(stage - before, 0))
 
 
 def run(searches: Sequence["Search"], recorder: Recorder, progress: bool | None) -> None:
     """Run the searches side by side, until they finish, the time is up or Ctrl-C is pressed.
 
-    One item at a poor decision spoils the whole decision, and one without a bound the whole bound.
+    One block at a poor decision spoils the whole decision, and one without a bound the whole bound.
     So each pass improves all the decisions, a round at a time, and then bounds all their regrets.
     """
-    count = sum(len(search.contests) for search in searches)
+    count = sum(len(search.separations) for search in searches)
     try:
         with progress_bar(FINISHED * count, "regret", progress) as bar:
             clock = Clock(recorder, bar)
@@ -95,7 +96,7 @@ def run(searches: Sequence["Search"], recorder: Recorder, progress: bool | None)
                 search.begin(clock)
             while left := [search for search in searches if not search.finished]:
                 _in_turns([search.descend(clock) for search in left], clock.share(FOR_DECISIONS))
-                shares = clock.shares(sum(len(search.contests) for search in left))
+                shares = clock.shares(sum(len(search.separations) for search in left))
                 for search in left:
                     search.bound(clock, shares)
     except (OutOfTimeError, KeyboardInterrupt):
@@ -114,17 +115,18 @@ def _in_turns(tasks: Sequence[Iterator[None]], stop: Callable[[], bool]) -> None
 
 
 class Search:
-    """The search for one item, or for several that share rows. It can be stopped at any time.
+    """The search for one block, or for several that share rows. It can be stopped at any time.
 
     Attributes
     ----------
     decisions : list of arrays
-        The best so far, for each item. If `fixed`, they stay as they were given.
+        The best so far, for each block. If `fixed`, they stay as they were given.
     upper : float
         A true bound on their regret.
     lower : float
         A true lower bound on the least regret that any decision has, on the present cells. It is 0
-        until the cuts prove more, which they never do if `fixed` or if a shared row binds a rival.
+        until the cuts prove more, which they never do if `fixed` or if a shared row binds a
+        comparator.
     finished : bool
         Whether more time would change nothing.
     settled : bool
@@ -134,69 +136,74 @@ class Search:
 
     def __init__(
         self,
-        contests: list[Contest],
+        separations: list[SeparationProblem],
         shared: LinearRows,
         starts: list[Array],
         tol: float,
         fixed: bool,
     ) -> None:
-        self.contests, self.decisions, self.upper, self.lower = contests, starts, np.inf, 0.0
+        self.separations, self.decisions, self.upper, self.lower = separations, starts, np.inf, 0.0
         self.finished, self.settled = False, fixed
         self._shared, self._tol, self._fixed = shared, tol, fixed
-        self._rivals = [Rivals(contest) for contest in contests]
-        self._prices, self._restarts = np.zeros(len(shared.limits)), 0
+        self._comparators = [Comparators(separation) for separation in separations]
+        self._multipliers, self._restarts = np.zeros(len(shared.limits)), 0
         self._descended = self._converged = False  # the descent has ended; and it reached `tol`
-        self._best_bound = self.upper, self.decisions, self._prices
-        self._joint_cuts: list[Cut] = []  # their rivals meet the shared rows
+        self._best_bound = self.upper, self.decisions, self._multipliers
+        self._joint_cuts: list[Cut] = []  # their comparators meet the shared rows
 
     def begin(self, clock: Clock) -> None:
-        """Move to the best reply to one distribution of the set.
+        """Move to the best response to one distribution of the set.
 
-        The start is merely feasible. This step takes about as long as setting the items up, so it
+        The start is merely feasible. This step takes about as long as setting the blocks up, so it
         is taken whatever the time limit.
         """
         cuts = []
-        for rivals, x in zip(self._rivals, self.decisions):
-            contest, cut = rivals.contest, rivals.begin(x)
-            # A reply may lie outside the cost's domain at outcomes that had no probability.
-            finite = all(np.isfinite(values).all() for values in contest.values(cut.rival))
-            cuts.append(cut if finite else contest.cut(cut.weights, x))
-            clock.reached(BEGUN, contest)
+        for comparators, x in zip(self._comparators, self.decisions):
+            separation, cut = comparators.separation, comparators.begin(x)
+            # A best response may lie outside the cost's domain at outcomes that had no probability.
+            finite = all(np.isfinite(values).all() for values in separation.values(cut.comparator))
+            cuts.append(cut if finite else separation.cut(cut.weights, x))
+            clock.reached(BEGUN, separation)
         if not self._fixed:
-            self.decisions = replies.towards_rivals(
-                self.contests, cuts, self._shared, self.decisions
+            self.decisions = responses.towards_comparators(
+                self.separations, cuts, self._shared, self.decisions
             )
 
     def descend(self, clock: Clock) -> Iterator[None]:
         """Improve the decisions, first on the points and then on cells. Yield after each round."""
         if self._descended:
             return
-        if any(rivals.on_points for rivals in self._rivals):
+        if any(comparators.on_points for comparators in self._comparators):
             yield from self._rounds(ON_THE_POINTS * self._tol, clock)
-            clock.reached(SEARCHED, *self.contests)
-            for rivals, x in zip(self._rivals, self.decisions):
+            clock.reached(SEARCHED, *self.separations)
+            for comparators, x in zip(self._comparators, self.decisions):
                 yield
-                self._cover_cells(rivals, x, clock)
+                self._cover_cells(comparators, x, clock)
         yield from self._rounds(self._tol / 2, clock)
         self._descended = True
-        clock.reached(DESCENDED, *self.contests)
+        clock.reached(DESCENDED, *self.separations)
 
     def _rounds(self, tol: float, clock: Clock) -> Iterator[None]:
         """Add cuts until the local search finds no regret much above the least of the cuts."""
-        trial, prices, least = self.decisions, self._prices, -np.inf
-        if self._shared.limits.size:  # rivals that meet the shared rows keep the prices finite
-            for contest, rivals, x in zip(self.contests, self._rivals, trial):
+        trial, multipliers, least = self.decisions, self._multipliers, -np.inf
+        if (
+            self._shared.limits.size
+        ):  # comparators that meet the shared rows keep the multipliers finite
+            for separation, comparators, x in zip(self.separations, self._comparators, trial):
                 clock.check()
-                rivals.cuts.append(contest.cut(contest.worst_against(x, x), x))
+                comparators.cuts.append(separation.cut(separation.worst_against(x, x), x))
         for _ in range(MOST_ROUNDS):
-            self._set_prices(prices)
+            self._set_multipliers(multipliers)
             allowed = 0.0
-            for rivals, x in zip(self._rivals, trial):
+            for comparators, x in zip(self._comparators, trial):
                 clock.check()
-                allowed += rivals.contest.allowed_gap(tol, rivals.improve(x), x)
-            regret, best = self._regret(trial, prices), self._regret(self.decisions, self._prices)
+                allowed += comparators.separation.allowed_gap(tol, comparators.improve(x), x)
+            regret, best = (
+                self._regret(trial, multipliers),
+                self._regret(self.decisions, self._multipliers),
+            )
             if regret < best:
-                self.upper, self.decisions, self._prices = np.inf, trial, prices
+                self.upper, self.decisions, self._multipliers = np.inf, trial, multipliers
             # A lower bound is believed once the search has been run at its own minimiser.
             self._converged = regret - least <= allowed
             if self._converged:
@@ -205,113 +212,124 @@ class Search:
             if self._fixed and not self._shared.limits.size:
                 least = regret
                 continue
-            every_cut = [rivals.cuts for rivals in self._rivals]
-            trial, least, prices, proved = replies.least_regret(
-                self.contests, every_cut, self._shared, trial, self._fixed
+            every_cut = [comparators.cuts for comparators in self._comparators]
+            trial, least, multipliers, proved = responses.least_regret(
+                self.separations, every_cut, self._shared, trial, self._fixed
             )
             self.lower = max(self.lower, least if proved else 0.0)
 
-    def _cover_cells(self, rivals: Rivals, x: Array, clock: Clock) -> None:
-        if rivals.on_points:
+    def _cover_cells(self, comparators: Comparators, x: Array, clock: Clock) -> None:
+        if comparators.on_points:
             self.lower = 0.0  # finer cells may rule out the distributions that proved it
-            rivals.cover_cells(x, self._tol)
-        clock.reached(COVERED, rivals.contest)
+            comparators.cover_cells(x, self._tol)
+        clock.reached(COVERED, comparators.separation)
 
-    def _set_prices(self, prices: Array) -> None:
-        for contest in self.contests:
-            contest.price = prices @ contest.item.shared
+    def _set_multipliers(self, multipliers: Array) -> None:
+        for separation in self.separations:
+            separation.penalty = multipliers @ separation.block.shared
 
-    def _regret(self, decisions: list[Array], prices: Array) -> float:
-        """Return the regret that the cuts show, with the shared rows at these prices."""
-        self._set_prices(prices)
-        each = (r.contest.regret(r.strongest(x), x) for r, x in zip(self._rivals, decisions))
-        return float(prices @ self._shared.limits + sum(each))
+    def _regret(self, decisions: list[Array], multipliers: Array) -> float:
+        """Return the regret that the cuts show, with the shared rows at these multipliers."""
+        self._set_multipliers(multipliers)
+        each = (
+            r.separation.regret(r.strongest(x), x) for r, x in zip(self._comparators, decisions)
+        )
+        return float(multipliers @ self._shared.limits + sum(each))
 
     def bound(self, clock: Clock, shares: Iterator[Callable[[], bool]]) -> None:
-        """Bound the decisions' regret, with one of the shares of time for each item.
+        """Bound the decisions' regret, with one of the shares of time for each block.
 
         That finishes the search, unless time was short or it showed how to do better.
         """
-        self._set_prices(self._prices)
-        total, complete = float(self._prices @ self._shared.limits), self._descended
+        self._set_multipliers(self._multipliers)
+        total, complete = float(self._multipliers @ self._shared.limits), self._descended
         last = self._restarts == MOST_RESTARTS - 1
-        for rivals, x, stop in zip(self._rivals, self.decisions, shares):
+        for comparators, x, stop in zip(self._comparators, self.decisions, shares):
             clock.check()
-            self._cover_cells(rivals, x, clock)
-            value, in_time = self._bound_of(rivals, x, clock, stop, last)
+            self._cover_cells(comparators, x, clock)
+            value, in_time = self._bound_of(comparators, x, clock, stop, last)
             total, complete = total + value, complete and in_time
-            clock.reached(BOUNDED, rivals.contest)
+            clock.reached(BOUNDED, comparators.separation)
         self.upper = min(self.upper, total)
         if self.upper < self._best_bound[0]:
-            self._best_bound = self.upper, self.decisions, self._prices
+            self._best_bound = self.upper, self.decisions, self._multipliers
         if complete and self._descended:
             self.finished, self.settled = True, self._converged or self._fixed
-            self._find_joint_rivals(clock)
-            clock.reached(FINISHED, *self.contests)
+            self._find_joint_comparators(clock)
+            clock.reached(FINISHED, *self.separations)
         elif complete:
             self._restarts += 1
 
     def _bound_of(
-        self, rivals: Rivals, x: Array, clock: Clock, stop: Callable[[], bool], last: bool
+        self, comparators: Comparators, x: Array, clock: Clock, stop: Callable[[], bool], last: bool
     ) -> tuple[float, bool]:
-        """Return a bound for one item, and whether it came within its share of time.
+        """Return a bound for one block, and whether it came within its share of time.
 
-        A stronger rival, or cells that are too wide, call for another descent.
+        A stronger comparator, or cells that are too wide, call for another descent.
         """
-        contest, best = rivals.contest, rivals.strongest(x)
-        if contest.size > MOST_ENTRIES:
-            return hindsight.regret_bound(contest, x), True
-        allowed = contest.allowed_gap(self._tol, best, x)
-        enough = np.inf if self._fixed or last else contest.regret(best, x) + allowed / 2
-        bound = RivalSearch(contest, x, best, BOUND_SHARE * self._tol).bound(
-            rivals.reach(x), clock.check, stop, enough
+        separation, best = comparators.separation, comparators.strongest(x)
+        if separation.size > MOST_ENTRIES:
+            return hindsight.regret_bound(separation, x), True
+        allowed = separation.allowed_gap(self._tol, best, x)
+        enough = np.inf if self._fixed or last else separation.regret(best, x) + allowed / 2
+        bound = ComparatorSearch(separation, x, best, BOUND_SHARE * self._tol).bound(
+            comparators.reach(x), clock.check, stop, enough
         )
-        rivals.follow(bound.best)
-        if contest.regret(bound.best, x) > enough:
+        comparators.follow(bound.best)
+        if separation.regret(bound.best, x) > enough:
             self._descended = False
         elif bound.unresolved is not None and not (last or stop()):
             self._descended, self.lower = False, 0.0
-            rivals.split_cells(bound.unresolved, allowed / 8, x, bound.best.rival)
+            comparators.split_cells(bound.unresolved, allowed / 8, x, bound.best.comparator)
         return bound.value, bound.closed or not stop()
 
     def return_to_best_bound(self) -> None:
         """After a stop, prefer the decisions with the least bound to later ones without it."""
         if not self.finished and self._best_bound[0] < self.upper:
-            self.upper, self.decisions, self._prices = self._best_bound
+            self.upper, self.decisions, self._multipliers = self._best_bound
 
     def _strongest_cuts(self) -> list[Cut]:
-        """Return a cut for each item, chosen with the shared rows in mind."""
-        for rivals, x in zip(self._rivals, self.decisions):
-            if not rivals.cuts:  # Ctrl-C came before the first, or while the cells changed
-                rivals.cuts.append(rivals.contest.cut(rivals.contest.worst_against(x, x), x))
+        """Return a cut for each block, chosen with the shared rows in mind."""
+        for comparators, x in zip(self._comparators, self.decisions):
+            if not comparators.cuts:  # Ctrl-C came before the first, or while the cells changed
+                comparators.cuts.append(
+                    comparators.separation.cut(comparators.separation.worst_against(x, x), x)
+                )
         if not self._shared.limits.size:
-            return [rivals.strongest(x) for rivals, x in zip(self._rivals, self.decisions)]
-        every_cut = [rivals.cuts for rivals in self._rivals]
-        return replies.compatible_cuts(self.contests, every_cut, self._shared, self.decisions)
+            return [
+                comparators.strongest(x)
+                for comparators, x in zip(self._comparators, self.decisions)
+            ]
+        every_cut = [comparators.cuts for comparators in self._comparators]
+        return responses.compatible_cuts(self.separations, every_cut, self._shared, self.decisions)
 
-    def _find_joint_rivals(self, clock: Clock) -> None:
-        """Search locally for the strongest rivals that meet the shared rows together."""
-        contests, xs, cuts = self.contests, self.decisions, self._strongest_cuts()
+    def _find_joint_comparators(self, clock: Clock) -> None:
+        """Search locally for the strongest comparators that meet the shared rows together."""
+        separations, xs, cuts = self.separations, self.decisions, self._strongest_cuts()
         for _ in range(JOINT_ROUNDS if self._shared.limits.size else 0):
             clock.check()
-            ys = replies.joint_reply(contests, [cut.weights for cut in cuts], self._shared, xs)
-            cuts = [c.cut(c.worst_against(x, y), y) for c, x, y in zip(contests, xs, ys)]
+            ys = responses.joint_response(
+                separations, [cut.weights for cut in cuts], self._shared, xs
+            )
+            cuts = [c.cut(c.worst_against(x, y), y) for c, x, y in zip(separations, xs, ys)]
             self._joint_cuts = cuts
 
     def witnesses(self) -> list[Witness]:
-        """Return the strongest rivals that were found and that meet the shared rows too."""
-        contests, xs, cuts = self.contests, self.decisions, self._joint_cuts
+        """Return the strongest comparators that were found and that meet the shared rows too."""
+        separations, xs, cuts = self.separations, self.decisions, self._joint_cuts
         if not cuts:
             cuts = self._strongest_cuts()
-            ys = replies.towards_rivals(contests, cuts, self._shared, xs)
-            cuts = [contest.cut(cut.weights, y) for contest, cut, y in zip(contests, cuts, ys)]
-        self._set_prices(0 * self._prices)
+            ys = responses.towards_comparators(separations, cuts, self._shared, xs)
+            cuts = [
+                separation.cut(cut.weights, y) for separation, cut, y in zip(separations, cuts, ys)
+            ]
+        self._set_multipliers(0 * self._multipliers)
         return [
             Witness(
-                cut.rival,
-                contest.regret(cut, x),
-                contest.allowed_gap(self._tol, cut, x),
-                {o.random: o.distribution(w) for o, w in zip(contest.outcomes, cut.weights)},
+                cut.comparator,
+                separation.regret(cut, x),
+                separation.allowed_gap(self._tol, cut, x),
+                {o.random: o.distribution(w) for o, w in zip(separation.outcomes, cut.weights)},
             )
-            for contest, cut, x in zip(contests, cuts, xs)
+            for separation, cut, x in zip(separations, cuts, xs)
         ]

@@ -1,4 +1,4 @@
-"""One item's decision against its rivals."""
+"""One block's separation problem: the comparator and distribution that beat a decision most."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,45 +22,45 @@ SMALLEST_REGRET = 0.01  # of the costs' spread: `tol` is a share of the regret, 
 
 
 class Cut(NamedTuple):
-    """A distribution and a rival. For every x, R(x) ≥ E f(x, ξ) − `rival_cost`."""
+    """A distribution and a comparator. For every x, R(x) ≥ E f(x, ξ) − `comparator_cost`."""
 
     weights: list[Array]  # on the nodes of each random variable
-    rival: Array
-    rival_cost: float
+    comparator: Array
+    comparator_cost: float
 
 
-class Contest:
-    """An item's costs in NumPy. Terms on one random variable share its distribution.
+class SeparationProblem:
+    """A block's costs in NumPy. Terms on one random variable share its distribution.
 
-    `price` is charged to a rival alone, for each unit of each entry. It stands for the constraints
-    that the items share.
+    `penalty` is charged to a comparator alone, for each unit of each entry. It is μᵀA, where μ are
+    the multipliers of the rows A that the blocks share.
     """
 
-    def __init__(self, item: Item) -> None:
-        self.item, self.size = item, len(item.entries)
-        self.price = np.zeros(self.size)
+    def __init__(self, block: Item) -> None:
+        self.block, self.size = block, len(block.entries)
+        self.penalty = np.zeros(self.size)
         costs: dict[RandomVariable, cp.Expression] = {}
-        for weight, part in item.parts:
+        for weight, part in block.parts:
             costs[part.random] = (
                 costs[part.random] + weight * part.cost
                 if part.random in costs
                 else weight * part.cost
             )
         self.outcomes = [
-            Outcomes(r, cost, item.variables, r.ambiguity) for r, cost in costs.items()
+            Outcomes(r, cost, block.variables, r.ambiguity) for r, cost in costs.items()
         ]
-        self.constraints = item.constraints + domains_of([item.sure])
-        for part in (part for _, part in item.parts):
-            lifter = Lifter(part.points, item.variables)
+        self.constraints = block.constraints + domains_of([block.sure])
+        for part in (part for _, part in block.parts):
+            lifter = Lifter(part.points, block.variables)
             for row in domains_of([part.cost]):
                 self.constraints += (
                     lifter.constraint(row) if trees.find(RandomVariable, row) else [row]
                 )
-        self._sure = NumericCost(item.sure, item.variables, np.zeros(1))
+        self._deterministic = NumericCost(block.sure, block.variables, np.zeros(1))
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
-        return FeasibleSet(self.item.variables, self.constraints)
+        return FeasibleSet(self.block.variables, self.constraints)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ class Contest:
         rows = self.linear_rows
         if rows is not None and np.count_nonzero(rows[0], axis=1).max(initial=0) <= 1:
             return _box_of(*rows)
-        entries = [self.item.flat[k] for k in range(self.size)]
+        entries = [self.block.flat[k] for k in range(self.size)]
         low, high = (
             np.array([sign * conic.least(sign * entry, self.constraints) for entry in entries])
             for sign in (1, -1)
@@ -85,32 +85,36 @@ class Contest:
         matrix, limits = np.vstack([matrix, -matrix[equal]]), np.r_[own.limits, -own.limits[equal]]
         return matrix[np.isfinite(limits)], limits[np.isfinite(limits)]
 
-    def sure(self, x: Array) -> float:
-        return self._sure.costs(x).item()
+    def deterministic(self, x: Array) -> float:
+        return self._deterministic.costs(x).item()
 
-    def sure_slope(self, x: Array) -> Array:
-        return self._sure.gradient(x, np.ones(1))
+    def deterministic_slope(self, x: Array) -> Array:
+        return self._deterministic.gradient(x, np.ones(1))
 
     def values(self, x: Array) -> list[Array]:
         return [each.values(x) for each in self.outcomes]
 
     def mean_cost(self, weights: Sequence[Array], x: Array) -> float:
         totals = (values.sum(axis=0).ravel() for values in self.values(x))
-        return self.sure(x) + float(
+        return self.deterministic(x) + float(
             sum(w[w > 0] @ total[w > 0] for w, total in zip(weights, totals))
         )
 
-    def cut(self, weights: list[Array], rival: Array) -> Cut:
-        return Cut(weights, rival, self.mean_cost(weights, rival))
+    def cut(self, weights: list[Array], comparator: Array) -> Cut:
+        return Cut(weights, comparator, self.mean_cost(weights, comparator))
 
     def regret(self, cut: Cut, x: Array) -> float:
-        """Return what the cut's rival saves under its distribution, less the rival's price."""
-        return self.mean_cost(cut.weights, x) - cut.rival_cost - float(self.price @ cut.rival)
+        """Return what the cut's comparator saves under its distribution, less its penalty."""
+        return (
+            self.mean_cost(cut.weights, x)
+            - cut.comparator_cost
+            - float(self.penalty @ cut.comparator)
+        )
 
-    def worst_against(self, x: Array, rival: Array) -> list[Array]:
-        """Return the distribution under which the rival saves most, as weights on the nodes."""
+    def worst_against(self, x: Array, comparator: Array) -> list[Array]:
+        """Return the distribution under which the comparator saves most, as weights on nodes."""
         weights = []
-        for each, own, theirs in zip(self.outcomes, self.values(x), self.values(rival)):
+        for each, own, theirs in zip(self.outcomes, self.values(x), self.values(comparator)):
             gains = np.nan_to_num((own - theirs).sum(axis=0), nan=0.0, posinf=0.0, neginf=0.0)
             [worst] = each.worst_cases(gains.max(axis=0, keepdims=True))
             weights.append(each.weights(gains, worst.probabilities))
@@ -118,7 +122,7 @@ class Contest:
 
     def allowed_gap(self, tol: float, cut: Cut, x: Array) -> float:
         """Return the gap that `tol` allows at the cut's regret."""
-        regret = self.mean_cost(cut.weights, x) - cut.rival_cost
+        regret = self.mean_cost(cut.weights, x) - cut.comparator_cost
         return tol * max(regret, SMALLEST_REGRET * self.spread(cut.weights, x))
 
     def spread(self, weights: Sequence[Array], x: Array) -> float:
