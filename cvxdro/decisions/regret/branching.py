@@ -63,7 +63,7 @@ class ComparatorSearch:
 
     def __init__(self, separation: SeparationProblem, x: Array, best: Cut, tol: float) -> None:
         self.separation, self.x, self.best, self._tol = separation, x, best, tol
-        self.lower, self._own = separation.regret(best, x), separation.values(x)
+        self.lower, self._at_x = separation.regret(best, x), separation.values(x)
         self._gap = separation.allowed_gap(tol, best, x)
         self._rows = separation.linear_rows or (np.zeros((0, len(x))), np.zeros(0))
         last_set = separation.outcomes[-1].ambiguity if separation.outcomes else None
@@ -160,7 +160,7 @@ class ComparatorSearch:
             return _Box(low, high, bound, np.inf, [], cases)
 
         # The same masses give the centre a regret that it attains.
-        gains = [(own - theirs).sum(axis=0) for own, theirs in zip(self._own, at_centre)]
+        gains = [(at_x - at_y).sum(axis=0) for at_x, at_y in zip(self._at_x, at_centre)]
         weights = [o.weights(g, p) for o, g, p in zip(separation.outcomes, gains, masses)]
         cut = separation.cut(weights, centre)
         if (regret := separation.regret(cut, self.x)) > self.lower:
@@ -171,8 +171,8 @@ class ComparatorSearch:
             if not left:
                 return None
         cell_errors = [
-            p * (o.most_gains(own, centre, centre[None])[0] - g.max(axis=0))
-            for o, own, g, p in zip(separation.outcomes, self._own, gains, masses)
+            p * (o.most_gains(at_x, centre, centre[None])[0] - g.max(axis=0))
+            for o, at_x, g, p in zip(separation.outcomes, self._at_x, gains, masses)
         ]
         floor_error = bound - regret - sum(errors.sum() for errors in cell_errors)
         return _Box(low, high, bound, floor_error, cell_errors, left)
@@ -190,8 +190,8 @@ class ComparatorSearch:
             - (deterministic - np.array(behind)) / BACKWARDS
         )
         totals, masses, left = totals - corners @ separation.penalty, [], set()
-        for outcomes, own in zip(separation.outcomes, self._own):
-            tops = outcomes.most_gains(own, centre, corners)
+        for outcomes, at_x in zip(separation.outcomes, self._at_x):
+            tops = outcomes.most_gains(at_x, centre, corners)
             if not (np.isfinite(tops).all() and np.all(totals < np.inf)):
                 return _Corner(np.inf, [], cases)
             # Only once the others are added up is it known how much this one may gain.
@@ -204,7 +204,7 @@ class ComparatorSearch:
             totals += np.sum(masses[-1] * tops, axis=1)
         highest = int(np.argmax(totals))
         bound = float(np.nan_to_num(totals[highest], nan=np.inf, posinf=np.inf))
-        return _Corner(bound, [own[highest] for own in masses], left)
+        return _Corner(bound, [by_corner[highest] for by_corner in masses], left)
 
     def _corners(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the corners of a polytope around the box's feasible part, and a feasible point."""

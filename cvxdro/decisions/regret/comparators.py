@@ -116,10 +116,8 @@ class Comparators:
                 if separation.size == 1
                 else comparator
             )
-            for k, (own, theirs) in enumerate(
-                zip(separation.values(x), separation.values(further))
-            ):
-                swing = np.nan_to_num(np.ptp((own - theirs).sum(axis=0), axis=0), posinf=0.0)
+            for k, (at_x, at_y) in enumerate(zip(separation.values(x), separation.values(further))):
+                swing = np.nan_to_num(np.ptp((at_x - at_y).sum(axis=0), axis=0), posinf=0.0)
                 masses = weights[k].reshape(-1, len(swing)).sum(axis=0)
                 # Mass may move on to a neighbour once a cell is split.
                 errors[k] = np.maximum(
@@ -136,8 +134,8 @@ class Comparators:
         comparator's cut at x takes their place.
         """
         separation, self.cuts = self.separation, []
-        for k, (outcomes, own) in enumerate(zip(separation.outcomes, errors)):
-            roots = np.sqrt(np.maximum(own, 0.0))
+        for k, (outcomes, cell_errors) in enumerate(zip(separation.outcomes, errors)):
+            roots = np.sqrt(np.maximum(cell_errors, 0.0))
             if outcomes.whole_cells and roots.any():
                 by_sorting = outcomes.ambiguity.ranks_alone
                 most = NEW_CELLS_FOR_A_SORT if by_sorting else NEW_CELLS_FOR_A_PROGRAM

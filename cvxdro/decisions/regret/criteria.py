@@ -198,7 +198,7 @@ def _checked_weights(model: Model) -> Array:
 
 def _constraints(model: Model) -> list[cp.Constraint]:
     """Return the constraints on a decision or a comparator, the worst-case ones in dual form."""
-    rows = [row for own in first_stage_constraints(model) for row in own]
+    rows = [row for group in first_stage_constraints(model) for row in group]
     if model.robust_constraints:
         alone = Model(cp.Problem(cp.Minimize(0), model.robust_constraints))
         rows += finite_program.apply(alone)[0].constraints
@@ -262,7 +262,7 @@ def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> R
         if model.robust_constraints or model.chances
         else []
     )
-    distributions = {r: own for each in witnesses for r, own in each.distributions.items()}
+    distributions = {r: law for each in witnesses for r, law in each.distributions.items()}
     lower = sum(each.regret for each in witnesses)
     upper = sum(search.upper for search in searches)
     if lower - upper > sum(each.allowed_gap for each in witnesses):

@@ -44,7 +44,11 @@ def entry_of_each_cost(separation: SeparationProblem) -> list[int] | None:
         return None
     places = Places(separation.block.variables)
     used = [set(places.used_by(outcomes.cost)) for outcomes in separation.outcomes]
-    return [min(own, default=0) for own in used] if all(len(own) <= 1 for own in used) else None
+    return (
+        [min(entries, default=0) for entries in used]
+        if all(len(entries) <= 1 for entries in used)
+        else None
+    )
 
 
 class Envelope:
@@ -54,7 +58,7 @@ class Envelope:
         self, separation: SeparationProblem, x: Array, entries: list[int], low: Array, high: Array
     ) -> None:
         self._separation, self._x, self._entries = separation, x, entries
-        self._own, self._deterministic_slope = (
+        self._at_x, self._deterministic_slope = (
             separation.values(x),
             separation.deterministic_slope(x),
         )
@@ -133,14 +137,14 @@ class Envelope:
             self._deterministic_slope[entry] * (self._x[entry] - places)
             - separation.penalty[entry] * places
         )
-        for outcomes, own, used in zip(separation.outcomes, self._own, self._entries):
+        for outcomes, at_x, used in zip(separation.outcomes, self._at_x, self._entries):
             if used != entry:
                 continue
-            gains = outcomes.most_gains(own, centre, corners)
+            gains = outcomes.most_gains(at_x, centre, corners)
             if not np.isfinite(gains).all():
                 return np.full((2, 3), np.inf)
             masses = np.array([found.probabilities for found in outcomes.worst_cases(gains)])
-            exact = np.vstack([outcomes.most_gains(own, end, end[None]) for end in corners])
+            exact = np.vstack([outcomes.most_gains(at_x, end, end[None]) for end in corners])
             heights += np.sum(masses * gains, axis=1)
             errors += np.sum(masses * (gains - exact), axis=1)
         return np.column_stack([places, heights, errors])
@@ -171,6 +175,6 @@ class Envelope:
         if not simplex.solved(highs):
             return None
         weights = np.array(highs.getSolution().col_value)
-        mixed = [rows[weights[own] > ROUNDING] for rows, own in zip(inside, belongs)]
+        mixed = [rows[weights[of_entry] > ROUNDING] for rows, of_entry in zip(inside, belongs)]
         comparator = np.clip(self._low + offsets @ weights, low, high)
         return Peak(float(weights @ ends[:, HEIGHT]), comparator, mixed, low, high)

@@ -29,7 +29,7 @@ def regret_bound(separation: SeparationProblem, x: Array) -> float:
     rows = [trees.substitute(row, swaps) for row in kept]
     deterministic = (block.sure + separation.penalty @ block.flat) / len(outcomes)
     total = separation.deterministic(x)
-    for each, own in zip(outcomes, separation.values(x)):
+    for each, at_x in zip(outcomes, separation.values(x)):
         try:
             least = second_stage.least_costs(
                 trees.substitute(each.cost + deterministic, swaps), rows, each.nodes
@@ -38,6 +38,6 @@ def regret_bound(separation: SeparationProblem, x: Array) -> float:
             return np.inf
         if not np.isfinite(least).all():
             return np.inf
-        gains = own.ravel() - least
+        gains = at_x.ravel() - least
         total += each.ambiguity.worst_case(gains) @ gains + SOLVER_NOISE * np.abs(least).max()
     return float(total)

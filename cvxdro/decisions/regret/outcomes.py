@@ -113,19 +113,19 @@ class Outcomes:
         weights[gains.argmax(axis=0), np.arange(len(masses))] = masses
         return weights.ravel()
 
-    def most_gains(self, own: Array, centre: Array, corners: Array) -> Array:
+    def most_gains(self, at_x: Array, centre: Array, corners: Array) -> Array:
         """Return a bound on f(x, ξ) − f(y, ξ) in each cell, for y at each corner of a box.
 
-        `own` are the values at x. The bound is convex in y, so the corners stand for the box. It
+        `at_x` has the values at x. The bound is convex in y, so the corners stand for the box. It
         rests on one fact: a convex function lies below a chord, and beyond its ends above its line.
         """
         behind, here = centre - BACKWARDS * (corners - centre), self.values(centre)
         floors = np.array([here + (here - self.values(point)) / BACKWARDS for point in behind])
         if not self.whole_cells:
-            return (own - floors).sum(axis=1)[:, 0]
-        gains = np.zeros((len(corners), *own.shape[1:]))
+            return (at_x - floors).sum(axis=1)[:, 0]
+        gains = np.zeros((len(corners), *at_x.shape[1:]))
         for index, shape in enumerate(self._costs):
-            mine, least = own[index], floors[:, index]
+            mine, least = at_x[index], floors[:, index]
             if shape == JOINT:
                 least = self._joint_floors(mine, centre, behind)
             elif shape == CONVEX:
@@ -137,12 +137,12 @@ class Outcomes:
             gains += mine - least
         return gains.max(axis=1)
 
-    def _joint_floors(self, own: Array, centre: Array, behind: Array) -> Array:
+    def _joint_floors(self, at_x: Array, centre: Array, behind: Array) -> Array:
         """Return floors from one tangent plane in each cell, at the end that gains less."""
         here = self._at_anchors.costs(centre).reshape(2, 1, -1)
         back = np.array([self._behind_anchors.costs(point).reshape(2, 2, -1) for point in behind])
         floors = here + (here - back) / BACKWARDS  # by corner, anchor, end and cell
-        highest = (own[[LOW, HIGH]] - floors).max(axis=2).sum(axis=0)
+        highest = (at_x[[LOW, HIGH]] - floors).max(axis=2).sum(axis=0)
         chosen = np.where(highest[0] <= highest[1], floors[:, 0], floors[:, 1])
         return np.stack([chosen[:, 0], chosen.mean(axis=1), chosen[:, 1]], axis=1)
 

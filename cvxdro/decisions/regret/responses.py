@@ -61,7 +61,9 @@ def joint_response(
         _highest_of(c, [Cut(w, x, 0.0)], np.zeros(1), x)
         for c, w, x in zip(separations, weights, starts)
     ]
-    rows = [row for _, own in parts for row in own] + _shared_rows(separations, shared)
+    rows = [row for _, constraints in parts for row in constraints] + _shared_rows(
+        separations, shared
+    )
     _solve(cp.sum(cp.hstack([loss for loss, _ in parts])), rows)
     return [trees.pack(separation.block.variables) for separation in separations]
 
@@ -166,23 +168,26 @@ def least_regret(
     # A row that no mix of the comparators can reach has the multiplier zero. Left to the solver,
     # the noise in that multiplier would be multiplied by the row's slack.
     uses = (
-        np.array([c.block.shared @ cut.comparator for cut in own])
-        for c, own in zip(separations, cuts)
+        np.array([c.block.shared @ cut.comparator for cut in block_cuts])
+        for c, block_cuts in zip(separations, cuts)
     )
     active = shared.equal | (sum(each.max(axis=0) for each in uses) >= shared.limits)
     chosen, losses, rows = cp.Variable(max(active.sum(), 1)), [], []
     mu = picking(np.flatnonzero(active), len(active)).T @ chosen if active.any() else 1.0 * active
     mu = cp.Constant(0.0) + mu if shared.limits.size else chosen
-    for separation, own, x in zip(separations, cuts, starts):
-        offsets = np.array([cut.comparator_cost for cut in own])
+    for separation, block_cuts, x in zip(separations, cuts, starts):
+        offsets = np.array([cut.comparator_cost for cut in block_cuts])
         if shared.limits.size:
             offsets = (
-                offsets + np.array([separation.block.shared @ cut.comparator for cut in own]) @ mu
+                offsets
+                + np.array([separation.block.shared @ cut.comparator for cut in block_cuts]) @ mu
             )
         if fixed:
-            loss = cp.max(np.array([separation.mean_cost(cut.weights, x) for cut in own]) - offsets)
+            loss = cp.max(
+                np.array([separation.mean_cost(cut.weights, x) for cut in block_cuts]) - offsets
+            )
         else:
-            loss, more = _highest_of(separation, own, offsets, x)
+            loss, more = _highest_of(separation, block_cuts, offsets, x)
             rows += more
         losses.append(loss)
     if shared.limits.size:

@@ -78,11 +78,14 @@ class SeparationProblem:
     @cached_property
     def linear_rows(self) -> tuple[Array, Array] | None:
         """The constraints as matrix @ y <= limits, or None unless they are all linear."""
-        own = self.feasible_set
-        if own.matrix.shape != (own.dims.zero + own.dims.nonneg, self.size):
+        feasible = self.feasible_set
+        if feasible.matrix.shape != (feasible.dims.zero + feasible.dims.nonneg, self.size):
             return None
-        matrix, equal = own.matrix[:, own.columns].toarray(), slice(own.dims.zero)
-        matrix, limits = np.vstack([matrix, -matrix[equal]]), np.r_[own.limits, -own.limits[equal]]
+        matrix, equal = feasible.matrix[:, feasible.columns].toarray(), slice(feasible.dims.zero)
+        matrix, limits = (
+            np.vstack([matrix, -matrix[equal]]),
+            np.r_[feasible.limits, -feasible.limits[equal]],
+        )
         return matrix[np.isfinite(limits)], limits[np.isfinite(limits)]
 
     def deterministic(self, x: Array) -> float:
@@ -114,8 +117,8 @@ class SeparationProblem:
     def worst_against(self, x: Array, comparator: Array) -> list[Array]:
         """Return the distribution under which the comparator saves most, as weights on nodes."""
         weights = []
-        for each, own, theirs in zip(self.outcomes, self.values(x), self.values(comparator)):
-            gains = np.nan_to_num((own - theirs).sum(axis=0), nan=0.0, posinf=0.0, neginf=0.0)
+        for each, at_x, at_y in zip(self.outcomes, self.values(x), self.values(comparator)):
+            gains = np.nan_to_num((at_x - at_y).sum(axis=0), nan=0.0, posinf=0.0, neginf=0.0)
             [worst] = each.worst_cases(gains.max(axis=0, keepdims=True))
             weights.append(each.weights(gains, worst.probabilities))
         return weights
