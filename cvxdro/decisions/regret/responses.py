@@ -113,7 +113,7 @@ def compatible_cuts(
         for separation, each, x in zip(separations, cuts, starts)
     ]
     mixes = _best_mixes(separations, moves, savings, shared, starts)
-    return [each[mix.argmax()] for each, mix in zip(cuts, mixes)]
+    return [each[int(mix.argmax())] for each, mix in zip(cuts, mixes)]
 
 
 def _best_mixes(
