@@ -4,15 +4,25 @@ CVXPY takes x**3 to be convex and nonnegative, because for a variable it also de
 outcome is under no such constraint, and its cube is evaluated below zero too.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Inequality
 
 from cvxdro.costs.ranges import Ranges
+from cvxdro.cvxpy_internals import atom_domain
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.numerics.regions import Box, Region
+
+
+def atom_domains(roots: Sequence[Any]) -> list[cp.Constraint]:
+    """Return what the atoms in these ask of the variables, unless their signs make that sure."""
+    found = [row for node in trees.walk(roots) for row in atom_domain(node)]
+    found = [row for row in found if not (isinstance(row, Inequality) and row.expr.is_nonpos())]
+    return [row for row in found if row.variables()]
 
 
 def with_true_curvature(item: Any, region: Region) -> Any:

@@ -1,15 +1,17 @@
 """A cost on fixed points, in NumPy and in bounded memory."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.costs.tape import Tape, Values
+from cvxdro.costs.tape import OUTSIDE_A_DOMAIN, Tape, Values
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 
 ENTRIES_PER_CHUNK = 400_000
+NO_OUTCOME = np.zeros(1)  # the one point of an expression with no random variable
 
 
 class NumericCost:
@@ -52,6 +54,50 @@ class NumericCost:
             for rows, bound in self._chunks:
                 gradient += self._tape.gradient(self._forward(bound, x), weights[rows])
         return gradient
+
+
+class NumericVector:
+    """Every entry of an expression at every point, and a subgradient of each one on request."""
+
+    def __init__(
+        self, vector: cp.Expression, variables: Sequence[cp.Variable], points: Array = NO_OUTCOME
+    ) -> None:
+        self._tape = tape = Tape([vector], variables)
+        self._bound, self._count = tape.bind(points, finite=False), len(points)
+        entries = tape.size + sum(node.expression.size for node in tape.nodes if node.decided)
+        self.size = vector.size
+        self.chunk = max(1, ENTRIES_PER_CHUNK // max(entries, 1))  # rows that fit in memory
+
+    def values(self, x: Array) -> Array:
+        """Return a row for each point. With no outcome, x may have many rows, and each gets one."""
+        count = self._count if x.ndim == 1 else len(x)
+        table, step = np.full((count, self.size), np.nan), self.chunk
+        with np.errstate(all="ignore"), suppress(*OUTSIDE_A_DOMAIN):
+            for rows in (slice(start, start + step) for start in range(0, count, step)):
+                at = x if x.ndim == 1 else x[rows]
+                values = self._tape.forward(self._tape.rows(self._bound, rows), at)
+                table[rows] = values[self._tape.roots[0]]
+        return table
+
+    def largest(self, x: Array) -> tuple[float, Array]:
+        """Return the largest entry at the one point, and its subgradient. It is the quick way."""
+        with np.errstate(all="ignore"), suppress(*OUTSIDE_A_DOMAIN):
+            values = self._tape.forward(self._bound, x)
+            entries = values[self._tape.roots[0]]
+            chosen = 1.0 * (np.arange(self.size) == entries.argmax())
+            return float(entries.max()), self._tape.gradient(values, chosen[None])
+        return np.nan, np.full(len(x), np.nan)
+
+    def slopes(self, x: Array, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Return `Tape.jacobian`, for one of the `points` with each row of `weights`."""
+        with np.errstate(all="ignore"), suppress(*OUTSIDE_A_DOMAIN):
+            values = self._tape.forward(self._tape.rows(self._bound, points), x)
+            return self._tape.jacobian(values, weights)
+        return np.full((len(weights), len(x)), np.nan), np.zeros(len(weights))
+
+    def picking(self, entries: Array) -> Array:
+        """Return the `weights` that pick these entries."""
+        return 1.0 * (entries[:, None] == np.arange(self.size))
 
 
 def costs_at(cost: cp.Expression, points: Array) -> Array:

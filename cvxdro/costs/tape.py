@@ -20,6 +20,7 @@ from cvxdro.inputs import Array
 Values = list[Any]
 
 LONG_SUM = 8  # entries of variables
+OUTSIDE_A_DOMAIN = (ValueError, AssertionError, np.linalg.LinAlgError)  # what CVXPY's atoms raise
 
 # By id(), since a weak set would compare two expressions, which in CVXPY makes a constraint.
 _reported_slow: "weakref.WeakValueDictionary[int, cp.Expression]" = weakref.WeakValueDictionary()
@@ -112,10 +113,10 @@ class Tape:
         self._index[expression] = len(self.nodes) - 1
         return len(self.nodes) - 1
 
-    def bind(self, points: Array) -> Values:
+    def bind(self, points: Array, finite: bool = True) -> Values:
         """Return the value of everything that holds no variable.
 
-        It must be finite where it is used.
+        In a cost it must be `finite` where it is used. A constraint may have an infinite limit.
         """
         values: Values = [node.constant for node in self.nodes]
         with np.errstate(all="ignore"):
@@ -127,7 +128,7 @@ class Tape:
                     )
         kept: Values = [None] * len(values)
         for k in self._data:
-            if not np.isfinite(values[k]).all():
+            if finite and not np.isfinite(values[k]).all():
                 self._refuse_non_finite(self.nodes[k], values[k], points)
             kept[k] = values[k]
         return kept
@@ -141,7 +142,7 @@ class Tape:
             "cost must be finite on the whole support: narrow the support, or clip with cp.maximum."
         )
 
-    def rows(self, bound: Values, rows: slice) -> Values:
+    def rows(self, bound: Values, rows: slice | Array) -> Values:
         """Return the bound values for some of the points."""
         part = bound.copy()
         for k in self._random_data:
@@ -149,10 +150,13 @@ class Tape:
         return part
 
     def forward(self, bound: Values, x: Array) -> Values:
-        """Return every node's value. The caller chooses how NumPy treats overflow."""
-        values = bound.copy()
+        """Return every node's value, at one x or at a row of x for each point.
+
+        The caller chooses how NumPy treats overflow.
+        """
+        values, x = bound.copy(), x[None] if x.ndim == 1 else x
         for k, entries in self._leaves:
-            values[k] = x[None, entries]
+            values[k] = x[:, entries]
         for k, value, inputs in self._forward:
             values[k] = value(*[values[j] for j in inputs])
         return values
@@ -163,10 +167,13 @@ class Tape:
         return column if len(column) == count else np.full(count, column[0])
 
     def gradient(self, values: Values, weights: Array) -> Array:
-        """Return a subgradient in x of the weighted sum of `costs`."""
+        """Return a subgradient in x of the weighted sum of `costs`.
+
+        For a first root with several entries, `weights` has a column for each.
+        """
         slopes: Values = [None] * len(values)
-        root = self.roots[0]
-        slopes[root] = weights[:, None] if self.nodes[root].random else np.array([[weights.sum()]])
+        root, weights = self.roots[0], weights.reshape(len(weights), -1)
+        slopes[root] = weights if self.nodes[root].random else weights.sum(axis=0, keepdims=True)
         for k, pullback, inputs, decided in self._backward:
             args = [values[j] for j in inputs]
             for position, j in decided:
@@ -178,6 +185,34 @@ class Tape:
         for k, entries in self._leaves:
             gradient[entries] = slopes[k][0]
         return gradient
+
+    def jacobian(self, values: Values, weights: Array) -> tuple[Array, Array]:
+        """Return a subgradient of the first root for each row of `weights` on its entries.
+
+        `values` are at one point, or at one point for each row. Each row also gets a *size*: that
+        of the largest term that went into it. Rounding errors are a tiny share of that.
+        """
+        count, root = len(weights), self.roots[0]
+        # With a row of values for each row of weights, no rule adds the rows up.
+        values = [
+            v if v is None or len(v) == count else np.broadcast_to(v, (count, v.shape[1]))
+            for v in values
+        ]
+        slopes: Values = [None] * len(values)
+        slopes[root] = weights
+        for k, pullback, inputs, decided in self._backward:
+            args = [values[j] for j in inputs]
+            for position, j in decided if slopes[k] is not None else ():
+                slope = pullback(position, slopes[k], values[k], args)
+                slopes[j] = slope if slopes[j] is None else slopes[j] + slope
+        jacobian, sizes = np.zeros((count, self.size)), np.zeros(count)
+        for k, entries in self._leaves:
+            jacobian[:, entries] = 0.0 if slopes[k] is None else slopes[k]
+        for slope, value in zip(slopes, values):
+            if slope is not None:
+                terms = np.abs(slope * value)
+                sizes = np.maximum(sizes, terms.sum(axis=1, where=np.isfinite(terms)))
+        return jacobian, sizes
 
     def lift(
         self,
@@ -246,8 +281,8 @@ class Tape:
         with np.errstate(all="ignore"):
             try:
                 return self.forward(few, x)
-            except (ValueError, AssertionError, np.linalg.LinAlgError):
-                return []  # x lies outside some atom's domain
+            except OUTSIDE_A_DOMAIN:
+                return []
 
 
 def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp.Expression | None:

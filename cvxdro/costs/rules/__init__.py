@@ -47,6 +47,8 @@ def rule_for(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     )
     if hides_something or not isinstance(atom, Atom) or trees.kind(atom) == "suppfuncatom":
         return Opaque(atom, is_fixed)
+    if any(arg.is_complex() for arg in atom.args) and not trees.find(RandomVariable, atom):
+        return Opaque(atom, is_fixed)  # a tape holds real numbers, so CVXPY works this one out
     if isinstance(atom, SampleRow):
         return linear.RowOfTable(atom)
     if isinstance(atom, AtMost):

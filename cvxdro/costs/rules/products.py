@@ -106,7 +106,7 @@ class Divide(Multiply):
         return args[0] / args[1]
 
     def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
-        return weights / args[1]
+        return weights / args[1] if index == 0 else -weights * value / args[1]
 
     def lift(self, *operands: Operand) -> cp.Expression:
         top, bottom = operands
@@ -173,10 +173,14 @@ def matrix_product(atom: cp.Expression, is_fixed: IsFixed) -> Rule | None:
     # A fixed factor may be large and sparse, so it stays a matrix of the rule.
     if is_fixed(left):
         matrix = sp.csr_array(left.value.reshape(rows, inner))
-        return Linear(atom, [sp.kron(matrix, sp.eye_array(columns), format="csr")], [right])
+        if columns > 1:
+            matrix = sp.kron(matrix, sp.eye_array(columns), format="csr")
+        return Linear(atom, [matrix], [right])
     if is_fixed(right):
-        matrix = sp.csr_array(right.value.reshape(inner, columns))
-        return Linear(atom, [sp.kron(sp.eye_array(rows), matrix.T, format="csr")], [left])
+        matrix = sp.csr_array(right.value.reshape(inner, columns).T)
+        if rows > 1:
+            matrix = sp.kron(sp.eye_array(rows), matrix, format="csr")
+        return Linear(atom, [matrix], [left])
     return rule
 
 
