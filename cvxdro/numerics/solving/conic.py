@@ -9,14 +9,8 @@ import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError
-from cvxdro.numerics.solving import (
-    highs,
-    memory,
-    outer_approximation,
-    semidefinite,
-    solver_options,
-    strategies,
-)
+from cvxdro.numerics.solving import memory, semidefinite, solver_options, strategies
+from cvxdro.numerics.solving.by_highs import linear, outer_approximation
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.numerics.solving.solver_options import seconds_until
 
@@ -100,7 +94,7 @@ def _solve_scaled(
                 "no integers. Leave out solver= to solve any other."
             ) from error
         return _by_cuts(problem, deadline, options | {"verbose": verbose}, compiling)
-    unit, gap = highs.solve(problem, compiled, options, verbose, deadline)
+    unit, gap = linear.solve(problem, compiled, options, verbose, deadline)
     return Report(0.0, unit, "balanced", gap)
 
 

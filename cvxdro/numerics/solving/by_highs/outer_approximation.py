@@ -19,7 +19,7 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.solving import strategies
 from cvxdro.numerics.solving.attempts import LIMITS, SOLVED, Attempt
-from cvxdro.numerics.solving.cone_cuts import ConeCuts
+from cvxdro.numerics.solving.by_highs.cone_cuts import ConeCuts
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.tolerances import SOLVER_NOISE
 

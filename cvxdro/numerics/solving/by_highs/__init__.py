@@ -1,0 +1,1 @@
+"""Programs that go to HiGHS: linear ones, and any with integers."""
