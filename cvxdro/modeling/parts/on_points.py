@@ -167,7 +167,7 @@ class PartOnPoints(Part):
         dual = majorant or ambiguity.majorant(abilities.all_cases(ambiguity))
         rows = list(dual.constraints)
         costs = lifter.expressions(pieces, rows if len(self.points) >= MANY_POINTS else None)
-        if self.level is None:
+        if not self.level:  # at the level 0, any low enough β would do, and a solver's would drift
             value, threshold, links = dual.value, None, [cost <= dual.ceiling for cost in costs]
         else:  # CVaR is the least beta + E (f - beta)+ / (1 - level), a mean of one more piece
             threshold = cp.Variable(name="β")

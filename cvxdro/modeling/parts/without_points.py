@@ -77,7 +77,7 @@ class PartWithoutPoints(Part):
     def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
         own = self.ambiguity.at_present_values()
         pieces = self._numbers(own.anchors)
-        if pieces is None or (value := own.worst_value(pieces, self.level)) == np.inf:
+        if pieces is None or (value := own.worst_value(pieces, self.level or None)) == np.inf:
             return Measure(np.inf, 0.0)
         spread = float(np.abs(costs_at(self.cost, own.anchors) - value).mean())
         # A linear cost under a fixed mean shows no spread, only the noise of the solve above.
@@ -123,7 +123,8 @@ class PartWithoutPoints(Part):
         lifter.require_lasting(structure.by_present_signs, self.cost)
         own = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
         pieces = structure.pieces(own.anchors, lifter.at_points)
-        dual = own.dual(pieces, self.level)
+        # At the level 0, any low enough β would do, and a solver's would drift.
+        dual = own.dual(pieces, self.level or None)
         return Epigraph(dual.value, dual.constraints + rows, [pieces.values], dual.multiplier)
 
 
