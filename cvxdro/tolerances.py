@@ -5,6 +5,7 @@ outcome, and not against its size. Adding a constant to a cost then loosens noth
 """
 
 TINY = 1e-300  # absolute: stands in for zero in a divisor
+LAST_BITS = 1e-14  # relative: what rounding leaves after a few operations
 FLOAT_NOISE = 1e-12  # relative: what rounding leaves after some thousands of operations
 ROUNDING = 1e-9  # relative: two computed numbers this close are the same one
 PRECISION = 1e-8  # relative: the closest that an iterative method can settle a number

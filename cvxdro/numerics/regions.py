@@ -34,8 +34,8 @@ class Region(ABC):
     def rises(self, pieces: Pieces) -> Array:
         """Return the gains of numeric pieces. If any is infinite, all are."""
         gains, rows = self.gains(pieces)
-        if conic.least(cp.sum(gains), rows) == np.inf:
-            return np.full(pieces.count, np.inf)
+        if (total := conic.least(cp.sum(gains), rows)) in (0, np.inf):  # no gain is negative
+            return np.full(pieces.count, total)
         return np.asarray(gains.value)
 
 

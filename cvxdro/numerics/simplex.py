@@ -1,8 +1,8 @@
 """Small linear programs that HiGHS solves many times over, each from the last basis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import highspy
@@ -85,14 +85,23 @@ def _tightest(group: Array, least: Array, most: Array, count: int) -> Bounds:
     return low, high
 
 
-def model(costs: Array, columns: Bounds, matrix: Array | sp.sparray, rows: Bounds) -> highspy.Highs:
+def model(
+    costs: Array,
+    columns: Bounds,
+    matrix: Array | sp.sparray,
+    rows: Bounds,
+    options: Mapping[str, Any] = OPTIONS,
+) -> highspy.Highs:
     """Minimise costs @ x with x and matrix @ x within their bounds."""
     highs, matrix = highspy.Highs(), sp.csr_array(matrix)
-    for name, value in OPTIONS.items():
-        highs.setOptionValue(name, value)
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise ValueError(f"HiGHS does not take the option {name}={value!r}.")
     highs.addVars(len(columns[0]), *columns)
     set_costs(highs, costs)
-    highs.addRows(len(rows[0]), *rows, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+    entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    if highs.addRows(len(rows[0]), *rows, *entries) == highspy.HighsStatus.kError:
+        raise cp.SolverError("HiGHS refused the program: its numbers span too wide a range.")
     return highs
 
 

@@ -53,6 +53,7 @@ class Attempt(NamedTuple):
     setup: Setup
     strategy: str = ""
     solver: str = "CLARABEL"
+    within: float = np.inf  # the error that the caller asked for
 
 
 def run_clarabel(
@@ -79,7 +80,7 @@ def attempt(
         program.cones,
     )
     options = dict(options)
-    accuracy = options.pop("accuracy", ACCURACY)
+    within = options.pop("within", np.inf)
     centre = np.zeros(len(costs)) if setup.centre is None else setup.centre
     slack = program.limits - matrix @ centre
     rows, columns = np.ones(len(slack)), np.ones(len(costs))
@@ -116,11 +117,11 @@ def attempt(
         objective = costs @ x + x @ (quadratic @ x) / 2
         size = min(abs(objective), abs(objective + program.offset))
         allowed = max(
-            max(accuracy, options.get("tol_gap_rel", 0.0)) * size,
+            max(ACCURACY, options.get("tol_gap_rel", 0.0)) * size,
             CANCELLATION * np.abs(costs * step).sum(),
             options.get("tol_gap_abs", 0.0),
         )
-    settled = status == "Solved" and error <= allowed
+    settled = status == "Solved" and error <= min(allowed, within)
     if status.removeprefix("Almost") == "PrimalInfeasible":
         rays = (z * _above(noise, prices) for noise in RAY_NOISES)
         proof = next((ray for ray in rays if _proves_infeasible(program, ray)), None)
@@ -135,7 +136,7 @@ def attempt(
         status = "DualInfeasible" if settled else "AlmostDualInfeasible"
     settled |= status == "MaxTime" or (status == "MaxIterations" and "max_iter" in options)
     answer = status, x, cones.rotated(z), objective, error, unit, settled
-    return Attempt(*answer, raw.solve_time, raw.iterations, imbalance, setup, solver=solver)
+    return Attempt(*answer, raw.solve_time, raw.iterations, imbalance, setup, "", solver, within)
 
 
 def _above(noise: float, ray: Array) -> Array:

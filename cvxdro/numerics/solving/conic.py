@@ -9,13 +9,16 @@ import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError
+from cvxdro.inputs import Array
 from cvxdro.numerics.solving import memory, semidefinite, solver_options, strategies
 from cvxdro.numerics.solving.by_highs import linear, outer_approximation
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.numerics.solving.solver_options import seconds_until
+from cvxdro.tolerances import SOLVER_NOISE
 
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad", "bibtex")
 COMPILING: tuple[str, ...] = ("canon_backend", "ignore_dpp")
+CLOSER = 1e-4  # of a first answer's error: what a second look at a value near zero must reach
 OPTIMAL = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
@@ -36,8 +39,8 @@ def solve(
     `deadline` is on the clock of `time.perf_counter`. If Clarabel proves the problem infeasible,
     the duals hold its proof, and if unbounded, the variables hold a direction of descent.
     With `any_size=True`, a program that is far too large for Clarabel goes to SCS unasked. With
-    `relax=True`, integers may take any value. `accuracy` asks Clarabel and HiGHS for a smaller
-    relative error than usual.
+    `relax=True`, integers may take any value. `within` asks Clarabel and HiGHS for a value that is
+    off by no more than that. `sizes` gives HiGHS those of all the variables, if they are known.
     """
     options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
     name = solver.upper() if isinstance(solver, str) else solver
@@ -69,7 +72,7 @@ def _solve_scaled(
     verbose = options.pop("solver_verbose", compiling["verbose"])
     any_size = options.pop("any_size", False)
     options.pop("warm_start", None)
-    accuracy = options.pop("accuracy", None)
+    within, sizes = options.pop("within", None), options.pop("sizes", None)
     if options.pop("relax", False):
         return _solve_relaxed(problem, deadline, compiling)
     if name != cp.HIGHS and not problem.is_mixed_integer():
@@ -78,13 +81,13 @@ def _solve_scaled(
         if not cvxpy_internals.has_integers(compiled):
             program = ConeProgram.from_data(compiled.data, cvxpy_internals.offset(compiled))
             solver = _interior_or_first_order(program, name, any_size)
-            own = options if accuracy is None else options | {"accuracy": accuracy}
-            best = strategies.best_attempt(program, own, verbose, deadline, solver)
+            asked = options if within is None else options | {"within": within}
+            best = strategies.best_attempt(program, asked, verbose, deadline, solver)
             cvxpy_internals.unpack_clarabel(problem, compiled, best)
             return Report(best.error, best.unit, best.strategy)
     if name == cp.CLARABEL:
         raise cp.SolverError("Clarabel takes no integer variables. Leave out solver= to use HiGHS.")
-    options = options if accuracy is None else {"mip_rel_gap": accuracy} | options
+    options = options if within is None else {"mip_rel_gap": 0.0, "mip_abs_gap": within} | options
     try:
         compiled = cvxpy_internals.for_highs(problem, **compiling)
     except cp.SolverError as error:
@@ -93,8 +96,8 @@ def _solve_scaled(
                 "HiGHS takes piecewise linear models only, and a quadratic objective if there are "
                 "no integers. Leave out solver= to solve any other."
             ) from error
-        return _by_cuts(problem, deadline, options | {"verbose": verbose}, compiling)
-    unit, gap = linear.solve(problem, compiled, options, verbose, deadline)
+        return _by_cuts(problem, deadline, options | {"verbose": verbose}, compiling, within)
+    unit, gap = linear.solve(problem, compiled, options, verbose, deadline, sizes)
     return Report(0.0, unit, "balanced", gap)
 
 
@@ -114,7 +117,7 @@ def _as_written(
 ) -> Report:
     """Solve with a solver that the user named. A time limit is reported as one."""
     name = solver.upper() if isinstance(solver, str) else solver
-    options = {key: value for key, value in options.items() if key != "accuracy"}
+    options = {key: value for key, value in options.items() if key != "within"}
     if deadline < np.inf:
         options = solver_options.with_time_limit(name, options, seconds_until(deadline))
     limit = time.perf_counter() + solver_options.time_limit_in(name, options)
@@ -136,15 +139,19 @@ def _as_written(
 
 
 def _by_cuts(
-    problem: cp.Problem, deadline: float, options: dict[str, Any], compiling: dict[str, Any]
+    problem: cp.Problem,
+    deadline: float,
+    options: dict[str, Any],
+    compiling: dict[str, Any],
+    within: float | None,
 ) -> Report:
     """Solve a conic program with integers by outer approximation. `options` are for HiGHS."""
     compiled = cvxpy_internals.for_clarabel(
         problem, solver_opts={"use_quad_obj": False}, **compiling
     )
 
-    def solve_linear(master: cp.Problem) -> float:
-        return solve(master, cp.HIGHS, deadline=deadline, **options).gap
+    def solve_linear(master: cp.Problem, sizes: dict[cp.Variable, Array]) -> float:
+        return solve(master, cp.HIGHS, deadline=deadline, sizes=sizes, **options).gap
 
     status, best, gap = outer_approximation.solve(
         compiled.data,
@@ -152,6 +159,7 @@ def _by_cuts(
         *cvxpy_internals.integer_columns(compiled),
         solve_linear,
         options.get("mip_rel_gap", outer_approximation.GAP),
+        within,
         deadline,
     )
     if best is None:
@@ -188,9 +196,16 @@ def optimum(problem: cp.Problem) -> float:
 
 
 def least(value: cp.Expression, constraints: list[cp.Constraint]) -> float:
-    """Return the least value under the constraints, which may be infinite."""
+    """Return the least value under the constraints, which may be infinite.
+
+    An error is small only beside something else, so a least value of zero is returned exactly.
+    """
     problem = cp.Problem(cp.Minimize(value), constraints)
-    solve(problem, ignore_dpp=True, any_size=True)
+    report = solve(problem, ignore_dpp=True, any_size=True)
     if problem.status == cp.USER_LIMIT:
         raise cp.SolverError("Clarabel reached its limit on a worst-case subproblem.")
-    return float(problem.value)
+    if not abs(problem.value) < min(2 * report.error, SOLVER_NOISE * report.unit):
+        return float(problem.value)
+    closer = solve(problem, ignore_dpp=True, any_size=True, within=CLOSER * report.error)
+    is_small = problem.status in OPTIMAL and abs(problem.value) > 2 * closer.error
+    return float(problem.value) if is_small else 0.0

@@ -57,11 +57,11 @@ def _rebalanced(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
     if len(solved) < 2:
         return None
     best = min(solved, key=lambda each: each.error)
-    if best.error <= SOLVER_NOISE * best.unit:  # an optimum of zero is known no better
+    # An optimum of zero is known no better than this, unless the caller has asked for more.
+    if best.error <= min(SOLVER_NOISE * best.unit, best.within):
         return None
-    centre = best.x
-    moved = replace(program, limits=program.limits - program.matrix @ centre)
-    return _balanced(moved, made)._replace(centre=centre)
+    moved = replace(program, limits=program.limits - program.matrix @ best.x)
+    return _balanced(moved, made)._replace(centre=best.x)
 
 
 def _faint_entries(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
@@ -98,6 +98,7 @@ STRATEGIES: dict[str, Strategy] = {
     "nearest bound": _nearest_bound,
     "unscaled": _unscaled,
     "rebalanced": _rebalanced,
+    "rebalanced again": _rebalanced,
 }
 
 
@@ -162,7 +163,9 @@ def _best_of(made: list[Attempt]) -> Attempt:
     solved = [attempt for attempt in made if attempt.status in SOLVED and attempt.error < np.inf]
     if made[-1].settled and not (solved and made[-1].status in LIMITS):
         return made[-1]
-    claimed = [attempt for attempt in made if attempt.status.removeprefix("Almost") in CLAIMS]
+    # Seen from very near an answer, the rest of a program is lost in rounding.
+    whole = [attempt for attempt in made if not attempt.strategy.startswith("rebalanced")]
+    claimed = [attempt for attempt in whole if attempt.status.removeprefix("Almost") in CLAIMS]
     if claimed:
         floor = ACCURACY * min(attempt.unit for attempt in made[:2])
         solved = [a for a in solved if a.error <= max(ROUGH * abs(a.objective), floor)]

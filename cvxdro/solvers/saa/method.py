@@ -65,7 +65,9 @@ def solve(
         # smaller its spread is.
         accuracy = MARGIN * allowed / abs(outcome.loss)
         if 0 < accuracy < ACCURACY and solver in (None, cp.CLARABEL, cp.HIGHS):
-            closer = _propose(model, recorder, solver, options | {"accuracy": accuracy}, progress)
+            closer = _propose(
+                model, recorder, solver, options | {"within": MARGIN * allowed}, progress
+            )
             closer = gate.judge(model, closer).outcome
             outcome = closer if closer.status == cp.OPTIMAL else outcome
     if outcome.status == cp.UNBOUNDED and model.robust_constraints:

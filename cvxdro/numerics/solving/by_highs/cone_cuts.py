@@ -43,6 +43,15 @@ class ConeCuts:
             for r in (1.0, -1.0):
                 self._add_split(r * ~self._rotated[self._cone] / np.sqrt(sizes[self._cone] - 1))
 
+    def sizes(self, of_the_rows: Array) -> dict[cp.Variable, Array]:
+        """Return the sizes of its own variables, given that of each of the program's rows."""
+        slacks = of_the_rows[self._cones.n_flat :]
+        slacks = np.where(
+            slacks > 0, slacks, self._cones.largest(of_the_rows)[self._cones.n_flat :]
+        )
+        shares = slacks[self._heads + self._rotated][self._cone]
+        return {self._unknowns: np.r_[slacks, shares]}
+
     def constraints(self) -> list[cp.Constraint]:
         cuts = [sp.vstack(self._cuts) @ self._unknowns >= 0] if self._cuts else []
         return self._rows + cuts

@@ -1,23 +1,28 @@
 """Hand HiGHS a linear program, with integers or without, in units that suit its tolerances."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.cvxpy_internals import Compiled, run_solver, unpack
+from cvxdro.cvxpy_internals import Compiled, columns_of, run_solver, unpack
 from cvxdro.inputs import Array
 from cvxdro.numerics.simplex import own_threads
 from cvxdro.numerics.solving import scaling, solver_options
+from cvxdro.numerics.solving.by_highs import driver
 from cvxdro.numerics.solving.cones import ConeProgram
-from cvxdro.tolerances import ROUNDING
+from cvxdro.tolerances import LAST_BITS, ROUNDING
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
 SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
 CLAIMS = ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible")
+STRICT = {"mip_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e-10}  # the least
 FAR = 1e8
+BIGGEST_M = 1e13  # HiGHS refuses matrix entries that are much larger
 FAR_FROM_ZERO = 1e3  # the size of an integer from which the origin moves to it
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
@@ -33,24 +38,35 @@ class Units(NamedTuple):
 
 
 def solve(
-    problem: cp.Problem, compiled: Compiled, options: dict[str, Any], verbose: bool, deadline: float
+    problem: cp.Problem,
+    compiled: Compiled,
+    options: dict[str, Any],
+    verbose: bool,
+    deadline: float,
+    sizes: dict[cp.Variable, Array] | None = None,
 ) -> tuple[float, float]:
     """Solve and unpack. Return the objective's natural size, or 0 if unscaled, and the gap."""
     data = compiled.data
 
-    def run(own: dict[str, Any], unit: float, **more: Any) -> dict[str, Any]:
+    def run(in_use: dict[str, Any], unit: float, **more: Any) -> dict[str, Any]:
         settings = GAPS | solver_options.for_highs(options, unit)
         if deadline < np.inf:
             seconds = solver_options.seconds_until(deadline)
             settings = solver_options.with_time_limit(cp.HIGHS, settings, seconds)
+        if "c" in data:
+            return driver.run(in_use, settings | more, verbose)
         with own_threads():
-            return run_solver(problem, compiled, own, verbose, settings | more)
+            return run_solver(problem, compiled, in_use, verbose, settings | more)
 
     if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
         unpack(problem, compiled, run(data, 1.0))
         return 0.0, 0.0
     program, centre = ConeProgram.from_data(data), np.zeros(len(data["c"]))
-    relaxed = _in_units(program, data | {"bool_vars_idx": [], "int_vars_idx": []}, centre)
+    known = None
+    if sizes is not None:
+        known = np.ones(len(centre))
+        known[columns_of(compiled, list(sizes))] = np.concatenate(list(sizes.values()))
+    relaxed = _in_units(program, data | {"bool_vars_idx": [], "int_vars_idx": []}, centre, known)
     whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
     if relaxed.columns[list(data["int_vars_idx"])].max(initial=0.0) > FAR_FROM_ZERO:
         # An integer cannot be rescaled, so beside a large one a step of 1 is lost in the
@@ -60,7 +76,9 @@ def solve(
             centre = relaxed.columns * raw["solution"].col_value
             centre[whole] = np.round(centre[whole])
             centre[data["bool_vars_idx"]] = 0.0
-    centre, columns, rows, unit, scaled = _in_units(program, data, centre) if whole else relaxed
+    centre, columns, rows, unit, scaled = (
+        _in_units(program, data, centre, known) if whole else relaxed
+    )
 
     # HiGHS errs beside a huge bound on an integer, so such rows are checked afterwards.
     limits = scaled["b"]
@@ -79,9 +97,11 @@ def solve(
         raise cp.SolverError(
             f"HiGHS ended as {raw['model_status']}: its numbers span too wide a range."
         )
+    if whole and raw["info"].objective_function_value < np.inf:
+        raw = _with_exact_integers(raw, scaled, partial(run, unit=unit))
     raw["solution"] = SimpleNamespace(
         col_value=centre + columns * raw["solution"].col_value,
-        row_dual=unit * rows * raw["solution"].row_dual,
+        row_dual=unit * rows * np.asarray(raw["solution"].row_dual),
     )
     if "dual_ray" in raw:  # a proof of infeasibility has an entry for each row
         raw["dual_ray"] = (*raw["dual_ray"][:2], rows * raw["dual_ray"][2])
@@ -92,18 +112,88 @@ def solve(
     return unit, gap
 
 
-def _in_units(program: ConeProgram, data: dict[str, Any], centre: Array) -> Units:
+def _with_exact_integers(
+    raw: dict[str, Any], data: dict[str, Any], run: Callable[..., dict[str, Any]]
+) -> dict[str, Any]:
+    """Return an answer that still holds once its integers are rounded, with a true gap.
+
+    HiGHS takes 1e-7 for a whole number, which under x ≤ 1e8 z buys ten units for nothing. Its bound
+    is true all the same, since that only widens the search.
+    """
+    whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
+
+    def rounded(found: dict[str, Any]) -> dict[str, Any] | None:
+        """Return the answer with its integers rounded, and the rest chosen to suit them."""
+        x = np.array(found["solution"].col_value)
+        x[whole] = np.round(x[whole])
+        excess = data["A"] @ x - data["b"]
+        excess[: data["dims"].zero] = np.abs(excess[: data["dims"].zero])
+        if np.any(excess > LAST_BITS * (abs(data["A"]) @ np.abs(x) + 1)):
+            rest = run(driver.with_fixed(data, whole, x[whole]), time_limit=np.inf, **STRICT)
+            if rest["model_status"] != "kOptimal":
+                return None
+            x = np.array(rest["solution"].col_value)
+        return found | {"solution": SimpleNamespace(col_value=x, row_dual=0 * excess)}
+
+    def value(found: dict[str, Any] | None) -> float:
+        return np.inf if found is None else float(data["c"] @ found["solution"].col_value)
+
+    info, best = raw["info"], rounded(raw)
+    claimed = info.objective_function_value
+    if value(best) - claimed > ROUNDING * abs(claimed) and raw["model_status"] == "kOptimal":
+        strict = run(data, **STRICT)
+        if strict["model_status"] == "kInfeasible" and best is None:
+            return strict
+        if strict["info"].objective_function_value < np.inf:
+            best = min(best, rounded(strict), key=value)
+            # A search at this tolerance can lose its way, and a better point would show that.
+            if strict["info"].mip_dual_bound <= value(best) + ROUNDING * abs(value(best)):
+                info.mip_dual_bound = max(info.mip_dual_bound, strict["info"].mip_dual_bound)
+        if strict["model_status"] == "kTimeLimit":
+            raw = raw | {"model_status": "kTimeLimit"}
+    if best is None:
+        info.mip_dual_bound = -np.inf  # its point is not feasible, and the caller must know
+        return raw
+    info.objective_function_value = value(best)
+    return raw | {"solution": best["solution"]}
+
+
+def _row_scales(program: ConeProgram, scales: scaling.Scales, whole: list[int]) -> Array:
+    """Return scales that bring each row near 1, leaving aside a huge factor on an integer.
+
+    Divided by its M, the row x ≤ M z would have all of x below HiGHS's tolerances, and HiGHS would
+    then prove bounds that are false.
+    """
+    if not whole:
+        return scaling.row_scales(program.matrix, program.cones, scales)
+    sizes = abs(scaling.scaled(program.matrix, None, scales.columns)).tocoo()
+    integer = np.isin(sizes.col, whole)
+    continuous, largest = np.zeros((2, sizes.shape[0]))
+    smallest = np.full(sizes.shape[0], np.inf)
+    np.maximum.at(continuous, sizes.row[~integer], sizes.data[~integer])
+    np.maximum.at(largest, sizes.row[integer], sizes.data[integer])
+    np.minimum.at(smallest, sizes.row[integer], sizes.data[integer])
+    units = np.where(continuous > 0, continuous, np.minimum(largest, smallest / FAINTEST_INTEGER))
+    units = np.where(
+        largest > 0, np.clip(units, largest / BIGGEST_M, largest / FAINTEST_INTEGER), units
+    )
+    return 1 / np.where(units > 0, units, 1.0)
+
+
+def _in_units(
+    program: ConeProgram, data: dict[str, Any], centre: Array, known: Array | None
+) -> Units:
     program = replace(program, limits=program.limits - program.matrix @ centre)
     # What rounding leaves of a row that binds at the centre says nothing of the row's size.
     noise = ROUNDING * (abs(program.matrix) @ np.abs(centre))
     clean = replace(program, limits=np.where(np.abs(program.limits) > noise, program.limits, 0.0))
-    columns, tilts = scaling.sized(clean, scaling.natural_scales(clean), clean.limits, None)
+    if known is None:
+        columns, tilts = scaling.sized(clean, scaling.natural_scales(clean), clean.limits, None)
+    else:
+        columns, tilts = np.where(known > 0, known, 1.0), np.ones(len(program.limits))
     whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
     columns[whole] = 1.0
-    rows = scaling.row_scales(program.matrix, program.cones, scaling.Scales(columns, tilts))
-    integers, largest = abs(program.matrix[:, whole]).tocoo(), np.zeros(len(rows))
-    np.maximum.at(largest, integers.row, integers.data)
-    rows = np.maximum(rows, FAINTEST_INTEGER / np.where(largest > 0, largest, np.inf))
+    rows = _row_scales(program, scaling.Scales(columns, tilts), whole)
     unit = scaling.typical(columns * program.costs)
     scaled = {
         "A": scaling.scaled(program.matrix, rows, columns),

@@ -17,14 +17,13 @@ import scipy.sparse as sp
 
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import picking
-from cvxdro.numerics.solving import strategies
+from cvxdro.numerics.solving import scaling, strategies
 from cvxdro.numerics.solving.attempts import LIMITS, SOLVED, Attempt
 from cvxdro.numerics.solving.by_highs.cone_cuts import ConeCuts
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.tolerances import SOLVER_NOISE
 
 GAP = 1e-5  # of the objective, unless `mip_rel_gap` says otherwise
-NOISY_GAP = 1e-4  # of the objective: what the solvers' noise may leave once a choice repeats
 MOST_REPEATS = 8  # of a choice, each with new cuts at the point that the noise let through
 
 
@@ -39,11 +38,16 @@ def solve(
     offset: float,
     booleans: Array,
     integers: Array,
-    solve_linear: Callable[[cp.Problem], float],
+    solve_linear: Callable[[cp.Problem, dict[cp.Variable, Array]], float],
     relative_gap: float,
+    within: float | None,
     deadline: float,
 ) -> Found:
-    """Return the best solution and its true gap. `solve_linear` returns the gap of its own."""
+    """Return the best solution and its true gap.
+
+    `solve_linear` takes a master problem and its variables' sizes, and returns its gap.
+    `within`, if given, is a gap in the objective's units that is small enough.
+    """
     whole = np.r_[booleans, integers].astype(int)
     relaxed = continuous(data, offset, booleans, deadline)
     if relaxed.status == "PrimalInfeasible":
@@ -51,16 +55,18 @@ def solve(
     if relaxed.status == "DualInfeasible":
         return Found(cp.settings.INFEASIBLE_OR_UNBOUNDED)
     program = ConeProgram.from_data(data, offset)
-    x, rows = _linear_part(program, booleans, whole)
+    columns = _column_sizes(program, relaxed, whole)
+    x, rows, sizes = _linear_part(program, booleans, whole, columns)
     cuts, tried = ConeCuts(program, x), Counter[bytes]()
+    sizes |= cuts.sizes(abs(program.matrix) @ columns + np.abs(program.limits))
     cuts.add(relaxed.z)
     if relaxed.status in SOLVED and relaxed.error < np.inf:
-        # The cuts imply this floor, but their limits are all zero and give the master no scale.
+        # The cuts imply this floor, but only to within the noise in them.
         rows.append(program.costs @ x >= relaxed.objective - relaxed.error - abs(relaxed.objective))
     best, lower, upper = None, -np.inf, np.inf
     while time.perf_counter() < deadline:
         master = cp.Problem(cp.Minimize(program.costs @ x), rows + cuts.constraints())
-        gap = solve_linear(master)
+        gap = solve_linear(master, sizes)
         if master.status == cp.INFEASIBLE and best is None:
             return Found(cp.INFEASIBLE)
         if master.status not in cp.settings.SOLUTION_PRESENT:
@@ -73,17 +79,17 @@ def solve(
         if tried[choice.tobytes()] > 1:
             cuts.separate()
         else:
-            latest = continuous(data, offset, booleans[:0], np.inf, whole, choice)
+            latest = continuous(data, offset, booleans[:0], np.inf, whole, choice, within)
             cuts.add(latest.z)
             if latest.status in SOLVED and latest.objective < upper:
                 best, upper = latest, latest.objective
                 best.x[whole] = choice
         if best is not None:
             size, gap = abs(upper + offset), max(upper - lower, 0.0)
-            share = max(gap - SOLVER_NOISE * best.unit, 0.0) / (size or best.unit)
+            slight = SOLVER_NOISE * best.unit if within is None else within
+            share = max(gap - slight, 0.0) / (size or best.unit)
             if share <= relative_gap or (repeated and master.status == cp.OPTIMAL):
-                close = share <= max(NOISY_GAP, 2 * relative_gap) and best.settled
-                return Found(cp.OPTIMAL if close else cp.OPTIMAL_INACCURATE, best, gap)
+                return Found(cp.OPTIMAL if best.settled else cp.OPTIMAL_INACCURATE, best, gap)
         if master.status == cp.USER_LIMIT:
             break
         if repeated:
@@ -98,6 +104,7 @@ def continuous(
     deadline: float,
     fixed: Array | None = None,
     values: Array | None = None,
+    within: float | None = None,
 ) -> Attempt:
     """Return the solution with `booleans` between 0 and 1, and the entries `fixed` at `values`."""
     matrix, limits, dims = sp.csr_array(data["A"]), data["b"], copy.copy(data["dims"])
@@ -111,23 +118,38 @@ def continuous(
         "dims": dims,
     }
     program = ConeProgram.from_data(data | changed, offset)
-    found = strategies.best_attempt(program, {}, False, deadline, cp.CLARABEL)
+    asked = {} if within is None else {"within": within}
+    found = strategies.best_attempt(program, asked, False, deadline, cp.CLARABEL)
     if found.status not in LIMITS and not np.isfinite(found.z).all():
         raise cp.SolverError(f"Clarabel ended as {found.status} between two searches of HiGHS.")
     return found._replace(z=np.r_[found.z[:equal], found.z[dims.zero + len(ends) :]])
 
 
+def _column_sizes(program: ConeProgram, relaxed: Attempt, whole: Array) -> Array:
+    """Return the variables' sizes, from the setup under which the relaxation passed its check.
+
+    The cuts of a slack cone are noise, so sizes that are read from a master could be anything.
+    """
+    scales, solved = relaxed.setup.scales, relaxed.status in SOLVED
+    if scales is None or relaxed.setup.centre is not None:  # those are sizes of small errors
+        scales = scaling.sized(program, scaling.natural_scales(program), program.limits, None)
+    columns = scales.columns.copy()
+    columns[whole] = np.maximum(np.abs(relaxed.x[whole]), 1.0) if solved else 1.0
+    return columns
+
+
 def _linear_part(
-    program: ConeProgram, booleans: Array, whole: Array
-) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Return the program's variables with their integers, and its linear constraints."""
+    program: ConeProgram, booleans: Array, whole: Array, columns: Array
+) -> tuple[cp.Expression, list[cp.Constraint], dict[cp.Variable, Array]]:
+    """Return the program's variables, with integers, its linear rows, and the variables' sizes."""
     width, matrix, cones = len(program.costs), sp.csr_array(program.matrix), program.cones
-    x = picking(whole, width).T @ cp.Variable(len(whole), integer=True)
+    places = {cp.Variable(len(whole), integer=True): whole}
     if (rest := np.setdiff1d(np.arange(width), whole)).size:
-        x = x + picking(rest, width).T @ cp.Variable(len(rest))
+        places[cp.Variable(len(rest))] = rest
+    x = sum(picking(entries, width).T @ variable for variable, entries in places.items())
     rows = [x[booleans] >= 0, x[booleans] <= 1] if booleans.size else []
     if equal := cones.dims.zero:
         rows.append(matrix[:equal] @ x == program.limits[:equal])
     if (loose := np.flatnonzero(cones.inequalities & np.isfinite(program.limits))).size:
         rows.append(matrix[loose] @ x <= program.limits[loose])
-    return x, rows
+    return x, rows, {variable: columns[entries] for variable, entries in places.items()}
