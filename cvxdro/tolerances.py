@@ -15,11 +15,12 @@ FEASIBLE = 1e-5  # of a constraint's scale: a decision this close to it meets it
 OPTIMAL = 1e-4  # of the loss's scale: a decision this close to a lower bound is optimal
 
 WIDEST = 10.0  # spreads: the most that a value's own size counts for
+NEAR_ZERO = 0.01  # spreads: the least that it counts for, where a method stops at a share of it
 
 
 def scale_of(value: float, spread: float) -> float:
     """Return what an error in a value is measured against: its size, kept near its spread."""
-    return min(max(abs(value), spread), WIDEST * spread) or abs(value)
+    return min(max(abs(value), spread), WIDEST * spread)
 
 
 def allowance(tol: float, value: float, spread: float) -> float:

@@ -2,18 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.certificates.certificate import Certificate
+from cvxdro.certificates.limits import events_in, limits_of, solver_error, wrong_way
 from cvxdro.display.tables import Table
 from cvxdro.errors import DependenceWarning, ModelError, shorten, warn
-from cvxdro.evaluation import claims, feasibility, shared_recourse
-from cvxdro.evaluation.claims import Claim, wrong_way
+from cvxdro.evaluation import repairing, shared_recourse
 from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.feasibility import whole_region
+from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.inputs import Array
 from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling.guarantee import guarantee_of
@@ -50,8 +51,7 @@ def certify_by_sets(decision: Decision) -> Certificate:
     for found in {part.ambiguity.data.dependence for part in model.all_parts} - {""}:
         warn(dependence_message(found), DependenceWarning)
     for part in model.all_parts:
-        for row in feasibility.on_each_outcome(part.constraints):
-            _check_constraint(decision, row, part)
+        decision = _meeting_subject_to(decision, part)
     notes = list(promise.assumptions)
     safe = {part: safe_value(decision, part) for part in model.all_parts}
     for part in model.all_parts:
@@ -60,30 +60,28 @@ def certify_by_sets(decision: Decision) -> Certificate:
     notes += [] if all(each.proved for each in safe.values()) else [UNSEEN]
     notes += [shared_recourse.ASSUMPTION] if decision.recourse.objectives else []
 
-    def losses(claim: Claim) -> list[float]:
-        if min(claim.weights or [0.0]) < 0:
-            raise wrong_way(claim.terms[int(np.argmin(claim.weights or []))])
-        return [sum(safe[part].value for part in term.parts) for term in claim.terms]
+    def losses(function: OuterFunction) -> list[float]:
+        if min(function.weights or [0.0]) < 0:
+            raise wrong_way(function.terms[int(np.argmin(function.weights or []))])
+        return [sum(safe[part].value for part in term.parts) for term in function.terms]
 
-    (objective, limits), table = decision.claims, Table()
+    objective, limits, table = decision.outer.loss, limits_of(decision), Table()
     for limit in limits:
-        claim, bound = limit.claim, limit.claim.at(losses(limit.claim))
-        errors = [sum(safe[part].error for part in term.parts) for term in claim.terms]
-        table.append(claims.verdict(limit, bound, claim.tolerance(losses(claim), errors)))
-        on_a_grid = any(not p.ambiguity.only_at_points for t in claim.terms for p in t.parts)
-        if table[-1]["holds"] and bound > limit.most + ROUNDING * abs(bound) and on_a_grid:
-            notes.append(
-                f"a constraint may be missed by the grid's error, {bound - limit.most:.2g}"
-            )
+        terms, bound = limit.excess.terms, limit.excess(losses(limit.excess))
+        errors = [sum(safe[part].error for part in term.parts) for term in terms]
+        table.append(limit.verdict(bound, losses(limit.excess), errors))
+        on_a_grid = any(not part.ambiguity.only_at_points for t in terms for part in t.parts)
+        if table[-1]["holds"] and bound > ROUNDING * abs(table[-1]["bound"]) and on_a_grid:
+            notes.append(f"a constraint may be missed by the grid's error, {bound:.2g}")
     return Certificate(
-        value=model.sense * objective.at(losses(objective)),
-        estimate=decision.objective(),
+        value=model.sense * objective(losses(objective)),
+        estimate=decision.score().objective,
         alpha=promise.alpha,
         guarantee=promise.kind,
         assumptions="; ".join(dict.fromkeys(notes)),
         problem=model.problem,
         constraints=table,
-        _events=claims.events_in(limits, table),
+        _events=events_in(limits, table),
         _on_samples=_on_samples(decision),
     )
 
@@ -96,24 +94,23 @@ def _on_samples(decision: Decision) -> float | None:
         if samples is None or part.recourse or part.ambiguity.data.n_censored:
             return None
         rows[part.random] = samples[:: 1 + len(samples) // MOST_SAMPLES]
-    return decision.objective_on(rows) if rows else None
+    return decision.score_on(rows).objective if rows else None
 
 
-def _check_constraint(decision: Decision, row: cp.Constraint, part: Part) -> None:
+def _meeting_subject_to(decision: Decision, part: Part) -> Decision:
     """Refuse a constraint that fails at the set's points, and warn if it may between them."""
-    own = part.random.ambiguity
-    points = own.points if isinstance(own, PointAmbiguity) else part.points
-    excess = feasibility.relative_excess(row, points)
-    seen = decision.at(excess, points)
-    if seen.max() > FEASIBLE:
-        raise feasibility.broken(row, where=f" at the outcome {shorten(points[seen.argmax()], 40)}")
-    if own.only_at_points:
-        return
-    if decision.highest_without_noise(excess, part.random, own.region, points) > FEASIBLE:
-        warn(
-            f"The constraint {shorten(row, 80)} holds at the set's points, but cannot be shown to "
-            "hold on the whole support. The certificate is for the cost alone."
-        )
+    ambiguity = part.random.ambiguity
+    points = ambiguity.points if isinstance(ambiguity, PointAmbiguity) else part.points
+    decision = repairing.required_at(
+        decision, part, points, lambda k: f"the outcome {shorten(points[k], 40)}"
+    )
+    for row in [] if ambiguity.only_at_points else whole_region.on_each_outcome(part.constraints):
+        if not decision.holds_throughout(row, part.random, ambiguity.region, points):
+            warn(
+                f"The constraint {shorten(row, 80)} holds at the set's points, but cannot be shown "
+                "to hold on the whole support. The certificate is for the cost alone."
+            )
+    return decision
 
 
 def _warn_of_few_rows(decision: Decision, part: Part) -> None:
@@ -144,17 +141,17 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
         return SafeValue(part.worst_value(), part.is_proved, FEASIBLE)
     if not isinstance(part, PartOnPoints):
         value, spread = part.measure(found)
-        return SafeValue(value, True, claims.solver_error(np.r_[value, value - spread]))
+        return SafeValue(value, True, solver_error(np.r_[value, value - spread]))
     own: Any = part.ambiguity
     costs = decision.costs(part, own.points)
     if own.only_at_points:
-        return SafeValue(_worst(part, own, costs)[0], True, claims.solver_error(costs))
+        return SafeValue(_worst(part, own, costs)[0], True, solver_error(costs))
     part.audit(found)
     own = own if own.cells else abilities.refined(own)
     if own.cells is None:
         finer = _worst(part, own, decision.costs(part, own.points))[0]
         value = max(finer, _worst(part, part.ambiguity, costs)[0])
-        return SafeValue(value, False, claims.solver_error(costs))
+        return SafeValue(value, False, solver_error(costs))
 
     least, counts = np.inf, np.ones(len(own.points), dtype=int)
     for _ in range(ROUNDS):
@@ -173,7 +170,7 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
         # Mass may move on to a neighbour once a cell is split, so those are split too.
         shares = np.sqrt(np.convolve(errors, np.ones(3))[1:-1])
         counts = 1 + np.round(NEW_CELLS * shares / shares.sum()).astype(int)
-    error = max(CLOSE_ENOUGH * 10 * spread, claims.solver_error(costs[weights > 0]))
+    error = max(CLOSE_ENOUGH * 10 * spread, solver_error(costs[weights > 0]))
     return SafeValue(least + _beyond_the_cells(decision, part, own, tops), proved, error)
 
 

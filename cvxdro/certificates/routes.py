@@ -16,6 +16,7 @@ from cvxdro.certificates.held_out.bound import certify_on_rows
 from cvxdro.certificates.held_out.rows import checked_rows
 from cvxdro.certificates.own_sets import certify_by_sets
 from cvxdro.errors import DataError, ModelError, shorten, warn
+from cvxdro.evaluation import repairing
 from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, frames
@@ -226,7 +227,7 @@ def _rows_to_fit(count: int, groups: Array | None, share: float, seed: int | Non
 
 
 def _decided(problem: cp.Problem) -> Decision:
-    return Decision.of(Model(problem)).require_feasible()
+    return repairing.required(Decision.of(Model(problem)))
 
 
 def _random_variables(model: Model) -> list[RandomVariable]:

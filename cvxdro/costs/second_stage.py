@@ -9,14 +9,18 @@ from cvxpy.constraints import Inequality
 
 from cvxdro.costs.lifting import Lifter
 from cvxdro.display.progress import progress_bar
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse, SecondStage, has_integers
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import FEASIBLE, LAST_BITS, OPTIMAL, SOLVER_NOISE
 
-NO_RISE = 1e-8  # of a term's largest cost: what polishing may add, to stay feasible
+# How far a constraint may be missed, in the order of trial. Under a fixed charge, a shortage in
+# the last bits would cost in full.
+SLACKS = (LAST_BITS, SOLVER_NOISE)
+# The same for polishing, each with how far a term's costs may rise, as a share of their largest
+RISES = [(LAST_BITS, rise) for rise in (1e-8, 1e-6, 1e-4)] + [(SOLVER_NOISE, 1e-6)]
 POINTS_PER_SOLVE = 5000
 POINTS_PER_INTEGER_SOLVE = 8  # branching on many outcomes at once multiplies their searches
 
@@ -85,7 +89,7 @@ def least_costs(
 def _least_costs(
     roots: list[cp.Expression], constraints: Sequence[cp.Constraint], points: Array
 ) -> Array:
-    for slack in (0.0, SOLVER_NOISE):
+    for slack in SLACKS:
         lifter = Lifter(points, [], lambda: np.zeros(0), solved=True)
         costs = lifter.expressions(roots)
         status, unit = _minimise(cp.sum(costs[-1]), _lifted(lifter, constraints, slack))
@@ -101,24 +105,28 @@ def _least_costs(
 
 
 def polish(
-    lifter: Lifter,
+    points: Array,
     costs: Sequence[cp.Expression],
     constraints: Sequence[cp.Constraint],
-    now: Sequence[Array],
-) -> list[Array] | None:
-    """Lower a solved policy's costs wherever that raises none of them.
+    claimed: Sequence[Array],
+) -> tuple[list[Array], dict[Recourse, Array | None]]:
+    """Return the costs and the choices of a recourse that is at least as good as the `claimed` one.
 
-    A solver leaves the recourse arbitrary at points that the worst case gives no weight.
+    A solver leaves the recourse arbitrary at points that the worst case gives no weight. If its
+    claim cannot be met, the costs are higher, and if no recourse is feasible they are infinite.
     """
-    lifted = lifter.expressions(costs)
-    sizes = [float(np.abs(values).max()) or 1.0 for values in now]
-    rows = _lifted(lifter, constraints, 0.0)
-    if len(costs) > 1 or any(each.tree for each in trees.find(Recourse, *costs, *constraints)):
-        rows += [new <= old + NO_RISE * size for new, old, size in zip(lifted, now, sizes)]
-    status, _ = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
-    if status != cp.OPTIMAL:
-        return None
-    return [np.asarray(new.value, dtype=float) for new in lifted]
+    sizes = [float(np.abs(values).max()) or 1.0 for values in claimed]
+    trades_off = len(costs) > 1 or any(r.tree for r in trees.find(Recourse, *costs, *constraints))
+    for slack, rise in RISES * trades_off + [(slack, np.inf) for slack in SLACKS]:
+        lifter = Lifter(points, [], lambda: np.zeros(0))
+        lifted = lifter.expressions(costs)
+        rows = _lifted(lifter, constraints, slack)
+        if rise < np.inf:
+            rows += [new <= old + rise * size for new, old, size in zip(lifted, claimed, sizes)]
+        status, _ = _minimise(sum(cp.sum(new) / size for new, size in zip(lifted, sizes)), rows)
+        if status in conic.OPTIMAL:
+            return [np.asarray(new.value, dtype=float) for new in lifted], lifter.recourse_values()
+    return [np.full(len(points), np.inf) for _ in costs], {}
 
 
 def _lifted(
@@ -126,12 +134,12 @@ def _lifted(
 ) -> list[cp.Constraint]:
     """Return the constraints on the recourse, at all points.
 
-    With `slack`, inequalities forgive the error in a first stage that lies on their edge.
+    By `slack`, inequalities forgive the error in a first stage that lies on their edge.
     """
     rows = []
     for constraint in constraints:
         if trees.find(Recourse, constraint):
-            if slack and isinstance(constraint, Inequality):
+            if isinstance(constraint, Inequality):
                 size = max(np.abs(trees.pack(_first_stage(constraint))), default=0.0)
                 constraint = constraint.expr <= slack * size
             rows += lifter.constraint(constraint)
@@ -147,4 +155,12 @@ def _minimise(objective: cp.Expression, constraints: list[cp.Constraint]) -> tup
     problem = cp.Problem(cp.Minimize(objective), constraints)
     exact: dict[str, Any] = {"mip_rel_gap": 0.0} if problem.is_mixed_integer() else {}
     report = conic.solve(problem, **exact)
+    if (
+        problem.status in conic.OPTIMAL
+        and report.gap > OPTIMAL * abs(problem.value) + report.unit * FEASIBLE
+    ):
+        warn(
+            "The integers of a second stage could not be settled, so its cost may be off. Where "
+            "one switches a quantity on, as in y <= M * z, use the smallest M that is true."
+        )
     return problem.status, 0.0 if exact else report.unit

@@ -10,8 +10,8 @@ import numpy as np
 
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
 from cvxdro.costs.differences import Differences
-from cvxdro.evaluation.claims import Claim
 from cvxdro.evaluation.highest import highest, lowest
+from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.evaluation.shared_recourse import SharedRecourse
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
@@ -37,6 +37,7 @@ def every_column(width: int) -> RandomVariable:
 
 def cost_range(
     model: Model,
+    loss: OuterFunction,
     recourse: SharedRecourse,
     columns: Mapping[RandomVariable, list[int]],
     box: Array,
@@ -50,7 +51,7 @@ def cost_range(
     terms = model.objective_terms
     if any(part.recourse or term.is_a_probability for term in terms for part in term.parts):
         supports = {random: box[:, places] for random, places in columns.items()}
-        return CostRange(*_term_by_term(model, recourse, terms, supports, thresholds), None, box)
+        return CostRange(*_term_by_term(loss, recourse, supports, thresholds), None, box)
     losses = {term: reduce(add, [part.cost for part in term.parts]) for term in terms}
     for term, threshold in thresholds.items():
         losses[term] = threshold + cp.pos(losses[term] - threshold) / (1 - term.tail_level)
@@ -71,23 +72,22 @@ def cost_range(
     )
 
 
-def stake(term: WorstCase, thresholds: Mapping[WorstCase, float], loss: float) -> float:
+def stake(term: WorstCase, thresholds: Mapping[WorstCase, float], loss: Any) -> Any:
     """Return β + (loss − β)₊ / (1 − level) for a CVaR with the threshold β, and else the loss."""
     if term not in thresholds:
         return loss
-    return thresholds[term] + max(loss - thresholds[term], 0.0) / (1 - term.tail_level)
+    return thresholds[term] + np.maximum(loss - thresholds[term], 0.0) / (1 - term.tail_level)
 
 
 def _term_by_term(
-    model: Model,
+    loss: OuterFunction,
     recourse: SharedRecourse,
-    terms: list[WorstCase],
     supports: Mapping[RandomVariable, Array],
     thresholds: Mapping[WorstCase, float],
 ) -> tuple[float, float]:
     """Return the highest and the lowest cost, from those of each term."""
     ends = {}
-    for term in terms:
+    for term in loss.terms:
         if term.is_a_probability:
             ends[term] = 0.0, float(term.sense)
             continue
@@ -102,10 +102,9 @@ def _term_by_term(
             )
             bottom += lowest(part.cost, rows, part.random, box)
         ends[term] = stake(term, thresholds, top), stake(term, thresholds, bottom)
-    claim = Claim(model.sense * model.problem.objective.expr)
-    weighted = [[w * end for end in ends[t]] for t, w in zip(claim.terms, claim.weights or ()) if w]
-    sure = claim.at([0.0] * len(terms))
-    return sure + sum(map(max, weighted)), sure + sum(map(min, weighted))
+    weighted = [[w * end for end in ends[t]] for t, w in zip(loss.terms, loss.weights or ()) if w]
+    rest = loss([0.0] * len(loss.terms))
+    return rest + sum(map(max, weighted)), rest + sum(map(min, weighted))
 
 
 def highest_difference(own: CostRange, other: CostRange, outcome: RandomVariable) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import cvxpy as cp
@@ -13,22 +13,24 @@ from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.costs.numeric import costs_at
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError
-from cvxdro.evaluation import ceilings, claims, feasibility, highest
+from cvxdro.evaluation import ceilings, highest, shared_recourse
 from cvxdro.evaluation.ceilings import CostRange
-from cvxdro.evaluation.claims import Claim, Limit
-from cvxdro.evaluation.feasibility import Violation
+from cvxdro.evaluation.evaluator import Evaluator
+from cvxdro.evaluation.feasibility import whole_region
+from cvxdro.evaluation.feasibility.listing import Violation, joined, violations_at
+from cvxdro.evaluation.feasibility.repair import Checks
+from cvxdro.evaluation.feasibility.worst_cases import allowed_excess
+from cvxdro.evaluation.outer import Outer
+from cvxdro.evaluation.score import Score, measure_on_rows
 from cvxdro.evaluation.shared_recourse import SharedRecourse
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
-from cvxdro.inputs.table import row_weights
-from cvxdro.modeling.chance.terms import level_in
-from cvxdro.modeling.model import Model, is_as_solved
+from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, PartSolution
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box, Region, column_units
-from cvxdro.tolerances import FEASIBLE, PRECISION, SOLVER_NOISE, allowance
+from cvxdro.tolerances import FEASIBLE, SOLVER_NOISE, scale_of
 
 Rows = Mapping[RandomVariable, Array]  # outcomes of each random variable
 Choose = Callable[[Ambiguity], Ambiguity]  # swaps a set for the same on other points
@@ -71,8 +73,9 @@ class Decision:
     values: Mapping[cp.Variable, Array]
     parameters: Mapping[cp.Parameter, Array]
     solutions: Mapping[Part, PartSolution]
-    choices: Mapping[Recourse, Array | None]  # of each recourse on a scenario tree
+    choices: Mapping[Recourse, Array | None]  # of each recourse, at its set's points
     recourse: SharedRecourse
+    evaluator: Evaluator
     _measured: dict[Any, Measure] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -104,22 +107,30 @@ class Decision:
             solutions or {},
             {each: each.values for part in model.parts for each in part.recourse if each.tree},
             SharedRecourse(model),
+            Evaluator(model),
         )
 
-    @property
-    def entries(self) -> Array:
+    @cached_property
+    def x(self) -> Array:
         """All its values as one flat vector."""
-        flat = (self.values[variable].ravel() for variable in self.model.variables)
-        return np.concatenate([np.zeros(0), *flat])
+        return self.evaluator.layout.flat(self.values)
 
-    def moved_to(self, entries: Array, solutions: Any = None) -> "Decision":
+    def moved_to(self, x: Array, solutions: Any = None) -> "Decision":
         """Return another decision of the same model, under the same parameters."""
-        values = trees.by_variable(self.model.variables, _frozen(entries))
+        values = {v: _frozen(value) for v, value in self.evaluator.layout.values(x).items()}
         solutions = solutions or {
             part: PartSolution(shared_constraints=found.shared_constraints)
             for part, found in self.solutions.items()
         }
         return replace(self, values=values, solutions=solutions)
+
+    @_at_its_values
+    def with_its_second_stage(self) -> "Decision":
+        """Return the decision with the second stage that a solver claimed for it solved afresh."""
+        solutions, choices = shared_recourse.settled(self.model, self.solutions)
+        if not solutions:
+            return self
+        return replace(self, solutions={**self.solutions, **solutions}, choices=choices)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -141,19 +152,16 @@ class Decision:
                 for each, chosen in before.items():
                     each.values = chosen
 
-    def require_feasible(self) -> "Decision":
-        """Return the decision, or refuse it if it breaks a plain constraint."""
-        with self.held():
-            solved = self.model.problem.status == cp.OPTIMAL and is_as_solved(self.model.problem)
-        for violation in self.violations(by_a_solver=solved):
-            raise feasibility.broken(*violation)
-        return self
+    @cached_property
+    @_at_its_values
+    def outer(self) -> Outer:
+        """The loss and the constraints' excesses at this decision, as functions of the terms."""
+        return self.evaluator.as_written.at_decision(self.x)
 
     @property
     def adds_its_terms(self) -> bool:
-        """Whether the objective is a weighted sum of its terms, plus something sure."""
-        alone = isinstance(self.model.problem.objective.expr, WorstCase)
-        return alone or self.claims[0].weights is not None
+        """Whether the objective is a weighted sum of its terms, plus something deterministic."""
+        return self.outer.loss.weights is not None
 
     # The worst case
     @_at_its_values
@@ -165,40 +173,9 @@ class Decision:
             self._measured[part, ambiguity] = part.measure(found, ambiguity)
         return Measure(*np.sum([self._measured[key] for key in keys], axis=0).tolist())
 
-    @_at_its_values
-    def terms(self, choose: Choose = own_points) -> dict[WorstCase, Measure]:
-        """Return the measure of each term in the objective."""
-        return {term: self.measure(term, choose) for term in self.model.objective_terms}
-
-    @_at_its_values
-    def loss_with(self, losses: Mapping[WorstCase, float]) -> float:
-        """Return the model's loss if its terms had these losses."""
-        with np.errstate(all="ignore"):
-            return self.model.sense * self.model.objective_with(lambda t: t.sense * losses[t])
-
-    def loss(self, choose: Choose = own_points) -> float:
-        """Return the exact loss, with every worst case worked out afresh."""
-        return self.loss_with({term: own.value for term, own in self.terms(choose).items()})
-
-    def objective(self, choose: Choose = own_points) -> float:
-        return self.model.sense * self.loss(choose)
-
-    def spread(self, choose: Choose = own_points) -> float:
-        """Return how much the loss varies with the outcome."""
-        raised = {term: own.value + own.spread for term, own in self.terms(choose).items()}
-        return float(np.nan_to_num(abs(self.loss_with(raised) - self.loss(choose)), posinf=0.0))
-
-    @cached_property
-    def neighbours(self) -> list["Decision"]:
-        """Two decisions that no solver could tell from this one."""
-        x = self.entries
-        step = np.random.default_rng(0).uniform(0.5, 1, len(x)) * np.abs(x).max(initial=0.0)
-        return [self.moved_to(x + sign * PRECISION * step) for sign in (1, -1)]
-
-    def resolution(self, quantity: Callable[["Decision"], float]) -> float:
-        """Return how much a quantity changes between decisions that no solver could tell apart."""
-        changes = np.abs([quantity(other) - quantity(self) for other in self.neighbours])
-        return float(np.nan_to_num(changes, posinf=0.0).max())
+    def measures(self, terms: Sequence[WorstCase], choose: Choose = own_points) -> Array:
+        """Return some terms' losses and their spreads, as two rows."""
+        return np.reshape([self.measure(term, choose) for term in terms], (-1, 2)).T
 
     @_at_its_values
     def audit(self) -> None:
@@ -206,45 +183,80 @@ class Decision:
         for part in self.model.parts:
             part.audit(self.solutions.get(part, UNSOLVED))
 
-    # Constraints
+    # What the gate compares with a method's bound
 
     @_at_its_values
-    def violations(self, *, by_a_solver: bool, choose: Choose | None = None) -> list[Violation]:
-        """Return the constraints that it breaks.
+    def solved_loss(self, choose: Choose = own_points) -> float:
+        """Return the exact loss, with each term that has variables on the chosen points."""
+        loss = self.evaluator.as_solved.loss
+        return loss(self.measures(loss.terms, choose)[0], self.x)
 
-        Given `choose`, those include the worst-case constraints and `subject_to` at the sets'
-        points. `by_a_solver` says that a solver converged on it.
+    @_at_its_values
+    def spread(self, choose: Choose = own_points) -> float:
+        """Return how much the loss varies with the outcome."""
+        loss = self.evaluator.as_solved.loss
+        losses, spreads = self.measures(loss.terms, choose)
+        weights = np.abs(loss.linearized(losses, self.x)[2])
+        return float(np.nan_to_num(weights @ spreads, posinf=0.0))
+
+    @_at_its_values
+    def allowed_gap(self, tol: float, choose: Choose, enough: float = np.inf) -> float:
+        """Return how far its loss may be from a bound, or any smaller gap that is `enough`."""
+        if not np.isfinite(value := self.solved_loss(choose)):
+            return 0.0
+        spread = self.spread(choose)
+        if (allowed := tol * scale_of(value, spread)) >= enough:
+            return allowed
+        losses = self.measures(self.evaluator.as_solved.loss.terms, choose)[0]
+        scale, rounding = self.evaluator.scale.at(self.x, losses, spread)
+        return max(allowed, tol * scale) + rounding
+
+    # The score
+
+    def score(self, choose: Choose = own_points) -> Score:
+        """Return the objective and the violations, with every worst case on the chosen points."""
+
+        def outcomes(part: Part) -> Array:
+            ambiguity: Any = choose(part.ambiguity)
+            return ambiguity.points if ambiguity.has_points else part.points
+
+        return self._score(partial(self.measure, choose=choose), outcomes)
+
+    def score_on(self, rows: Rows, groups: Array | None = None) -> Score:
+        """Return the same with each worst case replaced by the rows' mean, CVaR or maximum.
+
+        Each of the `groups` counts alike.
         """
-        found = feasibility.of_the_variables(self.model, by_a_solver)
-        if choose is None:
-            return found
-        found += feasibility.at_the_points(self.model, by_a_solver)
-        for row, term in self.model.chances.items():
-            failing = self.measure(term).value + (term.sense < 0)
-            excess = failing - (1 - level_in(row, term))
-            found += [Violation(row, excess)] if excess > FEASIBLE else []
-        for row in self.model.robust_constraints:
-            if (excess := self._excess(row, choose, FEASIBLE)) > 0:
-                blur = self.resolution(lambda other, row=row: other._excess(row, choose, 0.0))  # type: ignore[misc]
-                found += [] if excess <= blur else [Violation(row, self._excess(row, choose, 0.0))]
+
+        def measure(term: WorstCase) -> Measure:
+            each = (self.costs(part, outcomes_of(part, rows)) for part in term.parts)
+            found = [measure_on_rows(term.tail_level, costs, groups) for costs in each]
+            return Measure(*np.sum(found, axis=0).tolist())
+
+        return self._score(measure, partial(outcomes_of, rows=rows))
+
+    def _score(
+        self, measure: Callable[[WorstCase], Measure], outcomes: Callable[[Part], Array]
+    ) -> Score:
+        loss = self.outer.loss([measure(term).value for term in self.outer.loss.terms])
+        return Score(loss, self.model.sense, partial(self._violations, measure, outcomes))
+
+    @_at_its_values
+    def _violations(
+        self, measure: Callable[[WorstCase], Measure], outcomes: Callable[[Part], Array]
+    ) -> list[Violation]:
+        listing, parts = self.evaluator.listing, self.model.all_parts
+        checks: list[Checks] = [listing.at_outcomes(part, outcomes(part)) for part in parts]
+        found = violations_at(
+            self.x, joined([listing.deterministic, *checks]), self.evaluator.layout
+        )
+        for row, excess in self.outer.excesses.items():
+            losses, spreads = np.transpose([measure(term) for term in excess.terms])
+            values = excess.entries(losses)
+            _, in_terms, sizes = excess.slopes(losses, entries=np.arange(len(values)))
+            if np.any(broken := values > allowed_excess(in_terms, FEASIBLE * spreads, sizes)):
+                found.append(Violation(row, float(values[broken].max())))
         return found
-
-    @_at_its_values
-    def _excess(self, row: cp.Constraint, choose: Choose, tol: float) -> float:
-        """Return a worst-case constraint's excess, with each term lowered by its allowance."""
-        own = [self.measure(term, choose) for term in self.model.terms]
-        if not np.isfinite([each.value for each in own]).all():
-            tol = 0.0
-        lowered = [each.value - (allowance(tol, *each) if tol else 0.0) for each in own]
-        known = self.model.with_terms(row, [cp.Constant(value) for value in lowered])
-        with np.errstate(all="ignore"):
-            return float(np.nan_to_num(feasibility.excess(known).value, nan=np.inf))
-
-    @cached_property
-    @_at_its_values
-    def claims(self) -> tuple[Claim, list[Limit]]:
-        """The loss and the worst-case constraints, as functions of the terms' losses."""
-        return claims.claims_of(self.model)
 
     # Rows
 
@@ -268,33 +280,18 @@ class Decision:
 
     def row_losses(self, rows: Rows) -> Array:
         """Return the loss at each outcome, as if that outcome were the only one."""
-        terms = self.model.objective_terms
-        return np.array([self.loss_with(dict(zip(terms, own))) for own in self.losses(terms, rows)])
-
-    def term_loss_on(self, term: WorstCase, rows: Rows, groups: Array | None = None) -> float:
-        """Return a term's loss with the rows in place of its sets. Each group counts alike."""
-        each = (self.costs(part, outcomes_of(part, rows)) for part in term.parts)
-        return sum(risk(term, costs, groups) for costs in each)
-
-    def objective_on(self, rows: Rows, groups: Array | None = None) -> float:
-        """Return the objective with each worst case replaced by the rows' mean, CVaR or maximum."""
-        losses = {
-            term: self.term_loss_on(term, rows, groups) for term in self.model.objective_terms
-        }
-        return self.model.sense * self.loss_with(losses)
+        return self.outer.loss(self.losses(self.outer.loss.terms, rows))
 
     @_at_its_values
     def excesses(self, rows: Rows) -> list[Excess]:
         """Return how each worst-case constraint, and each of `subject_to`, fares at the rows."""
-        found, limited = [], trees.find(WorstCase, *self.model.problem.constraints)
-        for limit in self.claims[1] if limited else []:
-            terms = limit.claim.terms
-            values = np.array([limit.claim.at(list(own)) for own in self.losses(terms, rows)])
-            level = min(term.tail_level for term in terms)
-            found.append(Excess(limit.constraint, values - limit.most, level))
+        found = []
+        for row, excess in self.outer.excesses.items():
+            level = min(term.tail_level for term in excess.terms)
+            found.append(Excess(row, excess(self.losses(excess.terms, rows)), level))
         for part in self.model.all_parts:
-            for row in feasibility.on_each_outcome(part.constraints):
-                values = self.at(feasibility.excess(row), outcomes_of(part, rows))
+            for row in whole_region.on_each_outcome(part.constraints):
+                values = self.at(whole_region.largest_excess(row), outcomes_of(part, rows))
                 found.append(Excess(row, values, 1.0))
         return found
 
@@ -325,7 +322,17 @@ class Decision:
         thresholds: Mapping[WorstCase, float],
     ) -> CostRange:
         """Return the range of the loss over a box. Two ranges bound one's excess over the other."""
-        return ceilings.cost_range(self.model, self.recourse, columns, box, outcome, thresholds)
+        return ceilings.cost_range(
+            self.model, self.outer.loss, self.recourse, columns, box, outcome, thresholds
+        )
+
+    @_at_its_values
+    def holds_throughout(
+        self, row: cp.Constraint, random: RandomVariable, region: Region, outcomes: Array
+    ) -> bool:
+        """Return whether a constraint that holds at some outcomes is proved on a region."""
+        excess = whole_region.relative_excess(row, outcomes)
+        return self.highest_without_noise(excess, random, region, outcomes) <= FEASIBLE
 
     def without_noise(self, costs_of: Callable[["Decision"], Array]) -> "Decision":
         """Return the decision with zeros where only a solver's noise keeps it from zero.
@@ -333,7 +340,7 @@ class Decision:
         A weight of -1e-10 makes any loss possible at an open end. An entry is noise only if some
         typical costs, which `costs_of` gives, hardly change without it.
         """
-        x = self.entries
+        x = self.x
         small = np.abs(x) < SOLVER_NOISE * np.abs(x).max(initial=0.0)
         clean, before = self.moved_to(np.where(small, 0.0, x)), costs_of(self)
         same = np.abs(costs_of(clean) - before).max() <= FEASIBLE * np.abs(before).mean()
@@ -343,26 +350,11 @@ class Decision:
         self, cost: cp.Expression, random: RandomVariable, region: Region, rows: Array
     ) -> float:
         """Return `highest` once the noise that these rows cannot show is gone."""
-        rows = rows[:: 1 + len(rows) // feasibility.FEW_ROWS]
+        rows = rows[:: 1 + len(rows) // whole_region.FEW_ROWS]
         if isinstance(region, Box):
             region = Box(region.low, region.high, column_units(rows))
         clean = self.without_noise(lambda decision: decision.at(cost, rows))
         return clean.highest(cost, [], random, region)
-
-
-def risk(term: WorstCase, losses: Array, groups: Array | None = None) -> float:
-    """Return the mean, the CVaR or the maximum of some losses, whichever the term takes."""
-    return risk_at(term.tail_level, losses, groups)
-
-
-def risk_at(level: float, losses: Array, groups: Array | None = None) -> float:
-    """Return the CVaR of some losses. At level 0 that is their mean, and at 1 their maximum."""
-    if level == 1:
-        return float(losses.max())
-    weights = row_weights(groups, len(losses))
-    if level and np.isfinite(losses).all():
-        weights = tail_weights(losses, weights, level)
-    return float(weights @ losses)
 
 
 def outcomes_of(part: Part, rows: Rows) -> Array:

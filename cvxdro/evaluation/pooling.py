@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxdro.evaluation.claims import Claim
-from cvxdro.evaluation.decision import Decision, Rows, risk_at
+from cvxdro.evaluation.decision import Decision, Rows
+from cvxdro.evaluation.outer import OuterFunction
+from cvxdro.evaluation.score import risk_at
 from cvxdro.inputs import Array
 
 
@@ -17,19 +18,18 @@ class Share(NamedTuple):
     cost: float  # the loss, as if this row's outcome were the only one
     losses: Array  # of each term, times its weight if the objective adds its terms up
     levels: tuple[float, ...]  # of each term's CVaR: 0 for a mean, and 1 for a maximum
-    curved: Claim | None  # the objective, if it does not add its terms up
+    curved: OuterFunction | None  # the objective, if it does not add its terms up
 
 
 def shares_of(decision: Decision, rows: Rows) -> list[Share]:
-    terms = decision.model.objective_terms
-    losses, levels = decision.losses(terms, rows), tuple(term.tail_level for term in terms)
-    costs = [decision.loss_with(dict(zip(terms, own))) for own in losses]
-    if not any(levels) and decision.adds_its_terms:
-        return [Share(cost, np.zeros(0), (), None) for cost in costs]
-    claim = decision.claims[0]
-    if claim.weights is None:
-        return [Share(cost, own, levels, claim) for cost, own in zip(costs, losses)]
-    return [Share(cost, own * claim.weights, levels, None) for cost, own in zip(costs, losses)]
+    loss = decision.outer.loss
+    losses, levels = decision.losses(loss.terms, rows), tuple(t.tail_level for t in loss.terms)
+    pairs = zip(loss(losses).tolist(), losses)
+    if loss.weights is None:
+        return [Share(cost, row, levels, loss) for cost, row in pairs]
+    if not any(levels):
+        return [Share(cost, np.zeros(0), (), None) for cost, _ in pairs]
+    return [Share(cost, row * loss.weights, levels, None) for cost, row in pairs]
 
 
 def pooled_loss(shares: Sequence[Share]) -> float:
@@ -45,5 +45,5 @@ def _of_alike(shares: list[Share]) -> float:
     losses = np.array([share.losses for share in shares])
     risks = [risk_at(level, own) for level, own in zip(shares[0].levels, losses.T)]
     if shares[0].curved is not None:
-        return float(np.mean([share.curved.at(risks) for share in shares if share.curved]))
+        return float(np.mean([share.curved(risks) for share in shares if share.curved]))
     return mean + float(sum(risks) - losses.mean(axis=0).sum()) if np.isfinite(mean) else mean

@@ -1,5 +1,7 @@
 """One second stage for all the terms that share a recourse."""
 
+from collections.abc import Mapping
+
 import cvxpy as cp
 import numpy as np
 
@@ -9,7 +11,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.parts.base import UNSOLVED, Part
+from cvxdro.modeling.parts.base import UNSOLVED, Part, PartSolution
 from cvxdro.modeling.terms import WorstCase
 
 ASSUMPTION = "the recourse that terms share is chosen to minimise the priced sum of their costs"
@@ -49,6 +51,28 @@ class SharedRecourse:
             return costs_at(part.cost, points)
         rows = self.constraints[part]
         return second_stage.least_costs(part.cost, rows, points, self.objectives.get(part))
+
+
+def settled(
+    model: Model, claimed: Mapping[Part, PartSolution]
+) -> tuple[dict[Part, PartSolution], dict[Recourse, Array | None]]:
+    """Return the second stages that a solver claimed, solved afresh at the present decision.
+
+    A cost is infinite if no recourse is feasible. The choices are those at each set's points.
+    """
+    solutions: dict[Part, PartSolution] = {}
+    choices: dict[Recourse, Array | None] = {}
+    for parts in model.parts_by_random().values():
+        known = {p: old for p in parts if (old := claimed.get(p, UNSOLVED).costs) is not None}
+        if not known:
+            continue
+        first = next(iter(known))
+        rows = [*first.constraints, *claimed[first].shared_constraints]
+        costs = [part.cost for part in known]
+        polished, chosen = second_stage.polish(first.points, costs, rows, [*known.values()])
+        choices |= chosen
+        solutions |= {p: claimed[p]._replace(costs=each) for p, each in zip(known, polished)}
+    return solutions, choices
 
 
 def _tied_to(part: Part, constraints: list[cp.Constraint]) -> set[Recourse]:

@@ -166,13 +166,13 @@ def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | No
         method_named(name).check(model)
     # It comes first, so that no run pays for a band's table and leaves it to the others for free.
     yardstick = Yardstick(model)
-    results, scores, outcomes, errors = {}, {}, {}, {}
+    results, scores, verdicts, errors = {}, {}, {}, {}
     for name, (method, own) in runs.items():
         try:
-            result, outcome = run(problem, method, {"progress": progress, **own})
+            result, verdict = run(problem, method, {"progress": progress, **own})
             unscored = Score(np.array([model.sense * result.value]))
-            scores[name] = unscored if outcome.judged is None else yardstick.score(outcome.judged)
-            results[name], outcomes[name] = result, outcome
+            scores[name] = unscored if verdict.frozen is None else yardstick.score(verdict.frozen)
+            results[name], verdicts[name] = result, verdict
         except Exception as error:
             if not labelled:
                 raise
@@ -185,7 +185,7 @@ def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | No
 
     best = min(results, key=rank, default=None)
     if best is not None:
-        storing.store(model, outcomes[best])
+        storing.store(model, verdicts[best])
     table = Table(errors=ERRORS)
     for name, (method, _) in runs.items():
         row = failed_row(name, method, errors.get(name))

@@ -38,7 +38,7 @@ def held_out_objective(
         raise unscorable("nothing says which columns belong to its random variables")
     rows = {r: new.numbers(own.columns if own else range(r.size)) for r, own in sources.items()}
     doubts = tuple(own.doubt for own in sources.values() if own and own.doubt)
-    return HeldOutScore(decision.objective_on(rows, groups), as_given, doubts)
+    return HeldOutScore(decision.score_on(rows, groups).objective, as_given, doubts)
 
 
 def unscorable(reason: str = "its set does not hold the rows as they came") -> ModelError:

@@ -46,14 +46,14 @@ class Yardstick:
         self.draws: list[Choose] = [each.__getitem__ for each in draws[: DRAWS**are_random]]
 
     def score(self, decision: Decision) -> Score:
-        return Score(np.array([decision.loss(choose) for choose in self.draws]))
+        return Score(np.array([decision.score(choose).loss for choose in self.draws]))
 
     def curve(self, result: Result) -> Array:
         """Return the loss at each row of a run's history. It is NaN until there is a decision."""
         decision, losses = result._frozen, np.full(len(result.history), np.nan)
         if decision is None:
             return losses
-        scores = {decision.entries.tobytes(): self.score(decision).mean}
+        scores = {decision.x.tobytes(): self.score(decision).mean}
         for row, (x, value) in enumerate(zip(result._path, result.history["value"])):
             if x is not None and np.isfinite(value):
                 if x.tobytes() not in scores:
@@ -74,5 +74,5 @@ class Yardstick:
             recorder = Recorder()
             recorder.points = self.draws[0]
             found = bundle.solve(model, recorder, tol=PRECISION, warm_start=True, progress=False)
-            best = gate.judge(model, found).outcome.judged
+            best = gate.judge(model, found).frozen
         return np.inf if best is None else self.score(best).mean

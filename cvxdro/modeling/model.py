@@ -1,6 +1,6 @@
 """A user's problem, checked and taken apart for the methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NoReturn, cast
 
@@ -43,10 +43,11 @@ def is_ratio(problem: cp.Problem) -> bool:
 class Model:
     """The problem as a minimisation of `loss`, which is `sense` times its objective.
 
-    A `symbolic` one stays right when the parameters change, and needs no values for them.
+    A `symbolic` one stays right when the parameters change, and needs no values for them. One
+    with a `ratio` as its objective can be evaluated and judged, but no method takes it whole.
     """
 
-    def __init__(self, problem: cp.Problem, *, symbolic: bool = False) -> None:
+    def __init__(self, problem: cp.Problem, *, symbolic: bool = False, ratio: bool = False) -> None:
         if not isinstance(problem, cp.Problem):
             raise ModelError(f"Expected a cvxpy.Problem, got {shorten(repr(problem), 60)}.")
         for leaf in [*trees.find(RandomVariable, problem), *trees.find(Recourse, problem)]:
@@ -57,7 +58,9 @@ class Model:
                 raise cp.error.ParameterError(f"The parameter {parameter.name()} has no value.")
         self.problem, self.variables = problem, problem.variables()
         self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
-        _require_dcp(problem, self.sense)
+        _require_dcp(
+            cp.Problem(cp.Minimize(0), problem.constraints) if ratio else problem, self.sense
+        )
 
         self.all_terms = trees.find(WorstCase, problem)
         _require_one_order_of_labels(problem, self.all_terms)
@@ -117,15 +120,14 @@ class Model:
         pairs = zip(self.terms, stand_ins)
         return trees.substitute(node, {t: new if t.sense > 0 else -new for t, new in pairs})
 
+    @property
+    def least_loss(self) -> float:
+        """A lower bound on the loss that its sign alone proves."""
+        return 0.0 if self.loss.is_dcp() and self.loss.is_nonneg() else -np.inf
+
     @cached_property
     def objective_terms(self) -> list[WorstCase]:
         return trees.find(WorstCase, self.problem.objective)
-
-    def objective_with(self, value_of: Callable[[WorstCase], float]) -> float:
-        """Return the objective at the variables' present values, with a number for each term."""
-        objective = self.problem.objective.expr
-        numbers = {term: cp.Constant(value_of(term)) for term in self.objective_terms}
-        return trees.dense(trees.substitute(objective, numbers).value).item()
 
     def parts_by_random(self) -> dict[RandomVariable, list[Part]]:
         """Return the parts that are in each random variable."""

@@ -14,7 +14,6 @@ import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Majorant
-from cvxdro.costs import second_stage
 from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
@@ -56,7 +55,6 @@ class Solution(NamedTuple):
 
     duals: Duals
     solutions: dict[Part, PartSolution]
-    choices: dict[Recourse, Array | None]
 
 
 def apply(
@@ -125,31 +123,22 @@ def _constraints_of(parts: Sequence[Part]) -> list[cp.Constraint]:
 
 
 def invert(inverse: Inverse, tolerance: float) -> Solution:
-    """Return the duals, solutions and recourse of the solved program.
+    """Return the duals of the solved program, and what it claims of each part.
 
     `tolerance` is the solver's noise, in the objective's units.
     """
     solutions, duals = {}, dual_values(inverse)
-    choices: dict[Recourse, Array | None] = {}
     for part, epigraph in inverse.epigraphs.items():
         multiplier = None if epigraph.multiplier is None else float(epigraph.multiplier.value)
         solutions[part] = PartSolution(multiplier, None, epigraph.probabilities(), tolerance)
     for stage in inverse.stages:
         parts = [part for part in stage.parts if part.recourse and part.ambiguity.has_points]
-        if not parts:
-            continue
         constraints = _constraints_of(parts)
-        solved = [inverse.epigraphs[part].solved_costs() for part in parts]
-        lifter = Lifter(parts[0].points, [], lambda: np.zeros(0))
-        choices |= stage.lifter.recourse_values()
-        polished = second_stage.polish(lifter, [part.cost for part in parts], constraints, solved)
-        if polished:
-            choices |= lifter.recourse_values()
-        for part, costs in zip(parts, polished or solved):
-            own = set(part.constraints)
-            shared = [row for row in constraints if row not in own]
+        for part in parts:
+            shared = [row for row in constraints if row not in set(part.constraints)]
+            costs = inverse.epigraphs[part].solved_costs()
             solutions[part] = solutions[part]._replace(costs=costs, shared_constraints=shared)
-    return Solution(duals, solutions, choices)
+    return Solution(duals, solutions)
 
 
 def dual_values(inverse: Inverse) -> Duals:

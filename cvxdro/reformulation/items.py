@@ -13,7 +13,6 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality, NonNeg, Zero
 
 from cvxdro.costs.lifting import RELATIONS
-from cvxdro.costs.numeric import NumericCost
 from cvxdro.cvxpy_internals import restoring
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
@@ -66,29 +65,6 @@ class Catalogue(NamedTuple):
     @property
     def shared(self) -> LinearRows:
         return self.rows.some(self.shared_rows)
-
-
-def term_weights(model: Model) -> Array | None:
-    """Return each term's factor in the loss, or None unless the loss only adds the terms up."""
-    stand_ins = [cp.Variable() for _ in model.terms]
-    loss, own = model.with_terms(model.loss, stand_ins), set(stand_ins)
-
-    def is_linear(node: Any) -> bool:
-        if not node.args or own.isdisjoint(node.variables()):
-            return True
-        return node.is_atom_affine() and all(map(is_linear, node.args))
-
-    if not is_linear(loss):
-        return None
-    of_terms = sum(
-        each for each in splitting.summands(loss) if not own.isdisjoint(each.variables())
-    )
-    variables = [*stand_ins, *model.variables]
-    at = np.ones(sum(variable.size for variable in variables))
-    slopes = NumericCost(cp.Constant(0.0) + of_terms, variables, np.zeros(1)).gradient(
-        at, np.ones(1)
-    )
-    return slopes[: len(stand_ins)]
 
 
 def sure_part(model: Model) -> cp.Expression:

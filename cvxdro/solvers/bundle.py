@@ -15,7 +15,7 @@ from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import Oracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import OPTIMAL, SOLVER_NOISE
 
 SADDLE_GAP = 1e-5  # of the loss: how nearly a mixture of cuts must attain the worst case
 
@@ -47,16 +47,17 @@ def solve(
     with progress_bar(None, "bundle", progress) as bar:
         for iteration in range(max_iters + 1):
             method.raise_lower_bound()
-            recorder.record(iteration, method.upper, method.lower, method.best.x)
+            recorder.record(iteration, method.upper, method.bound, method.best.x)
             if method.verdict:
-                return Outcome(method.verdict)
-            converged = method.gap <= method.tolerance(tol)
-            if converged or iteration == max_iters or recorder.out_of_time or not method.step():
+                return method.claim()
+            last = iteration == max_iters or recorder.out_of_time
+            if method.accepts(tol) or last or not method.step():
                 break
             if callback:
                 recorder.call_back(callback, partial(_iterate, method, iteration + 1))
             bar.update()
 
+    converged = method.accepts(tol, last=True)
     remedy = (
         f'method="bundle" stopped after {iteration} iterations with a gap of {method.gap:.3g}. '
         'Raise max_iters, time_limit or tol, or use method="saa".'
@@ -65,7 +66,7 @@ def solve(
         model,
         cp.OPTIMAL if converged else cp.USER_LIMIT,
         findings=_saddle_points(method),
-        noise=method.tolerance(tol),
+        tol=max(tol, OPTIMAL),
         remedy="" if recorder.halted else remedy,
     )
 
@@ -83,7 +84,7 @@ def _saddle_points(method: LevelMethod) -> dict[Part, PartSolution]:
     It is the mixture of the cuts' distributions, by the prices of the lower bound.
     """
     terms, solutions = method.oracle.model.terms, {}
-    tolerance = 10 * min(method.gap, method.tolerance(SADDLE_GAP))
+    tolerance = 10 * min(method.gap, method.best.tolerance(SADDLE_GAP))
     for index, term in enumerate(terms):
         prices = method.cut_prices[index :: len(terms)]
         used = np.flatnonzero(prices > SOLVER_NOISE * prices.max(initial=0.0))

@@ -15,13 +15,14 @@ from cvxdro.expressions.leaves import holds_an_outcome
 from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
 from cvxdro.numerics.solving.solver_options import seconds_until
 from cvxdro.solvers import bundle, gate, ratios, storing
-from cvxdro.solvers.result import Outcome, Recorder, Result
+from cvxdro.solvers.gate import Verdict
+from cvxdro.solvers.result import Recorder, Result
 from cvxdro.solvers.saa import method as saa
 from cvxdro.solvers.sgd import method as sgd
-from cvxdro.tolerances import TINY
 
 # A method is a module with check(model) and solve(model, recorder, **options).
 METHODS: dict[str, ModuleType] = {"saa": saa, "sgd": sgd, "bundle": bundle}
+OURS = tuple(METHODS.values())  # the gate repairs any other method's decision only of noise
 COMMON = ("time_limit", "verbose", "solver_verbose", "warm_start", "progress")
 
 
@@ -65,14 +66,6 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     >>> result.status, round(float(x.value), 4)
     ('optimal', 2.0)
     """
-    if options.pop("qcp", False) and is_ratio(problem):
-        clock = Recorder(options.get("time_limit"))
-
-        def solve_step(step: cp.Problem) -> Result:
-            left = max(seconds_until(clock.deadline), TINY)
-            return run(step, method, options | {"time_limit": left})[0]
-
-        return ratios.solve(problem, solve_step)
     return run(problem, method, options)[0]
 
 
@@ -112,46 +105,86 @@ def solved(built: Any, started: int, method: Any) -> cp.Problem:
     return problem
 
 
-def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[Result, Outcome]:
-    """Solve and store. The outcome can be stored again after other solves."""
-    chosen = method_named(method)
+def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[Result, Verdict]:
+    """Solve and store. The verdict can be stored again after other solves."""
+    chosen, options = method_named(method), dict(options)
     verbose = bool(options.get("verbose") or options.get("solver_verbose"))
     recorder = Recorder(options.get("time_limit"), verbose)
+    as_a_ratio = bool(options.pop("qcp", False)) and is_ratio(problem)
     options = _own_options(method, chosen.solve, options)
-    model = Model(problem)
-    model.chance_forms  # noqa: B018 (it refuses a probability that has no exact form)
-    chosen.check(model)
-    if not model.variables and chosen is not saa:
-        chosen, options = saa, {}  # nothing to decide
+    model = Model(problem, ratio=as_a_ratio)
     recorder.sense = model.sense
     cvxpy_internals.forget_canonical_forms(model.variables)
     try:
         with storing.untouched(model):
-            outcome = gate.passed(model, chosen.solve(model, recorder, **options))
+            judged = _judged_ratio if as_a_ratio else _judged
+            verdict = judged(model, chosen, recorder, options)
+            if not recorder.interrupted:
+                gate.announce(verdict)
     except KeyboardInterrupt:
         if recorder.best is not None:  # the program stops, but the work so far is not lost
-            stopped = gate.judge(model, recorder.proposal(model, cp.USER_LIMIT)).outcome
-            storing.store(model, stopped)
+            stopped = recorder.proposal(model, cp.USER_LIMIT)
+            storing.store(model, gate.judge(model, stopped, ours=chosen in OURS))
         raise
-    if outcome.stats is None:
+    if verdict.proposal.stats is None:
         stats = cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=recorder.iterations)
-        outcome = outcome._replace(stats=stats)
-    storing.store(model, outcome)
-    result = Result(
+        verdict = verdict._replace(proposal=verdict.proposal._replace(stats=stats))
+    if verdict.frozen is not None or not recorder.interrupted:
+        storing.store(model, verdict)
+    if recorder.interrupted:
+        raise KeyboardInterrupt
+    return _result(method, model, verdict, recorder), verdict
+
+
+def _judged(
+    model: Model, method: ModuleType, recorder: Recorder, options: Mapping[str, Any]
+) -> Verdict:
+    model.chance_forms  # noqa: B018 (it refuses a probability that has no exact form)
+    method.check(model)
+    if not model.variables and method is not saa:
+        method, options = saa, {}  # nothing to decide
+    proposal = method.solve(model, recorder, **options)
+    verdict = gate.best_verdict(model, proposal, ours=method in OURS)
+    if verdict.frozen is not None and verdict.loss is not None and not recorder.history:
+        iterations = recorder.iterations  # a solver's own, which have no rows
+        recorder.record(1, verdict.loss, -np.inf, verdict.frozen.x)
+        recorder.iterations = iterations
+    return verdict
+
+
+def _judged_ratio(
+    model: Model, method: ModuleType, recorder: Recorder, options: Mapping[str, Any]
+) -> Verdict:
+    def solve_convex(step: Model) -> Verdict:
+        clock = Recorder(seconds_until(recorder.deadline), recorder.verbose)
+        verdict = _judged(step, method, clock, options)
+        if clock.interrupted:
+            recorder.interrupt()
+        return verdict
+
+    return gate.judge(model, ratios.solve(model, recorder, solve_convex), ours=method in OURS)
+
+
+def _result(method: str, model: Model, verdict: Verdict, recorder: Recorder) -> Result:
+    proposal, error = verdict.proposal, 0.0
+    if verdict.frozen is not None and proposal.loss is not None:
+        error = max(
+            abs(verdict.frozen.solved_loss(proposal.points) - proposal.loss), proposal.error
+        )
+    return Result(
         method=method,
-        status=outcome.status,
-        value=storing.value_of(model, outcome),
-        gap=outcome.gap,
+        status=verdict.status,
+        value=storing.value_of(model, verdict),
+        gap=None if proposal.gap is None or verdict.frozen is None else verdict.gap,
         seconds=recorder.seconds,
         history=recorder.history,
-        decision={variable: np.array(value) for variable, value in outcome.decision.items()},
+        decision={variable: np.array(value) for variable, value in verdict.decision.items()},
         solve_seconds=recorder.solver_seconds,
         iterations=recorder.iterations,
-        _frozen=outcome.judged,
+        _frozen=verdict.frozen,
         _path=recorder.path,
-        _error=outcome.error,
+        _error=error,
     )
-    return result, outcome
 
 
 def _own_options(

@@ -4,104 +4,100 @@ The best ratio N / D is the λ at which the best of N − λ D is zero. Each ste
 model, and takes the ratio at its solution as the next λ. The ratio is taken where D is positive.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro import cvxpy_internals
-from cvxdro.errors import ModelError, shorten, warn
-from cvxdro.expressions import trees
-from cvxdro.solvers.result import Result
-from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
+from cvxdro.errors import ModelError, shorten
+from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.layout import Layout
+from cvxdro.evaluation.outer import OuterFunction
+from cvxdro.modeling.model import Model
+from cvxdro.solvers.gate import Verdict
+from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.tolerances import SOLVER_NOISE
 
 MOST_STEPS = 30
-SETTLED = 1e-6  # of the ratio: how close to the best one it must be shown to be
+SETTLED = 1e-6  # of the ratio: a step aims this far beyond the best one so far
+STOPPED = "The search for the best ratio stopped early, so a better decision may exist."
 
 
-def solve(problem: cp.Problem, solve_convex: Callable[[cp.Problem], Result]) -> Result:
-    """Return the result of the last step, with the ratio as its value."""
-    top, bottom = problem.objective.expr.args
-    sense, variables = 1 if isinstance(problem.objective, cp.Maximize) else -1, problem.variables()
-    if not ((sense * top).is_concave() and (sense * bottom).is_convex()):
+def solve(model: Model, recorder: Recorder, solve_convex: Callable[[Model], Verdict]) -> Outcome:
+    """Return the best ratio, with the bound that the last step proves."""
+    top, bottom = model.problem.objective.expr.args
+    gain = -model.sense  # 1 if a higher ratio is better
+    if not ((gain * top).is_concave() and (gain * bottom).is_convex()):
         raise cp.DCPError(
-            f"{shorten(problem.objective.expr)} is no ratio that qcp=True takes. Maximise a "
+            f"{shorten(model.problem.objective.expr)} is no ratio that qcp=True takes. Maximise a "
             "concave side over a convex one, or minimise a convex side over a concave one."
         )
-    rows = problem.constraints + ([bottom >= 0] if bottom.is_concave() else [])
-    found: list[Result] = []
-    try:
-        with cvxpy_internals.restoring(variables):
-            found.extend(_search(top, bottom, sense, rows, solve_convex))
-    except KeyboardInterrupt:
-        if found:  # the program stops, but the work so far is not lost
-            _store(problem, replace(found[-1], status=cp.USER_LIMIT))
-        raise
-    return _store(problem, found[-1])
+    rows = model.problem.constraints + ([bottom >= 0] if bottom.is_concave() else [])
 
+    def highest(expression: cp.Expression) -> Verdict:
+        return solve_convex(Model(cp.Problem(cp.Maximize(expression), rows)))
 
-def _store(problem: cp.Problem, result: Result) -> Result:
-    for variable in problem.variables():
-        cvxpy_internals.assign(variable, result.decision.get(variable))
-    for row in problem.constraints:
-        cvxpy_internals.store_duals(row, None)
-    cvxpy_internals.store_outcome(problem, result.status, result.value)
-    return result
-
-
-def _search(
-    top: cp.Expression,
-    bottom: cp.Expression,
-    sense: int,
-    rows: list[cp.Constraint],
-    solve_convex: Callable[[cp.Problem], Result],
-) -> Iterator[Result]:
-    """Yield ever better results. Each has passed the gate, and the last is the answer."""
     # The first step seeks the side that must be positive, up to a cap that keeps it bounded.
-    side = top if sense > 0 and not bottom.is_affine() else bottom
-    both = 0 * (sense * (top - bottom))  # keeps all the variables in the problem
-    best = solve_convex(cp.Problem(cp.Maximize(cp.minimum(side, 1) + both), rows))
-    if best.status not in cp.settings.SOLUTION_PRESENT or not best.decision:
-        yield replace(best, value=None if best.value is None else sense * best.value)
-        return
-    if not bottom.value > 0:
+    side = top if gain > 0 and not bottom.is_affine() else bottom
+    best = highest(cp.minimum(side, 1) + 0 * (gain * (top - bottom)))  # keeps every variable in
+    if best.frozen is None:
+        return best.proposal._replace(loss=None, duals=(), closer=None)
+    numerator, denominator = _values(best.frozen, top, bottom)
+    if not denominator > 0:
         raise _not_positive("denominator", bottom)
-    best = replace(best, value=_ratio(top, bottom), gap=None)
-    for _ in range(MOST_STEPS):
-        yield best
-        if best.value < 0 and not bottom.is_affine():
+
+    for number in range(MOST_STEPS):
+        ratio = numerator / denominator
+        recorder.record(number, -gain * ratio, x=Layout(model.variables).flat(best.decision))
+        if ratio < 0 and not bottom.is_affine():
             raise _not_positive("numerator", top)
-        # The optimum tends to zero. A constant of the sides' size lets its error be judged.
-        size = abs(best.value * bottom.value)
         # Aiming a little higher makes a step with no gain a proof that the ratio is settled.
-        aim = best.value + sense * SETTLED * abs(best.value)
-        gain_of = cp.Maximize(size + sense * (top - aim * bottom))
-        step = solve_convex(cp.Problem(gain_of, rows))
+        aim = ratio + gain * SETTLED * abs(ratio)
+        step = highest(gain * (top - aim * bottom))
         if "unbounded" in step.status:
             raise ModelError(
                 "The ratio keeps improving as the decision grows. Bound the variables."
             )
-        if not step.decision:
+        if step.frozen is None or step.loss is None:
             break
         # A gain within the solver's error is none. That covers a step to 0 / 0.
-        gain, error = step.value - size, 10 * step._error + FLOAT_NOISE * size
-        improves = gain > error
-        if improves and bottom.value <= SOLVER_NOISE * abs(top.value / (best.value or np.inf)):
-            raise _not_positive("denominator", bottom)
+        improves = -step.loss > max(step.gap, SOLVER_NOISE * abs(numerator)) or (
+            step.status == cp.USER_LIMIT and -step.loss > SETTLED * abs(numerator)
+        )
         if improves:
-            best = replace(step, value=_ratio(top, bottom), gap=None)
-        if step.status == cp.USER_LIMIT:
+            best, (numerator, denominator) = step, _values(step.frozen, top, bottom)
+            if denominator <= SOLVER_NOISE * abs(numerator / (ratio or np.inf)):
+                raise _not_positive("denominator", bottom)
+        if recorder.out_of_time or (step.status == cp.USER_LIMIT and not improves):
             break
         if not improves:
-            yield replace(best, status=step.status)
-            return
-    warn("The search for the best ratio stopped early, so a better decision may exist.")
-    yield replace(best, status=cp.USER_LIMIT)
+            # No decision gains more than this, which is worth so much in the ratio's own units.
+            beyond = max(step.gap - step.loss, 0.0) / denominator
+            lower = -gain * aim - beyond
+            return _proposal(best, step.proposal.status, -gain * ratio, step.proposal.remedy, lower)
+    return _proposal(best, cp.USER_LIMIT, -gain * numerator / denominator, STOPPED)
 
 
-def _ratio(top: cp.Expression, bottom: cp.Expression) -> float:
-    return float(np.divide(trees.dense(top.value), trees.dense(bottom.value)).item())
+def _proposal(best: Verdict, why: str, loss: float, remedy: str, lower: float = -np.inf) -> Outcome:
+    found = best.proposal
+    return Outcome(
+        why,
+        loss,
+        stats=found.stats,
+        decision=best.decision,
+        findings=best.frozen.solutions if best.frozen else {},
+        lower=lower,
+        tol=found.tol,
+        points=found.points,
+        remedy=remedy,
+    )
+
+
+def _values(decision: Decision, top: cp.Expression, bottom: cp.Expression) -> tuple[float, float]:
+    with decision.held():
+        sides = [OuterFunction(side, decision.evaluator.layout) for side in (top, bottom)]
+    numerator, denominator = (side(decision.measures(side.terms)[0], decision.x) for side in sides)
+    return numerator, denominator
 
 
 def _not_positive(name: str, side: cp.Expression) -> ModelError:

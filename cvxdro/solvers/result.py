@@ -14,6 +14,7 @@ from cvxdro.ambiguity import abilities
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.evaluation.decision import Choose, Decision, own_points
+from cvxdro.evaluation.layout import Layout
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array, as_count, as_positive, as_seed, is_unlimited
@@ -25,8 +26,11 @@ from cvxdro.tolerances import OPTIMAL
 class Outcome(NamedTuple):
     """What a method proposes for the model's loss. With no `loss` there is no decision.
 
-    The gate works out `loss` again, and lets the status "optimal" stand only if the decision is
-    feasible and within `tol` of `lower`.
+    `status` says why the method stopped: "optimal" if it converged, and "user_limit" at a limit.
+    The gate makes the problem's status. That is "optimal" only if the decision is feasible and its
+    exact loss is within `tol` of a lower bound, which is `lower` or else `loss` less `gap`.
+
+    A claim of "unbounded" may come with a feasible `decision`, which the gate then checks.
     """
 
     status: str
@@ -36,14 +40,25 @@ class Outcome(NamedTuple):
     decision: Mapping[cp.Variable, Array] = {}
     findings: Mapping[Part, PartSolution] = {}
     duals: Sequence[tuple[cp.Constraint, Sequence[Any]]] = ()
-    recourse: Mapping[Recourse, Array | None] = {}  # each one's choice at each point
-    lower: float | None = None  # a bound on the least loss; by default, `loss` less `gap`
+    recourse: Mapping[Recourse, Array | None] = {}  # not read: the gate chooses the recourse
+    lower: float | None = None
     tol: float = OPTIMAL  # of the loss's scale
-    noise: float = 0.0  # a further gap to accept, in the loss's units
-    error: float = 0.0  # how far off the solver's own value may be
+    noise: float = 0.0  # not read: only the decision sets the tolerance
+    error: float = 0.0  # how far off the solver's own value may be, which `compare` shows
     points: Choose = own_points  # the points on which `lower` is a bound
     remedy: str = ""  # what to tell the user if it is not optimal
-    judged: Decision | None = None  # the gate sets this
+    judged: Decision | None = None  # not read: every proposal is judged
+    accepted_gap: float = 0.0  # a further gap that the user's options, such as mip_rel_gap, accept
+    # Given the gap that would pass, a more careful proposal. It is asked for if this one fails.
+    closer: Callable[[float], "Outcome | None"] | None = None
+
+    @property
+    def bound(self) -> float:
+        """The lower bound on the least loss that it claims to have proved, or minus infinity."""
+        lower = self.lower
+        if lower is None and self.loss is not None and self.gap is not None:
+            lower = self.loss - self.gap
+        return -np.inf if lower is None or not lower < np.inf else lower
 
 
 class Iterate(NamedTuple):
@@ -92,12 +107,13 @@ class Recorder:
 
     def __init__(self, time_limit: float | None = None, verbose: bool = False) -> None:
         self.history, self.sense, self._start = Table(), 1, time.perf_counter()
-        self.deadline, self._verbose = np.inf, verbose
+        self.deadline, self.verbose = np.inf, verbose
         self.solver_seconds, self.iterations = 0.0, 0  # apart from building and checking
         self.path: list[Array | None] = []  # the decision at each row of the history
         self.upper, self.lower, self.best = np.inf, -np.inf, cast(Array | None, None)
         self.points: Choose = own_points  # those on which the losses and the bound are
         self.halted = False  # by a callback, or by Ctrl-C
+        self.interrupted = False  # by a Ctrl-C that is raised once the answer is stored
         if not is_unlimited(time_limit):
             self.deadline = self._start + as_positive(time_limit, "time_limit", allow_zero=True)
 
@@ -121,8 +137,11 @@ class Recorder:
         with self.off_the_clock():
             self.halted |= bool(callback(iterate()))
 
+    def interrupt(self) -> None:
+        self.halted = self.interrupted = True
+
     def say(self, message: str) -> None:
-        if self._verbose:
+        if self.verbose:
             print(f"cvxdro: {message}")
 
     def offer(self, x: Array | None, loss: float, lower: float = -np.inf) -> None:
@@ -142,14 +161,14 @@ class Recorder:
         self.iterations = iteration
         self.history.append({"iteration": iteration, "seconds": self.seconds, **row})
         self.path.append(x)
-        if self._verbose:
+        if self.verbose:
             print("  ".join(f"{key} {value:<12.7g}" for key, value in self.history[-1].items()))
 
     def proposal(self, model: Model, status: str, **details: Any) -> Outcome:
         """Return the best decision so far, with the highest bound."""
         if self.best is None:
             return Outcome(cp.USER_LIMIT, remedy=details.get("remedy", ""))
-        decision, gap = trees.by_variable(model.variables, self.best), self.upper - self.lower
+        decision, gap = Layout(model.variables).values(self.best), self.upper - self.lower
         found = Outcome(status, self.upper, gap, None, decision, lower=self.lower)
         return found._replace(points=self.points, **details)
 
@@ -220,7 +239,7 @@ class Result:
         if self._frozen is None:
             raise ModelError(f"There is no decision to score: the model is {self.status}.")
         values = [
-            self._frozen.objective(partial(abilities.redrawn, seed=k))
+            self._frozen.score(partial(abilities.redrawn, seed=k)).objective
             for k in range(first, first + repeats)
         ]
         with np.errstate(invalid="ignore"):

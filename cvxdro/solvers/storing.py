@@ -1,4 +1,4 @@
-"""The one place where a method's outcome is written to the user's problem."""
+"""The one place where the gate's verdict is written to the user's problem."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ import numpy as np
 from cvxdro import cvxpy_internals
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.modeling.model import Model
-from cvxdro.solvers.result import Outcome
+from cvxdro.solvers.gate import Verdict
 
 
 @contextmanager
@@ -26,26 +26,27 @@ def untouched(model: Model) -> Iterator[None]:
             cvxpy_internals.store_duals(row, values)
 
 
-def value_of(model: Model, outcome: Outcome) -> float:
+def value_of(model: Model, verdict: Verdict) -> float:
     """Return the objective's value. With no decision it is infinite."""
-    if outcome.loss is None:
-        return model.sense * (-np.inf if outcome.status.startswith("unbounded") else np.inf)
-    return float(model.sense * outcome.loss)
+    if verdict.loss is None:
+        return model.sense * (-np.inf if verdict.status.startswith("unbounded") else np.inf)
+    return float(model.sense * verdict.loss)
 
 
-def store(model: Model, outcome: Outcome) -> None:
+def store(model: Model, verdict: Verdict) -> None:
+    decision = verdict.frozen
     for variable in model.variables:
-        assign(variable, np.array(outcome.decision[variable]) if outcome.decision else None)
-    duals = dict(outcome.duals)
+        assign(variable, np.array(decision.values[variable]) if decision else None)
+    duals = dict(verdict.proposal.duals)
     for row in model.every_constraint:
         cvxpy_internals.store_duals(row, duals.get(row))
     for term in model.terms:
-        term.remember(outcome.findings)
+        term.remember(decision.solutions if decision else {})
         for part in term.parts:
             for recourse in part.recourse:
-                recourse.values = outcome.recourse.get(recourse)
-    value = value_of(model, outcome)
-    cvxpy_internals.store_outcome(model.problem, outcome.status, value, _copyable(outcome.stats))
+                recourse.values = decision.choices.get(recourse) if decision else None
+    stats = _copyable(verdict.proposal.stats)
+    cvxpy_internals.store_outcome(model.problem, verdict.status, value_of(model, verdict), stats)
 
 
 def _copyable(stats: Any) -> Any:

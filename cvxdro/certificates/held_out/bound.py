@@ -1,6 +1,7 @@
 """A certificate from rows that the decision has not seen."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +9,11 @@ from cvxdro.certificates import dirichlet
 from cvxdro.certificates.certificate import Certificate
 from cvxdro.certificates.held_out.row_costs import RowCost, RowCosts
 from cvxdro.certificates.held_out.rows import HeldOutRows
+from cvxdro.certificates.limits import Limit, events_in, limits_of, solver_error
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, warn
-from cvxdro.evaluation import claims, shared_recourse
-from cvxdro.evaluation.claims import Claim
+from cvxdro.evaluation import shared_recourse
+from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.inputs.order import serial_correlation
 from cvxdro.inputs.table import group_means
 from cvxdro.modeling.terms import WorstCase
@@ -25,39 +27,39 @@ def certify_on_rows(
 ) -> Certificate:
     """Return the certificate. Each distinct row cost gets an equal share of alpha."""
     costs, decision = RowCosts(held_out, max_costs), held_out.decision
-    model, (objective, limits) = decision.model, decision.claims
-    everything = [objective, *(limit.claim for limit in limits)]
-    distinct = list(dict.fromkeys(cost for claim in everything for cost in costs.of_claim(claim)))
+    model, objective, limits = decision.model, decision.outer.loss, limits_of(decision)
+    functions = [objective, *(limit.excess for limit in limits)]
+    distinct = list(dict.fromkeys(cost for each in functions for cost in costs.of_function(each)))
     share = alpha / max(sum(not cost[0].term.over_support for cost in distinct), 1)
     bounds = {cost: _mean_bound(costs, cost, share, block) for cost in distinct}
 
-    def bound(claim: Claim) -> float:
-        if claim.weights is None:
-            return claim.at([sum(bounds[cost] for cost in costs.of_term(t)) for t in claim.terms])
-        return claim.at([0.0] * len(claim.terms)) + sum(bounds[c] for c in costs.of_claim(claim))
+    def bound(function: OuterFunction) -> float:
+        terms = function.terms
+        if function.weights is None:
+            return function([sum(bounds[cost] for cost in costs.of_term(t)) for t in terms])
+        return function([0.0] * len(terms)) + sum(bounds[c] for c in costs.of_function(function))
 
-    def tolerance(claim: Claim) -> float:
-        errors = [
-            sum(claims.solver_error(costs.losses([p], t)) for p in t.parts) for t in claim.terms
-        ]
-        return claim.tolerance([costs.estimate(term) for term in claim.terms], errors)
+    def verdict(limit: Limit) -> dict[str, Any]:
+        terms = limit.excess.terms
+        errors = [sum(solver_error(costs.losses([p], t)) for p in t.parts) for t in terms]
+        return limit.verdict(bound(limit.excess), [*map(costs.estimate, terms)], errors)
 
-    each_row, own = None, costs.of_claim(objective)
-    if len(own) == 1 and objective.weights is not None:
-        each_row = model.sense * (objective.at([0.0] * len(objective.terms)) + costs.values(own[0]))
+    each_row, summed = None, costs.of_function(objective)
+    if len(summed) == 1 and objective.weights is not None:
+        each_row = model.sense * (objective([0.0] * len(objective.terms)) + costs.values(summed[0]))
     notes = [_independence(held_out, block), *held_out.assumptions]
     notes += [shared_recourse.ASSUMPTION] if decision.recourse.objectives else []
     notes += [f"no outcome costs more than {top:g}" for top in max_costs.values()]
-    table = Table(claims.verdict(k, bound(k.claim), tolerance(k.claim)) for k in limits)
+    table = Table(map(verdict, limits))
     return Certificate(
         value=model.sense * bound(objective),
-        estimate=model.sense * objective.at([costs.estimate(term) for term in objective.terms]),
+        estimate=model.sense * objective([costs.estimate(term) for term in objective.terms]),
         alpha=alpha,
         guarantee="finite-sample" if block == 1 else "approximate",
         assumptions="; ".join(dict.fromkeys(notes)),
         problem=model.problem,
         constraints=table,
-        _events=claims.events_in(limits, table),
+        _events=events_in(limits, table),
         _n_rows=max(map(len, held_out.rows.values())),
         _row_values=each_row,
     )

@@ -1,4 +1,4 @@
-"""A claim on some terms, as costs for each row whose means can be bounded one by one."""
+"""A function of some terms, as costs for each row whose means can be bounded one by one."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -9,9 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.certificates.held_out.rows import HeldOutRows
+from cvxdro.certificates.limits import wrong_way
 from cvxdro.errors import DataError, ModelError, shorten
-from cvxdro.evaluation.claims import Claim, wrong_way
-from cvxdro.evaluation.decision import risk
+from cvxdro.evaluation.outer import OuterFunction
+from cvxdro.evaluation.score import risk_at
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import row_weights
 from cvxdro.modeling.parts.base import Part
@@ -51,12 +52,12 @@ class RowCosts:
             return [(Summand(weight, term, tuple(term.parts)),)]
         return [(Summand(weight, term, (part,)),) for part in term.parts]
 
-    def of_claim(self, claim: Claim) -> list[RowCost]:
-        """Return the claim's row costs. Terms on one random variable that only add up are one."""
-        if claim.weights is None:
-            return [cost for term in claim.terms for cost in self.of_term(term)]
+    def of_function(self, function: OuterFunction) -> list[RowCost]:
+        """Return its row costs. Terms on one random variable that only add up are one."""
+        if function.weights is None:
+            return [cost for term in function.terms for cost in self.of_term(term)]
         merged: dict[Any, RowCost] = {}
-        for term, weight in zip(claim.terms, claim.weights):
+        for term, weight in zip(function.terms, function.weights):
             if weight < 0 and (term.level or term.over_support or term in self.max_costs):
                 raise wrong_way(term)
             for (summand,) in self.of_term(term, weight) if weight else []:
@@ -77,7 +78,8 @@ class RowCosts:
 
     def estimate(self, term: WorstCase) -> float:
         """Return the term's loss with the held-out rows in place of its set."""
-        return sum(risk(term, self.losses([p], term), self.held_out.groups) for p in term.parts)
+        losses = (self.losses([part], term) for part in term.parts)
+        return sum(risk_at(term.tail_level, each, self.held_out.groups) for each in losses)
 
     def values(self, cost: RowCost) -> Array:
         """Return a row cost at each held-out row."""

@@ -11,14 +11,14 @@ from cvxdro import inputs
 from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import costs_at
 from cvxdro.errors import DataError, shorten, warn
-from cvxdro.evaluation import feasibility
+from cvxdro.evaluation import repairing
 from cvxdro.evaluation.decision import Decision, outcomes_of
+from cvxdro.evaluation.feasibility import whole_region
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.regions import Box, Region
-from cvxdro.tolerances import FEASIBLE
 
 ON_THE_EDGE = 1e-9  # of a support's constraint: a row this far outside it is on its edge
 
@@ -73,29 +73,17 @@ def checked_rows(
         if not len(clean[random]):
             raise DataError("held_out is empty. Pass at least one row.")
         regions[random] = support_region(random, clean[random], supports[random])
-    held_out = HeldOutRows(decision, clean, regions, groups, times)
     for part in model.all_parts:
-        for row in feasibility.on_each_outcome(part.constraints):
-            _check_constraint(row, part, held_out)
-    return held_out
-
-
-def _check_constraint(row: cp.Constraint, part: Part, held_out: HeldOutRows) -> None:
-    """Refuse a constraint that fails at a held-out row, and warn if it may on the support."""
-    rows, region = held_out.rows_for(part), held_out.supports.get(part.random)
-    excess = feasibility.relative_excess(row, rows)
-    seen = held_out.decision.at(excess, rows)
-    if seen.max() > FEASIBLE:
-        raise feasibility.broken(row, where=f" at held-out row {seen.argmax()}")
-    if (
-        region
-        and held_out.decision.highest_without_noise(excess, part.random, region, rows) > FEASIBLE
-    ):
-        warn(
-            f"{shorten(row, 80)} holds on the held-out rows, but cannot be shown to hold on the "
-            "whole support. The certificate is for the cost alone. Fit with a set that has this "
-            "support."
-        )
+        outcomes, region = outcomes_of(part, clean), regions.get(part.random)
+        decision = repairing.required_at(decision, part, outcomes, "held-out row {}".format)
+        for row in whole_region.on_each_outcome(part.constraints):
+            if region and not decision.holds_throughout(row, part.random, region, outcomes):
+                warn(
+                    f"{shorten(row, 80)} holds on the held-out rows, but cannot be shown to hold "
+                    "on the whole support. The certificate is for the cost alone. Fit with a set "
+                    "that has this support."
+                )
+    return HeldOutRows(decision, clean, regions, groups, times)
 
 
 def support_region(random: RandomVariable, rows: Array, support: Any) -> Region | None:
@@ -124,7 +112,7 @@ def _require_inside(random: RandomVariable, rows: Array, region: Any) -> None:
     (z,) = region.variables
     for row in [*region.constraints, *z.domain]:
         if type(row) in RELATIONS and all(variable is z for variable in row.variables()):
-            excess = feasibility.relative_excess(trees.substitute(row, {z: random}), rows)
+            excess = whole_region.relative_excess(trees.substitute(row, {z: random}), rows)
             if (outside := np.flatnonzero(costs_at(excess, rows) > ON_THE_EDGE)).size:
                 raise _outside(outside, rows, f"the support's {shorten(row, 80)}")
 

@@ -37,7 +37,7 @@ class Choice:
     def expected_loss(self) -> float:
         """The loss that the model foresees."""
         decision, value = self.decision, self._solved_value
-        return decision.loss() if value is None else decision.model.sense * value
+        return decision.score().loss if value is None else decision.model.sense * value
 
     @cached_property
     def own_rows(self) -> Rows:

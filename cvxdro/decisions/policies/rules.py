@@ -10,6 +10,7 @@ from cvxdro import inputs
 from cvxdro.cvxpy_internals import assign
 from cvxdro.decisions.policies.choice import named
 from cvxdro.errors import ModelError, shorten
+from cvxdro.evaluation import repairing
 from cvxdro.evaluation.decision import Decision
 from cvxdro.inputs import Array, columns
 from cvxdro.modeling.model import Model
@@ -33,9 +34,9 @@ def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
                 f"With the rule's values for {list(chosen)}, the model is {problem.status}."
             )
         return problem, Decision.of(Model(problem))
-    decision = Decision.of(model, values).require_feasible()
-    for variable, value in values.items():
-        assign(variable, value)
+    decision = repairing.required(Decision.of(model, values))
+    for variable, value in decision.values.items():
+        assign(variable, np.array(value))
     return problem, decision
 
 

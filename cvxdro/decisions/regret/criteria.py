@@ -15,7 +15,9 @@ from cvxdro.decisions.regret.result import Regret
 from cvxdro.decisions.regret.search import Search, Witness, run
 from cvxdro.decisions.regret.separation import SeparationProblem
 from cvxdro.errors import DependenceWarning, ModelError, warn
+from cvxdro.evaluation import repairing
 from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.outer import weights_in_the_loss
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.inputs.order import dependence_message
@@ -127,7 +129,7 @@ def max_regret(
     """
     model = Model(problem)
     trees.require_values(model.variables, "max_regret")
-    Decision.of(model).require_feasible()
+    repairing.required(Decision.of(model))
     return _regret(model, True, tol, time_limit, progress)
 
 
@@ -148,19 +150,26 @@ def _regret(
             model, separations, [x for search in searches for x in search.decisions]
         )
     regret = _result(model, searches, witnesses)
-    stopped, settled = recorder.out_of_time, all(search.settled for search in searches)
+    stopped, allowed = recorder.out_of_time, sum(each.allowed_gap for each in witnesses)
     if fixed:
         Decision.of(model).audit()
+        is_least = True
     else:
-        # The least regret claims nothing of the worst-case loss, so any gap in that passes.
-        stats = cvxpy_internals.SolverStats("regret", recorder.seconds)
-        status = cp.OPTIMAL if settled else cp.USER_LIMIT
-        proposal = Outcome(status, np.inf, None, stats, decision, lower=-np.inf, noise=np.inf)
-        storing.store(model, gate.passed(model, proposal))
-    if not settled or not regret.value - regret.lower <= sum(
-        each.allowed_gap for each in witnesses
-    ):
-        warn(_shortfall(regret, separations, stopped, settled))
+        settled = all(search.settled for search in searches)
+        proposal = Outcome(
+            cp.OPTIMAL if settled else cp.USER_LIMIT,
+            regret.value,
+            stats=cvxpy_internals.SolverStats("regret", recorder.seconds),
+            decision=decision,
+            lower=sum(search.lower for search in searches),
+        )
+        # One `tol` is for the bound on this decision's regret, and one for the least regret.
+        verdict = gate.judge(model, proposal, criterion=lambda _: (regret.value, 2 * allowed))
+        gate.announce(verdict._replace(warning="") if verdict.gap < np.inf else verdict)
+        storing.store(model, verdict)
+        is_least = verdict.status == cp.OPTIMAL
+    if not (is_least and regret.value - regret.lower <= allowed):
+        warn(_shortfall(regret, separations, stopped, is_least))
     return regret
 
 
@@ -189,7 +198,7 @@ def _checked_weights(model: Model) -> Array:
             f"Regret cannot be worked out with {model.obstacle_to_subgradients()}. Use real "
             'variables, and rule="affine" for a Recourse. ' + instead
         )
-    if (weights := items.term_weights(model)) is None:
+    if (weights := weights_in_the_loss(model)) is None:
         raise ModelError(
             f"Regret needs an objective that only adds up its terms and sure costs. {instead}"
         )
@@ -301,7 +310,7 @@ def _guarantee(model: Model) -> Guarantee:
 
 
 def _shortfall(
-    regret: Regret, separations: list[SeparationProblem], stopped: bool, settled: bool
+    regret: Regret, separations: list[SeparationProblem], stopped: bool, is_least: bool
 ) -> str:
     coupled = max(
         sum(c.size for c in separations if c.block.shared.any()), *(c.size for c in separations)
@@ -312,5 +321,5 @@ def _shortfall(
         reason = f"{coupled} variables are coupled, and the gap closes for up to {MOST_ENTRIES}"
     else:
         reason = "The search did not reach tol"
-    better = "" if settled else " A better decision may exist."
+    better = "" if is_least else " A better decision may exist."
     return f"{reason}. The regret lies between {regret.lower:.4g} and {regret.value:.4g}.{better}"

@@ -24,7 +24,8 @@ def curves(model: Model, block: Item, decision: Array) -> Curves:
     comparators = Comparators(separation)
 
     def worst_case(entry: float) -> float:
-        return Decision.of(model, trees.by_variable(model.variables, np.array([entry]))).objective()
+        values = trees.by_variable(model.variables, np.array([entry]))
+        return Decision.of(model, values).score().objective
 
     with restoring(model.variables):
         for _ in range(STEPS):

@@ -9,7 +9,8 @@ import numpy as np
 
 from cvxdro.decisions.policies.choice import Choice, named
 from cvxdro.errors import shorten
-from cvxdro.evaluation.decision import Rows, risk_at
+from cvxdro.evaluation.decision import Rows
+from cvxdro.evaluation.score import risk_at
 from cvxdro.expressions import trees
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.tolerances import SOLVER_NOISE

@@ -76,10 +76,9 @@ class Scorer:
         if not (unbounded := self._why_unbounded(decision)):
             thresholds = _thresholds(choice)
             if thresholds:
-                stakes = [
-                    decision.loss_with({t: ceilings.stake(t, thresholds, v) for t, v in pairs})
-                    for pairs in (zip(terms, own) for own in decision.losses(terms, came))
-                ]
+                losses = zip(terms, decision.losses(terms, came).T)
+                columns = [ceilings.stake(term, thresholds, column) for term, column in losses]
+                stakes = decision.outer.loss(np.transpose(columns)).tolist()
             cost_range = self._range(choice, box, thresholds)
         shared: dict[str, Any] = {
             "values": choice.values(),
@@ -112,12 +111,12 @@ class Scorer:
             found = clean.cost_range(choice.sources, box, self.outcome, thresholds)
         most = np.inf if self.max_cost is None else self.max_cost
         if thresholds and most < np.inf:
-            (term, *others), claim = decision.model.objective_terms, decision.claims[0]
-            weight = (claim.weights or [0.0])[0]
+            (term, *others), objective = decision.model.objective_terms, decision.outer.loss
+            weight = (objective.weights or [0.0])[0]
             if others or weight <= 0:  # a ceiling on a sum is none on its terms
                 return found
-            loss = (most - claim.at([0.0])) / weight
-            most = claim.at([ceilings.stake(term, thresholds, loss)])
+            loss = (most - objective([0.0])) / weight
+            most = objective([ceilings.stake(term, thresholds, loss)])
         return found._replace(highest=min(found.highest, most))
 
 

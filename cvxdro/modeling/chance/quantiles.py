@@ -35,21 +35,21 @@ def _of_a_rising_score(
     own = part.on_points
     if own.only_at_points:
         scores = way * costs_at(score, own.points)
-        return scores[_first_that_is_enough(own, scores, risk)], True
+        return scores[first_that_is_enough(own, scores, risk)], True
 
     def tops(ambiguity: Any) -> Array:
         """Return each cell's far end. A cell is covered only if all of it is."""
         return ambiguity.cells.high if way > 0 else -ambiguity.cells.low
 
-    cell = _first_that_is_enough(own, tops(own), risk)
+    cell = first_that_is_enough(own, tops(own), risk)
     if own.cells.low[cell] < own.cells.high[cell] and hasattr(own, "split"):
         start = own.cells.low[cell] if way > 0 else -own.cells.high[cell]
         own = part.cut(own, np.array([cell]))
-        cell = _first_that_is_enough(own, tops(own), risk, start)
+        cell = first_that_is_enough(own, tops(own), risk, start)
     return tops(own)[cell], own.cells.lattice or own.cells.low[cell] == own.cells.high[cell]
 
 
-def _first_that_is_enough(own: Any, scores: Array, risk: float, start: float = -np.inf) -> int:
+def first_that_is_enough(own: Any, scores: Array, risk: float, start: float = -np.inf) -> int:
     """Return the point with the least score above which no distribution puts more than `risk`."""
     values, places = np.unique(scores, return_inverse=True)
 

@@ -17,6 +17,9 @@ from cvxdro.numerics.solving.scaling import Scales
 from cvxdro.tolerances import SOLVER_NOISE
 
 STRUCTURED = ("symmetric", "PSD", "NSD", "diag", "sparsity")
+PRICED = 1e-6  # a row with a smaller multiplier, in the solver's units, is slack
+BALANCED = 1e-3  # of a column's own terms: what may be left of its dual equation
+RESCALINGS = 4
 
 
 class Answer(NamedTuple):
@@ -24,6 +27,12 @@ class Answer(NamedTuple):
     point: Array
     prices: Array  # of the extra rows
     feasible: bool
+    longer: Array | None = None  # factors on the columns' scales, if some were too small to judge
+
+    @property
+    def proved(self) -> bool:
+        """Whether its multipliers prove that no point is better."""
+        return self.status == "Solved" and self.longer is None
 
 
 class FeasibleSet:
@@ -99,8 +108,14 @@ class FeasibleSet:
         origin[self.columns] = centre
         answers = []
         for scales in self._scalings(scale, self.limits - self.matrix @ origin):
-            answers.append(self._minimise(origin, scales, linear, squares, rows, limits))
-            if answers[-1].status == "Solved":
+            costs = linear
+            for _ in range(RESCALINGS):
+                answers.append(self._minimise(origin, scales, costs, squares, rows, limits))
+                if costs is None or (longer := answers[-1].longer) is None:
+                    break
+                scales = scales._replace(columns=scales.columns * longer)
+                costs = costs * longer[self.columns]
+            if answers[-1].proved:
                 return answers[-1]
         return answers[0]
 
@@ -148,4 +163,18 @@ class FeasibleSet:
             status == "AlmostSolved" and solution.r_prim <= SOLVER_NOISE
         )
         prices = np.array(solution.z[len(slack) :]) / sizes
-        return Answer(status, point[self.columns], prices, feasible)
+        is_a_bound = status == "Solved" and squares is None
+        longer = _too_short(matrix, costs, np.array(solution.z)) if is_a_bound else None
+        return Answer(status, point[self.columns], prices, feasible, longer)
+
+
+def _too_short(matrix: sp.csc_array, costs: Array, duals: Array) -> Array | None:
+    """Return factors for the columns whose dual equations fail, or None if they all hold.
+
+    Clarabel's tolerances are absolute. Where a column's scale is so small that a slope along it
+    looks flat, Clarabel stops wherever it is and calls that the minimum. The slope is then left
+    with nothing to cancel it, which shows beside the column's own terms in any units.
+    """
+    terms = abs(matrix).T @ np.where(np.abs(duals) > PRICED, np.abs(duals), 0.0) + np.abs(costs)
+    fails = (terms > 0) & (np.abs(matrix.T @ duals + costs) > BALANCED * terms)
+    return np.divide(1, terms, out=np.ones(len(terms)), where=fails) if fails.any() else None

@@ -17,33 +17,32 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import Answer, FeasibleSet
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.solvers.result import Outcome
 from cvxdro.tolerances import FLOAT_NOISE, PRECISION
 
 UNFELT = 1e-6  # of the latest slope, or of a felt entry's weight: an entry with no effect
 CLOSEST_ZOOM = 1e-5  # of the loss's spread: a master problem is scaled no finer
 VERY_NEAR = 1e-3  # of the loss's spread: a zoom at which a curved loss looks flat
-OVERSHOOT = 1e-6  # of the loss: how far above the best value a lower bound is still believed
+OVERSHOOT = (
+    1e-6  # of a master's height: how far above the best value a lower bound is still believed
+)
 WILD_RISE = 1e6  # of a term's spread: a trial that rises more is pulled back
 DEPTH = 0.5
+NOW_AND_THEN = 11  # questions
 # A descent this many times the starting loss, with no bound in sight, counts as unbounded.
 ENDLESS = 1e13
 MASTER_ERROR = 1e-7  # of the height on which a master problem is scaled
 IN_SIGHT = 1e6  # such heights
-ZERO = 1e-11  # of the starting loss's spread
+FURTHEST = 1e3  # times the best loss, or its spread: the most that one step may hope to gain
+NEARBY = 10.0  # spreads: a trial that is much worse than this says nothing of the slopes here
 
 
 class LevelMethod:
     """The master's variables are x, the terms, the loss, and a margin for each constraint."""
 
-    def __init__(
-        self,
-        oracle: Oracle,
-        constraints: list[cp.Constraint],
-        start: Trial,
-        first: Trial | None = None,
-    ) -> None:
+    def __init__(self, oracle: Oracle, constraints: list[cp.Constraint], start: Trial) -> None:
         self.oracle, self.best = oracle, start
-        self._zero = ZERO * (first or start).unit
+        self._allowed, self._asked = 0.0, 0  # the tolerance when it was last measured
         self.trials: list[Trial] = []
         self.lower, self.cut_prices = -np.inf, np.zeros(0)
         self.verdict: str | None = None
@@ -53,6 +52,7 @@ class LevelMethod:
         self._unit_rows = np.eye(1 + len(start.excess), width, self._height)
         self._rows, self._limits = np.zeros((0, width)), np.zeros(0)
         self._reach, self._deepest, self._start = start.unit, start, start
+        self._least_loss = oracle.model.least_loss
         self._add(start)
         self._sensitivities = self._sensitivity()
         self._compile()
@@ -90,16 +90,38 @@ class LevelMethod:
         return self.best.loss if self.best.violation <= PRECISION else np.inf
 
     @property
-    def gap(self) -> float:
-        return max(self.upper - self.lower, 0.0)
+    def bound(self) -> float:
+        """The best lower bound: that of the cuts, or of the loss's sign."""
+        return max(self.lower, self._least_loss)
 
-    def tolerance(self, tol: float, trial: Trial | None = None) -> float:
-        """Return the gap that is good enough for a trial, by default the best one."""
-        trial = trial or self.best
-        if max(abs(trial.loss), abs(self.lower)) <= self._zero:
-            return 2 * self._zero
+    def claim(self) -> Outcome:
+        """Return the verdict as a proposal. If it is "unbounded", the best point is feasible."""
+        assert self.verdict is not None
+        decision = trees.by_variable(self.oracle.model.variables, self.best.x)
+        return Outcome(self.verdict, decision=decision, points=self.oracle.choose)
+
+    @property
+    def gap(self) -> float:
+        return max(self.upper - self.bound, 0.0)
+
+    def accepts(self, tol: float, trial: Trial | None = None, *, last: bool = False) -> bool:
+        """Return whether the bound shows a trial, by default the best one, to be within `tol`.
+
+        The full tolerance is slow to measure. So that is done where it may well be met, now and
+        then besides, and if this is the `last` chance.
+        """
+        gap = self.gap if trial is None else trial.loss - self.bound
+        trial, self._asked = trial or self.best, self._asked + 1
         # Far from the optimum, a trial's own spread may be any size.
-        return min(trial.tolerance(tol), 2 * self.best.tolerance(tol))
+        if gap <= min(trial.tolerance(tol), 2 * self.best.tolerance(tol)):
+            return True
+        is_likely = gap <= max(self._allowed, tol * self.best.unit * (not self.best.spread))
+        if gap < np.inf and (is_likely or last or self._asked % NOW_AND_THEN == 0):
+            self._allowed = self.oracle.tolerance(tol, self.best)
+            if trial is not self.best and gap <= 2 * self._allowed:
+                return gap <= self.oracle.tolerance(tol, trial)
+            return gap <= self._allowed
+        return False
 
     def _add(self, trial: Trial) -> None:
         count = len(trial.terms)
@@ -112,7 +134,10 @@ class LevelMethod:
 
     def _sensitivity(self) -> Array:
         """Return, for each entry of x, how much a step of 1 changes a term, in the term's unit."""
-        recent = self.trials[-2 * self._n - 5 :]
+        best, recent = self.best, self.trials[-2 * self._n - 5 :]
+        # Slopes from where the search began would hide those that decide the bound here.
+        recent = [t for t in recent if np.all(t.terms - best.terms <= NEARBY * best.term_units)]
+        recent = [t for t in recent if t.loss - best.loss <= NEARBY * best.unit] or [best]
         slopes = np.array([trial.slopes for trial in recent]) / self.best.term_units[:, None]
         direct = np.array([trial.loss_slope for trial in recent]) / self.best.unit
         # A median, because one far trial may have slopes that dwarf the rest.
@@ -149,7 +174,9 @@ class LevelMethod:
         return sensitivity
 
     def _zoom(self, depth: float) -> float:
-        return max(depth / self.best.unit, CLOSEST_ZOOM)
+        # A bound is off by a share of the height, which must leave room for the tolerance.
+        finest = self._allowed / MASTER_ERROR / 100 or np.inf
+        return max(depth, min(CLOSEST_ZOOM * self.best.unit, finest)) / self.best.unit
 
     def _master(self, depth: float, margin: float, level: float | None, *, nearest: bool) -> Answer:
         best, sensitivity = self.best, self._sensitivities
@@ -172,25 +199,28 @@ class LevelMethod:
         return self._feasible.minimise(centre, scale, squares=squares, **cuts)
 
     def raise_lower_bound(self) -> None:
-        self._sensitivities = self._sensitivity()
+        best, self._sensitivities = self.best, self._sensitivity()
+        self._reach = min(self._reach, FURTHEST * max(best.unit, abs(best.loss)))
         if self._compiled_at is not None:
             scale = np.linalg.norm(self._reference())
             if not scale / 3 <= self._compiled_at <= 3 * scale:
                 self._compile()
-        depth = min(self._reach, self.gap) if self.upper < np.inf else self._infeasibility()
-        self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
+        gap = max(self.upper - self.lower, 0.0)
+        depth = min(self._reach, gap) if self.upper < np.inf else self._infeasibility()
+        answer = self._master(depth, 0.0, None, nearest=False)
         if answer.status not in ("Solved", "DualInfeasible") and self._zoom(depth) < VERY_NEAR:
             # Seen from very near, a curved loss is too flat a cone for Clarabel.
             depth = 300 * self._zoom(depth) * self.best.unit
-            self._lowest = answer = self._master(depth, 0.0, None, nearest=False)
+            answer = self._master(depth, 0.0, None, nearest=False)
+        self._lowest = answer
         bound, height = answer.point[self._height], self._zoom(depth) * self.best.unit
         # Clarabel's tolerances grow with its answer, so far along a ray any point is "Solved".
-        solved = answer.status == "Solved" and self.best.loss - bound <= IN_SIGHT * height
+        solved = answer.proved and self.best.loss - bound <= IN_SIGHT * height
         # A bound found on a coarse scale must not pass for an exact one later.
         bound -= MASTER_ERROR * max(height, self.best.loss - bound)
         if answer.status == "PrimalInfeasible" and self.upper == np.inf:
             self._confirm(cp.INFEASIBLE)
-        elif solved and self.lower < bound <= self.upper + self.tolerance(OVERSHOOT):
+        elif solved and self.lower < bound <= self.upper + OVERSHOOT * height:
             self.lower, self.cut_prices = bound, answer.prices[: len(self._limits)]
         elif self.lower == -np.inf:
             size = max(abs(self._start.loss), self._start.unit)
@@ -219,7 +249,7 @@ class LevelMethod:
     def step(self) -> bool:
         """Try one more point. False if the masters can offer none."""
         before = self.best
-        depth = min(self._reach, DEPTH * self.gap)
+        depth = min(self._reach, DEPTH * max(self.upper - self.lower, 0.0))
         attempts: list[tuple[float, float, float | None]]
         if self.upper < np.inf:
             attempts = [(depth, 0.0, self.upper - depth)]

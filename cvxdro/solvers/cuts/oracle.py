@@ -1,21 +1,22 @@
 """The exact value and a subgradient of a model, on fixed points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import NonNeg
 
 from cvxdro.costs.numeric import NumericCost
-from cvxdro.costs.tape import Tape
+from cvxdro.evaluation.evaluator import Evaluator
+from cvxdro.evaluation.feasibility.listing import joined
+from cvxdro.evaluation.feasibility.repair import Checks, repaired
+from cvxdro.evaluation.outer import OuterFunction, excess_of
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import spread_of
-from cvxdro.tolerances import FLOAT_NOISE, PRECISION, WIDEST
-
-FINEST = 1e-10  # of the loss: rounding hides a smaller gap
-FLAT_SHARE = 1e-3  # of a sure cost's size: it stands in for the spread that it lacks
+from cvxdro.modeling.terms import WorstCase
+from cvxdro.tolerances import FLOAT_NOISE, NEAR_ZERO, PRECISION, WIDEST
 
 
 class Trial(NamedTuple):
@@ -25,14 +26,16 @@ class Trial(NamedTuple):
     loss: float
     terms: Array
     slopes: Array
-    term_units: Array  # how much each term's cost varies with the outcome
-    unit: float  # the same for the loss
+    spreads: Array  # how much each term's cost varies with the outcome
+    spread: float  # the same for the loss
+    # Sizes by which to scale a step. They are the spreads where those exist, and judge nothing.
+    term_units: Array
+    unit: float
     loss_slope: Array  # of the loss in x, the terms held fixed
     excess: Array  # positive where a constraint is violated
     excess_units: Array
     excess_slopes: Array  # in x, the terms held fixed
     excess_weights: Array  # its slopes in the terms
-    flat: bool  # no cost varies with the outcome here, so the units are mere sizes
 
     @property
     def violation(self) -> float:
@@ -44,33 +47,15 @@ class Trial(NamedTuple):
         return self.excess_slopes + self.excess_weights @ self.slopes
 
     def tolerance(self, tol: float) -> float:
-        """Return the gap to accept: `tol` of the loss, unless that is near zero or a constant."""
-        size = abs(self.loss)
-        if self.flat and size == 0:
-            return 0.0  # nothing here has a size
-        most = (FLAT_SHARE if self.flat else WIDEST) * self.unit
-        closest = min(tol, PRECISION if self.flat else FINEST) * size
-        return max(tol * min(max(size, 0.01 * self.unit), most), closest)
-
-
-class Outer:
-    """A scalar function of x and of the terms' values."""
-
-    def __init__(self, expression: cp.Expression, variables: list[cp.Variable]) -> None:
-        self._tape = Tape([expression], variables)
-        self._bound = self._tape.bind(np.zeros(1))
-
-    def __call__(self, x: Array, terms: Array) -> tuple[float, Array, Array]:
-        values = self._tape.forward(self._bound, np.concatenate([x, terms]))
-        slope = self._tape.gradient(values, np.ones(1))
-        return self._tape.costs(values, 1).item(), slope[: len(x)], slope[len(x) :]
+        """Return `tol` of the loss, kept near its spread. `Oracle.tolerance` adds to this."""
+        return tol * min(max(abs(self.loss), NEAR_ZERO * self.spread), WIDEST * self.spread)
 
 
 class Oracle:
     """`choose` swaps each set for the one whose points to use."""
 
-    def __init__(self, model: Model, choose: Callable[[Any], Any] = lambda own: own) -> None:
-        self.model = model
+    def __init__(self, model: Model, choose: Callable[[Any], Any] = lambda same: same) -> None:
+        self.model, self.evaluator, self.choose = model, Evaluator(model), choose
         self._parts = model.parts_on_points()
         self.sets = {part: choose(part.ambiguity) for _, part in self._parts}
         self.costs = {
@@ -80,12 +65,21 @@ class Oracle:
         self.stand_ins = [cp.Variable() for _ in model.terms]
         self.loss = model.with_terms(model.loss, self.stand_ins)
         self.excesses = [
-            model.with_terms(-c.expr if isinstance(c, NonNeg) else c.expr, self.stand_ins)
-            for c in model.robust_constraints
+            model.with_terms(excess_of(row), self.stand_ins) for row in model.robust_constraints
         ]
-        inputs = [*model.variables, *self.stand_ins]
-        self.outer = Outer(self.loss, inputs)
-        self._excesses = [Outer(cp.max(excess), inputs) for excess in self.excesses]
+        outer, self._place_of = self.evaluator.as_solved, {t: k for k, t in enumerate(model.terms)}
+        self._functions = [
+            (g, self.places(g.terms)) for g in [outer.loss, *outer.excesses.values()]
+        ]
+        self._unit = 0.0, 0.0  # a loss, and its scale there
+        self._latest: tuple[Array, Trial | None] | None = None
+
+    def places(self, terms: Sequence[WorstCase]) -> Array:
+        return np.array([self._place_of[term] for term in terms], dtype=int)
+
+    def outer(self, x: Array, terms: Array) -> tuple[float, Array, Array]:
+        """Return the loss, with its slopes in x and in all the terms."""
+        return _linearized(*self._functions[0], x, terms)
 
     def worst(self, part: Any, x: Array) -> tuple[Array, ...] | None:
         """Return the costs, the worst case and the value's weights, or None if not finite."""
@@ -93,9 +87,55 @@ class Oracle:
         return (costs, *part.worst(costs, self.sets[part])) if np.isfinite(costs).all() else None
 
     def __call__(self, x: Array) -> Trial | None:
-        """Return the trial at x, or None outside the model's domain or where it overflows."""
+        """Return the trial at x, or None where the model is not finite.
+
+        A point that a solver's noise has put outside the plain constraints is first moved in. Its
+        loss would be too low, and outside an atom's domain its cut would be false as well.
+        """
+        inside = repaired(x, self._term_free, self.evaluator.layout)
+        return None if inside is None else self._trial(inside)
+
+    def feasible_near(self, x: Array, metric: Array) -> Trial | None:
+        """Return the trial at a point near x that meets the worst-case constraints too, or None."""
+        trial = self(x)
+        if trial is None or trial.violation <= PRECISION:
+            return trial
+        inside = repaired(trial.x, self._every_check, self.evaluator.layout, metric)
+        return None if inside is None else self._trial(inside)
+
+    def tolerance(self, tol: float, trial: Trial) -> float:
+        """Return the gap at which to stop. It is never more than the gate allows that trial."""
+        scale, rounding = self._scale(trial.x, trial.terms, trial.spread)
+        return max(trial.tolerance(tol), tol * scale) + rounding / 2
+
+    def _scale(self, x: Array, terms: Array, spread: float) -> tuple[float, float]:
+        return self.evaluator.scale.at(x, terms[self._functions[0][1]], spread)
+
+    def _unit_near(self, x: Array, terms: Array, loss: float) -> float:
+        """Return the scale of a loss with no spread. It is slow to measure, and slow to change."""
+        if not abs(loss - self._unit[0]) < WIDEST * self._unit[1]:
+            self._unit = loss, self._scale(x, terms, 0.0)[0]
+        return self._unit[1]
+
+    @cached_property
+    def _term_free(self) -> Checks:
+        listing = self.evaluator.listing
+        at_points = (listing.at_outcomes(part, each.points) for part, each in self.sets.items())
+        return joined([listing.deterministic, *at_points])
+
+    @cached_property
+    def _every_check(self) -> Checks:
+        checks = self.evaluator.checks(lambda x: _WorstCases(self, self._trial(x)), PRECISION)
+        return checks._replace(domains=self._term_free.domains)
+
+    def _trial(self, x: Array) -> Trial | None:
+        if self._latest is None or not np.array_equal(self._latest[0], x):
+            self._latest = x.copy(), self._evaluated(x)
+        return self._latest[1]
+
+    def _evaluated(self, x: Array) -> Trial | None:
         count = len(self.model.terms)
-        (terms, units), slopes = np.zeros((2, count)), np.zeros((count, len(x)))
+        (terms, spreads), slopes = np.zeros((2, count)), np.zeros((count, len(x)))
         with np.errstate(all="ignore"):
             for index, part in self._parts:
                 if (found := self.worst(part, x)) is None:
@@ -103,26 +143,48 @@ class Oracle:
                 costs, probabilities, weights = found
                 terms[index] += weights @ costs
                 slopes[index] += self.costs[part].gradient(x, weights)
-                units[index] += spread_of(costs, probabilities)
-            flats = units <= FLOAT_NOISE * np.abs(terms)
-            for index in np.flatnonzero(flats).tolist():
-                units[index] = abs(terms[index]) or np.abs(slopes[index]).sum() or 1.0
-            loss, unit, loss_slope, _ = _measured(self.outer, x, terms, units)
-            measured = [_measured(excess, x, terms, units) for excess in self._excesses]
-        excess, excess_units = (np.array([each[k] for each in measured]) for k in (0, 1))
-        direct = np.reshape([each[2] for each in measured], (len(measured), len(x)))
-        through = np.reshape([each[3] for each in measured], (len(measured), count))
-        if not np.isfinite(np.r_[loss, unit, slopes.ravel(), loss_slope, excess]).all():
+                spreads[index] += spread_of(costs, probabilities)
+            varying = spreads * (spreads > FLOAT_NOISE * np.abs(terms))
+            term_units = _units(varying, terms, slopes)
+            linear = (_linearized(g, places, x, terms) for g, places in self._functions)
+            values, direct, through = (np.array(column) for column in zip(*linear))
+            units = _units(np.abs(through) @ term_units, values, direct)
+        if not np.isfinite(np.r_[values, units, slopes.ravel(), direct[0]]).all():
             return None
-        of_limits = excess, excess_units, direct, through
-        flat = bool(count and flats.all())
-        return Trial(x, loss, terms, slopes, units, unit, loss_slope, *of_limits, flat)
+        if not through[0].any():  # its size may be a mere shift, so the constraints set its unit
+            units[0] = self._unit_near(x, terms, values[0]) or units[0]
+        of_the_loss = float(np.abs(through[0]) @ spreads), term_units, float(units[0]), direct[0]
+        of_limits = values[1:], units[1:], direct[1:], through[1:]
+        return Trial(x, float(values[0]), terms, slopes, spreads, *of_the_loss, *of_limits)
 
 
-def _measured(
-    outer: Outer, x: Array, terms: Array, units: Array
-) -> tuple[float, float, Array, Array]:
-    """Return a function's value, its unit, and its slopes in x and in the terms."""
-    value, direct, through = outer(x, terms)
-    unit = float(np.abs(through) @ units) or abs(value) or float(np.abs(direct).sum()) or 1.0
-    return value, unit, direct, through
+class _WorstCases(NamedTuple):
+    """A trial's terms, as the repair asks for them."""
+
+    oracle: Oracle
+    trial: Trial | None
+
+    def measures(self, terms: Sequence[WorstCase]) -> Array:
+        if self.trial is None:
+            return np.outer([np.inf, 1.0], np.ones(len(terms)))
+        return np.array([self.trial.terms, self.trial.spreads])[:, self.oracle.places(terms)]
+
+    def slopes(self, terms: Sequence[WorstCase]) -> Array:
+        assert self.trial is not None
+        return self.trial.slopes[self.oracle.places(terms)]
+
+
+def _linearized(
+    function: OuterFunction, places: Array, x: Array, terms: Array
+) -> tuple[float, Array, Array]:
+    through = np.zeros(len(terms))
+    value, direct, through[places] = function.linearized(terms[places], x)
+    return value, direct, through
+
+
+def _units(spreads: Array, values: Array, slopes: Array) -> Array:
+    """Return a unit for each function: its spread, or else its size, its slope, or 1."""
+    if spreads.all():
+        return spreads
+    sizes = [spreads, np.abs(values), np.abs(slopes).sum(axis=1)]
+    return np.select([size != 0 for size in sizes], sizes, 1.0)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from cvxdro import cvxpy_internals
+from cvxdro.costs.domains import atom_domains
 from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
@@ -44,9 +44,7 @@ def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.
 
 
 def domains_of(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
-    found = [c for node in trees.walk(roots) for c in cvxpy_internals.atom_domain(node)]
-    found = [c for c in found if not (isinstance(c, Inequality) and c.expr.is_nonpos())]
-    return [c for c in found if c.variables() and c.is_dcp() and not trees.find(WorstCase, c)]
+    return [row for row in atom_domains(roots) if row.is_dcp() and not trees.find(WorstCase, row)]
 
 
 def first_trial(

@@ -19,6 +19,7 @@ from cvxdro import cvxpy_internals
 from cvxdro.ambiguity import abilities
 from cvxdro.costs.numeric import NumericCost
 from cvxdro.display.progress import progress_bar
+from cvxdro.evaluation.outer import weights_in_the_loss
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
@@ -54,7 +55,7 @@ def suits(model: Model) -> bool:
     if len(model.parts) < FEWEST_ITEMS or model.obstacle_to_subgradients():
         return False
     plain = all(part.cost.is_pwl() and not part.constraints for part in model.parts)
-    if not plain or model.robust_constraints or items.term_weights(model) is None:
+    if not plain or model.robust_constraints or weights_in_the_loss(model) is None:
         return False
     places = items.Places(model.variables)
     used = [set(places.used_by(part.cost)) for part in model.parts]
@@ -116,7 +117,7 @@ def solve(
 
 
 def _items_of(model: Model) -> list[_Item]:
-    places, weights, found = items.Places(model.variables), items.term_weights(model), []
+    places, weights, found = items.Places(model.variables), weights_in_the_loss(model), []
     assert weights is not None
     for index, part in model.parts_on_points():
         entries = np.unique(places.used_by(part.cost) or [0])

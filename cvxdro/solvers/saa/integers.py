@@ -79,6 +79,7 @@ def solve_by_cuts(
             restored(search, found)
             allowed = GAP * min(abs(upper), WIDEST * spread) + PRECISION * abs(upper)
             allowed += SOLVER_NOISE * search.report.unit * (abs(upper) <= WIDEST * spread)
+            allowed = min(allowed, options.get("within", np.inf))
             if best and upper - lower <= allowed + options.get("mip_rel_gap", 0.0) * abs(upper):
                 return _with_gap(restored(*best), upper - lower)
             if status == cp.USER_LIMIT or recorder.out_of_time:

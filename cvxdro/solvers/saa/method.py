@@ -1,26 +1,29 @@
-"""The sample-average method: hand the finite program to a conic solver, and check its answer."""
+"""The sample-average method: hand the finite program to a conic solver."""
 
-from typing import Any
+from contextlib import nullcontext, suppress
+from functools import partial
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity import abilities
+from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
+from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.numerics.solving import solver_options
-from cvxdro.numerics.solving.attempts import ACCURACY
+from cvxdro.numerics.solving import interrupts, solver_options
 from cvxdro.reformulation import finite_program, size
-from cvxdro.solvers import gate
 from cvxdro.solvers.result import Outcome, Recorder
 from cvxdro.solvers.saa import by_items, integers
 from cvxdro.solvers.saa.rounds import Round, solve_in_rounds
-from cvxdro.tolerances import FEASIBLE, OPTIMAL, SOLVER_NOISE
+from cvxdro.tolerances import OPTIMAL, SOLVER_NOISE
 
 UNSCALED_TOL = 1e-3  # of the loss's scale: the defaults of solvers such as SCS reach no further
 MARGIN = 0.1  # of the gap that the gate allows: what a solver is asked for
-STOPPED = 'The solver ended as "user_limit", so a better decision may exist. Raise the limit.'
+RAISE_THE_LIMIT = "Raise the limit."
+STOPPED = f'The solver ended as "user_limit", so a better decision may exist. {RAISE_THE_LIMIT}'
 LOOSE_GAPS = ("mip_rel_gap", "tol_gap_rel")
 
 
@@ -47,116 +50,108 @@ def solve(
     n_jobs: int | None = None,
     **options: Any,
 ) -> Outcome:
-    """Return the checked solution. `solver` and the other options go to CVXPY."""
+    """Return the solver's answer. `solver` and the other options go to CVXPY."""
     if options.pop("enforce_dpp", False) and not model.problem.is_dpp():
         raise cp.DPPError("The problem is not DPP, and enforce_dpp is set.")
-    if by_items.suits(model):
-        by_default = solver in (None, cp.CLARABEL) and not options
-        if by_default and (proposal := by_items.solve(model, recorder, n_jobs, progress)):
-            outcome = gate.judge(model, proposal).outcome
-            if outcome.status != cp.OPTIMAL_INACCURATE:
-                return outcome
-        _require_room(model)
+    by_default = solver in (None, cp.CLARABEL) and not options
     options |= {"verbose": verbose}
     options |= {} if solver_verbose is None else {"solver_verbose": solver_verbose}
-    outcome, _, allowed = gate.judge(model, _propose(model, recorder, solver, options, progress))
-    if outcome.status == cp.OPTIMAL_INACCURATE and outcome.loss and not recorder.out_of_time:
-        # A solver's accuracy is relative to the loss's size. Only a first answer shows how much
-        # smaller its spread is.
-        accuracy = MARGIN * allowed / abs(outcome.loss)
-        if 0 < accuracy < ACCURACY and solver in (None, cp.CLARABEL, cp.HIGHS):
-            closer = _propose(
-                model, recorder, solver, options | {"within": MARGIN * allowed}, progress
-            )
-            closer = gate.judge(model, closer).outcome
-            outcome = closer if closer.status == cp.OPTIMAL else outcome
-    if outcome.status == cp.UNBOUNDED and model.robust_constraints:
-        return outcome._replace(status=_unbounded_if_feasible(model, recorder, solver, options))
-    if outcome.judged is not None:
-        iterations = recorder.iterations
-        recorder.record(1, outcome.judged.loss(), -np.inf, outcome.judged.entries)
-        recorder.iterations = iterations
-    return outcome
+    program = _Program(model, recorder, solver, options, progress)
+    if by_items.suits(model):
+        if by_default and (proposal := by_items.solve(model, recorder, n_jobs, progress)):
+            return proposal._replace(closer=partial(program.closer, recorder.best))
+        _require_room(model)
+    return program.proposal()
 
 
-def _unbounded_if_feasible(
-    model: Model, recorder: Recorder, solver: Any, options: dict[str, Any]
-) -> str:
-    """Return the status of a model whose loss falls along a ray.
+class _Program(NamedTuple):
+    """The whole finite program, and how to solve it."""
 
-    That makes it unbounded only if some decision passes the gate. The smallest is sought, since a
-    solver that may roam measures its errors against whatever size it reaches.
-    """
-    size = sum(cp.sum(cp.abs(variable)) for variable in model.variables)
-    nearest = Model(cp.Problem(cp.Minimize(size), model.problem.constraints))
-    status = gate.judge(nearest, _propose(nearest, recorder, solver, options, False)).outcome.status
-    known = {cp.OPTIMAL: cp.UNBOUNDED, cp.INFEASIBLE: cp.INFEASIBLE}
-    return known.get(status, cp.UNBOUNDED_INACCURATE)
+    model: Model
+    recorder: Recorder
+    solver: Any
+    options: dict[str, Any]
+    progress: bool | None
 
-
-def _propose(
-    model: Model, recorder: Recorder, solver: Any, options: dict[str, Any], progress: bool | None
-) -> Outcome:
-    """Solve the finite program, and return what it says of the model."""
-    try:
-        by_cuts = model.has_integers and integers.curved_balls(model)
-        last = (integers.solve_by_cuts if by_cuts else solve_in_rounds)(
-            model, recorder, solver, options, progress
+    def proposal(self) -> Outcome:
+        """Solve it, and return what it says of the model."""
+        model, last = self.model, self._solved()
+        program, report = last.program, last.report
+        status = program.status if last.final else cp.USER_LIMIT
+        if status == cp.UNBOUNDED and model.robust_constraints:
+            return self._with_a_feasible_point(Outcome(status, stats=program.solver_stats))
+        variables = [*model.variables, *program.variables()]
+        if status not in cp.settings.SOLUTION_PRESENT or any(v.value is None for v in variables):
+            proof = "infeasible" in status and not model.has_integers
+            duals = finite_program.dual_values(last.inverse) if proof else []
+            return Outcome(status, stats=program.solver_stats, duals=duals, remedy=RAISE_THE_LIMIT)
+        claimed = cvxpy_internals.solver_objective(program)
+        duals, solutions = finite_program.invert(last.inverse, SOLVER_NOISE * report.unit)
+        asked = solver_options.for_highs(self.options)
+        return Outcome(
+            status,
+            claimed,
+            report.gap if model.has_integers else None,
+            program.solver_stats,
+            model.decision(),
+            solutions,
+            duals if last.final and not model.has_integers else [],
+            lower=claimed - report.gap - report.error,
+            tol=OPTIMAL if report.unit else UNSCALED_TOL,
+            error=report.error,
+            remedy=STOPPED if status == cp.USER_LIMIT else _advice(model),
+            accepted_gap=2 * max(asked.get(name, 0.0) for name in LOOSE_GAPS) * abs(claimed)
+            + max(asked.get("mip_abs_gap", 0.0), asked.get("tol_gap_abs", 0.0)),
+            closer=partial(self.closer, trees.pack(model.variables)),
         )
-    except cp.SolverError as error:
-        raise cp.SolverError(f"{error} {_advice(model)}") from error
-    program, report = last.program, last.report
-    status = program.status if last.final else cp.USER_LIMIT
-    remedy = STOPPED if status == cp.USER_LIMIT else _advice(model)
-    if status == cp.USER_LIMIT and not _has_a_second_stage(model, last):
-        return Outcome(status, stats=program.solver_stats, remedy="Raise the limit.")
-    if status not in cp.settings.SOLUTION_PRESENT:
-        proof = "infeasible" in status and not model.has_integers
-        duals = finite_program.dual_values(last.inverse) if proof else []
-        return Outcome(status, stats=program.solver_stats, duals=duals)
-    claimed = cvxpy_internals.solver_objective(program)
-    decision, noise = model.decision(), SOLVER_NOISE * report.unit
-    duals, solutions, choices = finite_program.invert(last.inverse, noise)
-    asked = solver_options.for_highs(options)
-    return Outcome(
-        status,
-        claimed,
-        report.gap if model.has_integers else None,
-        program.solver_stats,
-        decision,
-        solutions,
-        duals if last.final and not model.has_integers else [],
-        choices,
-        lower=claimed - report.gap - report.error,
-        tol=OPTIMAL if report.unit else UNSCALED_TOL,
-        # The solver's unit may be far too large, so it excuses an error only at an optimum of zero.
-        noise=noise * (abs(claimed) <= noise)
-        + 2 * max(asked.get(name, 0.0) for name in LOOSE_GAPS) * abs(claimed)
-        + max(asked.get("mip_abs_gap", 0.0), asked.get("tol_gap_abs", 0.0)),
-        error=report.error,
-        remedy=remedy,
-    )
 
+    def closer(self, guess: Array | None, allowed: float) -> Outcome | None:
+        """Solve again, to within a gap that would pass, and scaled for the first answer.
 
-def _has_a_second_stage(model: Model, last: Round) -> bool:
-    """Return whether a solver that was stopped left values, with a recourse that is feasible.
+        A solver's accuracy is relative to the loss's size. Only a first answer shows how much
+        smaller the loss's spread is.
+        """
+        within, ours = MARGIN * allowed, self.solver in (None, cp.CLARABEL, cp.HIGHS)
+        is_new = within < MARGIN * self.options.get("within", np.inf)
+        if self.recorder.out_of_time or not (ours and is_new):
+            return None
+        with suppress(cp.SolverError, ModelError):  # the first answer stands, with its warning
+            _require_room(self.model)
+            options = self.options | {"within": within, "guess": guess}
+            return self._replace(options=options).proposal()
+        return None
 
-    The gate checks the decision, but it does not see the program's own variables.
-    """
-    if any(variable.value is None for variable in [*model.variables, *last.program.variables()]):
-        return False
-    rows = [row for stage in last.inverse.stages for row in stage.rows]
-    rows += [row for variable in last.program.variables() for row in variable.domain]
-    for row in rows:
-        size = max(np.abs(trees.dense(arg.value)).max() for arg in row.args)
-        size = max(size, np.abs(trees.pack(row.variables())).max(initial=0.0))
-        if not np.max(row.violation()) <= FEASIBLE * size:
-            return False
-    return True
+    def _solved(self) -> Round:
+        model, recorder = self.model, self.recorder
+        by_cuts = model.has_integers and integers.curved_balls(model)
+        solve_it = integers.solve_by_cuts if by_cuts else solve_in_rounds
+        # HiGHS has a best decision to hand over. Any other solver may as well stop at once.
+        by_highs = model.has_integers and self.solver in (None, cp.HIGHS)
+        try:
+            with interrupts.deferred(recorder.interrupt) if by_highs else nullcontext():
+                return solve_it(model, recorder, self.solver, self.options, self.progress)
+        except cp.SolverError as error:
+            raise cp.SolverError(f"{error} {_advice(model)}") from error
+
+    def _with_a_feasible_point(self, ray: Outcome) -> Outcome:
+        """Return a claim that the model is unbounded, with the point that the gate needs for it.
+
+        The smallest is sought, since a solver that may roam measures its errors against whatever
+        size it reaches.
+        """
+        size = sum(cp.sum(cp.abs(variable)) for variable in self.model.variables)
+        nearest = Model(cp.Problem(cp.Minimize(size), self.model.problem.constraints))
+        found = self._replace(model=nearest, progress=False).proposal()
+        if found.loss is None:
+            infeasible = found.status == cp.INFEASIBLE
+            return ray._replace(status=cp.INFEASIBLE if infeasible else cp.UNBOUNDED_INACCURATE)
+        return ray._replace(decision=found.decision, findings=found.findings)
 
 
 def _advice(model: Model) -> str:
     """Return a sentence that recommends only what would take this model."""
+    if model.has_integers:
+        return "Give the variables tight bounds, and in x <= M * z use the smallest M that is true."
     if model.obstacle_to_subgradients():
         return "Rescale the data, or use fewer points or samples."
     return 'Rescale the data, or use method="bundle".'

@@ -19,7 +19,7 @@ from cvxdro.numerics.solving import conic
 from cvxdro.reformulation import finite_program
 from cvxdro.solvers.result import Recorder
 from cvxdro.solvers.saa.approximations import Approximation, Solved, first_approximation
-from cvxdro.tolerances import ROUNDING, WIDEST, allowance
+from cvxdro.tolerances import ROUNDING, WIDEST, scale_of
 
 MOST_ROUNDS = 50
 SCALING_ROUNDS = 2  # the first ones, whose solutions may correct the guess at the size of x
@@ -50,13 +50,15 @@ def solve_in_rounds(
 ) -> Round:
     """Return the last round. If a later one is cut short, that is the last with a solution.
 
-    `given` replace the first approximations of some parts, and `more_rows` join the program.
+    `given` replace the first approximations of some parts, and `more_rows` join the program. The
+    option `guess` is a decision for which to scale the powers.
     """
     continuous = options.get("relax") or not model.has_integers
     quadratic = continuous and str(solver or cp.CLARABEL).upper() == cp.CLARABEL
     found = {part: first_approximation(part, quadratic) for _, part in model.parts_on_points()}
     approximations = {part: each for part, each in found.items() if each} | dict(given or {})
-    first_value, best, guess = None, None, None
+    options = dict(options)
+    first_value, best, guess = None, None, options.pop("guess", None)
     with progress_bar(None, "saa: rounds", progress and bool(approximations)) as bar:
         for number in range(1, MOST_ROUNDS + 1):
             majorants = {part: each.majorant() for part, each in approximations.items()}
@@ -169,4 +171,4 @@ def _loss_has_settled(model: Model, value: float, shortfalls: list[float]) -> bo
     if model.robust_constraints or any(part.recourse for part in model.parts):
         return False
     decision = Decision.of(model, model.decision())
-    return decision.loss() - value <= allowance(CLOSE_ENOUGH, value, decision.spread())
+    return decision.solved_loss() - value <= CLOSE_ENOUGH * scale_of(value, decision.spread())

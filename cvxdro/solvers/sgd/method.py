@@ -19,11 +19,10 @@ from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
-from cvxdro.solvers.sgd.limits import Correction
 from cvxdro.solvers.sgd.minibatch import StochasticObjective
 from cvxdro.solvers.sgd.projection import Projection
 from cvxdro.solvers.sgd.step_rules import Adaptive, Algorithm3, Published, StepRule
-from cvxdro.tolerances import PRECISION
+from cvxdro.tolerances import OPTIMAL, PRECISION, scale_of
 
 TOL_FOR_VECTORS = 3e-3  # of the loss: the default gap for an outcome of several columns
 TOL_FOR_SCALARS = 1e-3  # of the loss: the same for one column
@@ -77,17 +76,16 @@ def solve(
     trial = first_trial(oracle, constraints, warm_start, stay=warm_start and not adaptive)
     if trial is None:
         return Outcome(cp.INFEASIBLE)
-    first = trial
     if trial.violation > PRECISION:
         search = _search_for_a_feasible_start(oracle, constraints, trial, recorder)
         if search.verdict:
-            return Outcome(search.verdict)
+            return search.claim()
         trial = search.best
         if search.upper == np.inf:
             return Outcome(cp.USER_LIMIT, remedy='Use method="saa".')
     objective = StochasticObjective(oracle, trial, rng, batch_size, adaptive)
     project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
-    rule = make_rule(objective, Correction(oracle, constraints), project, trial, multipliers)
+    rule = make_rule(objective, oracle.feasible_near, project, trial, multipliers)
 
     def after_a_step(iterate: Callable[[], Iterate]) -> bool:
         if callback:
@@ -107,16 +105,18 @@ def solve(
             length = length if rule.searching else min(GROWTH * length, LONGEST_ROUND)
             bar.update(steps)
             last = done == max_iters or recorder.out_of_time
-            slow = 0 < before - trial.loss <= trial.tolerance(3 * tol) or done >= 500
+            slow = (
+                0 < before - trial.loss <= 3 * tol * scale_of(trial.loss, trial.unit) or done >= 500
+            )
             if tol and cuts is None and (slow or last) and not recorder.halted:
-                cuts = LevelMethod(oracle, constraints, trial, first)
+                cuts = LevelMethod(oracle, constraints, trial)
                 _bound_from_below(cuts, trial, tol, lambda: recorder.out_of_time)
                 if cuts.verdict:
-                    return Outcome(cuts.verdict)
-                lower = cuts.lower
+                    return cuts.claim()
+                lower = cuts.bound
             recorder.record(done, trial.loss, lower, trial.x)
             gap = max(trial.loss - lower, 0.0)
-            converged = cuts is not None and gap <= cuts.tolerance(tol, trial)
+            converged = cuts is not None and cuts.accepts(tol, trial, last=last)
             stalled = bool(tol) and _has_stalled(recorder, min(gap, trial.unit))
             if last or converged or stalled:
                 break
@@ -132,7 +132,7 @@ def solve(
         cp.OPTIMAL if converged else cp.USER_LIMIT,
         loss=trial.loss,
         decision=trees.by_variable(model.variables, trial.x),
-        noise=cuts.tolerance(tol, trial) if cuts else 0.0,
+        tol=max(tol, OPTIMAL),
         remedy=remedy if tol and not recorder.halted else "",
     )
 
@@ -162,9 +162,8 @@ def _bound_from_below(
     """Add cuts until the bound accepts the trial, or is tight enough to accept a later one."""
     for _ in range(MAX_CUTS):
         cuts.raise_lower_bound()
-        accepted = trial.loss - cuts.lower <= cuts.tolerance(tol, trial)
-        tight = cuts.gap <= cuts.tolerance(tol / 5)
-        if cuts.verdict or accepted or tight or out_of_time() or not cuts.step():
+        is_enough = cuts.verdict or cuts.accepts(tol / 5) or cuts.accepts(tol, trial)
+        if is_enough or out_of_time() or not cuts.step():
             return
 
 

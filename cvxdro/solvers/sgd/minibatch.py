@@ -10,7 +10,6 @@ from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import mean_deviation
 from cvxdro.modeling.parts.on_points import PartOnPoints
-from cvxdro.reformulation.items import term_weights
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
 from cvxdro.solvers.sgd.limits import Prices
 from cvxdro.tolerances import FLOAT_NOISE, TINY
@@ -60,7 +59,7 @@ class StochasticObjective:
         self._interval = max(FEWEST_STEPS, most // (2 * size))
         self._affine = oracle.loss.is_affine()
         # Where the terms enter the loss linearly, their weights need no estimate of their values.
-        self._tracks = not self._affine and term_weights(model) is None
+        self._tracks = not self._affine and oracle.evaluator.as_solved.loss.weights is None
         self._terms, self._count = np.zeros(len(model.terms)), 0
         self._outer: tuple[Any, ...] = ()
         self._adaptive, self._origin = adaptive, np.zeros(self.n)

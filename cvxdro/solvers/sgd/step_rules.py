@@ -14,7 +14,6 @@ from cvxdro.errors import ModelError
 from cvxdro.inputs import Array, as_positive
 from cvxdro.solvers.cuts.oracle import Trial
 from cvxdro.solvers.result import Iterate
-from cvxdro.solvers.sgd.limits import Correction
 from cvxdro.solvers.sgd.minibatch import StochasticObjective
 from cvxdro.solvers.sgd.projection import Projection
 from cvxdro.tolerances import scale_of
@@ -32,7 +31,7 @@ class StepRule:
     def __init__(
         self,
         objective: StochasticObjective,
-        correct: Correction,
+        correct: Callable[[Array, Array], Trial | None],
         project: Projection,
         start: Trial,
         multipliers: Array | None,

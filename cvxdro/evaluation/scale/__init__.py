@@ -1,0 +1,1 @@
+"""The scale against which a gap in the loss is judged."""

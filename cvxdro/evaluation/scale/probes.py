@@ -1,0 +1,144 @@
+"""A part's cost at a few of its outcomes, which is enough to see its slopes and how it varies."""
+
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs.numeric import NumericVector
+from cvxdro.evaluation.layout import Layout
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+from cvxdro.modeling.parts.base import Part
+from cvxdro.numerics.regions import Box
+
+FEW_POINTS, FEW_PAIRS, FEW_COLUMNS = 48, 500, 4
+GOLDEN = (5**0.5 - 1) / 2  # its multiples never repeat, and spread evenly between whole numbers
+NEARBY = 0.1  # of the decision's largest entry
+
+
+class Probe:
+    """For a probability, the cost is the event's excess."""
+
+    def __init__(self, part: Part, layout: Layout) -> None:
+        self._part, self._variables, self._whole = part, layout.variables, layout.whole
+        event = getattr(part, "event", None)
+        self._expression = part.cost if event is None else event.excess
+
+    @cached_property
+    def _points(self) -> Array:
+        points, samples = self._part.points, self._part.random.ambiguity.data.samples
+        if len(points) == 1:
+            points = _around(points[0], self._part.random.ambiguity) if samples is None else samples
+        table = points.reshape(len(points), -1)
+        # A cost may vary in a tail alone, so the extremes are among them.
+        extremes = np.r_[table.argmin(axis=0), table.argmax(axis=0)][:FEW_POINTS]
+        evenly = np.arange(0, len(points), 1 + len(points) // FEW_POINTS)
+        return points[np.union1d(evenly, extremes)]
+
+    @cached_property
+    def deviation(self) -> float:
+        """How much the outcome itself varies, in its widest column."""
+        return float(self._points.std(axis=0).max())
+
+    @cached_property
+    def _cost(self) -> NumericVector:
+        return NumericVector(self._expression, self._variables, self._points)
+
+    @cached_property
+    def _meetings(self) -> NumericVector | None:
+        """The expressions in which the decision meets the outcome, as one vector."""
+        found = [trees.flat(node) for node in _meetings_in(self._expression)]
+        joined = cp.hstack(found) if len(found) > 1 else next(iter(found), None)
+        return None if joined is None else NumericVector(joined, self._variables, self._points)
+
+    def lengths(self, x: Array) -> Array:
+        """Return the step in each entry that matters as much as the outcome does, or infinity.
+
+        It is read where the two meet, as in x − ξ, since the cost itself may be flat at x. And it
+        is read a little way off, since in ξ x the outcome has no say at x = 0.
+        """
+        if self._meetings is None:
+            return np.full(len(x), np.inf)
+        nearby = x + np.maximum(NEARBY * np.abs(x).max(), self._whole) * np.where(x < 0, -1.0, 1.0)
+        slopes, entries = _slopes(self._meetings, len(self._points), nearby)
+        values = np.nan_to_num(self._meetings.values(nearby), posinf=0.0, neginf=0.0)
+        distances = np.abs(values - np.median(values, axis=0))
+        # The median is safe from an outlier, and the mean from a column that is mostly zero.
+        medians = np.median(distances, axis=0)
+        spreads = np.where(medians > 0, medians, distances.mean(axis=0))
+        with np.errstate(all="ignore"):
+            rates = finite_sizes(slopes / spreads[entries, None])
+            # Each counts by its own size, so that the outcomes with no slope do not dilute the rest.
+            rates = finite_sizes(np.sum(rates**2, axis=0) / rates.sum(axis=0))
+        return np.divide(1, rates, out=np.full(len(x), np.inf), where=rates > 0)
+
+    def change(self, x: Array, step: Array) -> float:
+        """Return the cost's mean change over a step, in whichever direction changes it more."""
+        here, step = self._cost.values(x), uneven(step)
+        with np.errstate(invalid="ignore"):
+            changes = [finite_sizes(self._cost.values(x + way * step) - here) for way in (1, -1)]
+        return float(max(map(np.mean, changes)))
+
+    @cached_property
+    def _between(self) -> NumericVector | None:
+        """The cost halfway from each outcome to others, a different one for each column."""
+        if any(trees.kind(node) == "applied" for node in trees.walk([self._expression])):
+            return None  # a user's function may be defined on the outcomes alone
+        table = self._points.reshape(len(self._points), -1)
+        others = (np.arange(len(table))[:, None] + 1 + np.arange(table.shape[1])) % len(table)
+        halfway = (table + np.take_along_axis(table, others, axis=0)) / 2
+        return NumericVector(self._expression, self._variables, halfway.reshape(self._points.shape))
+
+    def spread_between_outcomes(self, x: Array) -> float:
+        """Return how much the cost varies between the outcomes. It may be equal on them all."""
+        if self._between is None:
+            return 0.0
+        with np.errstate(invalid="ignore"):
+            return float(np.median(finite_sizes(self._between.values(x) - self._cost.values(x))))
+
+
+def _around(anchor: Array, ambiguity: Any) -> Array:
+    """Return a few outcomes for a set that has no samples, about a deviation from its anchor."""
+    # The ends of a support that is given by constraints take two solves for each column.
+    is_quick = isinstance(ambiguity.region, Box) or anchor.size <= FEW_COLUMNS
+    low, high = ambiguity.support if is_quick else (anchor, anchor)
+    deviations = finite_sizes(np.subtract(high, low) / 4)
+    if (covariance := getattr(ambiguity.at_present_values(), "covariance", None)) is not None:
+        deviations = np.sqrt(np.diag(np.atleast_2d(covariance))).reshape(anchor.shape)
+    steps = np.random.default_rng(0).uniform(-2, 2, (FEW_POINTS // 4, *anchor.shape))
+    return np.clip(anchor + steps * deviations, low, high)
+
+
+def _meetings_in(node: Any) -> list[cp.Expression]:
+    if not (node.variables() and trees.find(RandomVariable, node)):
+        return []
+    if node.is_affine():
+        return [node]
+    if inner := [meeting for arg in node.args for meeting in _meetings_in(arg)]:
+        return inner
+    if trees.kind(node) in ("maximum", "minimum"):  # min(x, ξ) is flat in one or the other
+        return [first - second for first, second in combinations(node.args, 2)]
+    return [node]
+
+
+def _slopes(vector: NumericVector, count: int, x: Array) -> tuple[Array, Array]:
+    """Return the slopes for some pairs of an outcome and an entry, and those entries."""
+    pairs = np.arange(count * vector.size)
+    if len(pairs) > FEW_PAIRS:
+        pairs = np.random.default_rng(0).choice(pairs, FEW_PAIRS, replace=False)
+    points, entries = np.divmod(pairs, vector.size)
+    return vector.slopes(x, points, vector.picking(entries))[0], entries
+
+
+def uneven(step: Array) -> Array:
+    """Return a step with each entry shortened by its own share, so that no two cancel."""
+    return step * (1 - np.arange(len(step)) * GOLDEN % 1 / 2)
+
+
+def finite_sizes(values: Array) -> Array:
+    """Return the sizes of the values, with zero for any that is not finite."""
+    return np.where(np.isfinite(values), np.abs(values), 0.0)
