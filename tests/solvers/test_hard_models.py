@@ -1,0 +1,158 @@
+"""Ordinary models on which a solver's own tolerances mislead, against closed forms and lists."""
+
+import itertools
+import os
+import signal
+import threading
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import optimize
+
+import cvxdro as dro
+from cvxdro.numerics.solving.by_highs import driver
+from tests.support import METHODS, flat_variable, least_mean, outcome
+
+DEMAND = np.random.default_rng(0).gamma(9, 3, 100)
+
+
+def least(objective, *constraints):
+    return cp.Problem(cp.Minimize(objective), list(constraints))
+
+
+@pytest.mark.parametrize("most", [1e3, 1e8, 1e10])
+@pytest.mark.parametrize("charge", [60, 600])
+def test_a_fixed_charge_is_paid_or_nothing_is_ordered(most, charge):
+    xi, x, z = outcome(DEMAND), cp.Variable(nonneg=True), cp.Variable(boolean=True)
+    cost = charge * z + dro.max_expectation(cp.maximum(4 * (xi - x), x - xi))
+    ordering = charge + min(np.maximum(4 * (DEMAND - q), q - DEMAND).mean() for q in DEMAND)
+    assert least(cost, x <= most * z).solve() == approx(min(ordering, 4 * DEMAND.mean()))
+    assert z.value in (0, 1) and x.value <= most * z.value
+
+
+def test_a_fixed_charge_in_the_second_stage_is_paid():
+    xi, x, rows = outcome(DEMAND[:8]), cp.Variable(nonneg=True), DEMAND[:8]
+    y, z = dro.Recourse(nonneg=True), dro.Recourse(boolean=True)
+    term = dro.max_expectation(20 * z + y, [x + y >= xi, y <= 1e8 * z])
+    costs = {q: 0.9 * q + np.mean((rows > q) * (20 + rows - q)) for q in [0, *rows]}
+    assert least(0.9 * x + term).solve() == approx(min(costs.values()), rel=1e-6)
+    assert dro.evaluate(term, [x.value + 5]) == approx([25])
+
+
+def test_a_budget_on_booleans_is_not_missed_by_one_in_ten_million():
+    z, prices = cp.Variable(2, boolean=True), np.array([5_000_001.0, 5_000_000.0])
+    gain = dro.min_expectation(outcome([[3.0, 1], [5, 2]]) @ z)
+    assert cp.Problem(cp.Maximize(gain), [prices @ z <= 1e7]).solve() == approx(4)
+
+
+@pytest.mark.parametrize("bound", [1, 1e6])
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_value_at_risk_with_wide_bounds(seed, bound):
+    returns = np.random.default_rng(seed).normal([0.01, 0.02, 0.03], [0.02, 0.05, 0.09], (10, 3))
+
+    def worst_kept(out):
+        rows, ends = np.c_[-np.delete(returns, out, 0), -np.ones(8)], [(0, 1)] * 3 + [(None, None)]
+        return optimize.linprog([0, 0, 0, 1], rows, np.zeros(8), [[1, 1, 1, 0]], [1], ends).fun
+
+    w, risk = cp.Variable(3, nonneg=True), cp.Variable(bounds=[-bound, bound])
+    problem = least(risk, cp.sum(w) == 1, dro.min_probability(-outcome(returns) @ w <= risk) >= 0.8)
+    best = min(map(worst_kept, itertools.combinations(range(10), 2)))
+    assert problem.solve() == approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit, shift, outlier", [(1e5, 0, 0), (1, 1e6, 0), (1, 0, 1e7)])
+def test_a_joint_service_level_drops_the_right_rows(unit, shift, outlier):
+    rows = np.random.default_rng(1).gamma(9, 3, (15, 2)) * [unit, 1] + shift
+    rows[0, 0] += outlier
+    prices, x = (
+        np.array([1 / unit, 2]),
+        cp.Variable(2, bounds=[shift, shift + 100 * np.r_[unit, 1]]),
+    )
+    kept = (np.delete(rows, out, 0) for out in itertools.combinations(range(15), 3))
+    best = min(prices @ (each.max(axis=0) - shift) for each in kept)
+    problem = least(prices @ (x - shift), dro.min_probability(outcome(rows) <= x) >= 0.8)
+    assert problem.solve() == approx(best, rel=1e-5)
+    assert np.all(rows <= x.value, axis=1).sum() >= 12
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shift", [1e6, 1.7e9])
+def test_a_limit_on_times_far_from_zero(method, shift):
+    x = cp.Variable()
+    late = dro.max_cvar(x - outcome(shift + DEMAND), 0.9)
+    cp.Problem(cp.Maximize(x), [late <= 0]).solve(method=method)
+    assert x.value - shift == approx(np.sort(DEMAND)[:10].mean(), abs=0.02) and late.value < 0.004
+
+
+STEEP = {  # of an outcome with the mean 1/2: the cost, the least x, and the least mean
+    "order quantity": (lambda d, x: 200 * d * cp.inv_pos(x) + x, 1e-8, 20),
+    "inverse square": (lambda d, x: 8 * d * cp.power(x, -2) + x, 1e-6, 3),
+    "design": (lambda d, x: 8 * d * cp.tr_inv(cp.diag(cp.hstack([x, x]))) + 2 * x, 0, 8),
+    "exponential": (lambda d, x: 2 * d * cp.exp(120 - x) + x, 0, 121),
+}
+
+
+@pytest.mark.parametrize("method", ["bundle", "sgd"])
+@pytest.mark.parametrize("name", STEEP)
+@pytest.mark.filterwarnings("ignore:.*has no vectorised rule")
+def test_a_cost_that_is_huge_at_the_start_has_true_bounds(name, method):
+    (cost, floor, best), x = STEEP[name], cp.Variable()
+    result = dro.solve(least_mean(cost(flat_variable(1, 1, n_points=20), x), x >= floor), method)
+    assert result.status == cp.OPTIMAL and result.value == approx(best, rel=2e-3)
+    assert result.history["bound"].max() <= best * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rows", [[2443.5, 929.5], [1322.5, 1041.5], [3.0]])
+def test_a_right_answer_whose_cost_is_the_same_on_every_row(rows, method):
+    problem = least_mean(cp.square(outcome(rows) - cp.Variable()))
+    assert problem.solve(method=method) == approx(np.var(rows), rel=2e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("overhead", [0, 100])
+def test_doing_nothing_may_be_optimal(method, overhead):
+    x = cp.Variable(2, nonneg=True)
+    problem = least(overhead + dro.max_cvar(outcome([[1.0, -1], [-0.5, 2]]) @ x, 0.5))
+    assert problem.solve(method=method) == approx(overhead, abs=1e-9)
+
+
+def test_noise_at_the_edge_of_a_domain_is_no_violation():
+    x, xi = cp.Variable(2), outcome(DEMAND)
+    limit = cp.sum(cp.power(x, 1.5)) <= 64
+    problem = least_mean(cp.abs(x[0] + xi) + cp.abs(x[1] - 9 * xi), limit)
+    assert problem.solve() == approx(10 * DEMAND.mean() - 16) and limit.violation() < 1e-9
+
+
+def test_a_first_stage_from_scs_leaves_a_feasible_second_stage():
+    x, y, xi = cp.Variable(), dro.Recourse(nonneg=True), outcome(DEMAND)
+    problem = least(3 * x + dro.max_expectation(y, [y >= xi, y <= x]))
+    assert problem.solve(solver=cp.SCS) == approx(3 * DEMAND.max() + DEMAND.mean(), rel=1e-3)
+
+
+def test_ctrl_c_stops_a_search_over_integers_and_keeps_its_best_decision(monkeypatch):
+    rows, x = np.random.default_rng(0).gamma(9, 3, (400, 3)), cp.Variable(3, bounds=[0, 200])
+    problem = least(cp.sum(x), dro.min_probability(outcome(rows) <= x) >= 0.8)
+    search, pressed = driver._search, threading.Event()
+
+    def press(event):
+        if not pressed.is_set():
+            pressed.set()
+            os.kill(os.getpid(), signal.SIGINT)
+
+    def interrupted_at_its_first_point(highs):
+        highs.cbMipImprovingSolution.subscribe(press)
+        search(highs)
+
+    monkeypatch.setattr(driver, "_search", interrupted_at_its_first_point)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            problem.solve()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert problem.status == cp.USER_LIMIT and problem.value == approx(x.value.sum())
+    assert np.all(rows <= x.value, axis=1).mean() >= 0.8
