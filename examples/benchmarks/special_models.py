@@ -11,6 +11,13 @@ import numpy as np
 
 import cvxdro as dro
 
+try:
+    from . import judging
+except ImportError:  # run as a script
+    import judging
+
+REFUSAL = "a refusal"  # in place of the optimum, for a model that must raise a ModelError
+
 
 def pick(rng, options):
     return options[rng.integers(len(options))]
@@ -18,6 +25,10 @@ def pick(rng, options):
 
 def least(objective, *constraints):
     return cp.Problem(cp.Minimize(objective), list(constraints))
+
+
+def minimum(objective, *constraints):
+    return judging.optimum_of(least(objective, *constraints))
 
 
 def newsvendor(demand, order):
@@ -55,31 +66,34 @@ def integers(rng, u):
 def catalogue(rng, u):
     rows, budget = rng.gamma(4, 1, (12, 15)).clip(0, 14), rng.uniform(20, 70)
     level, order, terms = pick(rng, [0.0, 0.5]), cp.Variable(12), []
-    for past, own in zip(rows, order):
+    for past, amount in zip(rows, order):
         ball = dro.DivergenceAmbiguity(u * past, divergence="tv", radius=0.1)
-        terms.append(dro.max_cvar(newsvendor(dro.RandomVariable(ball), own), level))
+        terms.append(dro.max_cvar(newsvendor(dro.RandomVariable(ball), amount), level))
     return least(cp.sum(terms), cp.sum(order) <= u * budget), _by_hand(rows, level, budget)
 
 
 def _by_hand(rows, level, budget):
     """The worst tail moves a tenth of the mass to the dearest sample, and fills up from there."""
     order, rest, total = cp.Variable(len(rows)), 0.9 - level, 0
-    for past, own in zip(rows, order):
-        costs, threshold = newsvendor(past, own), cp.Variable()
+    for past, amount in zip(rows, order):
+        costs, threshold = newsvendor(past, amount), cp.Variable()
         total += 0.1 * cp.max(costs) + rest * threshold + cp.mean(cp.pos(costs - threshold))
-    return least(total / (1 - level), cp.sum(order) <= budget).solve()
+    return minimum(total / (1 - level), cp.sum(order) <= budget)
 
 
 def ratio(rng, u):
-    """The reference scales the weights so that the gain is 1."""
+    """The reference scales the weights so that the gain is 1.
+
+    If they can gain with no risk, or cannot gain at all, there is no best ratio to be found.
+    """
     rows, w = rng.normal([0.5, 0.8, 1.1], [1, 1.5, 2], (40, 3)), cp.Variable(3, nonneg=True)
     radius, threshold = rng.uniform(0, 0.05), cp.Variable()
     ball = dro.WassersteinAmbiguity(u * rows, radius=u * radius)
     gain = dro.RandomVariable(ball) @ w
     objective = (u * dro.min_expectation(gain)) / dro.max_cvar(-gain, 0.95)
     tail = threshold + (cp.mean(cp.pos(-rows @ w - threshold)) + radius * cp.max(w)) / 0.05
-    risk = least(tail, rows.mean(axis=0) @ w - radius * cp.max(w) >= 1).solve()
-    best = 1 / risk if risk > 0 else None
+    risk = minimum(tail, rows.mean(axis=0) @ w - radius * cp.max(w) >= 1)
+    best = 1 / risk if 0 < risk < np.inf else REFUSAL
     return cp.Problem(cp.Maximize(objective), [cp.sum(w) == 1]), best
 
 
@@ -91,7 +105,7 @@ def price(rng, u):
         u * past, price=k * u ** (1 - order), order=order, support=(0, 10 * u)
     )
     cost = dro.max_expectation(newsvendor(dro.RandomVariable(ball), cp.Variable()))
-    return least(cost), least(cp.sum(tops) / 6).solve()
+    return least(cost), minimum(cp.sum(tops) / 6)
 
 
 def reach(rng, u):
@@ -105,22 +119,21 @@ def reach(rng, u):
     xi = dro.RandomVariable(ball)
     cost = dro.max_over_support(cp.norm1(xi - x), [cp.sum(xi) <= cp.sum(x) + 2 * u])
     by_hand = cp.max(cp.hstack([cp.norm1(corner - y) for corner in corners]))
-    return least(cost), least(by_hand, corners.sum(axis=1) <= cp.sum(y) + 2).solve()
+    return least(cost), minimum(by_hand, corners.sum(axis=1) <= cp.sum(y) + 2)
 
 
 def per_sample(rng, u):
     """With one column the worst moves end at a wall, where a rule for each sample is exact."""
     past, radius = rng.uniform(1, 9, 6), rng.uniform(0.1, 1)
+    ball = dro.WassersteinAmbiguity(u * past, radius=u * radius, support=(0, 10 * u))
+    demand, cost = dro.RandomVariable(ball), dro.Recourse(rule="per-sample")
+    worst = dro.max_expectation(cost, [cost >= newsvendor(demand, cp.Variable())])
 
-    def model(u, rule):
-        ball = dro.WassersteinAmbiguity(u * past, radius=u * radius, support=(0, 10 * u))
-        demand, order = dro.RandomVariable(ball), cp.Variable()
-        if rule is None:
-            return least(dro.max_expectation(newsvendor(demand, order)))
-        cost = dro.Recourse(rule=rule)
-        return least(dro.max_expectation(cost, [cost >= newsvendor(demand, order)]))
-
-    return model(u, "per-sample"), model(1.0, None).solve()
+    order, toll, tops = cp.Variable(), cp.Variable(nonneg=True), []
+    for each in past:
+        ends = np.array([0, each, 10])
+        tops.append(cp.max(newsvendor(ends, order) - toll * np.abs(ends - each)))
+    return least(worst), minimum(toll * radius + cp.sum(tops) / 6)
 
 
 def tree(rng, u):
@@ -134,7 +147,7 @@ def tree(rng, u):
     )
     cost = newsvendor(demand[0], x) + newsvendor(cp.sum(demand), x + later)
     by_hand = weights @ (newsvendor(first, x) + newsvendor(first + second, x + by_node[nodes]))
-    return least(dro.max_expectation(cost)), least(by_hand).solve()
+    return least(dro.max_expectation(cost)), minimum(by_hand)
 
 
 def concave(rng, u):
@@ -150,7 +163,7 @@ def weighted_losses(rng, u):
     z, x, targets = cp.Variable(6, nonneg=True), cp.Variable(), rng.uniform(1, 9, 6)
     weights = dro.RandomVariable(dro.ExpectationAmbiguity(z, support=[cp.sum(z) == 1, z <= 0.25]))
     cost = dro.max_over_support(weights @ cp.square(x - u * targets) / u)
-    return least(cost), least(cp.sum_largest(cp.square(x - targets), 4) / 4).solve()
+    return least(cost), minimum(cp.sum_largest(cp.square(x - targets), 4) / 4)
 
 
 KINDS = [integers, catalogue, ratio, price, reach, per_sample, tree, concave, weighted_losses]
@@ -159,14 +172,12 @@ KINDS = [integers, catalogue, ratio, price, reach, per_sample, tree, concave, we
 def verdict(seed, units):
     rng, kind = np.random.default_rng([seed, 5]), KINDS[seed % len(KINDS)]
     unit = pick(rng, units)
-    problem, expected = kind(rng, unit)
-    if expected is None:
-        return "unsolved", ""
     try:
-        result = dro.solve(problem, qcp=kind is ratio, time_limit=20)
-    except (dro.ModelError, cp.SolverError) as error:
-        return "refused" if isinstance(error, dro.ModelError) else "failed", str(error)
-    detail = f"{result.status}, {result.value / unit:.7g} for {expected:.7g} in the unit {unit:g}"
-    if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-        return "warned", detail
-    return "right" if np.isclose(result.value / unit, expected, 1e-4, 1e-4) else "wrong", detail
+        problem, expected = kind(rng, unit)
+    except judging.Unsolved as error:
+        return "unsolved", str(error)
+    if expected is REFUSAL:  # no value is close to nan
+        word, detail = judging.verdict(problem, "saa", np.nan, 0, unit, qcp=True)
+        return "right" if word == "refused" else word, detail
+    tolerance = judging.TOLERANCES["saa"]
+    return judging.verdict(problem, "saa", expected, tolerance, unit, qcp=kind is ratio)
