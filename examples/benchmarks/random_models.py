@@ -3,12 +3,13 @@
 A model is drawn in units of 1, and that is how the reference solves it. cvxdro gets it in other
 units, with bounds that do not bind, and with one more change that must not alter the answer: a
 constant in the cost, a shifted outcome, a sign that already holds, or the items in another order.
+Each seed also draws a model of the second family, in hard_models.py.
 `--large`, `--special`, `--regret` and `--events` draw other kinds of model.
 """
 
 import argparse
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 
 import cvxpy as cp
 import joblib
@@ -17,16 +18,18 @@ import numpy as np
 import cvxdro as dro
 
 try:
-    from . import large_models, random_events, random_sets, regret_models, special_models
+    from . import judging, large_models, random_events, random_sets, regret_models, special_models
+    from .hard_models import hard_verdicts
 except ImportError:  # run as a script
+    import judging
     import large_models
     import random_events
     import random_sets
     import regret_models
     import special_models
+    from hard_models import hard_verdicts
 
-TOLERANCES = {"saa": 1e-4, "bundle": 1e-4, "sgd": 1e-2}
-UNITS = [1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9]
+TOLERANCES, UNITS = judging.TOLERANCES, judging.UNITS
 
 # A cost of the miss e = x - xi. In the unit u, each is u times what it is in the unit 1.
 PIECEWISE = [
@@ -165,27 +168,17 @@ def _written_out(kind, m):
 
 
 def reference_value(seed):
-    problem = build(seed, reference=True)[0]
-    whole = problem.is_mixed_integer()
-    try:
-        problem.solve(cp.HIGHS if whole else cp.CLARABEL, time_limit=5)
-        if "unbounded" in problem.status:
-            point = cp.Problem(cp.Minimize(0), problem.constraints)
-            sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
-            feasible = point.solve(cp.HIGHS if whole else cp.CLARABEL, time_limit=5) == 0
-            return sign * (-np.inf if feasible else np.inf)
-    except cp.SolverError:
-        return None
-    return None if problem.status in cp.settings.INACCURATE else problem.value
+    return judging.optimum_of(build(seed, reference=True)[0])
 
 
 def verdicts(seed):
-    """For each method: right, refused, warned, failed (a SolverError) or wrong, and the details."""
+    """For each method: a word of `judging.verdict`, and the details."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        expected = reference_value(seed)
-        if expected is None:
-            return {"reference": ("unsolved", "")}
+        try:
+            expected = reference_value(seed)
+        except judging.Unsolved as error:
+            return {"reference": ("unsolved", str(error))}
         return {method: _verdict(seed, method, expected) for method in TOLERANCES}
 
 
@@ -217,18 +210,40 @@ def event_verdicts(seed):
 def _verdict(seed, method, expected):
     try:
         problem, unit, constant = build(seed, reference=False)
-        result = dro.solve(problem, method, time_limit=20)
     except dro.ModelError as error:
         return "refused", str(error)
-    except cp.SolverError as error:
-        return "failed", str(error)
-    value = (result.value - constant) / unit
-    detail = f"{result.status}, {value:.7g} for {expected:.7g} in the unit {unit:g}"
-    if result.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-        return "warned", detail
     tolerance = max(TOLERANCES[method], _start(seed)[1].tolerance)
-    close = np.isclose(value, expected, tolerance, tolerance)
-    return "right" if close else "wrong", detail
+    return judging.verdict(problem, method, expected, tolerance, unit, constant)
+
+
+FAMILIES = {
+    "ordinary": verdicts,
+    "hard": hard_verdicts,
+    "large": large_verdicts,
+    "special": special_verdicts,
+    "regret": regret_verdicts,
+    "events": event_verdicts,
+}
+COLUMNS = ["right", "refused", "warned", "failed", "crashed", "wrong"]
+
+
+def report(family, seeds, jobs):
+    """Print a family's faults and its table. Return whether any of them is a grave one."""
+    print(f"\n{family.capitalize()} models")
+    tasks = map(joblib.delayed(FAMILIES[family]), seeds)
+    counts = defaultdict(Counter)
+    for seed, result in zip(seeds, joblib.Parallel(jobs, return_as="generator")(tasks)):
+        for method, (verdict, detail) in result.items():
+            counts[method][verdict] += 1
+            if verdict not in ("right", "refused"):
+                print(f"seed {seed}, {method}: {verdict}: {detail[:150]}", flush=True)
+    total = sum(counts.values(), Counter())
+    counts.pop("reference", None)
+    print(" " * 16 + "".join(f"{column:>9}" for column in COLUMNS))
+    for method, count in counts.items():
+        print(f"{method:<16}" + "".join(f"{count[column]:>9,}" for column in COLUMNS))
+    print(f"Unsolved references: {total['unsolved']}")
+    return any(total[verdict] for verdict in ("wrong", "crashed", "unsolved"))
 
 
 def main():
@@ -236,26 +251,17 @@ def main():
     parser.add_argument("--models", type=int, default=20)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--ordinary", action="store_true", help="draw the first family alone")
+    parser.add_argument("--hard", action="store_true", help="draw the second family alone")
     parser.add_argument("--large", action="store_true", help="draw models of thousands of rows")
     parser.add_argument("--special", action="store_true", help="draw integers, ratios, trees...")
     parser.add_argument("--regret", action="store_true", help="draw models for minimize_regret")
     parser.add_argument("--events", action="store_true", help="draw probabilities and odd costs")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.models)
-    judge = large_verdicts if arguments.large else verdicts
-    judge = special_verdicts if arguments.special else judge
-    judge = regret_verdicts if arguments.regret else judge
-    judge = event_verdicts if arguments.events else judge
-    results = joblib.Parallel(arguments.jobs)(map(joblib.delayed(judge), seeds))
-    counts = {}
-    for seed, result in zip(seeds, results):
-        for method, (verdict, detail) in result.items():
-            counts.setdefault(method, Counter())[verdict] += 1
-            if verdict in ("wrong", "failed", "warned"):
-                print(f"seed {seed}, {method}: {verdict}: {detail[:100]}")
-    for method, count in counts.items():
-        print(method, dict(sorted(count.items())))
-    raise SystemExit(any(count["wrong"] for count in counts.values()))
+    chosen = [family for family in FAMILIES if getattr(arguments, family)] or ["ordinary", "hard"]
+    faults = [report(family, seeds, arguments.jobs) for family in chosen]
+    raise SystemExit(any(faults))
 
 
 if __name__ == "__main__":
