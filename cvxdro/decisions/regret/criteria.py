@@ -24,8 +24,8 @@ from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling.guarantee import Guarantee, guarantee_of
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.reformulation import finite_program, items
-from cvxdro.reformulation.items import Catalogue
+from cvxdro.reformulation import blocks, finite_program
+from cvxdro.reformulation.blocks import Catalogue
 from cvxdro.solvers import gate, storing
 from cvxdro.solvers.cuts.oracle import Oracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
@@ -230,10 +230,10 @@ def _feasible_start(model: Model, constraints: list[cp.Constraint]) -> Array:
 
 def _separable_problem(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
     """Return the model's blocks. A few that share rows stay one, which branching bounds exactly."""
-    found = items.split(model, weights)
+    found = blocks.split(model, weights)
     few = sum(variable.size for variable in model.variables) <= MOST_ENTRIES
     if found is None or (few and found.shared_rows.size):
-        found = items.as_one_item(model, weights, constraints)
+        found = blocks.as_one_item(model, weights, constraints)
         found.items[0].parts = [(weight, part) for weight, part in found.items[0].parts if weight]
     return found
 

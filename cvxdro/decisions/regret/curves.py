@@ -10,7 +10,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.reformulation.items import Item
+from cvxdro.reformulation.blocks import Item
 
 POINTS, STEPS = 41, 3
 

@@ -16,7 +16,7 @@ import numpy as np
 from cvxdro.decisions.regret.separation import SeparationProblem
 from cvxdro.inputs import Array
 from cvxdro.numerics import simplex
-from cvxdro.reformulation.items import Places
+from cvxdro.reformulation.blocks import Places
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MOST_ENDS = 10_000  # of one entry

@@ -17,7 +17,7 @@ from cvxdro.numerics import simplex
 from cvxdro.numerics.line_search import Tangent, least_on_a_line
 from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.solving import conic
-from cvxdro.reformulation.items import LinearRows
+from cvxdro.reformulation.blocks import LinearRows
 from cvxdro.tolerances import ROUNDING
 
 NO_WEIGHT = 1e-12  # a node with less probability is left out of a program

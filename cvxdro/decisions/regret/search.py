@@ -21,7 +21,7 @@ from cvxdro.decisions.regret.separation import Cut, SeparationProblem
 from cvxdro.display.progress import progress_bar
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
-from cvxdro.reformulation.items import LinearRows
+from cvxdro.reformulation.blocks import LinearRows
 from cvxdro.solvers.result import Recorder
 
 MOST_ROUNDS, MOST_RESTARTS, JOINT_ROUNDS = 40, 12, 3

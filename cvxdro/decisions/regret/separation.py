@@ -14,7 +14,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
-from cvxdro.reformulation.items import Item
+from cvxdro.reformulation.blocks import Item
 from cvxdro.solvers.cuts.feasible_set import FeasibleSet
 from cvxdro.solvers.cuts.start import domains_of
 

@@ -26,7 +26,7 @@ from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part, PartSolution, spread_of
 from cvxdro.modeling.parts.on_points import PartOnPoints, worst_of
 from cvxdro.numerics.solving import conic
-from cvxdro.reformulation import items
+from cvxdro.reformulation import blocks
 from cvxdro.solvers.result import Outcome, Recorder
 from cvxdro.tolerances import SOLVER_NOISE, allowance
 
@@ -57,7 +57,7 @@ def suits(model: Model) -> bool:
     plain = all(part.cost.is_pwl() and not part.constraints for part in model.parts)
     if not plain or model.robust_constraints or weights_in_the_loss(model) is None:
         return False
-    places = items.Places(model.variables)
+    places = blocks.Places(model.variables)
     used = [set(places.used_by(part.cost)) for part in model.parts]
     return max(map(len, used)) <= MOST_ENTRIES and len(set().union(*used)) >= FEWEST_ITEMS
 
@@ -76,7 +76,7 @@ def solve(
 
     def probe(x: Array) -> Array:
         """Return a point with the variables' signs. Without those a cost need not be convex."""
-        places = items.Places(model.variables)
+        places = blocks.Places(model.variables)
         return np.clip(x, np.where(places.nonneg, 0, -np.inf), np.where(places.nonpos, 0, np.inf))
 
     with joblib.Parallel(n_jobs) as parallel, progress_bar(None, "saa: items", progress) as bar:
@@ -117,7 +117,7 @@ def solve(
 
 
 def _items_of(model: Model) -> list[_Item]:
-    places, weights, found = items.Places(model.variables), weights_in_the_loss(model), []
+    places, weights, found = blocks.Places(model.variables), weights_in_the_loss(model), []
     assert weights is not None
     for index, part in model.parts_on_points():
         entries = np.unique(places.used_by(part.cost) or [0])
@@ -132,7 +132,7 @@ def _items_of(model: Model) -> list[_Item]:
 def _loss(model: Model, catalogue: list[_Item], x: Array) -> tuple[float, float]:
     """Return the loss at x by each item's latest cut, and its spread."""
     values = [i.weight * (i.cuts[-1][0] @ x[i.entries] + i.cuts[-1][1]) for i in catalogue]
-    sure = trees.dense(items.sure_part(model).value).item()
+    sure = trees.dense(blocks.sure_part(model).value).item()
     return float(sum(values) + sure), sum(i.weight * i.spread for i in catalogue)
 
 
@@ -179,7 +179,7 @@ def _master(model: Model, catalogue: list[_Item]) -> tuple[cp.Problem, Any]:
         (np.concatenate([cut[0] for *_, cut in cuts]), columns, starts), (len(cuts), x.size)
     )
     above = slopes @ x + np.array([cut[1] for *_, cut in cuts]) <= t[[k for k, _, _ in cuts]]
-    loss = np.array([item.weight for item in catalogue]) @ t + items.sure_part(model)
+    loss = np.array([item.weight for item in catalogue]) @ t + blocks.sure_part(model)
     return cp.Problem(cp.Minimize(loss), [*model.constraints, above]), above
 
 
