@@ -16,7 +16,7 @@ from cvxdro.modeling.model import Model
 from cvxdro.numerics.solving import interrupts, solver_options
 from cvxdro.reformulation import finite_program, size
 from cvxdro.solvers.result import Outcome, Recorder
-from cvxdro.solvers.saa import by_items, integers
+from cvxdro.solvers.saa import by_blocks, integers
 from cvxdro.solvers.saa.rounds import Round, solve_in_rounds
 from cvxdro.tolerances import OPTIMAL, SOLVER_NOISE
 
@@ -29,7 +29,7 @@ LOOSE_GAPS = ("mip_rel_gap", "tol_gap_rel")
 
 def check(model: Model) -> None:
     """Refuse a model that does not fit in memory. It takes every other."""
-    if not by_items.suits(model):
+    if not by_blocks.suits(model):
         _require_room(model)
 
 
@@ -57,8 +57,8 @@ def solve(
     options |= {"verbose": verbose}
     options |= {} if solver_verbose is None else {"solver_verbose": solver_verbose}
     program = _Program(model, recorder, solver, options, progress)
-    if by_items.suits(model):
-        if by_default and (proposal := by_items.solve(model, recorder, n_jobs, progress)):
+    if by_blocks.suits(model):
+        if by_default and (proposal := by_blocks.solve(model, recorder, n_jobs, progress)):
             return proposal._replace(closer=partial(program.closer, recorder.best))
         _require_room(model)
     return program.proposal()
