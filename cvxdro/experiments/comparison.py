@@ -11,7 +11,7 @@ import numpy as np
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError, describe, shorten
-from cvxdro.experiments.yardstick import Score, Yardstick
+from cvxdro.experiments.reference_points import Score, Yardstick
 from cvxdro.inputs import Array, as_choice
 from cvxdro.modeling.model import Model
 from cvxdro.solvers import storing
