@@ -13,8 +13,7 @@ from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.costs.numeric import costs_at
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError
-from cvxdro.evaluation import ceilings, highest, shared_recourse
-from cvxdro.evaluation.ceilings import CostRange
+from cvxdro.evaluation import highest, shared_recourse, upper_bounds
 from cvxdro.evaluation.evaluator import Evaluator
 from cvxdro.evaluation.feasibility import whole_region
 from cvxdro.evaluation.feasibility.listing import Violation, joined, violations_at
@@ -23,6 +22,7 @@ from cvxdro.evaluation.feasibility.worst_cases import allowed_excess
 from cvxdro.evaluation.outer import Outer
 from cvxdro.evaluation.score import Score, measure_on_rows
 from cvxdro.evaluation.shared_recourse import SharedRecourse
+from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
@@ -322,7 +322,7 @@ class Decision:
         thresholds: Mapping[WorstCase, float],
     ) -> CostRange:
         """Return the range of the loss over a box. Two ranges bound one's excess over the other."""
-        return ceilings.cost_range(
+        return upper_bounds.cost_range(
             self.model, self.outer.loss, self.recourse, columns, box, outcome, thresholds
         )
 

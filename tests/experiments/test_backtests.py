@@ -17,7 +17,7 @@ from sklearn.linear_model import Ridge
 import cvxdro as dro
 from cvxdro.costs.differences import Differences
 from cvxdro.costs.numeric import costs_at
-from cvxdro.evaluation.ceilings import every_column
+from cvxdro.evaluation.upper_bounds import every_column
 from cvxdro.experiments.backtests.betting import upper_bound
 
 RNG = np.random.default_rng(0)

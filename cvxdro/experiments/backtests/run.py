@@ -8,7 +8,7 @@ import numpy as np
 from cvxdro import inputs
 from cvxdro.decisions.policies.policy import Policy
 from cvxdro.errors import DataError, ModelError, warn
-from cvxdro.evaluation.ceilings import every_column
+from cvxdro.evaluation.upper_bounds import every_column
 from cvxdro.experiments.backtests.periods import Entries, Simulation, States
 from cvxdro.experiments.backtests.result import Backtest, summarised
 from cvxdro.experiments.backtests.scoring import Entry, Scorer, compare_with_first

@@ -7,10 +7,10 @@ import numpy as np
 
 from cvxdro.certificates.arguments import supports_by_source
 from cvxdro.decisions.policies.choice import Choice
-from cvxdro.evaluation import ceilings
-from cvxdro.evaluation.ceilings import CostRange
+from cvxdro.evaluation import upper_bounds
 from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.pooling import Share, shares_of
+from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.experiments.backtests.constraints import Outcome, outcomes_of_constraints
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -77,7 +77,7 @@ class Scorer:
             thresholds = _thresholds(choice)
             if thresholds:
                 losses = zip(terms, decision.losses(terms, came).T)
-                columns = [ceilings.stake(term, thresholds, column) for term, column in losses]
+                columns = [upper_bounds.stake(term, thresholds, column) for term, column in losses]
                 stakes = decision.outer.loss(np.transpose(columns)).tolist()
             cost_range = self._range(choice, box, thresholds)
         shared: dict[str, Any] = {
@@ -116,7 +116,7 @@ class Scorer:
             if others or weight <= 0:  # a ceiling on a sum is none on its terms
                 return found
             loss = (most - objective([0.0])) / weight
-            most = objective([ceilings.stake(term, thresholds, loss)])
+            most = objective([upper_bounds.stake(term, thresholds, loss)])
         return found._replace(highest=min(found.highest, most))
 
 
@@ -138,7 +138,7 @@ def compare_with_first(rows: list[list[Entry | None]], outcome: RandomVariable) 
             if entry and entry.cost_range and base:
                 pair = id(entry.cost_range), id(base)
                 if pair not in extra:
-                    extra[pair] = ceilings.highest_difference(entry.cost_range, base, outcome)
+                    extra[pair] = upper_bounds.highest_difference(entry.cost_range, base, outcome)
                 entry.highest_extra = extra[pair]
     for entry in (entry for row in rows for entry in row if entry):
         entry.cost_range = None
