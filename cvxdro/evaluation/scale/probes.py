@@ -72,7 +72,7 @@ class Probe:
         spreads = np.where(medians > 0, medians, distances.mean(axis=0))
         with np.errstate(all="ignore"):
             rates = finite_sizes(slopes / spreads[entries, None])
-            # Each counts by its own size, so that the outcomes with no slope do not dilute the rest.
+            # Each counts by its own size, so that outcomes with no slope do not dilute the rest.
             rates = finite_sizes(np.sum(rates**2, axis=0) / rates.sum(axis=0))
         return np.divide(1, rates, out=np.full(len(x), np.inf), where=rates > 0)
 
