@@ -179,7 +179,9 @@ def _first_column(compiled: Compiled, variable: cp.Variable) -> int:
 def columns_of(compiled: Compiled, variables: Sequence[cp.Variable]) -> Array:
     """Return where the variables' entries, in C order, are in the conic program."""
     places = [np.arange(v.size).reshape(v.shape, order="F").ravel() for v in variables]
-    return np.concatenate([_first_column(compiled, v) + own for v, own in zip(variables, places)])
+    return np.concatenate(
+        [_first_column(compiled, v) + offsets for v, offsets in zip(variables, places)]
+    )
 
 
 def rows_of(compiled: Compiled, constraint: cp.Constraint) -> Array:

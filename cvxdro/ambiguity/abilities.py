@@ -126,7 +126,7 @@ def accurate(ambiguity: SetType) -> SetType:
     return ambiguity.accurate() if hasattr(ambiguity, "accurate") else ambiguity
 
 
-def yardstick(ambiguity: SetType, draw: int) -> SetType:
+def on_reference_points(ambiguity: SetType, draw: int) -> SetType:
     return ambiguity.yardstick(draw) if hasattr(ambiguity, "yardstick") else refined(ambiguity)
 
 

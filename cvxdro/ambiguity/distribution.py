@@ -31,7 +31,7 @@ class Distribution:
     _cells: Cells | None = field(default=None)
     _heights: Array | None = None  # the density at points that were drawn at random
     _costs: Array | None = None  # at the points
-    _price: float | None = None  # λ
+    _multiplier: float | None = None  # λ
     _samples: tuple[Array, Array] | None = None  # with their weights
 
     def plot(self, ax: Any = None) -> Any:
@@ -58,7 +58,7 @@ class Distribution:
             ax = drawing.point_masses(ax, points[discrete], held, held, drawing.WORST)
         if self._costs is None:
             return ax
-        return worst_cases.with_cost(ax, points[shown], self._costs[shown], self._price)
+        return worst_cases.with_cost(ax, points[shown], self._costs[shown], self._multiplier)
 
     def __repr__(self) -> str:
         mean = np.array2string(

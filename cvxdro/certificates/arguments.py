@@ -47,7 +47,9 @@ def supports_by_source(
         support = [_of_used_columns(end, table, used) for end in support]
     box = inputs.as_support(support, table.numbers(used), names, allow_infinite=True)
     ends = np.reshape(box, (2, -1))
-    return {random: tuple(ends[:, np.searchsorted(used, own)]) for random, own in sources.items()}
+    return {
+        random: tuple(ends[:, np.searchsorted(used, places)]) for random, places in sources.items()
+    }
 
 
 def _of_used_columns(end: Any, table: GivenRows, used: list[int]) -> Any:

@@ -142,23 +142,23 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
     if not isinstance(part, PartOnPoints):
         value, spread = part.measure(found)
         return SafeValue(value, True, solver_error(np.r_[value, value - spread]))
-    own: Any = part.ambiguity
-    costs = decision.costs(part, own.points)
-    if own.only_at_points:
-        return SafeValue(_worst(part, own, costs)[0], True, solver_error(costs))
+    ambiguity: Any = part.ambiguity
+    costs = decision.costs(part, ambiguity.points)
+    if ambiguity.only_at_points:
+        return SafeValue(_worst(part, ambiguity, costs)[0], True, solver_error(costs))
     part.audit(found)
-    own = own if own.cells else abilities.refined(own)
-    if own.cells is None:
-        finer = _worst(part, own, decision.costs(part, own.points))[0]
+    ambiguity = ambiguity if ambiguity.cells else abilities.refined(ambiguity)
+    if ambiguity.cells is None:
+        finer = _worst(part, ambiguity, decision.costs(part, ambiguity.points))[0]
         value = max(finer, _worst(part, part.ambiguity, costs)[0])
         return SafeValue(value, False, solver_error(costs))
 
-    least, counts = np.inf, np.ones(len(own.points), dtype=int)
+    least, counts = np.inf, np.ones(len(ambiguity.points), dtype=int)
     for _ in range(ROUNDS):
-        own = own.split(counts)
-        costs = decision.costs(part, own.points)
-        tops, proved = decision.highest_in_cells(part, own.cells, costs)
-        value, weights = _worst(part, own, tops)
+        ambiguity = ambiguity.split(counts)
+        costs = decision.costs(part, ambiguity.points)
+        tops, proved = decision.highest_in_cells(part, ambiguity.cells, costs)
+        value, weights = _worst(part, ambiguity, tops)
         least = min(least, value) if proved else value
         if not np.isfinite(value):
             return SafeValue(least, proved, 0.0)
@@ -171,7 +171,7 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
         shares = np.sqrt(np.convolve(errors, np.ones(3))[1:-1])
         counts = 1 + np.round(NEW_CELLS * shares / shares.sum()).astype(int)
     error = max(CLOSE_ENOUGH * 10 * spread, solver_error(costs[weights > 0]))
-    return SafeValue(least + _beyond_the_cells(decision, part, own, tops), proved, error)
+    return SafeValue(least + _beyond_the_cells(decision, part, ambiguity, tops), proved, error)
 
 
 def _worst(part: PartOnPoints, ambiguity: PointAmbiguity, costs: Array) -> tuple[float, Array]:
@@ -181,10 +181,10 @@ def _worst(part: PartOnPoints, ambiguity: PointAmbiguity, costs: Array) -> tuple
     return float(weights @ costs), weights
 
 
-def _beyond_the_cells(decision: Decision, part: PartOnPoints, own: Any, tops: Array) -> float:
+def _beyond_the_cells(decision: Decision, part: PartOnPoints, ambiguity: Any, tops: Array) -> float:
     """Return what a bounded cost can add in the last trace of a light tail, which has no cells."""
-    if not own.data.cutoffs or part.recourse:
+    if not ambiguity.data.cutoffs or part.recourse:
         return 0.0
-    top = decision.highest(part.cost, [], part.random, Box(*own.data.stated_support))
-    left = sum(cutoff.probability for cutoff in own.data.cutoffs) / (1 - (part.level or 0.0))
+    top = decision.highest(part.cost, [], part.random, Box(*ambiguity.data.stated_support))
+    left = sum(cutoff.probability for cutoff in ambiguity.data.cutoffs) / (1 - (part.level or 0.0))
     return left * max(top - tops.min(), 0.0) if np.isfinite(top) else 0.0

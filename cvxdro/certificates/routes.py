@@ -112,10 +112,10 @@ def certify(
     rows = checked_rows(
         decision, given, by_variable(support, randoms, "support", shared=True), numbers
     )
-    for random, own in rows.rows.items():
-        if numbers is not None and len(own) != len(numbers):
+    for random, outcomes in rows.rows.items():
+        if numbers is not None and len(outcomes) != len(numbers):
             raise DataError("With groups, every random variable needs as many held-out rows.")
-        guards.check_rows(own, random.ambiguity.data, numbers)
+        guards.check_rows(outcomes, random.ambiguity.data, numbers)
         if random.ambiguity.data.n_censored:
             warn(
                 "The set was built from censored samples. The certificate holds only if the "

@@ -19,13 +19,13 @@ from cvxdro.numerics.regions import Box, Region
 
 
 def atom_domains(roots: Sequence[Any]) -> list[cp.Constraint]:
-    """Return what the atoms in these ask of the variables, unless their signs make that sure."""
+    """Return what the atoms in these ask of the variables, unless their signs guarantee it."""
     found = [row for node in trees.walk(roots) for row in atom_domain(node)]
     found = [row for row in found if not (isinstance(row, Inequality) and row.expr.is_nonpos())]
     return [row for row in found if row.variables()]
 
 
-def with_true_curvature(item: Any, region: Region) -> Any:
+def with_true_curvature(expression: Any, region: Region) -> Any:
     """Return an equal expression or constraint of which CVXPY says nothing false on the region."""
 
     def rewrite(node: Any) -> Any:
@@ -43,7 +43,7 @@ def with_true_curvature(item: Any, region: Region) -> Any:
         power = odd if size % 2 else cp.power(cp.abs(base), size)
         return power if exponent > 0 else np.ones(base.shape) / power
 
-    return trees.transformed(item, rewrite)
+    return trees.transformed(expression, rewrite)
 
 
 def _may_be_negative(argument: cp.Expression, region: Region) -> bool:

@@ -53,11 +53,11 @@ class Lifter:
     def at_points(self, roots: Sequence[cp.Expression], points: Array) -> list[cp.Expression]:
         return self.moved_to(points).expressions(roots) if roots else []
 
-    def require_lasting(self, by_present_values: bool, item: object) -> None:
+    def require_lasting(self, by_present_values: bool, node: object) -> None:
         """Refuse a reading that another value of the parameters would make wrong."""
         if self.symbolic and by_present_values:
             raise ModelError(
-                f"The form of {shorten(item, 80)} depends on the sign of a parameter. Declare "
+                f"The form of {shorten(node, 80)} depends on the sign of a parameter. Declare "
                 "that parameter nonneg=True or nonpos=True."
             )
 

@@ -84,10 +84,10 @@ class Tape:
             return _joined([*map(self._traits_of, node)])
         if node not in self._traits:
             recourse = isinstance(node, Recourse)
-            own = Traits(
+            of_the_node = Traits(
                 recourse or isinstance(node, RandomVariable), recourse or node in self._slices
             )
-            self._traits[node] = _joined([own, *map(self._traits_of, trees.children(node))])
+            self._traits[node] = _joined([of_the_node, *map(self._traits_of, trees.children(node))])
         return self._traits[node]
 
     def _is_fixed(self, expression: cp.Expression) -> bool:

@@ -30,7 +30,7 @@ from cvxdro.tolerances import SOLVER_NOISE, TINY
 
 FAR_AROUND = 1e3  # times a maximiser's size: the box in which a true maximum stays put
 MAX_CORNER_COLUMNS = 16
-MAX_PRICE_COLUMNS = 8
+MAX_COEFFICIENT_COLUMNS = 8
 MAX_SUMMANDS = 50
 SLICES = 4096
 
@@ -45,12 +45,14 @@ class FixedDecision:
         self.box, self._old = box, random
         self.random = RandomVariable(EmpiricalAmbiguity(np.clip([box.low, box.high], -1, 1)))
 
-    def __call__(self, item: Any) -> Any:
-        leaves = trees.find((cp.Variable, cp.Parameter), item)
+    def __call__(self, expression: Any) -> Any:
+        leaves = trees.find((cp.Variable, cp.Parameter), expression)
         swaps = {leaf: cp.Constant(leaf.value) for leaf in leaves if not isinstance(leaf, Recourse)}
         alike = self.random.shape == self._old.shape
         outcome = self.random if alike else cp.reshape(self.random, self._old.shape, order="C")
-        return with_true_curvature(trees.substitute(item, swaps | {self._old: outcome}), self.box)
+        return with_true_curvature(
+            trees.substitute(expression, swaps | {self._old: outcome}), self.box
+        )
 
 
 def highest(
@@ -107,9 +109,11 @@ def lowest(
 ) -> float:
     """Return a lower bound on a cost over the box and any recourse, or minus infinity."""
     fixed, outcome = FixedDecision(random, box), cp.Variable(box.shape, bounds=_ends(box))
-    items = [cost, *second_stage.with_domains(cost, constraints)]
-    swaps = {r: cp.Variable(r.shape) for r in trees.find(Recourse, *items)}
-    free, *rows = (trees.substitute(fixed(each), swaps | {fixed.random: outcome}) for each in items)
+    expressions = [cost, *second_stage.with_domains(cost, constraints)]
+    swaps = {r: cp.Variable(r.shape) for r in trees.find(Recourse, *expressions)}
+    free, *rows = (
+        trees.substitute(fixed(each), swaps | {fixed.random: outcome}) for each in expressions
+    )
     if not free.is_convex():
         return 0.0 if fixed(cost).is_nonneg() else -np.inf
     return -_least_with_margin(free, [row for row in rows if row.is_dcp()], -1)
@@ -191,7 +195,7 @@ def _second_stage(
 
     Where that is convex in the outcome, it is highest at a corner. Any one rule also gives a bound.
     """
-    cost = _at_dearest_prices(cost, random, region)
+    cost = _at_worst_coefficients(cost, random, region)
     corners = whole_support.corners_for(region, random, [cost, *rows])
     if corners is not None and whole_support.convex_second_stage(cost, rows, random):
         costs = second_stage.least_costs(cost, rows, corners)
@@ -210,29 +214,31 @@ def _second_stage(
     return _least_with_margin(top, [row for each in exact for row in each or ()], 1)
 
 
-def _at_dearest_prices(
+def _at_worst_coefficients(
     cost: cp.Expression, random: RandomVariable, region: Region
 ) -> cp.Expression:
     """Return a cost that is no lower, in which no outcome multiplies a recourse.
 
-    For a fixed recourse the cost is convex in such prices, so it is highest at one of their
+    For a fixed recourse the cost is convex in such coefficients, so it is highest at one of their
     corners.
     """
-    priced = {}  # each product, with the side that is its price
+    products = {}  # each product, with the side that is its coefficient
     for node in trees.walk([cost]):
-        for side, price in enumerate(node.args if trees.kind(node) in PRODUCTS else ()):
-            plain = trees.find(RandomVariable, price) and not trees.find(Recourse, price)
+        for side, coefficient in enumerate(node.args if trees.kind(node) in PRODUCTS else ()):
+            plain = trees.find(RandomVariable, coefficient) and not trees.find(
+                Recourse, coefficient
+            )
             if plain and trees.find(Recourse, node.args[1 - side]):
-                priced[node] = side
-    prices = [node.args[side] for node, side in priced.items()]
-    corners = whole_support.corners_for(region, random, prices) if prices else None
-    if corners is None or len(corners) > 2**MAX_PRICE_COLUMNS:
+                products[node] = side
+    coefficients = [node.args[side] for node, side in products.items()]
+    corners = whole_support.corners_for(region, random, coefficients) if coefficients else None
+    if corners is None or len(corners) > 2**MAX_COEFFICIENT_COLUMNS:
         return cost
 
     def at(outcome: cp.Expression) -> cp.Expression:
-        """Return the cost with this outcome in its prices, and the random one elsewhere."""
+        """Return the cost with this outcome in its coefficients, and the random one elsewhere."""
         swaps = {}
-        for node, side in priced.items():
+        for node, side in products.items():
             args = list(node.args)
             args[side] = trees.substitute(args[side], {random: outcome})
             swaps[node] = node.copy(args)
@@ -241,8 +247,8 @@ def _at_dearest_prices(
     held = {
         leaf: cp.Parameter(leaf.shape, **whole_support.sign_of(leaf)) for leaf in cost.variables()
     }
-    in_prices = trees.substitute(
+    in_coefficients = trees.substitute(
         at(cp.Variable(random.shape, **whole_support.sign_of(random))), held
     )
-    dearest = cp.max(cp.hstack([at(cp.Constant(corner)) for corner in corners]))
-    return dearest if in_prices.is_convex() and dearest.is_convex() else cost
+    highest_cost = cp.max(cp.hstack([at(cp.Constant(corner)) for corner in corners]))
+    return highest_cost if in_coefficients.is_convex() and highest_cost.is_convex() else cost

@@ -103,7 +103,7 @@ class OuterFunction:
     def rises_with_its_terms(self) -> bool:
         """Return whether the DCP rules show that no higher loss can lower g.
 
-        That is sure for a term with variables. CVXPY takes any other for a constant.
+        That is certain for a term with variables. CVXPY takes any other for a constant.
         """
         if self.weights is not None or not any(term.is_constant() for term in self.terms):
             return True

@@ -37,13 +37,13 @@ def pooled_loss(shares: Sequence[Share]) -> float:
     alike = defaultdict(list)
     for share in shares:
         alike[share.levels, share.curved is None].append(share)
-    return sum(len(own) * _of_alike(own) for own in alike.values()) / len(shares)
+    return sum(len(group) * _of_alike(group) for group in alike.values()) / len(shares)
 
 
 def _of_alike(shares: list[Share]) -> float:
     mean = float(np.mean([share.cost for share in shares]))
     losses = np.array([share.losses for share in shares])
-    risks = [risk_at(level, own) for level, own in zip(shares[0].levels, losses.T)]
+    risks = [risk_at(level, column) for level, column in zip(shares[0].levels, losses.T)]
     if shares[0].curved is not None:
         return float(np.mean([share.curved(risks) for share in shares if share.curved]))
     return mean + float(sum(risks) - losses.mean(axis=0).sum()) if np.isfinite(mean) else mean

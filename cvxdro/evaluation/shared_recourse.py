@@ -15,7 +15,7 @@ from cvxdro.modeling.parts.base import UNSOLVED, Part, PartSolution
 from cvxdro.modeling.terms import WorstCase
 
 ASSUMPTION = "the recourse that terms share is chosen to minimise the priced sum of their costs"
-LEAST_PRICE = 1e-3  # of a term in a slack constraint, beside 1 for one in the objective
+LEAST_MULTIPLIER = 1e-3  # of a term in a slack constraint, beside 1 for one in the objective
 
 
 class SharedRecourse:
@@ -41,9 +41,9 @@ class SharedRecourse:
             rows = rows or part.second_stage_constraints(UNSOLVED)
             self.constraints[part] = list(dict.fromkeys(rows))
             tied = _tied_to(part, rows)
-            rivals = [other for other in beside if not tied.isdisjoint(other.recourse)]
-            if not all(trees.alike(other.cost, part.cost) for other in rivals):
-                self.objectives[part] = sum(_price(model, staged[r]) * r.cost for r in rivals)
+            sharing = [other for other in beside if not tied.isdisjoint(other.recourse)]
+            if not all(trees.alike(other.cost, part.cost) for other in sharing):
+                self.objectives[part] = sum(_multiplier(model, staged[r]) * r.cost for r in sharing)
 
     def costs(self, part: Part, points: Array) -> Array:
         """Return the part's cost at each point, at the variables' present values."""
@@ -86,10 +86,10 @@ def _tied_to(part: Part, constraints: list[cp.Constraint]) -> set[Recourse]:
     return found
 
 
-def _price(model: Model, term: WorstCase) -> float:
+def _multiplier(model: Model, term: WorstCase) -> float:
     """Return 1 for a term in the objective, plus the dual values of its constraints."""
-    price = float(term in set(model.objective_terms))
+    multiplier = float(term in set(model.objective_terms))
     for row in model.problem.constraints:
         if row.dual_value is not None and term in set(trees.find(WorstCase, row)):
-            price += float(np.sum(row.dual_value))
-    return max(price, LEAST_PRICE)
+            multiplier += float(np.sum(row.dual_value))
+    return max(multiplier, LEAST_MULTIPLIER)

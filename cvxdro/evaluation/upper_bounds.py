@@ -107,15 +107,17 @@ def _term_by_term(
     return rest + sum(map(max, weighted)), rest + sum(map(min, weighted))
 
 
-def highest_difference(own: CostRange, other: CostRange, outcome: RandomVariable) -> float:
+def highest_difference(first: CostRange, other: CostRange, outcome: RandomVariable) -> float:
     """Return the most by which one decision's cost can exceed the other's."""
     if other.cost is None:
-        return own.highest - other.lowest
-    own, other = _written_in(outcome, own), _written_in(outcome, other)
-    box = np.maximum(own.box[0], other.box[0]), np.minimum(own.box[1], other.box[1])
+        return first.highest - other.lowest
+    first, other = _written_in(outcome, first), _written_in(outcome, other)
+    box = np.maximum(first.box[0], other.box[0]), np.minimum(first.box[1], other.box[1])
     differences = Differences(*(end.reshape(outcome.shape) for end in box))
-    apart = own.highest - differences.ranges(other.cost)[0].item()
-    return apart if own.cost is None else min(apart, differences(own.cost, other.cost)[1].item())
+    apart = first.highest - differences.ranges(other.cost)[0].item()
+    return (
+        apart if first.cost is None else min(apart, differences(first.cost, other.cost)[1].item())
+    )
 
 
 def _written_in(outcome: RandomVariable, found: CostRange) -> Any:

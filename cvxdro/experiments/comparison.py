@@ -11,7 +11,7 @@ import numpy as np
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError, describe, shorten
-from cvxdro.experiments.reference_points import Score, Yardstick
+from cvxdro.experiments.reference_points import ReferencePoints, Score
 from cvxdro.inputs import Array, as_choice
 from cvxdro.modeling.model import Model
 from cvxdro.solvers import storing
@@ -63,20 +63,20 @@ class Comparison:
     best: str | None
     _sense: int
     _labelled: bool
-    _yardstick: Yardstick
+    _reference_points: ReferencePoints
 
     @cached_property
     def _curves(self) -> dict[str, Array]:
         """Each run's loss on the fine points, at each row of its history."""
         decided = {label: result for label, result in self.results.items() if result.decision}
-        return {label: self._yardstick.curve(result) for label, result in decided.items()}
+        return {label: self._reference_points.curve(result) for label, result in decided.items()}
 
     def _least_loss(self) -> float:
         """Return the least loss on the fine points that any run, or a solve on them, reaches."""
         reached = min((np.nanmin(losses) for losses in self._curves.values()), default=np.inf)
         if self.best is None or (best := self.results[self.best]._frozen) is None:
             return reached
-        return min(reached, self._yardstick.least_loss(best))
+        return min(reached, self._reference_points.least_loss(best))
 
     def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
         """Draw each run's "times", or its "convergence" to the best value that any reached.
@@ -165,13 +165,15 @@ def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | No
     for name in runs if not labelled else ():
         method_named(name).check(model)
     # It comes first, so that no run pays for a band's table and leaves it to the others for free.
-    yardstick = Yardstick(model)
+    reference_points = ReferencePoints(model)
     results, scores, verdicts, errors = {}, {}, {}, {}
-    for name, (method, own) in runs.items():
+    for name, (method, run_options) in runs.items():
         try:
-            result, verdict = run(problem, method, {"progress": progress, **own})
+            result, verdict = run(problem, method, {"progress": progress, **run_options})
             unscored = Score(np.array([model.sense * result.value]))
-            scores[name] = unscored if verdict.frozen is None else yardstick.score(verdict.frozen)
+            scores[name] = (
+                unscored if verdict.frozen is None else reference_points.score(verdict.frozen)
+            )
             results[name], verdicts[name] = result, verdict
         except Exception as error:
             if not labelled:
@@ -196,7 +198,7 @@ def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | No
             if results[name].decision and results[best].decision:
                 row |= {"regret": regret.mean, "regret_error": regret.standard_error}
         table.append(row if labelled else {k: v for k, v in row.items() if k != "label"})
-    return Comparison(results, table, best, model.sense, labelled, yardstick)
+    return Comparison(results, table, best, model.sense, labelled, reference_points)
 
 
 def failed_row(label: str, method: str, error: str | None) -> dict[str, Any]:
@@ -215,13 +217,13 @@ def runs_in(methods: Any, options: Mapping[str, Any]) -> Runs:
             f"methods={list(methods)} and options for {list(options)}."
         )
     runs = {}
-    for label, own in methods.items():
-        if not isinstance(own, Mapping):
+    for label, run_options in methods.items():
+        if not isinstance(run_options, Mapping):
             raise ModelError(
                 f"Each label needs a dict of options, as in {{'SCS': {{'solver': 'SCS'}}}}; "
-                f"{label!r} has {shorten(repr(own), 60)}."
+                f"{label!r} has {shorten(repr(run_options), 60)}."
             )
-        merged = {**own, **options.get(label, {})}
+        merged = {**run_options, **options.get(label, {})}
         runs[label] = merged.pop("method", label if label in ("sgd", "bundle") else "saa"), merged
     return runs
 

@@ -36,13 +36,16 @@ class Score(NamedTuple):
             return Score(self.losses - other.losses)
 
 
-class Yardstick:
+class ReferencePoints:
     """The points depend on the bands alone: not on a set's own points, nor on its seed."""
 
     def __init__(self, model: Model) -> None:
         sets = dict.fromkeys(part.ambiguity for part in model.all_parts)
-        draws = [{own: abilities.yardstick(own, k) for own in sets} for k in range(DRAWS)]
-        are_random = any(draws[0][own] is not draws[1][own] for own in sets)
+        draws = [
+            {ambiguity: abilities.on_reference_points(ambiguity, k) for ambiguity in sets}
+            for k in range(DRAWS)
+        ]
+        are_random = any(draws[0][ambiguity] is not draws[1][ambiguity] for ambiguity in sets)
         self.draws: list[Choose] = [each.__getitem__ for each in draws[: DRAWS**are_random]]
 
     def score(self, decision: Decision) -> Score:

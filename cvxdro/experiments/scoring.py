@@ -36,8 +36,10 @@ def held_out_objective(
     as_given = all(sources.values())
     if not as_given and (len(sources) > 1 or next(iter(sources)).size != new.width):
         raise unscorable("nothing says which columns belong to its random variables")
-    rows = {r: new.numbers(own.columns if own else range(r.size)) for r, own in sources.items()}
-    doubts = tuple(own.doubt for own in sources.values() if own and own.doubt)
+    rows = {
+        r: new.numbers(source.columns if source else range(r.size)) for r, source in sources.items()
+    }
+    doubts = tuple(source.doubt for source in sources.values() if source and source.doubt)
     return HeldOutScore(decision.score_on(rows, groups).objective, as_given, doubts)
 
 

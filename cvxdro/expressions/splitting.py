@@ -53,7 +53,7 @@ def additive_parts(
     }
 
 
-def sure_and_unsure(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expression]:
+def deterministic_and_uncertain(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expression]:
     """Return the summands that have no outcome, if there are any, and the rest."""
     deterministic: list[cp.Expression] = []
     uncertain: list[cp.Expression] = []
@@ -125,9 +125,9 @@ def by_random_variable(
         for constraint in constraints:
             for key in owners(constraint):
                 owner |= {r: owner.get(r, key) for r in trees.find(Recourse, constraint)}
-    for item in [*constraints, *recourse]:
-        if len(owners(item)) > 1 or (isinstance(item, Recourse) and not owners(item)):
-            raise coupling_error(item, randoms)
+    for node in [*constraints, *recourse]:
+        if len(owners(node)) > 1 or (isinstance(node, Recourse) and not owners(node)):
+            raise coupling_error(node, randoms)
     try:
         parts = additive_parts(cost, owners, lambda node: len(owners(node)) == 1)
     except Inseparable as error:

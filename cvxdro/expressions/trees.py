@@ -25,7 +25,7 @@ def kind(node: object) -> str:
 
 def hidden(node: object) -> list[cp.Expression]:
     found = (getattr(node, name, None) for name in HIDDEN.get(kind(node), ()))
-    return [item for item in found if isinstance(item, cp.Expression)]
+    return [child for child in found if isinstance(child, cp.Expression)]
 
 
 def children(node: Any) -> list[Any]:

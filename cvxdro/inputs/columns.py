@@ -115,7 +115,7 @@ def marked(chosen: Any, columns: Columns, width: int, argument: str) -> NDArray[
     if is_a_name or isinstance(chosen, str) or not isinstance(chosen, Iterable):
         chosen = [chosen]
     listed = list(chosen.values() if isinstance(chosen, Mapping) else chosen)
-    if listed and all(isinstance(item, bool | np.bool_) for item in listed):
+    if listed and all(isinstance(entry, bool | np.bool_) for entry in listed):
         flags = np.array(list(selected(chosen, columns, argument)), dtype=bool)
         if len(flags) != width:
             raise DataError(

@@ -49,8 +49,8 @@ def as_constraints(subject_to: Any) -> tuple[cp.Constraint, ...]:
     return tuple(part for row in constraints for part in without_open_ends(row))
 
 
-def check_leaves_and_shapes(items: Sequence[Any], function: str) -> None:
-    for node in trees.walk(items):
+def check_leaves_and_shapes(expressions: Sequence[Any], function: str) -> None:
+    for node in trees.walk(expressions):
         if isinstance(node, cp.Variable) and node.is_complex():
             raise ModelError(
                 f"{function} cannot hold the complex variable {node.name()}. Use one real variable "
@@ -106,7 +106,9 @@ def checked_parts(
     parts: list[Part] = []
     for random, share, held in shares:
         share, held = _with_rules(random, share, held)
-        check_no_stand_ins([random], [v for item in [share, *held] for v in item.variables()])
+        check_no_stand_ins(
+            [random], [v for expression in [share, *held] for v in expression.variables()]
+        )
         ambiguity = _whole_support(random, share) if over_support else None
         kind = _kind_of_part(random, ambiguity or random.ambiguity, share, held)
         part = kind(random, share, held, level, ambiguity)

@@ -70,24 +70,28 @@ def evaluate(
             second_stage.declared_sense(cost),
             second_stage.declared_constraints(cost),
         )
-    items = labels.aligned([cost, *(constraints or () if recourse else ())])
-    cost, *rows = map(with_rules_applied, items)
+    expressions = labels.aligned([cost, *(constraints or () if recourse else ())])
+    cost, *rows = map(with_rules_applied, expressions)
 
-    leaves = [leaf for item in [cost, *rows] for leaf in item.variables() + item.parameters()]
+    leaves = [
+        leaf
+        for expression in [cost, *rows]
+        for leaf in expression.variables() + expression.parameters()
+    ]
     trees.require_values([leaf for leaf in leaves if not isinstance(leaf, Recourse)], "evaluate")
     points, joint = _joined(trees.find(RandomVariable, cost, *rows), samples)
-    cost, *rows = (trees.substitute(item, joint) for item in [cost, *rows])
+    cost, *rows = (trees.substitute(expression, joint) for expression in [cost, *rows])
     if recourse:
         return sense * second_stage.least_costs(sense * cost, rows, points)
     return costs_at(cost, points)
 
 
-def with_rules_applied(item: Any) -> Any:
-    ruled = [each for each in trees.find(Recourse, item) if each.rule == "affine"]
+def with_rules_applied(expression: Any) -> Any:
+    ruled = [each for each in trees.find(Recourse, expression) if each.rule == "affine"]
     for each in ruled:
         if each.policy is None or each.intercept is None:
             raise ModelError(f"The rule {each.name()} has no value yet. Solve the problem first.")
-    return trees.substitute(item, {r: r.policy.expression for r in ruled if r.policy})
+    return trees.substitute(expression, {r: r.policy.expression for r in ruled if r.policy})
 
 
 def _joined(

@@ -201,13 +201,15 @@ def refuse(method: str, feature: str, others: str) -> NoReturn:
 def _require_one_order_of_labels(problem: cp.Problem, terms: list[WorstCase]) -> None:
     """Refuse labels outside a term that are in another order than the columns they meet."""
     if any(part.random.ambiguity.data.columns for term in terms for part in term.parts):
-        inside = [item for term in terms for item in (term.cost, *term.subject_to)]
+        inside = [expression for term in terms for expression in (term.cost, *term.subject_to)]
         labels.require_aligned([*inside, problem.objective.expr, *problem.constraints])
 
 
 def _require_distinct_ids(problem: cp.Problem) -> None:
     """Refuse two leaves with one id, as when one was loaded from another process."""
-    inside = [item for t in trees.find(WorstCase, problem) for item in (t.cost, *t.subject_to)]
+    inside = [
+        expression for t in trees.find(WorstCase, problem) for expression in (t.cost, *t.subject_to)
+    ]
     owners: dict[int, cp.Expression] = {}
     for leaf in trees.find((cp.Variable, cp.Parameter), problem, *inside):
         if owners.setdefault(leaf.id, leaf) is not leaf:

@@ -62,22 +62,31 @@ class WorstCase(KeepsIds, OpaqueAtom):
             raise ModelError(
                 f"{function} cannot hold another worst-case term. Add or compare the terms outside."
             )
-        items = [self.cost, *self.subject_to]
-        self._recourse = trees.find(Recourse, *items)
-        items += [bound for recourse in self._recourse for bound in recourse.bound_constraints]
-        checks.check_leaves_and_shapes(items, function)
-        variables = [v for item in items for v in item.variables() if not isinstance(v, Recourse)]
-        of_sets = [p for r in trees.find(RandomVariable, *items) for p in r.ambiguity.parameters]
+        expressions = [self.cost, *self.subject_to]
+        self._recourse = trees.find(Recourse, *expressions)
+        expressions += [
+            bound for recourse in self._recourse for bound in recourse.bound_constraints
+        ]
+        checks.check_leaves_and_shapes(expressions, function)
+        variables = [
+            v
+            for expression in expressions
+            for v in expression.variables()
+            if not isinstance(v, Recourse)
+        ]
+        of_sets = [
+            p for r in trees.find(RandomVariable, *expressions) for p in r.ambiguity.parameters
+        ]
         variables += [
             v
-            for r in trees.find(RandomVariable, *items)
+            for r in trees.find(RandomVariable, *expressions)
             for v in r.ambiguity.variables
             if not over_support
         ]
-        leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *items, *of_sets)])
+        leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *expressions, *of_sets)])
         super().__init__(*(leaves or [cp.Constant(0.0)]))
         # A recourse may get its random variable from a term that is not written yet.
-        if not self._recourse or trees.find(RandomVariable, *items):
+        if not self._recourse or trees.find(RandomVariable, *expressions):
             _ = self.parts
         for recourse in self._recourse:
             recourse.second_stages.append(SecondStage(self.cost, self.subject_to, sense))

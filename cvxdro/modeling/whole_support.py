@@ -68,9 +68,9 @@ def near_the_samples(
     return rows
 
 
-def warn_of_the_whole_box(item: object) -> None:
+def warn_of_the_whole_box(node: object) -> None:
     warn(
-        f"{shorten(item, 80)} is taken on the whole support, which is more than the ball reaches. "
+        f"{shorten(node, 80)} is taken on the whole support, which is more than the ball reaches. "
         "For just that, write it with affine terms, maximum and abs."
     )
 
@@ -110,11 +110,13 @@ def by_pieces(region: Region, row: cp.Constraint, lifter: Lifter) -> list[cp.Con
     return rows
 
 
-def in_the_outcome(item: Any, random: RandomVariable) -> Any:
-    """Return the item with the outcome as its variable, and the decision as parameters."""
-    leaves = [leaf for leaf in item.variables() if not isinstance(leaf, Recourse)]
+def in_the_outcome(expression: Any, random: RandomVariable) -> Any:
+    """Return the expression with the outcome as its variable, and the decision as parameters."""
+    leaves = [leaf for leaf in expression.variables() if not isinstance(leaf, Recourse)]
     swaps = {leaf: cp.Parameter(leaf.shape, **sign_of(leaf)) for leaf in leaves}
-    return trees.substitute(item, swaps | {random: cp.Variable(random.shape, **sign_of(random))})
+    return trees.substitute(
+        expression, swaps | {random: cp.Variable(random.shape, **sign_of(random))}
+    )
 
 
 def convex_second_stage(
@@ -131,9 +133,9 @@ def sign_of(leaf: cp.Expression) -> dict[str, bool]:
     return {"nonneg": leaf.is_nonneg(), "nonpos": leaf.is_nonpos() and not leaf.is_nonneg()}
 
 
-def corners_for(region: Region, random: RandomVariable, items: Sequence[Any]) -> Array | None:
+def corners_for(region: Region, random: RandomVariable, expressions: Sequence[Any]) -> Array | None:
     """Return the corners that these can tell apart, if the region is a box with few enough."""
-    used = SlopeReader(np.ones(random.size, dtype=bool)).columns_in(*items)
+    used = SlopeReader(np.ones(random.size, dtype=bool)).columns_in(*expressions)
     if not isinstance(region, Box) or len(used) > MAX_CORNER_COLUMNS:
         return None
     corners = region.corners(used)

@@ -7,7 +7,7 @@ from cvxdro.inputs import Array
 SORT_ALL_BELOW = 8000
 
 
-def fill_from_dearest(costs: Array, room: Array, total: float) -> Array:
+def fill_from_highest_cost(costs: Array, room: Array, total: float) -> Array:
     """Place `total` on the points of highest cost, at most `room` on each.
 
     Only the points near the cost at which the mass runs out need sorting, and a thin sample of
@@ -40,4 +40,4 @@ def _fill_by_sorting(costs: Array, room: Array, total: float) -> Array:
 
 def tail_weights(costs: Array, probabilities: Array, level: float) -> Array:
     """Return the weights whose product with the costs is their CVaR."""
-    return fill_from_dearest(costs, probabilities / (1 - level), 1.0)
+    return fill_from_highest_cost(costs, probabilities / (1 - level), 1.0)

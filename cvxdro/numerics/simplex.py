@@ -122,7 +122,7 @@ def minimise_violations(highs: highspy.Highs, count: int) -> None:
 
 
 @contextmanager
-def own_threads() -> Iterator[None]:
+def fresh_threads() -> Iterator[None]:
     """Run HiGHS on threads of its own, which end with the run.
 
     Otherwise the first run fixes their number for all later ones, those of other libraries too.
@@ -136,7 +136,7 @@ def own_threads() -> Iterator[None]:
 
 def least(highs: highspy.Highs) -> float:
     """Solve, and return the least value, which may be infinite."""
-    with own_threads():
+    with fresh_threads():
         highs.run()
     if highs.getModelStatus() == OPTIMAL:
         return highs.getObjectiveValue()
@@ -154,7 +154,7 @@ def solved(highs: highspy.Highs) -> bool:
             highs.setOptionValue("solver", fallback)
             highs.setOptionValue("simplex_scale_strategy", 2)
             highs.setOptionValue("simplex_strategy", strategy)
-        with own_threads():
+        with fresh_threads():
             highs.run()
         status = highs.getModelStatus()
         if fallback == "ipm":

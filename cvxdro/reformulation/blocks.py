@@ -1,6 +1,6 @@
-"""Split a model into *items*: groups of terms that share no variable's entry with the others.
+"""Split a model into *blocks*: groups of terms that share no variable's entry with the others.
 
-What ties the items together is then a few linear constraints, such as a budget.
+What ties the blocks together is then a few linear constraints, such as a budget.
 """
 
 from collections.abc import Iterator, Sequence
@@ -41,52 +41,59 @@ class LinearRows(NamedTuple):
 
 
 @dataclass(eq=False)
-class Item:
-    """A model of its own: minimise `sure` plus each part's worst case times its weight."""
+class Block:
+    """A model of its own: minimise `deterministic` plus each part's worst case times its weight."""
 
     variables: list[cp.Variable]
     entries: Array  # where those variables' entries are in the whole model's
     parts: list[tuple[float, Part]]
-    sure: cp.Expression
+    deterministic: cp.Expression
     constraints: list[cp.Constraint]
-    shared: Array  # its columns of the rows that the items share
-    linear_rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # its own
+    shared: Array  # its columns of the rows that the blocks share
+    linear_rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # not shared
 
     @property
     def flat(self) -> cp.Expression:
         return cp.hstack([trees.flat(variable) for variable in self.variables])
 
 
-class Catalogue(NamedTuple):
-    items: list[Item]
+class SeparableProblem(NamedTuple):
+    blocks: list[Block]
     rows: LinearRows  # all linear constraints: the model's in order, then the variables' domains
-    shared_rows: Array  # those of them that are in several items
+    shared_rows: Array  # those of them that are in several blocks
 
     @property
     def shared(self) -> LinearRows:
         return self.rows.some(self.shared_rows)
 
 
-def sure_part(model: Model) -> cp.Expression:
+def deterministic_part(model: Model) -> cp.Expression:
     """Return the loss with every term at zero."""
     terms, zeros = set(model.terms), [cp.Constant(0.0)] * len(model.terms)
     kept = [each for each in splitting.summands(model.loss) if each not in terms]
     return model.with_terms(sum(kept, cp.Constant(0.0)), zeros)
 
 
-def as_one_item(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
-    """Return the whole model as a catalogue of one item, under these constraints."""
+def as_one_block(
+    model: Model, weights: Array, constraints: list[cp.Constraint]
+) -> SeparableProblem:
+    """Return the whole model as a separable problem of one block, under these constraints."""
     n = sum(variable.size for variable in model.variables)
     parts = [(weight, part) for weight, term in zip(weights, model.terms) for part in term.parts]
-    item = Item(
-        model.variables, np.arange(n), parts, sure_part(model), constraints, np.zeros((0, n))
+    block = Block(
+        model.variables,
+        np.arange(n),
+        parts,
+        deterministic_part(model),
+        constraints,
+        np.zeros((0, n)),
     )
     no_rows = LinearRows(sp.csr_array((0, n)), np.zeros(0), np.zeros(0, dtype=bool))
-    return Catalogue([item], no_rows, np.zeros(0, dtype=int))
+    return SeparableProblem([block], no_rows, np.zeros(0, dtype=int))
 
 
-def split(model: Model, weights: Array) -> Catalogue | None:
-    """Return the model's items, or None if it has fewer than two or cannot be split."""
+def split(model: Model, weights: Array) -> SeparableProblem | None:
+    """Return the model's blocks, or None if it has fewer than two or cannot be split."""
     if len(model.parts) < 2 or model.robust_constraints or not all(map(_is_plain, model.variables)):
         return None
     if any(part.recourse or part.constraints for part in model.parts) or model.has_integers:
@@ -95,13 +102,16 @@ def split(model: Model, weights: Array) -> Catalogue | None:
     everything = [*model.constraints, *(row for v in model.variables for row in v.domain)]
     linear = [row for row in everything if _is_linear(row)]
     curved = [row for row in everything if not _is_linear(row)]
-    summands = splitting.summands(sure_part(model))
-    sure = [each for each in summands if not each.is_affine()]
+    summands = splitting.summands(deterministic_part(model))
+    nonlinear = [each for each in summands if not each.is_affine()]
     weighted = [(weight, part) for weight, term in zip(weights, model.terms) for part in term.parts]
 
     # Each cost and each curved constraint joins the entries in it, and so does a random variable.
     groups, first_entry = trees.disjoint_sets(range(places.count)), {}
-    for owner, node in [*((p, p.cost) for _, p in weighted), *((e, e) for e in [*sure, *curved])]:
+    for owner, node in [
+        *((p, p.cost) for _, p in weighted),
+        *((e, e) for e in [*nonlinear, *curved]),
+    ]:
         used = places.used_by(node)
         first_entry[owner] = used[0] if used else 0
         if isinstance(owner, Part):
@@ -112,40 +122,49 @@ def split(model: Model, weights: Array) -> Catalogue | None:
     if len(roots) < 2 or len(roots) < groups.n_subsets:
         return None
     number = {root: k for k, root in enumerate(roots)}
-    item_of = np.array([number[groups[entry]] for entry in range(places.count)])
+    block_of = np.array([number[groups[entry]] for entry in range(places.count)])
 
     rows = places.linear_rows(linear)
     slopes = places.jacobian(
         sum((e for e in summands if e.is_affine()), cp.Constant(0.0))
     ).toarray()[0]
     touched = [
-        set(item_of[rows.matrix.indices[a:b]])
+        set(block_of[rows.matrix.indices[a:b]])
         for a, b in zip(rows.matrix.indptr, rows.matrix.indptr[1:])
     ]
-    owner_of_row = np.array([min(own) if len(own) == 1 else -1 for own in touched], dtype=int)
+    owner_of_row = np.array(
+        [min(owners) if len(owners) == 1 else -1 for owners in touched], dtype=int
+    )
     shared_rows = np.flatnonzero(owner_of_row < 0)
     shared = rows.matrix[shared_rows].toarray()
 
-    items = []
+    blocks = []
     for index in range(len(roots)):
-        entries, own_rows = np.flatnonzero(item_of == index), np.flatnonzero(owner_of_row == index)
+        entries, local_rows = (
+            np.flatnonzero(block_of == index),
+            np.flatnonzero(owner_of_row == index),
+        )
         z = places.variable_for(entries)
-        constraints = rows.some(own_rows, entries).on(z)
-        items.append(
-            Item([z], entries, [], slopes[entries] @ z, constraints, shared[:, entries], own_rows)
+        constraints = rows.some(local_rows, entries).on(z)
+        blocks.append(
+            Block(
+                [z], entries, [], slopes[entries] @ z, constraints, shared[:, entries], local_rows
+            )
         )
     for weight, part in weighted:
-        item = items[item_of[first_entry[part]]]
-        own_set = None if part.ambiguity is part.random.ambiguity else part.ambiguity
-        cost = places.restricted(part.cost, item.variables[0], item.entries)
-        item.parts.append((weight, type(part)(part.random, cost, [], part.level, own_set)))
-    for summand in sure:
-        item = items[item_of[first_entry[summand]]]
-        item.sure = item.sure + places.restricted(summand, item.variables[0], item.entries)
+        block = blocks[block_of[first_entry[part]]]
+        ambiguity = None if part.ambiguity is part.random.ambiguity else part.ambiguity
+        cost = places.restricted(part.cost, block.variables[0], block.entries)
+        block.parts.append((weight, type(part)(part.random, cost, [], part.level, ambiguity)))
+    for summand in nonlinear:
+        block = blocks[block_of[first_entry[summand]]]
+        block.deterministic = block.deterministic + places.restricted(
+            summand, block.variables[0], block.entries
+        )
     for row in curved:
-        item = items[item_of[first_entry[row]]]
-        item.constraints.append(places.restricted(row, item.variables[0], item.entries))
-    return Catalogue(items, rows, shared_rows)
+        block = blocks[block_of[first_entry[row]]]
+        block.constraints.append(places.restricted(row, block.variables[0], block.entries))
+    return SeparableProblem(blocks, rows, shared_rows)
 
 
 def _is_plain(variable: cp.Variable) -> bool:
@@ -204,23 +223,23 @@ class Places:
         """Return an expression or a constraint in z, which stands for the entries at `places`."""
         swaps = {}
         for pick, entries in self._picks(node):
-            own = np.searchsorted(places, entries)
-            swaps[pick] = z[own] if own.ndim else z[int(own)]
+            positions = np.searchsorted(places, entries)
+            swaps[pick] = z[positions] if positions.ndim else z[int(positions)]
             swaps[pick] = trees.signed_like(pick, swaps[pick])
         return trees.substitute(node, swaps)
 
     def jacobian(self, affine: cp.Expression) -> sp.csr_array:
         """Return an affine expression's matrix, with a row for each of its entries in F order."""
-        own = affine.variables()
-        with restoring(own):
-            trees.unpack(own, np.zeros(sum(variable.size for variable in own)))
-            slopes = affine.grad if own else {}
+        variables = affine.variables()
+        with restoring(variables):
+            trees.unpack(variables, np.zeros(sum(variable.size for variable in variables)))
+            slopes = affine.grad if variables else {}
         total = sp.csr_array((affine.size, self.count))
         for variable, slope in slopes.items():
-            block = sp.csr_array(
+            transposed = sp.csr_array(
                 slope if sp.issparse(slope) else np.reshape(slope, (variable.size, -1))
             )
-            total = total + block.T @ picking(self._of[variable].ravel(order="F"), self.count)
+            total = total + transposed.T @ picking(self._of[variable].ravel(order="F"), self.count)
         return sp.csr_array(total)
 
     def linear_rows(self, rows: Sequence[cp.Constraint]) -> LinearRows:

@@ -92,8 +92,8 @@ def _decision_section(model: Model) -> Section:
     code = [f"{shorten(v.name(), 40)} = {_numbers(v.value)}" for v in problem.variables()]
     if not is_as_solved(problem):
         return Section("The decision", code, [], ["These are not the values of the last solve."])
-    binding = [(row, _price(model, row)) for row in problem.constraints]
-    lines = [f"binds: {shorten(row, 120)}{price}" for row, price in binding if price is not None]
+    binding = [(row, _multiplier_in_words(model, row)) for row in problem.constraints]
+    lines = [f"binds: {shorten(row, 120)}{words}" for row, words in binding if words is not None]
     notes = [f"The status is {problem.status}, and the value is {problem.value:.6g}."]
     if any("price" in line for line in lines):
         notes.append("A price is what one more unit of room in that constraint would gain.")
@@ -102,8 +102,8 @@ def _decision_section(model: Model) -> Section:
     return Section("The decision", code + lines, [], notes)
 
 
-def _price(model: Model, row: cp.Constraint) -> str | None:
-    """Return a binding constraint's price in words, or None if it has room to spare."""
+def _multiplier_in_words(model: Model, row: cp.Constraint) -> str | None:
+    """Return a binding constraint's multiplier in words, or None if it has room to spare."""
     tight: Any = True
     if isinstance(row, Inequality | NonNeg | NonPos):
         size = max(np.abs(trees.dense(side.value)).max() for side in row.args)

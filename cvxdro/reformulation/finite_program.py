@@ -23,7 +23,7 @@ from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Epigraph, Part, PartSolution
 
-NO_PRICE = 1e-6  # of the largest dual value at the points: a smaller one is a solver's noise
+NO_MULTIPLIER = 1e-6  # of the largest dual value at the points: a smaller one is a solver's noise
 
 Duals = list[tuple[cp.Constraint, list[Any]]]
 
@@ -71,11 +71,11 @@ def apply(
     _require_one_outcome_for_each_recourse(model)
     epigraphs, stages = {}, []
     for random, parts in model.parts_by_random().items():
-        own: Any = random.ambiguity if symbolic else random.ambiguity.at_present_values()
-        points = own.points if own.has_points else own.anchors
+        ambiguity: Any = random.ambiguity if symbolic else random.ambiguity.at_present_values()
+        points = ambiguity.points if ambiguity.has_points else ambiguity.anchors
         shared = Lifter(points, model.variables, reference, symbolic)
         for part in parts:
-            on_own_points = part.ambiguity is random.ambiguity or own.only_at_points
+            on_own_points = part.ambiguity is random.ambiguity or ambiguity.only_at_points
             lifter = shared if on_own_points else shared.moved_to(part.points)
             epigraphs[part] = part.epigraph(lifter, (majorants or {}).get(part))
         stages.append(_stage(random, parts, shared))
@@ -86,7 +86,7 @@ def apply(
     added = [row for epigraph in epigraphs.values() for row in epigraph.constraints]
     added += [row for stage in stages for row in stage.rows]
     problem = cp.Problem(cp.Minimize(model.with_terms(model.loss, values)), constraints + added)
-    in_use = {own: rows[used] for own, used in model.constraints_in_use.items()}
+    in_use = {original: rows[used] for original, used in model.constraints_in_use.items()}
     return problem, Inverse(epigraphs, in_use, stages)
 
 
@@ -96,13 +96,13 @@ def name_variables(program: cp.Problem, model: Model) -> list[cp.Variable]:
     A dual's variables keep their symbols. Where a symbol is used again it gets a number, in the
     order of the terms. A variable that only helps to write a cone is called z.
     """
-    own = {
+    declared = {
         *model.variables,
         *(each for r in model.random_variables for each in r.ambiguity.stand_ins),
     }
-    added = sorted((v for v in program.variables() if v not in own), key=lambda each: each.id)
+    added = sorted((v for v in program.variables() if v not in declared), key=lambda each: each.id)
     symbols = ["z" if each.name() == f"var{each.id}" else each.name() for each in added]
-    uses, seen = Counter([*symbols, *(each.name() for each in own)]), Counter[str]()
+    uses, seen = Counter([*symbols, *(each.name() for each in declared)]), Counter[str]()
     for variable, symbol in zip(added, symbols):
         seen[symbol] += 1
         cvxpy_internals.rename(variable, f"{symbol}_{seen[symbol]}" if uses[symbol] > 1 else symbol)
@@ -143,7 +143,10 @@ def invert(inverse: Inverse, tolerance: float) -> Solution:
 
 def dual_values(inverse: Inverse) -> Duals:
     """Return the dual values of those of the user's constraints that have true ones."""
-    found = [(own, cvxpy_internals.read_duals(used)) for own, used in inverse.constraints.items()]
+    found = [
+        (original, cvxpy_internals.read_duals(used))
+        for original, used in inverse.constraints.items()
+    ]
     uses = Counter(
         [*inverse.constraints, *(r for stage in inverse.stages for r in stage.at_points)]
     )
@@ -151,16 +154,16 @@ def dual_values(inverse: Inverse) -> Duals:
         if not stage.parts[0].random.ambiguity.has_points:
             continue
         lifted = [row for rows in stage.at_points.values() for row in rows]
-        # A price that is paid between the points belongs to none of them.
-        if _largest_price(stage.beyond_points) > NO_PRICE * _largest_price(lifted):
+        # A multiplier that acts between the points belongs to none of them.
+        if _largest_multiplier(stage.beyond_points) > NO_MULTIPLIER * _largest_multiplier(lifted):
             continue
-        for own, rows in stage.at_points.items():
-            if type(own) in RELATIONS and uses[own] == 1:
-                found.append((own, [stage.lifter.unstack(rows[0].dual_value, own.shape)]))
+        for original, rows in stage.at_points.items():
+            if type(original) in RELATIONS and uses[original] == 1:
+                found.append((original, [stage.lifter.unstack(rows[0].dual_value, original.shape)]))
     return [(row, values) for row, values in found if uses[row] == 1]
 
 
-def _largest_price(rows: Sequence[cp.Constraint]) -> float:
+def _largest_multiplier(rows: Sequence[cp.Constraint]) -> float:
     values = [value for row in rows for value in cvxpy_internals.read_duals(row)]
     return max((np.abs(value).max() for value in values if value is not None), default=0.0)
 

@@ -97,7 +97,7 @@ def _at_few_points(part: Part, count: int) -> list[cp.Constraint]:
         return [dual.value <= top, *dual.constraints]
     rows: list[cp.Constraint] = []
     costs = lifter.expressions(
-        splitting.outer_pieces(splitting.sure_and_unsure(part.cost)[1]), rows
+        splitting.outer_pieces(splitting.deterministic_and_uncertain(part.cost)[1]), rows
     )
     rows += [cost <= top for cost in costs]
     rows += [lifted for row in part.constraints for lifted in lifter.constraint(row)]

@@ -81,14 +81,14 @@ def _iterate(method: LevelMethod, iteration: int) -> Iterate:
 def _saddle_points(method: LevelMethod) -> dict[Part, PartSolution]:
     """Return each part's saddle point, as a function that works it out when it is needed.
 
-    It is the mixture of the cuts' distributions, by the prices of the lower bound.
+    It is the mixture of the cuts' distributions, by the multipliers of the lower bound.
     """
     terms, solutions = method.oracle.model.terms, {}
     tolerance = 10 * min(method.gap, method.best.tolerance(SADDLE_GAP))
     for index, term in enumerate(terms):
-        prices = method.cut_prices[index :: len(terms)]
-        used = np.flatnonzero(prices > SOLVER_NOISE * prices.max(initial=0.0))
-        mix = [(prices[k] / prices[used].sum(), method.trials[k].x) for k in used]
+        multipliers = method.cut_multipliers[index :: len(terms)]
+        used = np.flatnonzero(multipliers > SOLVER_NOISE * multipliers.max(initial=0.0))
+        mix = [(multipliers[k] / multipliers[used].sum(), method.trials[k].x) for k in used]
         for part in term.parts:
             saddle = partial(_mixture, method.oracle, part, mix) if mix else None
             solutions[part] = PartSolution(probabilities=saddle, tolerance=tolerance)

@@ -73,7 +73,9 @@ def method_and_options(method: Any) -> tuple[str, dict[str, Any]]:
     """Return the method and the options in a name, or in a dict of the arguments of `solve`."""
     options = dict(method) if isinstance(method, Mapping) else {"method": method}
     name = options.pop("method", "saa")
-    _own_options(name, method_named(name).solve, {k: v for k, v in options.items() if k != "qcp"})
+    _method_options(
+        name, method_named(name).solve, {k: v for k, v in options.items() if k != "qcp"}
+    )
     return name, options
 
 
@@ -111,7 +113,7 @@ def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[R
     verbose = bool(options.get("verbose") or options.get("solver_verbose"))
     recorder = Recorder(options.get("time_limit"), verbose)
     as_a_ratio = bool(options.pop("qcp", False)) and is_ratio(problem)
-    options = _own_options(method, chosen.solve, options)
+    options = _method_options(method, chosen.solve, options)
     model = Model(problem, ratio=as_a_ratio)
     recorder.sense = model.sense
     cvxpy_internals.forget_canonical_forms(model.variables)
@@ -187,7 +189,7 @@ def _result(method: str, model: Model, verdict: Verdict, recorder: Recorder) -> 
     )
 
 
-def _own_options(
+def _method_options(
     method: str, solve: Callable[..., Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return the options that a method declares. The recorder looks after the common ones."""

@@ -93,7 +93,7 @@ class Iterate(NamedTuple):
         values = iter(by_part)
         groups = [tuple(next(values) for _ in term.parts) for term in model.terms]
         both = (trees.by_variable(model.variables, each.copy()) for each in (x, average))
-        multipliers = [own[0] if len(own) == 1 else own for own in groups]
+        multipliers = [group[0] if len(group) == 1 else group for group in groups]
         return cls(iteration, step, next(both), next(both), multipliers)
 
 

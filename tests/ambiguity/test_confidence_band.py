@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvxdro as dro
-from cvxdro.numerics.filling import fill_from_dearest
+from cvxdro.numerics.filling import fill_from_highest_cost
 from tests.support import (
     assert_bundle_agrees,
     flat_set,
@@ -43,7 +43,7 @@ def test_large_fills_equal_a_plain_sort(pattern, total):
     room *= (np.arange(size) % 2 if pattern == "periodic" else 1) / room.sum() * 2.5
     order = np.argsort(-costs)
     expected = np.diff(np.minimum(np.cumsum(room[order]), total), prepend=0) @ costs[order]
-    placed = fill_from_dearest(costs, room, total)
+    placed = fill_from_highest_cost(costs, room, total)
     assert np.all((placed >= 0) & (placed <= room)) and placed.sum() == pytest.approx(
         total, abs=1e-11
     )

@@ -72,7 +72,7 @@ def test_a_time_limit_ends_the_search_with_a_warning():
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_a_catalogue_by_items_equals_its_whole_program(n_jobs):
+def test_a_separable_problem_by_blocks_equals_its_whole_program(n_jobs):
     rng, order, terms = np.random.default_rng(0), cp.Variable(10), []
     for own in order:
         demand = dro.RandomVariable(dro.CDFBandAmbiguity(rng.uniform(0, 9, 20), support=(0, 10)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxdro.ambiguity.by_pieces.transport import Ball
 from cvxdro.inputs import Array
-from cvxdro.numerics.filling import fill_from_dearest
+from cvxdro.numerics.filling import fill_from_highest_cost
 from cvxdro.numerics.regions import Polyhedron
 from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
@@ -41,7 +41,7 @@ def _masses_sent(ball: Ball, lengths: Array, radius: float, is_open: bool) -> Ar
     if ball.order == np.inf or not radius:
         return ball.masses * (lengths < radius if is_open else lengths <= radius)
     unit_costs = np.where(np.isfinite(lengths), lengths, 0.0) ** ball.order
-    spent = fill_from_dearest(-unit_costs, ball.masses * unit_costs, radius**ball.order)
+    spent = fill_from_highest_cost(-unit_costs, ball.masses * unit_costs, radius**ball.order)
     return np.divide(
         spent, unit_costs, out=ball.masses * np.isfinite(lengths), where=unit_costs > 0
     )

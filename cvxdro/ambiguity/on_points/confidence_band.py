@@ -18,7 +18,7 @@ from cvxdro.bands.cells import fills_little
 from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
-from cvxdro.numerics.filling import fill_from_dearest
+from cvxdro.numerics.filling import fill_from_highest_cost
 from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
@@ -169,13 +169,13 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return 'Widen the band, or use more points, or points="grid".'
 
     def worst_case(self, costs: Array) -> Array:
-        return self.lower_mass + fill_from_dearest(costs, self._room, self._free_mass)
+        return self.lower_mass + fill_from_highest_cost(costs, self._room, self._free_mass)
 
     def most_masses(self, worst: Array) -> Array:
         return self.upper_mass
 
     def multiplier(self, costs: Array) -> float:
-        raised = fill_from_dearest(costs, self._room, self._free_mass) > 0
+        raised = fill_from_highest_cost(costs, self._room, self._free_mass) > 0
         return float(costs[raised].min() if raised.any() else costs.max())
 
     @cached_property

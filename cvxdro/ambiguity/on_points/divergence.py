@@ -18,7 +18,7 @@ from cvxdro.inputs import Array
 from cvxdro.inputs.observations import observed
 from cvxdro.inputs.order import warn_if_dependent
 from cvxdro.inputs.radius import as_radius, parameters_of, present
-from cvxdro.numerics.filling import fill_from_dearest
+from cvxdro.numerics.filling import fill_from_highest_cost
 from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, TINY
 
@@ -114,7 +114,7 @@ class DivergenceAmbiguity(PointAmbiguity):
             return p.copy()
         all_on_argmax = 1.0 * (np.arange(len(p)) == top)
         if kind.tilt is None:
-            taken = fill_from_dearest(-costs, p, min(radius, 1.0))
+            taken = fill_from_highest_cost(-costs, p, min(radius, 1.0))
             return p - taken + taken.sum() * all_on_argmax
         below = np.minimum(costs - costs[top], 0.0) / span
 

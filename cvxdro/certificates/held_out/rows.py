@@ -88,10 +88,10 @@ def checked_rows(
 
 def support_region(random: RandomVariable, rows: Array, support: Any) -> Region | None:
     """Return the given support, or else the set's own, if it holds the rows and the samples."""
-    own, data = random.ambiguity, random.ambiguity.data
-    if support is None and own.stand_ins and own.covers_its_support:
-        _require_inside(random, rows, own.region)
-        return own.region
+    ambiguity, data = random.ambiguity, random.ambiguity.data
+    if support is None and ambiguity.stand_ins and ambiguity.covers_its_support:
+        _require_inside(random, rows, ambiguity.region)
+        return ambiguity.region
     support = data.stated_support if support is None else support
     if support is None:
         return None
@@ -104,7 +104,7 @@ def support_region(random: RandomVariable, rows: Array, support: Any) -> Region 
             f"Some of the samples that the model was built from lie outside support="
             f"{shorten(support)}. Widen support to hold every possible outcome."
         )
-    return Box(*(np.reshape(end, own.shape) for end in box))
+    return Box(*(np.reshape(end, ambiguity.shape) for end in box))
 
 
 def _require_inside(random: RandomVariable, rows: Array, region: Any) -> None:

@@ -148,7 +148,7 @@ def _slope_from_duals(
     values: Sequence[Array],
     index: int,
 ) -> Array:
-    """Return a subgradient where CVXPY has none: the price of holding an input fixed."""
+    """Return a subgradient where CVXPY has none: the multiplier of holding an input fixed."""
     total = cp.sum(cp.multiply(weights, function))
     sign = 1.0 if total.is_convex() else -1.0
     held = {k: leaf == values[k] for k, leaf in enumerate(leaves) if not leaf.is_constant()}

@@ -40,7 +40,7 @@ class Choice:
         return decision.score().loss if value is None else decision.model.sense * value
 
     @cached_property
-    def own_rows(self) -> Rows:
+    def given_outcomes(self) -> Rows:
         """The outcomes among the rows that the model was given, without those that have gaps."""
         table = self._given.numeric_columns
         rows = {

@@ -25,7 +25,9 @@ def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
             f"A rule must return a dict from names among {list(variables)} to values; got "
             f"{shorten(repr(chosen), 80)}."
         )
-    values = {variables[name]: _value(model, variables[name], own) for name, own in chosen.items()}
+    values = {
+        variables[name]: _value(model, variables[name], given) for name, given in chosen.items()
+    }
     if len(values) < len(variables):
         fixed = [variable == value for variable, value in values.items()]
         problem = solved_problem(lambda: cp.Problem(problem.objective, problem.constraints + fixed))
@@ -44,7 +46,7 @@ def _value(model: Model, variable: cp.Variable, given: Any) -> Array:
     name = f"The rule's value for {variable.name()}"
     if variable.size > 1 and columns.labels_of(given):  # such as rows.mean()
         labelled = (random.ambiguity.data.columns for random in model.random_variables)
-        wanted = next((own for own in labelled if own and len(own) == variable.size), None)
+        wanted = next((names for names in labelled if names and len(names) == variable.size), None)
         given = columns.selected(given, wanted, name)
     value = inputs.as_floats(given, name)
     if value.size == 1:

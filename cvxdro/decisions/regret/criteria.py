@@ -25,7 +25,7 @@ from cvxdro.modeling.guarantee import Guarantee, guarantee_of
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.reformulation import blocks, finite_program
-from cvxdro.reformulation.blocks import Catalogue
+from cvxdro.reformulation.blocks import SeparableProblem
 from cvxdro.solvers import gate, storing
 from cvxdro.solvers.cuts.oracle import Oracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
@@ -228,19 +228,21 @@ def _feasible_start(model: Model, constraints: list[cp.Constraint]) -> Array:
     return trees.pack(model.variables)
 
 
-def _separable_problem(model: Model, weights: Array, constraints: list[cp.Constraint]) -> Catalogue:
+def _separable_problem(
+    model: Model, weights: Array, constraints: list[cp.Constraint]
+) -> SeparableProblem:
     """Return the model's blocks. A few that share rows stay one, which branching bounds exactly."""
     found = blocks.split(model, weights)
     few = sum(variable.size for variable in model.variables) <= MOST_ENTRIES
     if found is None or (few and found.shared_rows.size):
-        found = blocks.as_one_item(model, weights, constraints)
-        found.items[0].parts = [(weight, part) for weight, part in found.items[0].parts if weight]
+        found = blocks.as_one_block(model, weights, constraints)
+        found.blocks[0].parts = [(weight, part) for weight, part in found.blocks[0].parts if weight]
     return found
 
 
-def _searches(separable: Catalogue, x: Array, tol: float, fixed: bool) -> list[Search]:
+def _searches(separable: SeparableProblem, x: Array, tol: float, fixed: bool) -> list[Search]:
     """Return one search for each separate block, and one for all that share rows."""
-    shared, separations = separable.shared, [SeparationProblem(block) for block in separable.items]
+    shared, separations = separable.shared, [SeparationProblem(block) for block in separable.blocks]
     tied = [separation for separation in separations if separation.block.shared.any()]
     searches = (
         [Search(tied, shared, [x[c.block.entries] for c in tied], tol, fixed)] if tied else []

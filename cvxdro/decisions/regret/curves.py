@@ -10,12 +10,12 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.reformulation.blocks import Item
+from cvxdro.reformulation.blocks import Block
 
 POINTS, STEPS = 41, 3
 
 
-def curves(model: Model, block: Item, decision: Array) -> Curves:
+def curves(model: Model, block: Block, decision: Array) -> Curves:
     """Return both criteria around a decision.
 
     The regret is that of a local search on the points.

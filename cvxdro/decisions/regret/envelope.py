@@ -39,7 +39,7 @@ def entry_of_each_cost(separation: SeparationProblem) -> list[int] | None:
     if (
         separation.size < 2
         or separation.linear_rows is None
-        or not separation.block.sure.is_affine()
+        or not separation.block.deterministic.is_affine()
     ):
         return None
     places = Places(separation.block.variables)

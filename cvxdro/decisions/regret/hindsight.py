@@ -27,7 +27,7 @@ def regret_bound(separation: SeparationProblem, x: Array) -> float:
         row for row in every_row if type(row) in RELATIONS and set(row.variables()) <= set(swaps)
     ]
     rows = [trees.substitute(row, swaps) for row in kept]
-    deterministic = (block.sure + separation.penalty @ block.flat) / len(outcomes)
+    deterministic = (block.deterministic + separation.penalty @ block.flat) / len(outcomes)
     total = separation.deterministic(x)
     for each, at_x in zip(outcomes, separation.values(x)):
         try:

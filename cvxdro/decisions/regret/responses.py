@@ -231,15 +231,17 @@ def _highest_of(
     """Return the highest of the cuts' mean costs less their offsets, and its constraints."""
     means, rows = -offsets, list(separation.constraints)
     for outcomes, (nodes, table) in zip(separation.outcomes, _used_nodes(separation, cuts)):
-        lifter, ceiling = (
+        lifter, epigraph = (
             Lifter(nodes, separation.block.variables, lambda: near),
             cp.Variable(len(nodes)),
         )
         rows += [
-            cost <= ceiling for cost in lifter.expressions(splitting.outer_pieces(outcomes.cost))
+            cost <= epigraph for cost in lifter.expressions(splitting.outer_pieces(outcomes.cost))
         ]
-        means = means + np.where(table > NO_WEIGHT, table, 0.0) @ ceiling
-    return separation.block.sure + (cp.max(means) if len(cuts) > 1 else cp.sum(means)), rows
+        means = means + np.where(table > NO_WEIGHT, table, 0.0) @ epigraph
+    return separation.block.deterministic + (
+        cp.max(means) if len(cuts) > 1 else cp.sum(means)
+    ), rows
 
 
 def _solve(loss: cp.Expression, rows: list[cp.Constraint]) -> float:

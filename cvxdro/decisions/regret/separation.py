@@ -14,7 +14,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
-from cvxdro.reformulation.blocks import Item
+from cvxdro.reformulation.blocks import Block
 from cvxdro.solvers.cuts.feasible_set import FeasibleSet
 from cvxdro.solvers.cuts.start import domains_of
 
@@ -36,7 +36,7 @@ class SeparationProblem:
     the multipliers of the rows A that the blocks share.
     """
 
-    def __init__(self, block: Item) -> None:
+    def __init__(self, block: Block) -> None:
         self.block, self.size = block, len(block.entries)
         self.penalty = np.zeros(self.size)
         costs: dict[RandomVariable, cp.Expression] = {}
@@ -49,14 +49,14 @@ class SeparationProblem:
         self.outcomes = [
             Outcomes(r, cost, block.variables, r.ambiguity) for r, cost in costs.items()
         ]
-        self.constraints = block.constraints + domains_of([block.sure])
+        self.constraints = block.constraints + domains_of([block.deterministic])
         for part in (part for _, part in block.parts):
             lifter = Lifter(part.points, block.variables)
             for row in domains_of([part.cost]):
                 self.constraints += (
                     lifter.constraint(row) if trees.find(RandomVariable, row) else [row]
                 )
-        self._deterministic = NumericCost(block.sure, block.variables, np.zeros(1))
+        self._deterministic = NumericCost(block.deterministic, block.variables, np.zeros(1))
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:

@@ -17,7 +17,7 @@ from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.terms import WorstCase
 
-NO_CEILING = (
+NO_UPPER_BOUND = (
     "nothing says how much a period can cost. Pass support=(low, high) from what you know, or "
     "max_cost"
 )
@@ -90,8 +90,8 @@ class Scorer:
         }
         constraints = outcomes_of_constraints(choice, came, len(table))
         return [
-            Entry(share, stake=stake, constraints=own, **shared)
-            for share, stake, own in zip(shares, stakes, constraints)
+            Entry(share, stake=stake, constraints=row_constraints, **shared)
+            for share, stake, row_constraints in zip(shares, stakes, constraints)
         ]
 
     def _why_unbounded(self, decision: Decision) -> str:
@@ -101,19 +101,19 @@ class Scorer:
         if not decision.adds_its_terms:
             return "its objective does not just add up its terms, so it is no mean of costs"
         open_ended = self.support is None and self.max_cost is None
-        return NO_CEILING if open_ended and not all(t.is_a_probability for t in terms) else ""
+        return NO_UPPER_BOUND if open_ended and not all(t.is_a_probability for t in terms) else ""
 
     def _range(self, choice: Choice, box: Array, thresholds: dict[WorstCase, float]) -> CostRange:
         decision = choice.decision
         found = decision.cost_range(choice.sources, box, self.outcome, thresholds)
         if found.highest == np.inf:
-            clean = decision.without_noise(lambda each: each.row_losses(choice.own_rows))
+            clean = decision.without_noise(lambda each: each.row_losses(choice.given_outcomes))
             found = clean.cost_range(choice.sources, box, self.outcome, thresholds)
         most = np.inf if self.max_cost is None else self.max_cost
         if thresholds and most < np.inf:
             (term, *others), objective = decision.model.objective_terms, decision.outer.loss
             weight = (objective.weights or [0.0])[0]
-            if others or weight <= 0:  # a ceiling on a sum is none on its terms
+            if others or weight <= 0:  # an upper bound on a sum is none on its terms
                 return found
             loss = (most - objective([0.0])) / weight
             most = objective([upper_bounds.stake(term, thresholds, loss)])
@@ -125,8 +125,10 @@ def _thresholds(choice: Choice) -> dict[WorstCase, float]:
     terms = [term for term in choice.decision.model.objective_terms if term.level]
     if not terms:
         return {}
-    losses = np.nan_to_num(choice.decision.losses(terms, choice.own_rows))
-    return {term: float(np.quantile(own, term.tail_level)) for term, own in zip(terms, losses.T)}
+    losses = np.nan_to_num(choice.decision.losses(terms, choice.given_outcomes))
+    return {
+        term: float(np.quantile(column, term.tail_level)) for term, column in zip(terms, losses.T)
+    }
 
 
 def compare_with_first(rows: list[list[Entry | None]], outcome: RandomVariable) -> None:

@@ -94,11 +94,11 @@ def _joined(parts: list[cp.Expression]) -> cp.Expression:
 
 def _without_a_square(low: cp.Expression, high: cp.Expression) -> tuple[Any, Any]:
     """Return the sides, with a limit on a square written as one on an absolute value."""
-    for own, other, order in ((low, high, 1), (high, low, -1)):
-        is_a_square = trees.kind(own) == "power" and own.p.value == 2
+    for side, other, order in ((low, high, 1), (high, low, -1)):
+        is_a_square = trees.kind(side) == "power" and side.p.value == 2
         if is_a_square and not trees.find(RandomVariable, other):
             root = np.sign(other.value) * np.sqrt(np.abs(other.value))
-            return (cp.abs(own.args[0]), cp.Constant(root))[::order]
+            return (cp.abs(side.args[0]), cp.Constant(root))[::order]
     return low, high
 
 

@@ -74,10 +74,10 @@ def _no_least_decision(part: ProbabilityPart) -> ModelError:
 
 def _at_a_quantile(part: ProbabilityPart, g: cp.Expression, level: float) -> Form | None:
     """Return g(x, q) ≤ 0, if g is monotone in one number whose worst-case quantile is q."""
-    random, own = part.random, part.ambiguity
-    scores = monotonicity.scores_in(g)[:1] if own.only_at_points else []
+    random, ambiguity = part.random, part.ambiguity
+    scores = monotonicity.scores_in(g)[:1] if ambiguity.only_at_points else []
     for score in (each for each in [random, *scores] if each.size == 1):
-        true = with_true_curvature(g, own.region) if score is random else g
+        true = with_true_curvature(g, ambiguity.region) if score is random else g
         if len(ways := monotonicity.directions(true, score)) != 1:
             continue
         way = ways.pop()
@@ -87,7 +87,7 @@ def _at_a_quantile(part: ProbabilityPart, g: cp.Expression, level: float) -> For
         if not np.isfinite(quantile):
             raise ModelError(
                 f"No finite value has the probability {level:g} under every distribution of "
-                f"{own!r}. Give the set a support, or lower the level."
+                f"{ambiguity!r}. Give the set a support, or lower the level."
             )
         fixed = cp.Constant(np.full(score.shape, quantile))
         there = trees.substitute(
@@ -105,17 +105,24 @@ def _at_a_quantile(part: ProbabilityPart, g: cp.Expression, level: float) -> For
 
 def _as_a_cone(part: ProbabilityPart, g: cp.Expression, level: float) -> Form | None:
     """Return the form of Calafiore and El Ghaoui (2006), for one affine inequality."""
-    own: Any = part.ambiguity
-    if g.size > 1 or not hasattr(own, "quantile_spread") or np.isfinite(own.support).any():
+    ambiguity: Any = part.ambiguity
+    if (
+        g.size > 1
+        or not hasattr(ambiguity, "quantile_spread")
+        or np.isfinite(ambiguity.support).any()
+    ):
         return None
-    structure = whole_support.pieces_on(own.region, g)
+    structure = whole_support.pieces_on(ambiguity.region, g)
     if structure is None or len(structure.block) > 1 or structure.smooth:
         return None
-    lifter = Lifter(own.anchors, part.variables, symbolic=True)
-    pieces, spread = structure.pieces(own.anchors, lifter.at_points), own.quantile_spread(level)
+    lifter = Lifter(ambiguity.anchors, part.variables, symbolic=True)
+    pieces, spread = (
+        structure.pieces(ambiguity.anchors, lifter.at_points),
+        ambiguity.quantile_spread(level),
+    )
     if part.sense > 0 and not spread.size:
         raise _no_least_decision(part)
-    slopes = pieces.table(own.anchors[0].size)[:, 0]
+    slopes = pieces.table(ambiguity.anchors[0].size)[:, 0]
     margin = cp.norm(spread.T @ slopes) if spread.size else cp.Constant(0.0)
     step = Step(
         "The event is aᵀξ + b ≤ 0, so by Cantelli's inequality it is a second-order cone. With an "
@@ -134,22 +141,22 @@ def _with_booleans(
     symbolic: bool,
 ) -> Form | None:
     """Return g(x, ξ_s) ≤ M_s z_s, with a boolean z_s for each outcome that may fail."""
-    own: Any = part.ambiguity.at_present_values()
-    if not own.only_at_points or not g.is_convex():
+    ambiguity: Any = part.ambiguity.at_present_values()
+    if not ambiguity.only_at_points or not g.is_convex():
         return None
     if part.sense > 0:
         raise _no_least_decision(part)
     if symbolic and trees.find(cp.Parameter, g, *others):
         raise ModelError("reformulate cannot keep a bound M right as the parameters change.")
-    points, row_of = np.unique(own.points, axis=0, return_inverse=True)
+    points, row_of = np.unique(ambiguity.points, axis=0, return_inverse=True)
     z, row_of = cp.Variable(len(points), boolean=True, name="z"), row_of.ravel()
     most = big_m.highest_at_each_outcome(g, part.random, points, others)
     lifted = Lifter(points, part.variables).expressions([g])[0]
     switches = picking(np.tile(np.arange(len(points)), g.size), len(points))
     switches.data *= np.maximum(most, 0.0).T.ravel()
     rows = [lifted <= switches @ z]
-    if hasattr(own, "nominal_risk"):
-        weights, risk = np.bincount(row_of, own.weights), own.nominal_risk(1 - level)
+    if hasattr(ambiguity, "nominal_risk"):
+        weights, risk = np.bincount(row_of, ambiguity.weights), ambiguity.nominal_risk(1 - level)
         # In units of the lightest row, equal weights are whole numbers, which suits HiGHS.
         unit = weights[weights > 0].min()
         counts, room = weights / unit, risk / unit * (1 + ROUNDING)
@@ -157,7 +164,7 @@ def _with_booleans(
         limit = counts.round() @ z <= np.floor(room) if whole else counts @ z <= room
         rows.append(limit if risk >= 0 else z == 0)
     else:
-        dual = own.majorant(abilities.all_cases(own))
+        dual = ambiguity.majorant(abilities.all_cases(ambiguity))
         rows += [*dual.constraints, z[row_of] <= dual.ceiling, dual.value <= 1 - level]
     step = Step(
         f"Each of the {len(points):,} outcomes has a boolean z_s that lets it fail. M_s is the "

@@ -29,27 +29,29 @@ def worst_quantile(
 def _of_a_rising_score(
     part: ProbabilityPart, score: cp.Expression, way: int, risk: float
 ) -> tuple[float, bool]:
-    own: Any = part.ambiguity
-    if not own.has_points:
-        return own.at_present_values().worst_quantile(way, risk)
-    own = part.on_points
-    if own.only_at_points:
-        scores = way * costs_at(score, own.points)
-        return scores[first_that_is_enough(own, scores, risk)], True
+    ambiguity: Any = part.ambiguity
+    if not ambiguity.has_points:
+        return ambiguity.at_present_values().worst_quantile(way, risk)
+    ambiguity = part.on_points
+    if ambiguity.only_at_points:
+        scores = way * costs_at(score, ambiguity.points)
+        return scores[first_that_is_enough(ambiguity, scores, risk)], True
 
     def tops(ambiguity: Any) -> Array:
         """Return each cell's far end. A cell is covered only if all of it is."""
         return ambiguity.cells.high if way > 0 else -ambiguity.cells.low
 
-    cell = first_that_is_enough(own, tops(own), risk)
-    if own.cells.low[cell] < own.cells.high[cell] and hasattr(own, "split"):
-        start = own.cells.low[cell] if way > 0 else -own.cells.high[cell]
-        own = part.cut(own, np.array([cell]))
-        cell = first_that_is_enough(own, tops(own), risk, start)
-    return tops(own)[cell], own.cells.lattice or own.cells.low[cell] == own.cells.high[cell]
+    cell = first_that_is_enough(ambiguity, tops(ambiguity), risk)
+    if ambiguity.cells.low[cell] < ambiguity.cells.high[cell] and hasattr(ambiguity, "split"):
+        start = ambiguity.cells.low[cell] if way > 0 else -ambiguity.cells.high[cell]
+        ambiguity = part.cut(ambiguity, np.array([cell]))
+        cell = first_that_is_enough(ambiguity, tops(ambiguity), risk, start)
+    return tops(ambiguity)[cell], ambiguity.cells.lattice or ambiguity.cells.low[
+        cell
+    ] == ambiguity.cells.high[cell]
 
 
-def first_that_is_enough(own: Any, scores: Array, risk: float, start: float = -np.inf) -> int:
+def first_that_is_enough(ambiguity: Any, scores: Array, risk: float, start: float = -np.inf) -> int:
     """Return the point with the least score above which no distribution puts more than `risk`."""
     values, places = np.unique(scores, return_inverse=True)
 
@@ -59,13 +61,13 @@ def first_that_is_enough(own: Any, scores: Array, risk: float, start: float = -n
 
     # Any one distribution's quantile is a lower bound, and that of a worst case is a close one.
     low, high, stride = int(np.searchsorted(values, start)), len(values) - 1, 0
-    if own.ranks_alone:
-        low = high = quantile_of(own.worst_case(scores))
+    if ambiguity.ranks_alone:
+        low = high = quantile_of(ambiguity.worst_case(scores))
     elif start == -np.inf:
-        low = quantile_of(own.worst_case(places / len(values)))
+        low = quantile_of(ambiguity.worst_case(places / len(values)))
     while low < high:
         probe = min(low + stride, (low + high) // 2)
-        needed = quantile_of(own.worst_case(1.0 * (places > probe)))
+        needed = quantile_of(ambiguity.worst_case(1.0 * (places > probe)))
         low, high = (needed, high) if needed > probe else (low, probe)
         stride = 4 * stride + 1
     return int(np.argmax(places == min(low, high)))

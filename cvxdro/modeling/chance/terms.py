@@ -61,9 +61,9 @@ def level_in(row: cp.Constraint, term: WorstCase) -> float:
     raise not_a_chance_constraint(row)
 
 
-def not_a_chance_constraint(item: object) -> ModelError:
+def not_a_chance_constraint(node: object) -> ModelError:
     return ModelError(
-        f"{shorten(item, 100)} has a probability that depends on the decision. That can only stand "
+        f"{shorten(node, 100)} has a probability that depends on the decision. That can only stand "
         "alone against a number, as in min_probability(event) >= 0.95 or max_probability(event) "
         f"<= 0.05. {REMEDY}"
     )

@@ -25,13 +25,13 @@ class Epigraph(NamedTuple):
     constraints: list[cp.Constraint]
     pieces: list[cp.Expression]  # their maximum is the cost at each point
     multiplier: cp.Expression | None
-    links: Sequence[cp.Constraint] = ()  # cost <= ceiling, at each point
+    links: Sequence[cp.Constraint] = ()  # cost <= epigraph variable, at each point
     threshold: cp.Expression | None = None  # CVaR's value at risk
 
     def solved_costs(self) -> Array:
         return np.max([piece.value for piece in self.pieces], axis=0)
 
-    def price(self) -> float:
+    def total_multiplier(self) -> float:
         """Return how much the optimal value rises if the cost rises by 1 at every point."""
         return float(sum(np.sum(k.dual_value) for k in self.links if k.dual_value is not None))
 
@@ -92,13 +92,15 @@ class Part(ABC):
         self.owner = type(random.ambiguity).__name__
         if isinstance(ambiguity, OnSupport):
             self.owner = "max_over_support"
-        everything = dict.fromkeys(v for item in [cost, *constraints] for v in item.variables())
+        everything = dict.fromkeys(
+            v for expression in [cost, *constraints] for v in expression.variables()
+        )
         everything |= dict.fromkeys(self.ambiguity.variables)
         self.recourse = trees.find(Recourse, cost, *constraints)
         self.variables = [v for v in everything if not isinstance(v, Recourse)]
         bounds = [bound for recourse in self.recourse for bound in recourse.bound_constraints]
-        own = self.ambiguity.parameters
-        self.parameters = trees.find(cp.Parameter, cost, *constraints, *bounds, *own)
+        of_the_set = self.ambiguity.parameters
+        self.parameters = trees.find(cp.Parameter, cost, *constraints, *bounds, *of_the_set)
 
     @property
     @abstractmethod

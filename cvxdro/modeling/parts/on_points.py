@@ -155,13 +155,16 @@ class PartOnPoints(Part):
                 (weights - reached) @ (costs - costs.mean())
             ) <= found.tolerance + ATTAINED * np.ptp(costs):
                 probabilities = saddle
-        price = self.ambiguity.multiplier(costs) if self.level is None else None
-        return replace(self.ambiguity.distribution(probabilities), _costs=costs, _price=price)
+        multiplier = self.ambiguity.multiplier(costs) if self.level is None else None
+        return replace(
+            self.ambiguity.distribution(probabilities), _costs=costs, _multiplier=multiplier
+        )
 
     def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
         # What no outcome changes is added once, not at each point.
-        sure, cost = splitting.sure_and_unsure(self.cost)
-        # The pieces of an outer maximum go under the ceiling one by one, which saves S variables.
+        deterministic, cost = splitting.deterministic_and_uncertain(self.cost)
+        # The pieces of an outer maximum go under the epigraph variable one by one, which saves
+        # S variables.
         pieces = splitting.outer_pieces(cost)
         ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
         dual = majorant or ambiguity.majorant(abilities.all_cases(ambiguity))
@@ -173,9 +176,9 @@ class PartOnPoints(Part):
             threshold = cp.Variable(name="β")
             value = threshold + dual.value / (1 - self.level)
             links = [cost - threshold <= dual.ceiling for cost in costs] + [dual.ceiling >= 0]
-        if sure is not None:
-            value, costs = value + sure, [cost + sure for cost in costs]
-            threshold = None if threshold is None else threshold + sure
+        if deterministic is not None:
+            value, costs = value + deterministic, [cost + deterministic for cost in costs]
+            threshold = None if threshold is None else threshold + deterministic
         return Epigraph(value, rows + links, costs, dual.multiplier, links, threshold)
 
 

@@ -58,9 +58,11 @@ class PartWithoutPoints(Part):
         return self._read()
 
     def _read(self, cost: cp.Expression | None = None) -> Structure:
-        own, cost = self.ambiguity, self.cost if cost is None else cost
+        ambiguity, cost = self.ambiguity, self.cost if cost is None else cost
         try:
-            return structure_of(cost, own.moving, separable=own.separable, smooth=own.smooth)
+            return structure_of(
+                cost, ambiguity.moving, separable=ambiguity.separable, smooth=ambiguity.smooth
+            )
         except NotPiecewise as reason:
             raise self._refusal(str(reason)) from None
 
@@ -75,26 +77,28 @@ class PartWithoutPoints(Part):
         return pieces if np.isfinite(np.r_[pieces.values, pieces.slopes]).all() else None
 
     def measure(self, found: PartSolution = UNSOLVED, ambiguity: Any = None) -> Measure:
-        own = self.ambiguity.at_present_values()
-        pieces = self._numbers(own.anchors)
-        if pieces is None or (value := own.worst_value(pieces, self.level or None)) == np.inf:
+        ambiguity = self.ambiguity.at_present_values()
+        pieces = self._numbers(ambiguity.anchors)
+        if pieces is None or (value := ambiguity.worst_value(pieces, self.level or None)) == np.inf:
             return Measure(np.inf, 0.0)
-        spread = float(np.abs(costs_at(self.cost, own.anchors) - value).mean())
+        spread = float(np.abs(costs_at(self.cost, ambiguity.anchors) - value).mean())
         # A linear cost under a fixed mean shows no spread, only the noise of the solve above.
-        sloped = np.abs(pieces.slopes).sum() * np.abs(own.anchors).max()
-        return Measure(value, spread * bool(len(own.anchors) > 1 or spread > NO_SPREAD * sloped))
+        sloped = np.abs(pieces.slopes).sum() * np.abs(ambiguity.anchors).max()
+        return Measure(
+            value, spread * bool(len(ambiguity.anchors) > 1 or spread > NO_SPREAD * sloped)
+        )
 
     def distribution(self, found: PartSolution) -> Distribution:
-        own = self.ambiguity.at_present_values()
-        pieces, value = self._numbers(own.anchors), self.worst_value()
+        ambiguity = self.ambiguity.at_present_values()
+        pieces, value = self._numbers(ambiguity.anchors), self.worst_value()
         if pieces is None or value == np.inf:
             raise ModelError(
                 f"The worst case of {trees.as_written(self.cost)} is infinite at the variables' "
                 "present values, so no distribution attains it."
             )
 
-        worst = own.worst_distribution(pieces, self.level, partial(costs_at, self.cost))
-        costs, plain = costs_at(self.cost, worst.points), costs_at(self.cost, own.anchors)
+        worst = ambiguity.worst_distribution(pieces, self.level, partial(costs_at, self.cost))
+        costs, plain = costs_at(self.cost, worst.points), costs_at(self.cost, ambiguity.anchors)
         weights = tail_weights(costs, worst.probabilities, self.level or 0.0)
         size = max(abs(value - plain.mean()), np.ptp(plain), ATTAINED * abs(value))
         if value - weights @ costs > ATTAINED * size:
@@ -121,10 +125,10 @@ class PartWithoutPoints(Part):
                 f"its slope {trees.as_written(factor)} is not affine in the variables"
             )
         lifter.require_lasting(structure.by_present_signs, self.cost)
-        own = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
-        pieces = structure.pieces(own.anchors, lifter.at_points)
+        ambiguity = self.ambiguity if lifter.symbolic else self.ambiguity.at_present_values()
+        pieces = structure.pieces(ambiguity.anchors, lifter.at_points)
         # At the level 0, any low enough β would do, and a solver's would drift.
-        dual = own.dual(pieces, self.level or None)
+        dual = ambiguity.dual(pieces, self.level or None)
         return Epigraph(dual.value, dual.constraints + rows, [pieces.values], dual.multiplier)
 
 

@@ -101,13 +101,13 @@ def attempt(
         raw = semidefinite.run_scs(*scaled, cones.dims, options["time_limit"], verbose)
     else:
         gaps = {key: weight * gap for key, gap in options.items() if key.endswith("tol_gap_abs")}
-        own = {"iterative_refinement_enable": not setup.quick} | options | gaps
-        settings = cvxpy_internals.clarabel_settings(verbose, own)
+        chosen = {"iterative_refinement_enable": not setup.quick} | options | gaps
+        settings = cvxpy_internals.clarabel_settings(verbose, chosen)
         raw = run_clarabel(*scaled, cvxpy_internals.dims_to_solver_cones(cones.dims), settings)
 
     status, moves = str(raw.status), np.array(raw.x)
-    prices, rests = cones.rotated(np.array(raw.z)), cones.rotated(np.array(raw.s))
-    step, z, s = columns * moves, rows * prices / weight, rests / rows
+    multipliers, rests = cones.rotated(np.array(raw.z)), cones.rotated(np.array(raw.s))
+    step, z, s = columns * moves, rows * multipliers / weight, rests / rows
     x, bounded = centre + step, np.isfinite(slack)
     with np.errstate(all="ignore"):
         primal = np.abs(z * (matrix @ step + s - slack))[bounded].sum()
@@ -123,7 +123,7 @@ def attempt(
         )
     settled = status == "Solved" and error <= min(allowed, within)
     if status.removeprefix("Almost") == "PrimalInfeasible":
-        rays = (z * _above(noise, prices) for noise in RAY_NOISES)
+        rays = (z * _above(noise, multipliers) for noise in RAY_NOISES)
         proof = next((ray for ray in rays if _proves_infeasible(program, ray)), None)
         settled, z = proof is not None, z if proof is None else proof
         status = "PrimalInfeasible" if settled else "AlmostPrimalInfeasible"

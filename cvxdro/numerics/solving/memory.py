@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 # Peak bytes through CVXPY's compiler and Clarabel's factors, measured on the benchmark's models.
 BYTES_PER_ENTRY, BYTES_PER_ROW, BYTES_PER_DENSE_ENTRY = 115, 1700, 200
-CGROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CGROUPS, PROCESS_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 VERSIONS = [  # of control groups: the folder, the limit, the use, and the idle file cache
     ("", "memory.max", "memory.current", "inactive_file"),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -33,11 +33,13 @@ def _room_in_containers() -> Iterator[int]:
     A limit is on all of a group's processes together. Their idle file cache counts as used, but
     the kernel gives it back.
     """
-    own = ["/"]
+    group_paths = ["/"]
     with suppress(OSError):
-        groups = (line.split(":", 2) for line in OWN_GROUPS.read_text().splitlines())
-        own += [path for _, kinds, path in groups if not kinds or "memory" in kinds.split(",")]
-    paths = (PurePosixPath(path.lstrip("/")) for path in own)
+        groups = (line.split(":", 2) for line in PROCESS_GROUPS.read_text().splitlines())
+        group_paths += [
+            path for _, kinds, path in groups if not kinds or "memory" in kinds.split(",")
+        ]
+    paths = (PurePosixPath(path.lstrip("/")) for path in group_paths)
     for folder in {each for path in paths for each in (path, *path.parents)}:
         for root, limit, used, idle in VERSIONS:
             with suppress(OSError, ValueError):  # there is no such group, or it has no limit

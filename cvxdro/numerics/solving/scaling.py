@@ -96,13 +96,13 @@ def natural_scales(program: ConeProgram, negligible: float = NEGLIGIBLE) -> Scal
     # Variables that no such limit reaches take the size at which they cost as much as the rest.
     count, group = csgraph.connected_components(_links(matrix, program.cones), directed=False)
     group, forced = group[: len(columns)], group[len(columns)]
-    dearest, stiffest = np.zeros((2, count))
-    np.maximum.at(dearest, group, np.abs(program.costs) * columns)
+    highest_cost, stiffest = np.zeros((2, count))
+    np.maximum.at(highest_cost, group, np.abs(program.costs) * columns)
     np.maximum.at(stiffest, group, program.quadratic.diagonal() * columns**2)
-    level = max(dearest[forced], stiffest[forced]) or typical(dearest)
+    level = max(highest_cost[forced], stiffest[forced]) or typical(highest_cost)
     with np.errstate(divide="ignore", invalid="ignore"):
-        growth = np.where(stiffest > 0, dearest / stiffest, level / dearest)
-    growth[(np.arange(count) == forced) | (dearest == 0)] = 1.0
+        growth = np.where(stiffest > 0, highest_cost / stiffest, level / highest_cost)
+    growth[(np.arange(count) == forced) | (highest_cost == 0)] = 1.0
     return Scales(columns * growth[group], tilts)
 
 

@@ -35,9 +35,9 @@ def with_time_limit(solver: Any, options: dict[str, Any], seconds: float) -> dic
         warn(f"time_limit cannot be passed to {solver}. Set that solver's own option instead.")
         return options
     group, name = TIME_LIMITS[solver]
-    own = options if group is None else options.get(group, {})
-    own = own | {name: min(seconds, own.get(name, seconds))}
-    return own if group is None else options | {group: own}
+    limited = options if group is None else options.get(group, {})
+    limited = limited | {name: min(seconds, limited.get(name, seconds))}
+    return limited if group is None else options | {group: limited}
 
 
 def time_limit_in(solver: Any, options: dict[str, Any]) -> float:

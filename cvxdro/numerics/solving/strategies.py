@@ -171,7 +171,7 @@ def _best_of(made: list[Attempt]) -> Attempt:
         solved = [a for a in solved if a.error <= max(ROUGH * abs(a.objective), floor)]
     if solved:
         best = min(solved, key=lambda attempt: attempt.error)
-        sure = any(attempt.status == "Solved" for attempt in solved)
+        any_solved = any(attempt.status == "Solved" for attempt in solved)
         unit = min(attempt.unit for attempt in made[:2] + solved[:1])
-        return best._replace(status="Solved" if sure else best.status, unit=unit)
+        return best._replace(status="Solved" if any_solved else best.status, unit=unit)
     return (claimed or made)[0]

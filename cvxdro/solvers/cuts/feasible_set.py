@@ -17,7 +17,7 @@ from cvxdro.numerics.solving.scaling import Scales
 from cvxdro.tolerances import SOLVER_NOISE
 
 STRUCTURED = ("symmetric", "PSD", "NSD", "diag", "sparsity")
-PRICED = 1e-6  # a row with a smaller multiplier, in the solver's units, is slack
+LEAST_MULTIPLIER = 1e-6  # a row with a smaller multiplier, in the solver's units, is slack
 BALANCED = 1e-3  # of a column's own terms: what may be left of its dual equation
 RESCALINGS = 4
 
@@ -25,7 +25,7 @@ RESCALINGS = 4
 class Answer(NamedTuple):
     status: str  # Clarabel's
     point: Array
-    prices: Array  # of the extra rows
+    multipliers: Array  # of the extra rows
     feasible: bool
     longer: Array | None = None  # factors on the columns' scales, if some were too small to judge
 
@@ -134,8 +134,12 @@ class FeasibleSet:
         factors = scaling.row_scales(
             self.matrix, self._cones, both, np.where(np.isfinite(slack), np.abs(slack), 0)
         )
-        own = self._cones.rotated(scaling.scaled(self.matrix, factors, scales))
-        entries, row, column = own.data, own.indices, np.repeat(np.arange(n), np.diff(own.indptr))
+        scaled = self._cones.rotated(scaling.scaled(self.matrix, factors, scales))
+        entries, row, column = (
+            scaled.data,
+            scaled.indices,
+            np.repeat(np.arange(n), np.diff(scaled.indptr)),
+        )
         right, cones = self._cones.rotated(factors * slack), self._solver_cones
         sizes = np.zeros(0)
         if rows is not None and limits is not None:
@@ -162,10 +166,10 @@ class FeasibleSet:
         feasible = status == "Solved" or (
             status == "AlmostSolved" and solution.r_prim <= SOLVER_NOISE
         )
-        prices = np.array(solution.z[len(slack) :]) / sizes
+        multipliers = np.array(solution.z[len(slack) :]) / sizes
         is_a_bound = status == "Solved" and squares is None
         longer = _too_short(matrix, costs, np.array(solution.z)) if is_a_bound else None
-        return Answer(status, point[self.columns], prices, feasible, longer)
+        return Answer(status, point[self.columns], multipliers, feasible, longer)
 
 
 def _too_short(matrix: sp.csc_array, costs: Array, duals: Array) -> Array | None:
@@ -175,6 +179,8 @@ def _too_short(matrix: sp.csc_array, costs: Array, duals: Array) -> Array | None
     looks flat, Clarabel stops wherever it is and calls that the minimum. The slope is then left
     with nothing to cancel it, which shows beside the column's own terms in any units.
     """
-    terms = abs(matrix).T @ np.where(np.abs(duals) > PRICED, np.abs(duals), 0.0) + np.abs(costs)
+    terms = abs(matrix).T @ np.where(np.abs(duals) > LEAST_MULTIPLIER, np.abs(duals), 0.0) + np.abs(
+        costs
+    )
     fails = (terms > 0) & (np.abs(matrix.T @ duals + costs) > BALANCED * terms)
     return np.divide(1, terms, out=np.ones(len(terms)), where=fails) if fails.any() else None

@@ -44,7 +44,7 @@ class LevelMethod:
         self.oracle, self.best = oracle, start
         self._allowed, self._asked = 0.0, 0  # the tolerance when it was last measured
         self.trials: list[Trial] = []
-        self.lower, self.cut_prices = -np.inf, np.zeros(0)
+        self.lower, self.cut_multipliers = -np.inf, np.zeros(0)
         self.verdict: str | None = None
         self._constraints, self._n = constraints, len(start.x)
         self._height = self._n + len(start.terms)
@@ -221,7 +221,7 @@ class LevelMethod:
         if answer.status == "PrimalInfeasible" and self.upper == np.inf:
             self._confirm(cp.INFEASIBLE)
         elif solved and self.lower < bound <= self.upper + OVERSHOOT * height:
-            self.lower, self.cut_prices = bound, answer.prices[: len(self._limits)]
+            self.lower, self.cut_multipliers = bound, answer.multipliers[: len(self._limits)]
         elif self.lower == -np.inf:
             size = max(abs(self._start.loss), self._start.unit)
             if self._start.loss - self.upper > ENDLESS * size:

@@ -48,11 +48,15 @@ def first_approximation(part: PartOnPoints, quadratic: bool) -> Approximation | 
 
     `quadratic` says whether the solver is accurate enough for second-order models.
     """
-    own: Any = part.ambiguity
-    if len(abilities.all_cases(own)) > 1:
-        return SomeCases(own, frozenset(own.first_cases))
-    if quadratic and abilities.is_curved(own):
-        return Ellipsoid(own, own.weights) if own.is_an_ellipsoid else Centre(own)
+    ambiguity: Any = part.ambiguity
+    if len(abilities.all_cases(ambiguity)) > 1:
+        return SomeCases(ambiguity, frozenset(ambiguity.first_cases))
+    if quadratic and abilities.is_curved(ambiguity):
+        return (
+            Ellipsoid(ambiguity, ambiguity.weights)
+            if ambiguity.is_an_ellipsoid
+            else Centre(ambiguity)
+        )
     return None
 
 
@@ -84,11 +88,11 @@ class SomeCases:
             return Review(shortfall)
         # The first case was a guess, and seldom matters once a solution has shown a worse one.
         if self.earlier_costs is not None:
-            cases |= self.cases | self._dearest_between(self.earlier_costs, costs)
+            cases |= self.cases | self._argmax_between(self.earlier_costs, costs)
         return Review(shortfall, SomeCases(self.union, frozenset(cases), costs))
 
-    def _dearest_between(self, earlier: Array, later: Array) -> set[int]:
-        """Return the dearest cases at some blends of the last two solutions' costs.
+    def _argmax_between(self, earlier: Array, later: Array) -> set[int]:
+        """Return the cases of highest cost at some blends of the last two solutions' costs.
 
         The next solution tends to fall between the last two, and a guess saves a round.
         """
@@ -103,8 +107,8 @@ class Centre:
     ball: Any  # an `abilities.CurvedBall`
 
     def majorant(self) -> Majorant:
-        ceiling = cp.Variable(len(self.ball.points))
-        return Majorant(ceiling, self.ball.weights @ ceiling, [])
+        epigraph = cp.Variable(len(self.ball.points))
+        return Majorant(epigraph, self.ball.weights @ epigraph, [])
 
     def review(self, solved: Solved) -> Review:
         if "infeasible" in solved.status:
@@ -153,12 +157,14 @@ class Ellipsoid:
             solved.epigraph.solved_costs(), worst, ball.weights
         )
         shortfall = (worst @ costs - claimed) / size
-        # A term with no price, as in a slack constraint, shows only noise for its reply.
-        priced = solved.epigraph.price() * size > solved.negligible
-        shortfall = max(shortfall, 0.0) + priced * outside * min(solved.rise, 1.0)
+        # A term with no multiplier, as in a slack constraint, shows only noise for its reply.
+        has_multiplier = solved.epigraph.total_multiplier() * size > solved.negligible
+        shortfall = max(shortfall, 0.0) + has_multiplier * outside * min(solved.rise, 1.0)
         if shortfall <= MODEL_ERROR:
             return Review()
-        return Review(shortfall, Ellipsoid(ball, _halfway(reply, worst) if priced else worst))
+        return Review(
+            shortfall, Ellipsoid(ball, _halfway(reply, worst) if has_multiplier else worst)
+        )
 
     def _review_ray(self, majorant: Majorant) -> Review:
         """Review a ray of descent, which is a true one if the model is exact along it."""

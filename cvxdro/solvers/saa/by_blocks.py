@@ -1,6 +1,6 @@
-"""A catalogue, solved item by item: many terms, each in one or two entries of the decision.
+"""A separable problem, solved block by block: many terms, each in one or two decision entries.
 
-Each item's worst case is a small problem of its own, and gives a cut on its cost. One small linear
+Each block's worst case is a small problem of its own, and gives a cut on its cost. One small linear
 program holds the cuts and the user's constraints, such as a budget, and so gives their dual values.
 
 Where a set is a union of cases, such as modes, the cuts come from the few that have mattered so
@@ -30,14 +30,14 @@ from cvxdro.reformulation import blocks
 from cvxdro.solvers.result import Outcome, Recorder
 from cvxdro.tolerances import SOLVER_NOISE, allowance
 
-FEWEST_ITEMS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 150
+FEWEST_BLOCKS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 150
 FURTHER = 30.0  # each time the cuts leave the loss unbounded, probes go this much further out
 WIDENINGS = 6
 ROUGH = 1e-3  # of the loss: the gap at which the whole sets are first searched
 
 
 @dataclass(eq=False)
-class _Item:
+class _Block:
     part: PartOnPoints
     weight: float
     entries: Array  # its places in the whole decision
@@ -47,19 +47,19 @@ class _Item:
     costs: Array | None = None  # at which its worst case was last worked out
     spread: float = 0.0  # of those
     whole: bool = False  # whether that was over its whole set
-    priced: int = 0  # how many of its cuts the last linear program held
+    cuts_in_master: int = 0  # how many of its cuts the last linear program held
 
 
 def suits(model: Model) -> bool:
-    """Return whether the model is a catalogue with piecewise linear costs."""
-    if len(model.parts) < FEWEST_ITEMS or model.obstacle_to_subgradients():
+    """Return whether the model is separable, with piecewise linear costs."""
+    if len(model.parts) < FEWEST_BLOCKS or model.obstacle_to_subgradients():
         return False
     plain = all(part.cost.is_pwl() and not part.constraints for part in model.parts)
     if not plain or model.robust_constraints or weights_in_the_loss(model) is None:
         return False
     places = blocks.Places(model.variables)
     used = [set(places.used_by(part.cost)) for part in model.parts]
-    return max(map(len, used)) <= MOST_ENTRIES and len(set().union(*used)) >= FEWEST_ITEMS
+    return max(map(len, used)) <= MOST_ENTRIES and len(set().union(*used)) >= FEWEST_BLOCKS
 
 
 def solve(
@@ -68,10 +68,10 @@ def solve(
     """Return the solution, or None if it takes the whole program to say what is wrong."""
     import joblib  # slow to import, and seldom needed
 
-    catalogue, size = _items_of(model), sum(variable.size for variable in model.variables)
+    separable, size = _blocks_of(model), sum(variable.size for variable in model.variables)
     reach = np.zeros(size)
-    for item in catalogue:
-        reach[item.entries] = np.abs(item.part.points).max() or 1.0
+    for block in separable:
+        reach[block.entries] = np.abs(block.part.points).max() or 1.0
     tolerance, widenings = ROUGH, 0
 
     def probe(x: Array) -> Array:
@@ -81,32 +81,32 @@ def solve(
 
     with joblib.Parallel(n_jobs) as parallel, progress_bar(None, "saa: items", progress) as bar:
         for start in (0 * reach, np.where(probe(reach) > 0, reach, -reach)):
-            _add_cuts(catalogue, probe(start), parallel)
+            _add_cuts(separable, probe(start), parallel)
         for _ in range(MOST_ROUNDS):
-            master, cuts = _master(model, catalogue)
+            master, cuts = _master(model, separable)
             report = conic.solve(master, ignore_dpp=True)
             if "unbounded" in master.status and widenings < WIDENINGS:
                 widenings, ray = widenings + 1, np.sign(trees.pack(model.variables))
-                _add_cuts(catalogue, probe(ray * reach * FURTHER**widenings), parallel)
+                _add_cuts(separable, probe(ray * reach * FURTHER**widenings), parallel)
                 continue
             if master.status != cp.OPTIMAL:
                 return None
             x, lower = probe(trees.pack(model.variables)), cvxpy_internals.solver_objective(master)
-            _add_cuts(catalogue, x, parallel)
-            loss, spread = _loss(model, catalogue, x)
+            _add_cuts(separable, x, parallel)
+            loss, spread = _loss(model, separable, x)
             close = loss - lower <= allowance(tolerance, loss, spread) + report.error
             if close or recorder.out_of_time:
-                _add_cuts(catalogue, x, parallel, whole=True)
-                tolerance, (loss, spread) = SOLVER_NOISE, _loss(model, catalogue, x)
+                _add_cuts(separable, x, parallel, whole=True)
+                tolerance, (loss, spread) = SOLVER_NOISE, _loss(model, separable, x)
                 recorder.record(recorder.iterations + 1, loss, lower - report.error, x)
             bar.update()
-            exact = all(item.whole for item in catalogue)
+            exact = all(block.whole for block in separable)
             if exact and loss - lower <= allowance(SOLVER_NOISE, loss, spread) + report.error:
                 duals = [
-                    (own, cvxpy_internals.read_duals(used))
-                    for own, used in model.constraints_in_use.items()
+                    (original, cvxpy_internals.read_duals(used))
+                    for original, used in model.constraints_in_use.items()
                 ]
-                saddles = _saddle_points(catalogue, cuts.dual_value, SOLVER_NOISE * abs(loss))
+                saddles = _saddle_points(separable, cuts.dual_value, SOLVER_NOISE * abs(loss))
                 decision = trees.by_variable(model.variables, x)
                 found = cp.OPTIMAL, loss, None, master.solver_stats, decision, saddles, duals
                 return Outcome(*found, lower=lower - report.error, error=report.error)
@@ -116,46 +116,46 @@ def solve(
     return None
 
 
-def _items_of(model: Model) -> list[_Item]:
+def _blocks_of(model: Model) -> list[_Block]:
     places, weights, found = blocks.Places(model.variables), weights_in_the_loss(model), []
     assert weights is not None
     for index, part in model.parts_on_points():
         entries = np.unique(places.used_by(part.cost) or [0])
-        own = places.variable_for(entries)
-        cost = NumericCost(places.restricted(part.cost, own, entries), [own], part.points)
+        variable = places.variable_for(entries)
+        cost = NumericCost(places.restricted(part.cost, variable, entries), [variable], part.points)
         found.append(
-            _Item(part, weights[index], entries, cost, {*abilities.first_cases(part.ambiguity)})
+            _Block(part, weights[index], entries, cost, {*abilities.first_cases(part.ambiguity)})
         )
     return found
 
 
-def _loss(model: Model, catalogue: list[_Item], x: Array) -> tuple[float, float]:
-    """Return the loss at x by each item's latest cut, and its spread."""
-    values = [i.weight * (i.cuts[-1][0] @ x[i.entries] + i.cuts[-1][1]) for i in catalogue]
-    sure = trees.dense(blocks.sure_part(model).value).item()
-    return float(sum(values) + sure), sum(i.weight * i.spread for i in catalogue)
+def _loss(model: Model, separable: list[_Block], x: Array) -> tuple[float, float]:
+    """Return the loss at x by each block's latest cut, and its spread."""
+    values = [b.weight * (b.cuts[-1][0] @ x[b.entries] + b.cuts[-1][1]) for b in separable]
+    deterministic = trees.dense(blocks.deterministic_part(model).value).item()
+    return float(sum(values) + deterministic), sum(b.weight * b.spread for b in separable)
 
 
-def _add_cuts(catalogue: list[_Item], x: Array, parallel: Any, whole: bool = False) -> None:
-    """Add a cut at x for each item that has moved, or that has yet to search its `whole` set."""
-    every = {item: item.cost.costs(x[item.entries]) for item in catalogue}
+def _add_cuts(separable: list[_Block], x: Array, parallel: Any, whole: bool = False) -> None:
+    """Add a cut at x for each block that has moved, or that has yet to search its `whole` set."""
+    every = {block: block.cost.costs(x[block.entries]) for block in separable}
     due = [
-        item
-        for item, costs in every.items()
-        if item.costs is None
-        or (whole and not item.whole)
-        or np.abs(costs - item.costs).max() > SOLVER_NOISE * item.spread
+        block
+        for block, costs in every.items()
+        if block.costs is None
+        or (whole and not block.whole)
+        or np.abs(costs - block.costs).max() > SOLVER_NOISE * block.spread
     ]
-    costs = [every[item] for item in due]
-    sets = [i.part.ambiguity if whole else abilities.among(i.part.ambiguity, i.cases) for i in due]
-    jobs = zip(costs, sets, (item.part.level for item in due))
+    costs = [every[block] for block in due]
+    sets = [b.part.ambiguity if whole else abilities.among(b.part.ambiguity, b.cases) for b in due]
+    jobs = zip(costs, sets, (block.part.level for block in due))
     found = parallel((_worst, job, {}) for job in jobs)
-    for item, own, used, (masses, weights, cases) in zip(due, costs, sets, found):
-        at, item.whole = x[item.entries], used is item.part.ambiguity
-        item.costs, item.spread = own, spread_of(own, masses)
-        slope = item.cost.gradient(at, weights)
-        item.cuts.append((slope, weights @ own - slope @ at, masses))
-        item.cases |= cases
+    for block, block_costs, used, (masses, weights, cases) in zip(due, costs, sets, found):
+        at, block.whole = x[block.entries], used is block.part.ambiguity
+        block.costs, block.spread = block_costs, spread_of(block_costs, masses)
+        slope = block.cost.gradient(at, weights)
+        block.cuts.append((slope, weights @ block_costs - slope @ at, masses))
+        block.cases |= cases
 
 
 def _worst(costs: Array, ambiguity: Any, level: float | None) -> tuple[Array, Array, set[int]]:
@@ -167,32 +167,32 @@ def _worst(costs: Array, ambiguity: Any, level: float | None) -> tuple[Array, Ar
     return masses, weights, ambiguity.dearest_cases(counted)
 
 
-def _master(model: Model, catalogue: list[_Item]) -> tuple[cp.Problem, Any]:
-    """Return the model with each item's cost above its cuts, and that constraint."""
-    x, t = cp.hstack([trees.flat(v) for v in model.variables]), cp.Variable(len(catalogue))
-    cuts = [(k, item, cut) for k, item in enumerate(catalogue) for cut in item.cuts]
-    for item in catalogue:
-        item.priced = len(item.cuts)
-    starts = np.cumsum([0, *(len(item.entries) for _, item, _ in cuts)])
-    columns = np.concatenate([item.entries for _, item, _ in cuts])
+def _master(model: Model, separable: list[_Block]) -> tuple[cp.Problem, Any]:
+    """Return the model with each block's cost above its cuts, and that constraint."""
+    x, t = cp.hstack([trees.flat(v) for v in model.variables]), cp.Variable(len(separable))
+    cuts = [(k, block, cut) for k, block in enumerate(separable) for cut in block.cuts]
+    for block in separable:
+        block.cuts_in_master = len(block.cuts)
+    starts = np.cumsum([0, *(len(block.entries) for _, block, _ in cuts)])
+    columns = np.concatenate([block.entries for _, block, _ in cuts])
     slopes = sp.csr_array(
         (np.concatenate([cut[0] for *_, cut in cuts]), columns, starts), (len(cuts), x.size)
     )
     above = slopes @ x + np.array([cut[1] for *_, cut in cuts]) <= t[[k for k, _, _ in cuts]]
-    loss = np.array([item.weight for item in catalogue]) @ t + blocks.sure_part(model)
+    loss = np.array([block.weight for block in separable]) @ t + blocks.deterministic_part(model)
     return cp.Problem(cp.Minimize(loss), [*model.constraints, above]), above
 
 
 def _saddle_points(
-    catalogue: Sequence[_Item], prices: Array, tolerance: float
+    separable: Sequence[_Block], multipliers: Array, tolerance: float
 ) -> dict[Part, PartSolution]:
-    """Return each item's worst cases, mixed by the prices of their cuts."""
+    """Return each block's worst cases, mixed by the multipliers of their cuts."""
     found: dict[Part, PartSolution] = {}
-    for item in catalogue:
-        count = item.priced
-        own, prices = np.maximum(prices[:count], 0.0), prices[count:]
-        masses = own @ np.array([cut[2] for cut in item.cuts[:count]])
-        found[item.part] = PartSolution(
-            None, None, masses / own.sum() if own.any() else None, tolerance
+    for block in separable:
+        count = block.cuts_in_master
+        weights, multipliers = np.maximum(multipliers[:count], 0.0), multipliers[count:]
+        masses = weights @ np.array([cut[2] for cut in block.cuts[:count]])
+        found[block.part] = PartSolution(
+            None, None, masses / weights.sum() if weights.any() else None, tolerance
         )
     return found

@@ -13,7 +13,7 @@ from cvxdro.solvers.saa.approximations import Review, Solved
 
 MOST_APART = 300  # points with cuts of their own; more make the linear program slow
 FIRST_RATIOS = 10
-TAIL_MARGIN = 2.5  # times CVaR's tail: the dearest points, which another decision may move into it
+TAIL_MARGIN = 2.5  # times CVaR's tail: the costliest points, which another decision may move in
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Tangents:
 
 
 def near_the_tail(costs: Array, weights: Array, level: float) -> Array:
-    """Return which points are dear enough to matter to CVaR. At level 0 all are."""
+    """Return which points cost enough to matter to CVaR. At level 0 all are."""
     order = np.argsort(-costs)
-    dearer = np.cumsum(weights[order]) - weights[order]
-    return costs >= costs[order][dearer < TAIL_MARGIN * (1 - level)][-1]
+    mass_above = np.cumsum(weights[order]) - weights[order]
+    return costs >= costs[order][mass_above < TAIL_MARGIN * (1 - level)][-1]

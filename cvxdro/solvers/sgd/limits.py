@@ -1,4 +1,4 @@
-"""Worst-case constraints, priced during the steps. The repair meets them after each round."""
+"""Multipliers of the worst-case constraints, which the repair meets after each round."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ from cvxdro.solvers.cuts.oracle import Trial
 from cvxdro.tolerances import PRECISION, TINY
 
 MOST_PULL = 3.0  # times the multiplier that would just stop the descent
-LEARNING_RATE = 0.2  # the share of the way from a multiplier to its price, at each refresh
+LEARNING_RATE = 0.2  # the share of the way from μ to the present multiplier, at each refresh
 
 
-class Prices:
-    """The augmented Lagrangian's price max(0, μ + ρ g(x)) on each constraint g(x) ≤ 0.
+class ConstraintMultipliers:
+    """The augmented Lagrangian's multiplier max(0, μ + ρ g(x)) on each constraint g(x) ≤ 0.
 
-    Between two exact evaluations g is taken as linear, so that a price has no sampling noise.
+    Between two exact evaluations g is taken as linear, so that a multiplier has no sampling noise.
     """
 
     def __init__(self, start: Trial) -> None:
@@ -22,7 +22,7 @@ class Prices:
         self._normals = start.normals
 
     def rescale(self, trial: Trial, radius: Array, descent: Array) -> None:
-        """Set ρ so that a move of one radius changes a price by what would stop the descent."""
+        """Set ρ so that moving one radius changes a multiplier by what would stop the descent."""
         pulls = np.linalg.norm(trial.normals * radius, axis=1)
         # Well inside, a constraint may be flat. Its slack then says how much it can change.
         pulls = np.maximum(np.maximum(pulls, np.abs(trial.excess)), PRECISION * trial.excess_units)

@@ -11,7 +11,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import mean_deviation
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.solvers.cuts.oracle import Oracle, Trial
-from cvxdro.solvers.sgd.limits import Prices
+from cvxdro.solvers.sgd.limits import ConstraintMultipliers
 from cvxdro.tolerances import FLOAT_NOISE, TINY
 
 POINTS_PER_DRAW = 8192
@@ -53,7 +53,9 @@ class StochasticObjective:
             else:
                 self._refreshed.append((part, tape))
         self._rng, self._size, self._steps = rng, size, 0
-        self._prices = Prices(start) if model.robust_constraints else None
+        self._constraint_multipliers = (
+            ConstraintMultipliers(start) if model.robust_constraints else None
+        )
         # A refresh looks at every point, so the steps between two look at half as many.
         most = max((len(oracle.sets[part].points) for part, _ in self._refreshed), default=0)
         self._interval = max(FEWEST_STEPS, most // (2 * size))
@@ -79,9 +81,9 @@ class StochasticObjective:
                 self._drift[2 * k : 2 * k + 2] = self._slopes(part, x, costs, multiplier, threshold)
         self._origin, self._terms, self._count = x.copy(), terms.copy(), 0
         self._outer = self._oracle.outer(x, terms)
-        if self._prices and radius is not None:
+        if self._constraint_multipliers and radius is not None:
             descent = np.abs(trial.loss_slope) + np.abs(self._outer[2] @ trial.slopes)
-            self._prices.rescale(trial, radius, descent)
+            self._constraint_multipliers.rescale(trial, radius, descent)
         return np.concatenate([x, multipliers])
 
     def _refresh(self, x: Array) -> None:
@@ -93,8 +95,8 @@ class StochasticObjective:
                 self._batches[part] = _batches(
                     tape, draw, self._rng, self._size, self._adaptive, count
                 )
-        if self._prices and (trial := self._oracle(x)) is not None:
-            self._prices.refresh(trial)
+        if self._constraint_multipliers and (trial := self._oracle(x)) is not None:
+            self._constraint_multipliers.refresh(trial)
 
     def _slopes(
         self, part: PartOnPoints, x: Array, costs: Array, multiplier: float | None, threshold: float
@@ -117,7 +119,9 @@ class StochasticObjective:
     def multipliers(self, z: Array) -> list[float | None]:
         """Return each part's lambda at z, or None where its set has none."""
         levels = z[self.n :] + self._drift.dot(z[: self.n] - self._origin)
-        return [float(own) if has else None for own, has in zip(levels[::2], self._has_multiplier)]
+        return [
+            float(level) if has else None for level, has in zip(levels[::2], self._has_multiplier)
+        ]
 
     def term_of_multipliers(self) -> Array:
         return np.repeat([index for index, *_ in self._parts], 2).astype(int)
@@ -130,10 +134,10 @@ class StochasticObjective:
         if self._steps % self._interval == 0:
             self._refresh(x.copy())
         self._steps += 1
-        if self._prices:
-            prices = self._prices(x)
-            direct = direct + prices @ self._prices.at.excess_slopes
-            through = through + prices @ self._prices.at.excess_weights
+        if self._constraint_multipliers:
+            multipliers = self._constraint_multipliers(x)
+            direct = direct + multipliers @ self._constraint_multipliers.at.excess_slopes
+            through = through + multipliers @ self._constraint_multipliers.at.excess_weights
         along_x += direct
         estimates = np.zeros(len(self._terms)) if self._tracks else None
         for index, part, tape in self._parts:
@@ -161,7 +165,7 @@ class StochasticObjective:
 
 
 def _draws_from(points: Array, costs: Array, probabilities: Array) -> abilities.Minibatches:
-    """Return minibatches from one distribution. Strata run from the cheapest to the dearest."""
+    """Return minibatches from one distribution. Strata run from the lowest cost to the highest."""
     order = np.argsort(costs)
 
     def draw(

@@ -63,8 +63,10 @@ class StepRule:
         raise NotImplementedError
 
     def _iterate(self, step: Any, z: Array, average: Array) -> Iterate:
-        own, n = self.objective, self.objective.n
-        return Iterate.of(own.model, self.steps_taken, step, z[:n], average[:n], own.multipliers(z))
+        objective, n = self.objective, self.objective.n
+        return Iterate.of(
+            objective.model, self.steps_taken, step, z[:n], average[:n], objective.multipliers(z)
+        )
 
 
 class Adaptive(StepRule):

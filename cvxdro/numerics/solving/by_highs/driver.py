@@ -59,7 +59,7 @@ def _bounds(data: dict[str, Any]) -> tuple[Array, Array]:
 
 
 def _run(highs: highspy.Highs) -> None:
-    with simplex.own_threads():
+    with simplex.fresh_threads():
         highs.run()
 
 

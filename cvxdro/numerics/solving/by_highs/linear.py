@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxdro.cvxpy_internals import Compiled, columns_of, run_solver, unpack
 from cvxdro.inputs import Array
-from cvxdro.numerics.simplex import own_threads
+from cvxdro.numerics.simplex import fresh_threads
 from cvxdro.numerics.solving import scaling, solver_options
 from cvxdro.numerics.solving.by_highs import driver
 from cvxdro.numerics.solving.cones import ConeProgram
@@ -55,7 +55,7 @@ def solve(
             settings = solver_options.with_time_limit(cp.HIGHS, settings, seconds)
         if "c" in data:
             return driver.run(in_use, settings | more, verbose)
-        with own_threads():
+        with fresh_threads():
             return run_solver(problem, compiled, in_use, verbose, settings | more)
 
     if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
