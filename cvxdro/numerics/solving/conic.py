@@ -150,7 +150,7 @@ def _by_cuts(
         problem, solver_opts={"use_quad_obj": False}, **compiling
     )
 
-    def solve_linear(master: cp.Problem, sizes: dict[cp.Variable, Array]) -> float:
+    def solve_linear(master: cp.Problem, sizes: dict[cp.Variable, Array] | None) -> float:
         return solve(master, cp.HIGHS, deadline=deadline, sizes=sizes, **options).gap
 
     status, best, gap = outer_approximation.solve(

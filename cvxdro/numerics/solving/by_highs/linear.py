@@ -15,13 +15,13 @@ from cvxdro.numerics.simplex import fresh_threads
 from cvxdro.numerics.solving import scaling, solver_options
 from cvxdro.numerics.solving.by_highs import driver
 from cvxdro.numerics.solving.cones import ConeProgram
-from cvxdro.tolerances import LAST_BITS, ROUNDING
+from cvxdro.tolerances import FLOAT_NOISE, LAST_BITS, ROUNDING
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
 SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
 CLAIMS = ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible")
 STRICT = {"mip_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e-10}  # the least
-FAR = 1e8
+FAR, RECENTRINGS = 1e8, 2
 BIGGEST_M = 1e13  # HiGHS refuses matrix entries that are much larger
 FAR_FROM_ZERO = 1e3  # the size of an integer from which the origin moves to it
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
@@ -67,38 +67,33 @@ def solve(
         known = np.ones(len(centre))
         known[columns_of(compiled, list(sizes))] = np.concatenate(list(sizes.values()))
     relaxed = _in_units(program, data | {"bool_vars_idx": [], "int_vars_idx": []}, centre, known)
-    whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
+    booleans = list(data["bool_vars_idx"])
+    whole = [*booleans, *data["int_vars_idx"]]
     if relaxed.columns[list(data["int_vars_idx"])].max(initial=0.0) > FAR_FROM_ZERO:
         # An integer cannot be rescaled, so beside a large one a step of 1 is lost in the
         # tolerances. The origin moves to the solution without integers.
         raw = run(relaxed.data, relaxed.unit)
         if raw["model_status"] == "kOptimal":
-            centre = relaxed.columns * raw["solution"].col_value
-            centre[whole] = np.round(centre[whole])
-            centre[data["bool_vars_idx"]] = 0.0
-    centre, columns, rows, unit, scaled = (
-        _in_units(program, data, centre, known) if whole else relaxed
-    )
+            centre = _origin(relaxed.columns * raw["solution"].col_value, whole, booleans)
+    units = _in_units(program, data, centre, known) if whole else relaxed
+    raw = _answer(units, program, run)
+    for _ in range(RECENTRINGS if whole and known is None else 0):
+        # Any variable may be far from zero, but only an answer shows where the origin belongs.
+        step = units.columns * raw["solution"].col_value
+        around = replace(program, limits=program.limits - program.matrix @ units.centre)
+        if raw["model_status"] != "kOptimal" or not is_far_from_zero(around, step, booleans):
+            break
+        closer = _in_units(program, data, _origin(units.centre + step, whole, booleans), None)
+        again = _answer(closer, program, run)
+        if again["model_status"] in CLAIMS or again["info"].objective_function_value == np.inf:
+            raw["info"].mip_dual_bound = -np.inf
+            raw["model_status"] = (
+                "kTimeLimit" if again["model_status"] == "kTimeLimit" else "kOptimal"
+            )
+            break
+        units, raw = closer, again
 
-    # HiGHS errs beside a huge bound on an integer, so such rows are checked afterwards.
-    limits = scaled["b"]
-    far = program.cones.inequalities & (limits > FAR)
-    raw = run(scaled | {"b": np.where(far, np.inf, limits)}, unit)
-    if far.any():
-        found = np.asarray(raw["solution"].col_value)
-        no_answer = raw["model_status"] in CLAIMS or len(found) != len(columns)
-        if no_answer or np.any((scaled["A"] @ found)[far] > limits[far]):
-            raw = run(scaled, unit)
-    if raw["model_status"] in CLAIMS:
-        # There is no proof to check with integers, and presolve makes such claims by rounding.
-        again = run(scaled, unit, **SECOND_LOOK)
-        raw = again if again["model_status"] == "kOptimal" else raw
-    if len(raw["solution"].col_value) != len(columns):
-        raise cp.SolverError(
-            f"HiGHS ended as {raw['model_status']}: its numbers span too wide a range."
-        )
-    if whole and raw["info"].objective_function_value < np.inf:
-        raw = _with_exact_integers(raw, scaled, partial(run, unit=unit))
+    centre, columns, rows, unit, _ = units
     raw["solution"] = SimpleNamespace(
         col_value=centre + columns * raw["solution"].col_value,
         row_dual=unit * rows * np.asarray(raw["solution"].row_dual),
@@ -110,6 +105,54 @@ def solve(
     info.objective_function_value = unit * info.objective_function_value + program.costs @ centre
     unpack(problem, compiled, raw)
     return unit, gap
+
+
+def is_far_from_zero(program: ConeProgram, x: Array, booleans: Any) -> bool:
+    """Return whether the rows are small differences of large numbers at x, as for time stamps."""
+    switches = np.zeros(len(x))
+    switches[booleans] = x[booleans]
+    terms, slack = abs(program.matrix) @ np.abs(x), np.abs(program.limits - program.matrix @ x)
+    # A row that binds shows nothing, and nor does one that a boolean has switched off.
+    telling = (slack > FLOAT_NOISE * terms) & (2 * abs(program.matrix) @ np.abs(switches) < terms)
+    telling &= (np.abs(program.limits) > terms / 10) & (np.abs(program.limits) < 10 * terms)
+    telling[: program.cones.dims.zero] = False
+    return bool(telling.any() and np.median(slack[telling] / terms[telling]) < 1 / FAR_FROM_ZERO)
+
+
+def _origin(x: Array, whole: list[int], booleans: list[int]) -> Array:
+    """Return an origin near x from which the integers stay whole, and the booleans 0 or 1."""
+    origin = x.copy()
+    origin[whole] = np.round(origin[whole])
+    origin[booleans] = 0.0
+    return origin
+
+
+def _answer(
+    units: Units, program: ConeProgram, run: Callable[..., dict[str, Any]]
+) -> dict[str, Any]:
+    """Return HiGHS's answer in these units."""
+    scaled, run = units.data, partial(run, unit=units.unit)
+    # HiGHS errs beside a huge bound on an integer, so such rows are checked afterwards.
+    limits = scaled["b"]
+    far = program.cones.inequalities & (limits > FAR)
+    raw = run(scaled | {"b": np.where(far, np.inf, limits)})
+    if far.any():
+        found = np.asarray(raw["solution"].col_value)
+        no_answer = raw["model_status"] in CLAIMS or len(found) != len(units.columns)
+        if no_answer or np.any((scaled["A"] @ found)[far] > limits[far]):
+            raw = run(scaled)
+    if raw["model_status"] in CLAIMS:
+        # There is no proof to check with integers, and presolve makes such claims by rounding.
+        again = run(scaled, **SECOND_LOOK)
+        raw = again if again["model_status"] == "kOptimal" else raw
+    if len(raw["solution"].col_value) != len(units.columns):
+        raise cp.SolverError(
+            f"HiGHS ended as {raw['model_status']}: its numbers span too wide a range."
+        )
+    has_integers = len(scaled["bool_vars_idx"]) or len(scaled["int_vars_idx"])
+    if has_integers and raw["info"].objective_function_value < np.inf:
+        return _with_exact_integers(raw, scaled, run)
+    return raw
 
 
 def _with_exact_integers(

@@ -9,6 +9,7 @@ import copy
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -20,10 +21,12 @@ from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.solving import scaling, strategies
 from cvxdro.numerics.solving.attempts import LIMITS, SOLVED, Attempt
 from cvxdro.numerics.solving.by_highs.cone_cuts import ConeCuts
+from cvxdro.numerics.solving.by_highs.linear import FAR_FROM_ZERO, is_far_from_zero
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.tolerances import SOLVER_NOISE
 
 GAP = 1e-5  # of the objective, unless `mip_rel_gap` says otherwise
+DIGITS = 6  # to which a relaxed integer is read, so that 2.9999999 is 3
 MOST_REPEATS = 8  # of a choice, each with new cuts at the point that the noise let through
 
 
@@ -38,14 +41,14 @@ def solve(
     offset: float,
     booleans: Array,
     integers: Array,
-    solve_linear: Callable[[cp.Problem, dict[cp.Variable, Array]], float],
+    solve_linear: Callable[[cp.Problem, dict[cp.Variable, Array] | None], float],
     relative_gap: float,
     within: float | None,
     deadline: float,
 ) -> Found:
     """Return the best solution and its true gap.
 
-    `solve_linear` takes a master problem and its variables' sizes, and returns its gap.
+    `solve_linear` takes a master problem and any sizes of its variables, and returns its gap.
     `within`, if given, is a gap in the objective's units that is small enough.
     """
     whole = np.r_[booleans, integers].astype(int)
@@ -60,13 +63,33 @@ def solve(
     cuts, tried = ConeCuts(program, x), Counter[bytes]()
     sizes |= cuts.sizes(abs(program.matrix) @ columns + np.abs(program.limits))
     cuts.add(relaxed.z)
+    # Those sizes are distances from zero. Far from it, the master finds its own around an origin.
+    is_far = np.any(columns[whole] > FAR_FROM_ZERO) or is_far_from_zero(
+        program, relaxed.x, booleans
+    )
     if relaxed.status in SOLVED and relaxed.error < np.inf:
         # The cuts imply this floor, but only to within the noise in them.
         rows.append(program.costs @ x >= relaxed.objective - relaxed.error - abs(relaxed.objective))
-    best, lower, upper = None, -np.inf, np.inf
+    best: Attempt | None = None
+    lower, upper = -np.inf, np.inf
+
+    def try_choice(choice: Array) -> None:
+        """Solve with the integers fixed, and keep the cuts, and the answer if it is the best."""
+        nonlocal best, upper
+        latest = continuous(data, offset, booleans[:0], np.inf, whole, choice, within)
+        cuts.add(latest.z)
+        if latest.status in SOLVED and latest.objective < upper:
+            best, upper = latest, latest.objective
+            best.x[whole] = choice
+
+    # One tangent at a smooth minimum is flat, and would let the first master go anywhere.
+    for rounding in (np.floor, np.ceil) if integers.size and relaxed.status in SOLVED else ():
+        tried[(choice := rounding(relaxed.x[whole].round(DIGITS)) + 0.0).tobytes()] += 1
+        with suppress(cp.SolverError):
+            try_choice(choice)
     while time.perf_counter() < deadline:
         master = cp.Problem(cp.Minimize(program.costs @ x), rows + cuts.constraints())
-        gap = solve_linear(master, sizes)
+        gap = solve_linear(master, None if is_far else sizes)
         if master.status == cp.INFEASIBLE and best is None:
             return Found(cp.INFEASIBLE)
         if master.status not in cp.settings.SOLUTION_PRESENT:
@@ -79,11 +102,7 @@ def solve(
         if tried[choice.tobytes()] > 1:
             cuts.separate()
         else:
-            latest = continuous(data, offset, booleans[:0], np.inf, whole, choice, within)
-            cuts.add(latest.z)
-            if latest.status in SOLVED and latest.objective < upper:
-                best, upper = latest, latest.objective
-                best.x[whole] = choice
+            try_choice(choice)
         if best is not None:
             size, gap = abs(upper + offset), max(upper - lower, 0.0)
             slight = SOLVER_NOISE * best.unit if within is None else within
@@ -146,7 +165,7 @@ def _linear_part(
     places = {cp.Variable(len(whole), integer=True): whole}
     if (rest := np.setdiff1d(np.arange(width), whole)).size:
         places[cp.Variable(len(rest))] = rest
-    x = sum(picking(entries, width).T @ variable for variable, entries in places.items())
+    x: Any = sum(picking(entries, width).T @ variable for variable, entries in places.items())
     rows = [x[booleans] >= 0, x[booleans] <= 1] if booleans.size else []
     if equal := cones.dims.zero:
         rows.append(matrix[:equal] @ x == program.limits[:equal])
