@@ -14,7 +14,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.tolerances import FEASIBLE, OPTIMAL
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, OPTIMAL, PRECISION
 
 FAR_FROM_ZERO = 1e3  # lengths: a variable that is larger owes its size to a shift
 
@@ -95,12 +95,13 @@ def _differ_by_noise(given: Decision, moved: Decision, choose: Choose) -> bool:
     """Return whether no entry moved by more than a solver's error, and the loss hardly changed."""
     if np.array_equal(given.x, moved.x):
         return True
-    layout = given.evaluator.layout
-    lengths = given.evaluator.scale.lengths(moved.x)
-    largest = [np.abs(value).max() for value in np.split(given.x, np.cumsum(layout.sizes)[:-1])]
-    sizes, known = np.repeat(largest, layout.sizes), np.isfinite(lengths)
-    sizes[known] = np.clip(sizes[known], lengths[known], FAR_FROM_ZERO * lengths[known])
-    if np.any(np.abs(moved.x - given.x) > FEASIBLE * np.where(layout.whole, 1.0, sizes)):
+    moves, sizes = np.abs(moved.x - given.x), np.abs(given.x)
+    lengths = given.evaluator.scale.lengths(moved.x, np.flatnonzero(moves), nearby=True)
+    # An entry's size may be a mere shift. It counts in full only near a length that the data show.
+    noise, known = PRECISION * sizes, np.isfinite(lengths)
+    noise[known] = FEASIBLE * np.clip(sizes[known], lengths[known], FAR_FROM_ZERO * lengths[known])
+    noise = np.where(given.evaluator.layout.whole, FEASIBLE, noise + FLOAT_NOISE * sizes.max())
+    if np.any(moves > noise):
         return False
     # Noise may have put the given one outside a domain, where it has no loss to compare.
     change = abs(moved.solved_loss(choose) - given.solved_loss(choose))

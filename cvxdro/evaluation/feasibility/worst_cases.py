@@ -15,7 +15,7 @@ from cvxdro.modeling.chance import quantiles
 from cvxdro.modeling.chance.terms import level_in
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, ROUNDING, TINY
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, LAST_BITS, ROUNDING, TINY
 
 
 class Terms(Protocol):
@@ -103,8 +103,8 @@ class ChanceLimit:
         if (cuts := self._event.cuts_at(x, values, wanted)) is None:
             no_slope = np.zeros((1, len(x)))
             return Cuts(self._constraint, np.array([excess]), no_slope, np.array([FEASIBLE]))
-        # An event allows for no rounding, so the step goes beyond that.
-        residuals = cuts.residuals + cuts.allowed / 2
+        # The step goes a few bits beyond, so that its own rounding cannot undo it.
+        residuals = cuts.residuals + cuts.allowed * LAST_BITS / FLOAT_NOISE
         return cuts._replace(residuals=residuals, allowed=0 * residuals, exact=False)
 
     def _must_hold(self, values: Array) -> Array:

@@ -6,8 +6,8 @@ is the constraint's spread times its multiplier. All of this is measured at the 
 the units, nor a shift, nor the start of a search has any say.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,9 @@ from cvxdro.tolerances import FLOAT_NOISE, NEAR_ZERO
 
 FEW_ENTRIES, MOST_LINKS = 12, 4
 SHORT = 1e-3  # of a step: one so short that even a steep loss looks quadratic over it
+RISKLESS = 1e-3  # of the loss's size: a larger spread is scale enough
+NEARBY = 0.1  # of a variable's largest entry
+NEAR_ENOUGH = 100.0  # deviations from zero: with outcomes further off, x's size is a mere shift
 UNRELATED = 0.01  # of the loss's own size: its scale if no outcome bears on it at all
 PERFECT_FIT = 1e-5  # of how much a cost varies nearby: the scale of a loss of zero
 # A number that tends to zero shows no units, so these three are absolute.
@@ -36,10 +39,7 @@ class Scale:
 
     def __init__(self, model: Model, layout: Layout, loss: OuterFunction, listing: Listing) -> None:
         self._layout, self._loss, self._listing = layout, loss, listing
-        self._probes = {
-            term: [Probe(part, layout) for part in term.parts if not part.recourse]
-            for term in [*model.terms, *model.chances.values()]
-        }
+        self._probes = {part: Probe(part, layout) for part in model.all_parts}
 
     def at(self, x: Array, losses: Array, spread: float) -> tuple[float, float]:
         """Return the loss's scale apart from its own `spread`, and the error of rounding in it."""
@@ -48,77 +48,82 @@ class Scale:
             return 0.0, 0.0
         off_zero = np.where(np.abs(x) < OFF_ZERO, np.where(x < 0, -OFF_ZERO, OFF_ZERO), x)
         (slopes,), (weights,), (size,) = map(finite_sizes, self._loss.slopes(losses, off_zero))
-        probes = [(w, p) for term, w in zip(self._loss.terms, weights) for p in self._probes[term]]
-        scale = self._by_steps(x, losses, value, slopes > 0, probes, unrelated=not spread)
-        between = sum(weight * probe.spread_between_outcomes(x) for weight, probe in probes)
-        scale = max(scale, _faint(value, between))
+        weighted = zip(weights, self._loss.terms)
+        costs = [(w, self._probes[p]) for w, term in weighted for p in term.parts if not p.recourse]
+        entries = self._outside_the_terms
+        entries = entries[slopes[entries] > 0] if slopes[entries].any() else entries
+        here = _Neighbourhood(self._loss, x, losses, value, entries, costs)
+
+        # A perfect fit costs nothing on the outcomes, and far more between them.
+        between = sum(weight * probe.spread_between_outcomes(x) for weight, probe in costs)
+        scale = max(self._by_steps(here, spread), _faint(value, between))
+
         # Rounding blurs each entry of x by a tiny step, and each sum by a share of its terms.
         blur = FLOAT_NOISE * np.abs(x) + AT_ZERO
         ends = self._loss(losses, off_zero + np.outer([0, 1, -1], uneven(blur)))
         with np.errstate(invalid="ignore"):
             rounding = finite_sizes(ends - ends[0]).max() + FLOAT_NOISE * size + NOTHING
-        rounding += sum(weight * probe.change(off_zero, blur) for weight, probe in probes)
+        rounding += sum(weight * probe.change(off_zero, blur) for weight, probe in costs)
         return scale, float(rounding)
 
-    def lengths(self, x: Array) -> Array:
-        """Return the step in each entry that matters as much as an outcome does, or infinity."""
-        lengths = np.full(len(x), np.inf)
-        for probe in self._every_probe():
-            lengths = np.minimum(lengths, probe.lengths(x))
+    def lengths(self, x: Array, wanted: Array, *, nearby: bool = False) -> Array:
+        """Return the step in each entry that matters as much as an outcome does, or infinity.
+
+        If none of the `wanted` entries meets an outcome, constraints pass the lengths on to them.
+        In ξ x the outcome has no say at x = 0, so they can also be read `nearby`.
+        """
+        sizes = self._layout.sizes
+        largest = [np.abs(each).max() for each in np.split(x, np.cumsum(sizes)[:-1])[: len(sizes)]]
+        step = np.maximum(
+            NEARBY * np.repeat(largest, sizes) * nearby, self._layout.whole * (x == 0)
+        )
+        lengths, there = np.full(len(x), np.inf), x + np.where(x < 0, -step, step)
+        for probe in self._probes.values():
+            lengths = np.minimum(lengths, probe.lengths(there))
+        if wanted.size and not np.isfinite(lengths[wanted]).any():
+            return self._through_constraints(x, lengths)
         return lengths
 
-    def _every_probe(self) -> Iterator[Probe]:
-        return (probe for probes in self._probes.values() for probe in probes)
+    @cached_property
+    def remoteness(self) -> float:
+        """How many deviations from zero the remotest outcome is, and at least 1."""
+        return max([1.0, *(probe.remoteness for probe in self._probes.values())])
 
-    def _by_steps(
-        self,
-        x: Array,
-        losses: Array,
-        value: float,
-        felt: Array,
-        probes: list[tuple[float, Probe]],
-        unrelated: bool,
-    ) -> float:
+    def meeting_slopes(self, x: Array) -> Array:
+        found = [probe.meeting_slopes(x) for probe in self._probes.values()]
+        return np.vstack([np.zeros((0, len(x))), *found])
+
+    def _by_steps(self, here: "_Neighbourhood", spread: float) -> float:
         """Return the loss's size, kept near its change over a step of the outcome's making."""
-        entries, lengths = self._outside_the_terms, self.lengths(x)
-        entries = entries[felt[entries]] if felt[entries].any() else entries
-        if entries.size and not np.isfinite(lengths[entries]).any():
-            lengths = self._through_constraints(x, lengths)
-
-        def changes(steps: Array) -> tuple[float, float]:
-            """Return the loss's change outside its terms, and inside them."""
-            inside = sum(weight * probe.change(x, SHORT * steps) for weight, probe in probes)
-            return self._change(
-                x, losses, value, steps, entries[steps[entries] > 0]
-            ), inside / SHORT
-
+        x, size = here.x, abs(here.value)
         # An entry that hardly touches a term has a length far beyond any that the model shows.
         largest = np.abs(x).max(initial=0.0)
-        longest = max([largest, 1.0, *(probe.deviation for probe in self._every_probe())])
-        outside, inside = changes(np.where(np.isfinite(lengths), np.minimum(lengths, longest), 0.0))
-        if outside or inside or not unrelated:
-            kept_near = float(np.clip(abs(value), NEAR_ZERO * outside, outside))
-            return max(kept_near, _faint(value, inside))
+        longest = max([largest, 1.0, *(probe.deviation for probe in self._probes.values())])
+
+        def steps(lengths: Array) -> Array:
+            return np.where(np.isfinite(lengths), np.minimum(lengths, longest), 0.0)
+
+        if spread > RISKLESS * size:
+            return 0.0
+        lengths = self.lengths(x, here.entries)
+        outside, inside = here.changes(steps(lengths))
+        scale = max(float(np.clip(size, NEAR_ZERO * outside, outside)), _faint(size, inside))
+        if spread <= RISKLESS * sum(here.changes(np.abs(x))):
+            # The decision takes next to no risk, which a neighbour of it would.
+            nearby = here.changes(steps(self.lengths(x, here.entries, nearby=True)))
+            scale = max(scale, FAINT * min(size, sum(nearby)))
+        if scale or spread:
+            return scale
         # Either no outcome bears on the loss, or the loss is flat here, and so at its least.
-        steps = np.where(np.isfinite(lengths), 0.0, largest)
-        return UNRELATED * min(abs(value), sum(changes(steps)) or np.inf)
+        unshifted = largest * min(1.0, NEAR_ENOUGH / self.remoteness)
+        unrelated = here.changes(np.where(np.isfinite(lengths), 0.0, unshifted))
+        return UNRELATED * min(size, sum(unrelated) or np.inf)
 
     @cached_property
     def _outside_the_terms(self) -> Array:
         """The entries of the variables that the loss has outside its terms."""
         used = [variable in self._loss.variables for variable in self._layout.variables]
         return np.flatnonzero(np.repeat(np.array(used, dtype=bool), self._layout.sizes))
-
-    def _change(self, x: Array, losses: Array, value: float, steps: Array, entries: Array) -> float:
-        """Return the median change of the loss as one entry takes its step. The terms stay."""
-        if not (entries := entries[:: 1 + len(entries) // FEW_ENTRIES]).size:
-            return 0.0
-        moves = (entries[:, None] == np.arange(len(x))) * steps
-        tried = np.concatenate([x + share * moves for share in (1, -1, SHORT, -SHORT)])
-        changes = finite_sizes(self._loss(losses, tried) - value).reshape(2, 2, -1).max(axis=1)
-        changes = np.minimum(changes[0], changes[1] / SHORT**2)
-        changes = np.sort(changes[changes > 0])
-        return float(changes[(len(changes) - 1) // 2]) if changes.size else 0.0
 
     def _through_constraints(self, x: Array, lengths: Array) -> Array:
         """Give each entry with no length the step that makes up for the others' in a constraint."""
@@ -136,6 +141,35 @@ class Scale:
             np.minimum.at(reached, rows.col[linked], moved[linked] / sizes[linked])
             lengths = np.where(np.isfinite(lengths), lengths, reached)
         return lengths
+
+
+class _Neighbourhood(NamedTuple):
+    """The loss around x. `entries` enter it outside its terms, and `costs` have their weights."""
+
+    loss: OuterFunction
+    x: Array
+    losses: Array
+    value: float
+    entries: Array
+    costs: list[tuple[float, Probe]]
+
+    def changes(self, steps: Array) -> tuple[float, float]:
+        """Return the loss's change over these steps, outside its terms and inside them."""
+        inside = sum(weight * probe.change(self.x, SHORT * steps) for weight, probe in self.costs)
+        return self._outside(steps), inside / SHORT
+
+    def _outside(self, steps: Array) -> float:
+        """Return the median change as one entry takes its step."""
+        entries = self.entries[steps[self.entries] > 0]
+        if not (entries := entries[:: 1 + len(entries) // FEW_ENTRIES]).size:
+            return 0.0
+        moves = (entries[:, None] == np.arange(len(steps))) * steps
+        tried = np.concatenate([self.x + share * moves for share in (1, -1, SHORT, -SHORT)])
+        changes = finite_sizes(self.loss(self.losses, tried) - self.value)
+        long, short = changes.reshape(2, 2, -1).max(axis=1)
+        changes = np.minimum(long, short / SHORT**2)
+        changes = np.sort(changes[changes > 0])
+        return float(changes[(len(changes) - 1) // 2]) if changes.size else 0.0
 
 
 def _faint(value: float, variation: float) -> float:

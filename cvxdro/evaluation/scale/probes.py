@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.evaluation.layout import Layout
 from cvxdro.expressions import trees
@@ -14,17 +15,17 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.regions import Box
+from cvxdro.tolerances import LAST_BITS
 
 FEW_POINTS, FEW_PAIRS, FEW_COLUMNS = 48, 500, 4
 GOLDEN = (5**0.5 - 1) / 2  # its multiples never repeat, and spread evenly between whole numbers
-NEARBY = 0.1  # of the decision's largest entry
 
 
 class Probe:
     """For a probability, the cost is the event's excess."""
 
     def __init__(self, part: Part, layout: Layout) -> None:
-        self._part, self._variables, self._whole = part, layout.variables, layout.whole
+        self._part, self._variables = part, layout.variables
         event = getattr(part, "event", None)
         self._expression = part.cost if event is None else event.excess
 
@@ -45,27 +46,39 @@ class Probe:
         return float(self._points.std(axis=0).max())
 
     @cached_property
+    def remoteness(self) -> float:
+        """How many deviations from zero the outcome is, in its remotest column that varies."""
+        sizes, deviations = np.abs(self._points).max(axis=0), self._points.std(axis=0)
+        varies = deviations > LAST_BITS * sizes
+        return float(np.max(sizes / np.where(varies, deviations, np.inf)))
+
+    @cached_property
     def _cost(self) -> NumericVector:
         return NumericVector(self._expression, self._variables, self._points)
 
     @cached_property
     def _meetings(self) -> NumericVector | None:
-        """The expressions in which the decision meets the outcome, as one vector."""
-        found = [trees.flat(node) for node in _meetings_in(self._expression)]
+        """The expressions in which the decision meets the outcome, with any recourse at zero."""
+        roots = [
+            self._expression,
+            *(r.expr for r in self._part.constraints if type(r) in RELATIONS),
+        ]
+        zeros = {each: cp.Constant(np.zeros(each.shape)) for each in self._part.recourse}
+        found = [
+            trees.flat(node) for r in roots for node in _meetings_in(trees.substitute(r, zeros))
+        ]
         joined = cp.hstack(found) if len(found) > 1 else next(iter(found), None)
         return None if joined is None else NumericVector(joined, self._variables, self._points)
 
     def lengths(self, x: Array) -> Array:
         """Return the step in each entry that matters as much as the outcome does, or infinity.
 
-        It is read where the two meet, as in x − ξ, since the cost itself may be flat at x. And it
-        is read a little way off, since in ξ x the outcome has no say at x = 0.
+        It is read where the two meet, as in x − ξ, since the cost itself may be flat at x.
         """
         if self._meetings is None:
             return np.full(len(x), np.inf)
-        nearby = x + np.maximum(NEARBY * np.abs(x).max(), self._whole) * np.where(x < 0, -1.0, 1.0)
-        slopes, entries = _slopes(self._meetings, len(self._points), nearby)
-        values = np.nan_to_num(self._meetings.values(nearby), posinf=0.0, neginf=0.0)
+        slopes, entries = _slopes(self._meetings, len(self._points), x)
+        values = np.nan_to_num(self._meetings.values(x), posinf=0.0, neginf=0.0)
         distances = np.abs(values - np.median(values, axis=0))
         # The median is safe from an outlier, and the mean from a column that is mostly zero.
         medians = np.median(distances, axis=0)
@@ -75,6 +88,12 @@ class Probe:
             # Each counts by its own size, so that outcomes with no slope do not dilute the rest.
             rates = finite_sizes(np.sum(rates**2, axis=0) / rates.sum(axis=0))
         return np.divide(1, rates, out=np.full(len(x), np.inf), where=rates > 0)
+
+    def meeting_slopes(self, x: Array) -> Array:
+        """Return the slopes of those expressions, with a row for some outcomes of each."""
+        if self._meetings is None:
+            return np.zeros((0, len(x)))
+        return _slopes(self._meetings, len(self._points), x)[0]
 
     def change(self, x: Array, step: Array) -> float:
         """Return the cost's mean change over a step, in whichever direction changes it more."""

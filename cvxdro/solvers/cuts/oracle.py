@@ -11,6 +11,7 @@ from cvxdro.costs.numeric import NumericCost
 from cvxdro.evaluation.evaluator import Evaluator
 from cvxdro.evaluation.feasibility.listing import joined
 from cvxdro.evaluation.feasibility.repair import Checks, repaired
+from cvxdro.evaluation.feasibility.residuals import residuals_of
 from cvxdro.evaluation.outer import OuterFunction, excess_of
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
@@ -121,7 +122,11 @@ class Oracle:
     def _term_free(self) -> Checks:
         listing = self.evaluator.listing
         at_points = (listing.at_outcomes(part, each.points) for part, each in self.sets.items())
-        return joined([listing.deterministic, *at_points])
+        # These stand for chance constraints, and for constraints whose terms are numbers.
+        written, layout = set(self.model.problem.constraints), self.evaluator.layout
+        derived = [row for row in self.model.plain_constraints if row not in written]
+        forms = [residuals for row in derived for residuals in residuals_of(row, layout)]
+        return joined([listing.deterministic, *at_points, Checks([], forms, [])])
 
     @cached_property
     def _every_check(self) -> Checks:

@@ -83,8 +83,9 @@ def first_trial(
         trials += [] if trial is None else [trial]
     if not trials:
         raise ModelError(
-            "The cost is not finite anywhere near the origin, so there is nowhere to start. Give "
-            'the variables values and pass warm_start=True, or use method="saa".'
+            "No point near the origin meets the constraints and has a finite cost, so there is "
+            "nowhere to start. Give the variables values and pass warm_start=True, or use "
+            'method="saa".'
         )
     return trials[-1]
 

@@ -109,9 +109,9 @@ class Adaptive(StepRule):
             radius = self.radius / (8 if trial.loss - start.loss > start.unit else 2)
         # An entry resting on its bound must stay able to leave it.
         effect = radius * self.slopes[:n]
-        self.radius = np.minimum(
-            np.maximum(radius, 0.05 * effect.max() / self.slopes[:n]), 8 * self.radius
-        )
+        with np.errstate(all="ignore"):
+            least = 0.05 * effect.max() / self.slopes[:n]
+        self.radius = np.minimum(np.fmax(radius, least), 8 * self.radius)
         return self.trial
 
     def _average(
