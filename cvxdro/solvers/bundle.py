@@ -17,6 +17,7 @@ from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
 from cvxdro.tolerances import OPTIMAL, SOLVER_NOISE
 
+STALLED = 'Its cuts lead no further. Use method="saa".'
 SADDLE_GAP = 1e-5  # of the loss: how nearly a mixture of cuts must attain the worst case
 
 
@@ -60,7 +61,7 @@ def solve(
     converged = method.accepts(tol, last=True)
     remedy = (
         f'method="bundle" stopped after {iteration} iterations with a gap of {method.gap:.3g}. '
-        'Raise max_iters, time_limit or tol, or use method="saa".'
+        + ('Raise max_iters, time_limit or tol, or use method="saa".' if last else STALLED)
     )
     return recorder.proposal(
         model,

@@ -16,7 +16,7 @@ from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
 from cvxdro.numerics.solving.solver_options import seconds_until
 from cvxdro.solvers import bundle, gate, ratios, storing
 from cvxdro.solvers.gate import Verdict
-from cvxdro.solvers.result import Recorder, Result
+from cvxdro.solvers.result import Outcome, Recorder, Result
 from cvxdro.solvers.saa import method as saa
 from cvxdro.solvers.sgd import method as sgd
 
@@ -146,12 +146,34 @@ def _judged(
     if not model.variables and method is not saa:
         method, options = saa, {}  # nothing to decide
     proposal = method.solve(model, recorder, **options)
+    if not isinstance(proposal, Outcome):
+        raise ModelError(f"A method must return an Outcome, got {shorten(repr(proposal), 60)}.")
     verdict = gate.best_verdict(model, proposal, ours=method in OURS)
+    if verdict.status in (cp.INFEASIBLE, cp.UNBOUNDED) and _is_unchecked(model, method, options):
+        verdict = gate.confirmed(verdict, _by_default(model, recorder))
+    if verdict.bound_is_void:
+        recorder.forget_bounds()
     if verdict.frozen is not None and verdict.loss is not None and not recorder.history:
         iterations = recorder.iterations  # a solver's own, which have no rows
         recorder.record(1, verdict.loss, -np.inf, verdict.frozen.x)
         recorder.iterations = iterations
     return verdict
+
+
+def _is_unchecked(model: Model, method: ModuleType, options: Mapping[str, Any]) -> bool:
+    """Return whether a checked solve knows better than this method if there is no solution.
+
+    With integers no solver gives a proof, so there one solver's word is as good as another's.
+    """
+    by_a_named_solver = not saa.is_checked(options.get("solver")) and not model.has_integers
+    return method not in OURS or by_a_named_solver
+
+
+def _by_default(model: Model, recorder: Recorder) -> Verdict:
+    try:
+        return _judged(model, saa, Recorder(seconds_until(recorder.deadline)), {"progress": False})
+    except (cp.SolverError, ModelError):
+        return Verdict(cp.SOLVER_ERROR, Outcome(cp.SOLVER_ERROR))
 
 
 def _judged_ratio(

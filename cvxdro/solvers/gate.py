@@ -6,19 +6,25 @@ makes a status.
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.errors import shorten, warn
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.evaluation import repairing
 from cvxdro.evaluation.decision import Decision
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
+from cvxdro.solvers import challenges
 from cvxdro.solvers.result import Outcome
 
 MOST_PROPOSALS = 4
+CENTRE = (
+    "The outcomes are far from zero beside their deviation. Subtract a common origin from them."
+)
 
 # What is minimised in place of the loss: from a decision, its value and the gap that is allowed.
 Criterion = Callable[[Decision], tuple[float, float]]
@@ -32,6 +38,7 @@ class Verdict(NamedTuple):
     gap: float = np.inf  # to the lower bound; infinite if the decision is not feasible
     allowed: float = 0.0  # the gap that passes
     warning: str = ""
+    bound_is_void: bool = False
 
     @property
     def decision(self) -> Mapping[cp.Variable, Array]:
@@ -48,9 +55,9 @@ def judge(
     if proposal.loss is None:
         return _without_a_decision(model, proposal, ours)
     stopped, choose = proposal.status == cp.USER_LIMIT, proposal.points
-    given = Decision.of(model, proposal.decision or model.decision(), proposal.findings)
+    given = Decision.of(model, _values(model, proposal), proposal.findings)
+    given = replace(given, choices={**given.choices, **proposal.recourse})
     decision, broken = repairing.solution(given, choose, noise_only=not ours)
-    short = cp.USER_LIMIT if stopped else cp.OPTIMAL_INACCURATE
 
     # The bound may be on finer points than the problem's own, so the gap is taken there.
     value, lower = decision.solved_loss(choose), proposal.bound
@@ -64,26 +71,45 @@ def judge(
         allowed = decision.allowed_gap(proposal.tol, choose, abs(value - lower))
     allowed, gap = allowed + proposal.accepted_gap, max(value - lower, 0.0)
 
+    void = False
     if broken:
-        status, gap = short, np.inf
         warning = f"The decision breaks {shorten(broken[0].constraint)} by {broken[0].excess:.3g}."
-    elif lower - value > allowed:
-        status, gap = short, np.inf
-        warning = "The method's bound on the optimum is beaten by its own decision, so it is void."
+    elif void := _is_beaten(decision, proposal, value, lower - allowed, ours, criterion):
+        warning = (
+            "The method's bound on the optimum is beaten by a feasible decision, so it is void."
+        )
     elif stopped:
-        status, warning = short, ""
+        warning = ""
     elif lower == -np.inf:
-        status, warning = short, "The method proved no bound, so a better decision may exist."
+        warning = "The method proved no bound, so a better decision may exist."
     elif not gap <= allowed:
-        status = short
         warning = f"The decision's exact value and the bound on it differ by {gap:.3g}."
     elif proposal.status != cp.OPTIMAL:
-        status, warning = short, f'The solver ended as "{proposal.status}", so its bound is unsure.'
+        warning = f'The solver ended as "{proposal.status}", so its bound is unsure.'
     else:
-        status, warning = cp.OPTIMAL, ""
-    if status != cp.OPTIMAL:
-        warning = f"{warning} {proposal.remedy}".strip()
-    return Verdict(status, proposal, decision, decision.solved_loss(), gap, allowed, warning)
+        return Verdict(cp.OPTIMAL, proposal, decision, decision.solved_loss(), gap, allowed)
+    remedy = CENTRE if not stopped and challenges.is_remote(decision) else proposal.remedy
+    return Verdict(
+        cp.USER_LIMIT if stopped else cp.OPTIMAL_INACCURATE,
+        proposal,
+        decision,
+        decision.solved_loss(),
+        np.inf if broken or void else gap,
+        allowed,
+        f"{warning} {remedy}".strip(),
+        void,
+    )
+
+
+def _is_beaten(
+    decision: Decision, proposal: Outcome, value: float, level: float, ours: bool, criterion: Any
+) -> bool:
+    """Return whether the decision is below a level, or one nearby is if the bound is in doubt."""
+    if value < level:
+        return True
+    if level == -np.inf or criterion is not None or (ours and not challenges.is_remote(decision)):
+        return False
+    return challenges.beats(decision, proposal.points, level)
 
 
 def best_verdict(model: Model, proposal: Outcome, *, ours: bool = True) -> Verdict:
@@ -111,11 +137,37 @@ def announce(verdict: Verdict) -> None:
         warn(verdict.warning)
 
 
+def confirmed(claim: Verdict, second_opinion: Verdict) -> Verdict:
+    """Return a claim of "infeasible" or "unbounded", as far as a checked solve agrees with it."""
+    if second_opinion.status == claim.status:
+        return claim
+    warning = (
+        f'The solver ended as "{claim.status}", but the default method and solver end as '
+        f'"{second_opinion.status}". Use those.'
+    )
+    return claim._replace(status=f"{claim.status}_inaccurate", warning=warning)
+
+
+def _values(model: Model, proposal: Outcome) -> Mapping[cp.Variable, Array]:
+    """Return the proposal's decision, or else what the method left in the variables."""
+    values = {
+        v: proposal.decision.get(v) if proposal.decision else v.value for v in model.variables
+    }
+    for variable, value in values.items():
+        if value is None or np.size(trees.dense(value)) != variable.size:
+            got = "none" if value is None else f"one of the shape {np.shape(value)}"
+            raise ModelError(
+                f"The method must give {variable.name()} a value of the shape {variable.shape}, "
+                f"and gave {got}."
+            )
+    return {v: trees.dense(value).reshape(v.shape) for v, value in values.items()}
+
+
 def _without_a_decision(model: Model, proposal: Outcome, ours: bool) -> Verdict:
     status, warning = proposal.status, ""
     if status == cp.UNBOUNDED and proposal.decision:
         # A ray along which the loss falls makes a model unbounded only if some point is feasible.
-        witness = Decision.of(model, proposal.decision, proposal.findings)
+        witness = Decision.of(model, _values(model, proposal), proposal.findings)
         if repairing.solution(witness, proposal.points, noise_only=not ours).violations:
             status = cp.UNBOUNDED_INACCURATE
     if status in cp.settings.SOLUTION_PRESENT:

@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     decision: Mapping[cp.Variable, Array] = {}
     findings: Mapping[Part, PartSolution] = {}
     duals: Sequence[tuple[cp.Constraint, Sequence[Any]]] = ()
-    recourse: Mapping[Recourse, Array | None] = {}  # not read: the gate chooses the recourse
+    recourse: Mapping[Recourse, Array | None] = {}  # each one's choice at each point
     lower: float | None = None
     tol: float = OPTIMAL  # of the loss's scale
     noise: float = 0.0  # not read: only the decision sets the tolerance
@@ -163,6 +163,12 @@ class Recorder:
         self.path.append(x)
         if self.verbose:
             print("  ".join(f"{key} {value:<12.7g}" for key, value in self.history[-1].items()))
+
+    def forget_bounds(self) -> None:
+        """Take the bounds out of the history. One was false, and nothing says which are true."""
+        self.lower = -np.inf
+        for row in self.history:
+            row["bound"] = self.sense * self.lower
 
     def proposal(self, model: Model, status: str, **details: Any) -> Outcome:
         """Return the best decision so far, with the highest bound."""

@@ -155,3 +155,19 @@ def test_a_shift_does_not_make_a_violation_noise(excess, passes):
     x, rows = cp.Variable(value=1.7e9 + excess), 1.7e9 + ROWS
     problem = least_mean(cp.pos(x - outcome(rows) - 500), x <= 1.7e9)
     assert passes != bool(repairing.solution(Decision.of(Model(problem)), noise_only=True)[1])
+
+
+@pytest.mark.parametrize(
+    "values, rows, is_noise",
+    [
+        ([1.7e9, 1.7e9], lambda t: [t[1] >= t[0] + 3600], False),
+        ([1e6, 5.0], lambda t: [t[1] <= 0.01], False),
+        ([1.0, -1e-14], lambda t: [t >= 0], True),
+        ([0.7, 0.3 + 1e-9], lambda t: [cp.sum(t) == 1], True),
+    ],
+)
+def test_an_entry_that_the_loss_does_not_feel_is_judged_by_itself(values, rows, is_noise):
+    problem = least_mean(
+        cp.abs(cp.Variable(value=50.0) - outcome(ROWS)), *rows(cp.Variable(2, value=values))
+    )
+    assert is_noise != bool(repairing.solution(Decision.of(Model(problem)), noise_only=True)[1])

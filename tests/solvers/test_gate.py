@@ -168,3 +168,25 @@ def test_a_ratio_at_its_time_limit_is_not_optimal():
     with pytest.warns(dro.CvxdroWarning, match="stopped"):
         result = dro.solve(cp.Problem(ratio, [cp.sum(weights) == 1]), qcp=True, time_limit=0)
     assert result.status == cp.USER_LIMIT
+
+
+def test_a_false_bound_at_a_poor_decision_is_beaten_nearby(judged):
+    problem, x = median()
+    result, said = judged(problem, proposal(x, 100, loss=97.0, gap=0.0))
+    assert result.status == cp.OPTIMAL_INACCURATE and "beaten" in said
+
+
+@pytest.mark.parametrize("claim", [cp.INFEASIBLE, cp.UNBOUNDED])
+def test_a_claim_of_no_solution_needs_a_second_opinion(judged, claim):
+    result, said = judged(median()[0], Outcome(claim))
+    assert result.status == f"{claim}_inaccurate" and 'end as "optimal"' in said
+    impossible = median(lambda x: x <= 1, lambda x: x >= 2)[0]
+    assert (judged(impossible, Outcome(claim))[0].status == claim) == (claim == cp.INFEASIBLE)
+
+
+def test_a_proposal_that_makes_no_sense_is_refused_by_name(judged):
+    problem, x = median()
+    with pytest.raises(dro.ModelError, match="must return an Outcome"):
+        judged(problem, None)
+    with pytest.raises(dro.ModelError, match=r"shape \(\), and gave one of the shape \(2,\)"):
+        judged(problem, proposal(x, [1, 2]))

@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 import threading
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -156,3 +157,76 @@ def test_ctrl_c_stops_a_search_over_integers_and_keeps_its_best_decision(monkeyp
         signal.signal(signal.SIGINT, before)
     assert problem.status == cp.USER_LIMIT and problem.value == approx(x.value.sum())
     assert np.all(rows <= x.value, axis=1).mean() >= 0.8
+
+
+def regression(features, target):
+    """Return least squares with an intercept, and its optimum by NumPy on centred columns."""
+    z, slopes = outcome(np.c_[features, target]), cp.Variable(2)
+    centred = (features - features.mean(axis=0)) / features.std(axis=0)
+    fitted = centred @ np.linalg.lstsq(centred, target - target.mean(), rcond=None)[0]
+    return least_mean(cp.square(z[2] - z[:2] @ slopes - cp.Variable())), np.var(target - fitted)
+
+
+FEATURES, NOISE = np.split(np.random.default_rng(0).normal(size=(200, 3)), [2], axis=1)
+TARGET = FEATURES @ [2, -1] + NOISE[:, 0]
+
+
+@pytest.mark.parametrize("method", ["bundle", "sgd"])
+@pytest.mark.parametrize("units, shift", [([1e8, 0.01], 0), ([1, 1], 1e8)])
+def test_one_large_column_or_entry_does_not_loosen_the_rest(method, units, shift):
+    problem, best = regression(FEATURES * units, TARGET + shift)
+    assert problem.solve(method=method) == approx(best, rel=4e-3)
+
+
+@pytest.mark.parametrize("method", ["saa", "bundle"])
+@pytest.mark.parametrize("shift", [1e7, 1e8, 1.7e9])
+def test_a_regression_on_time_stamps_is_right_or_flagged(method, shift):
+    problem, best = regression(FEATURES + [shift, 0], TARGET)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = dro.solve(problem, method, time_limit=5)
+    if result.status == cp.OPTIMAL:
+        assert result.value == approx(best, rel=1e-4)
+    assert (result.status == cp.OPTIMAL) != bool(caught)
+    assert result.history["bound"].max() <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("shift", [0, 3e5, 1e7])
+def test_a_whole_order_far_from_zero_under_a_square(shift):
+    order = cp.Variable(integer=True)
+    least_mean(cp.square(outcome(DEMAND + shift) - order)).solve()
+    assert order.value == round(DEMAND.mean() + shift)
+
+
+def test_a_whole_order_with_no_bounds_under_a_steep_cost():
+    short = outcome(DEMAND) / 10 - cp.Variable(integer=True)
+    best = min(np.mean(np.exp(DEMAND / 10 - k) - DEMAND + 10 * k) for k in range(9))
+    assert least_mean(cp.exp(short) - 10 * short).solve() == approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_joint_service_level_on_time_stamps(wide):
+    rows, shift = np.random.default_rng(0).gamma(5, 10, (40, 2)), 1.7e9
+    best = min(
+        a + 2 * b for a in rows[:, 0] for b in rows[:, 1] if np.all(rows <= [a, b], 1).sum() >= 36
+    )
+    x = cp.Variable(2, bounds=[0, 2 * shift] if wide else [shift, shift + 300])
+    problem = least(x[0] + 2 * x[1], dro.min_probability(outcome(rows + shift) <= x) >= 0.9)
+    assert problem.solve() - 3 * shift == approx(best, abs=0.01)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_service_level_on_time_stamps(method):
+    x = cp.Variable()
+    least(x, dro.min_probability(outcome(1.7e9 + DEMAND) <= x) >= 0.9).solve(method=method)
+    assert x.value - 1.7e9 == approx(np.sort(DEMAND)[89], abs=0.01)
+
+
+def test_a_named_solver_s_claim_of_no_solution_is_checked():
+    rows = 1e4 + np.random.default_rng(0).normal(size=200)
+    problem = least_mean(cp.square(outcome(rows) - cp.Variable()))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        value = problem.solve(solver=cp.SCS)
+    assert caught or value == approx(rows.var(), rel=1e-3)
+    assert problem.status not in (cp.UNBOUNDED, cp.INFEASIBLE)

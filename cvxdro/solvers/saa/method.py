@@ -33,6 +33,11 @@ def check(model: Model) -> None:
         _require_room(model)
 
 
+def is_checked(solver: Any) -> bool:
+    """Return whether this solver gets a rescaled program, and has its proofs checked."""
+    return solver is None or str(solver).upper() in (cp.CLARABEL, cp.HIGHS)
+
+
 def _require_room(model: Model) -> None:
     size.require_room(
         model, {part: len(abilities.first_cases(part.ambiguity)) for part in model.parts}
@@ -99,7 +104,7 @@ class _Program(NamedTuple):
             lower=claimed - report.gap - report.error,
             tol=OPTIMAL if report.unit else UNSCALED_TOL,
             error=report.error,
-            remedy=STOPPED if status == cp.USER_LIMIT else _advice(model),
+            remedy=STOPPED if status == cp.USER_LIMIT else _advice(model, self.solver),
             accepted_gap=2 * max(asked.get(name, 0.0) for name in LOOSE_GAPS) * abs(claimed)
             + max(asked.get("mip_abs_gap", 0.0), asked.get("tol_gap_abs", 0.0)),
             closer=partial(self.closer, trees.pack(model.variables)),
@@ -111,9 +116,9 @@ class _Program(NamedTuple):
         A solver's accuracy is relative to the loss's size. Only a first answer shows how much
         smaller the loss's spread is.
         """
-        within, ours = MARGIN * allowed, self.solver in (None, cp.CLARABEL, cp.HIGHS)
+        within = MARGIN * allowed
         is_new = within < MARGIN * self.options.get("within", np.inf)
-        if self.recorder.out_of_time or not (ours and is_new):
+        if self.recorder.out_of_time or not (is_checked(self.solver) and is_new):
             return None
         with suppress(cp.SolverError, ModelError):  # the first answer stands, with its warning
             _require_room(self.model)
@@ -131,7 +136,7 @@ class _Program(NamedTuple):
             with interrupts.deferred(recorder.interrupt) if by_highs else nullcontext():
                 return solve_it(model, recorder, self.solver, self.options, self.progress)
         except cp.SolverError as error:
-            raise cp.SolverError(f"{error} {_advice(model)}") from error
+            raise cp.SolverError(f"{error} {_advice(model, self.solver)}") from error
 
     def _with_a_feasible_point(self, ray: Outcome) -> Outcome:
         """Return a claim that the model is unbounded, with the point that the gate needs for it.
@@ -148,10 +153,12 @@ class _Program(NamedTuple):
         return ray._replace(decision=found.decision, findings=found.findings)
 
 
-def _advice(model: Model) -> str:
+def _advice(model: Model, solver: Any) -> str:
     """Return a sentence that recommends only what would take this model."""
+    if not is_checked(solver):
+        return "Leave out solver=, and the program is rescaled for the default one."
     if model.has_integers:
-        return "Give the variables tight bounds, and in x <= M * z use the smallest M that is true."
+        return "In x <= M * z use the smallest M that is true, and tighten any very wide bounds."
     if model.obstacle_to_subgradients():
         return "Rescale the data, or use fewer points or samples."
     return 'Rescale the data, or use method="bundle".'

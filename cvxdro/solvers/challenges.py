@@ -1,0 +1,61 @@
+"""Try to beat a lower bound, in the places where one is known to fail.
+
+Far from zero, a column of time stamps is all but a constant, so its factor and an intercept leave
+a valley that is too flat for any solver to see. The solver stops on its side, and its proof is
+false. A bound from a method that is not ours has had no check at all.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxdro.evaluation import repairing
+from cvxdro.evaluation.decision import Choose, Decision
+from cvxdro.inputs import Array
+from cvxdro.tolerances import LAST_BITS
+
+REMOTE = 1e4  # deviations from zero: outcomes that are nearer cause no such trouble
+FLAT = 1e-4  # of the largest singular value: a direction with less is a valley
+MOST_VALLEYS, MOST_ENTRIES = 3, 6
+ALONG_A_VALLEY = (1.0, 0.2, 0.04, 0.008)  # of a step that matters as much as the outcome does
+ALONG_AN_ENTRY = (0.1, 1.0, 1e3)
+
+
+def is_remote(decision: Decision) -> bool:
+    with decision.held():
+        return decision.evaluator.scale.remoteness > REMOTE
+
+
+def beats(decision: Decision, choose: Choose, level: float) -> bool:
+    """Return whether one of a few feasible decisions near this one has a loss below the level."""
+    with decision.held():
+        steps = list(_steps(decision))
+    for step in steps:
+        other = decision.moved_to(decision.evaluator.layout.projected(decision.x + step))
+        if other.solved_loss(choose) < level:
+            other, broken = repairing.solution(other, choose)
+            if not broken and other.solved_loss(choose) < level:
+                return True
+    return False
+
+
+def _steps(decision: Decision) -> Iterator[Array]:
+    x, scale = decision.x, decision.evaluator.scale
+    lengths = scale.lengths(x, np.zeros(0, dtype=int))
+    if not (entries := np.flatnonzero(np.isfinite(lengths))).size:
+        return
+    for entry in entries[:: 1 + len(entries) // MOST_ENTRIES]:
+        yield from _both_ways(lengths[entry] * (np.arange(len(x)) == entry), ALONG_AN_ENTRY)
+
+    # In these units, a step of 1 in any entry matters as much as the outcome does.
+    slopes = np.nan_to_num(scale.meeting_slopes(x)[:, entries], posinf=0.0, neginf=0.0)
+    _, sizes, directions = np.linalg.svd(slopes * lengths[entries], full_matrices=False)
+    valleys = np.flatnonzero((sizes < FLAT * sizes[0]) & (sizes > LAST_BITS * sizes[0]))
+    for valley in valleys[:MOST_VALLEYS]:
+        step = np.zeros(len(x))
+        step[entries] = directions[valley] * lengths[entries] * sizes[0] / sizes[valley]
+        yield from _both_ways(step, ALONG_A_VALLEY)
+
+
+def _both_ways(step: Array, shares: tuple[float, ...]) -> Iterator[Array]:
+    return (way * share * step for share in shares for way in (1, -1))
