@@ -163,7 +163,7 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
         if not np.isfinite(value):
             return SafeValue(least, proved, 0.0)
         errors, spread = weights * (tops - costs), weights @ np.abs(costs - weights @ costs)
-        size = min(abs(value), 10 * spread) or abs(value)
+        size = min(abs(value), 10 * spread)
         settled = errors.sum() <= CLOSE_ENOUGH * size and (proved or counts.max() > 1)
         if settled or not errors.any():
             break

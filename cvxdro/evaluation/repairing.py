@@ -51,11 +51,7 @@ def required(given: Decision) -> Decision:
     They must meet the deterministic constraints. How the others fare is for the caller to report.
     """
     with given.held():
-        checks = given.evaluator.listing.deterministic
-        decision, violations = _repaired(_Decisions(given, own_points, False), checks, True)
-    for violation in violations:
-        raise violation.error()
-    return decision
+        return _or_refused(given, given.evaluator.listing.deterministic, None)
 
 
 def required_at(
@@ -69,8 +65,12 @@ def required_at(
     with given.held():
         if not any(at_outcomes := listing.at_outcomes(part, points)):
             return given
-        checks = joined([at_outcomes, listing.deterministic])
-        decision, violations = _repaired(_Decisions(given, own_points, False), checks, True)
+        return _or_refused(given, joined([at_outcomes, listing.deterministic]), where)
+
+
+def _or_refused(given: Decision, checks: Checks, where: Callable[[int], str] | None) -> Decision:
+    decisions = _Decisions(given, own_points, settle=False)
+    decision, violations = _repaired(decisions, checks, noise_only=True)
     for violation in violations:
         raise violation.error(where)
     return decision

@@ -7,7 +7,7 @@ makes a status.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -71,10 +71,12 @@ def judge(
         allowed = decision.allowed_gap(proposal.tol, choose, abs(value - lower))
     allowed, gap = allowed + proposal.accepted_gap, max(value - lower, 0.0)
 
-    void = False
+    void = not broken and value < lower - allowed
+    if not broken and not void and criterion is None:
+        void = _is_beaten_nearby(decision, proposal, lower - allowed, ours)
     if broken:
         warning = f"The decision breaks {shorten(broken[0].constraint)} by {broken[0].excess:.3g}."
-    elif void := _is_beaten(decision, proposal, value, lower - allowed, ours, criterion):
+    elif void:
         warning = (
             "The method's bound on the optimum is beaten by a feasible decision, so it is void."
         )
@@ -101,25 +103,18 @@ def judge(
     )
 
 
-def _is_beaten(
-    decision: Decision, proposal: Outcome, value: float, level: float, ours: bool, criterion: Any
-) -> bool:
-    """Return whether the decision is below a level, or one nearby is if the bound is in doubt."""
-    if value < level:
-        return True
-    if level == -np.inf or criterion is not None or (ours and not challenges.is_remote(decision)):
-        return False
-    return challenges.beats(decision, proposal.points, level)
+def _is_beaten_nearby(decision: Decision, proposal: Outcome, level: float, ours: bool) -> bool:
+    """Return whether a decision nearby is below a level. It looks only if the bound is in doubt."""
+    is_in_doubt = level > -np.inf and (not ours or challenges.is_remote(decision))
+    return is_in_doubt and challenges.beats(decision, proposal.points, level)
 
 
 def best_verdict(model: Model, proposal: Outcome, *, ours: bool = True) -> Verdict:
     """Judge a proposal, and while that falls short, any closer one that the method offers."""
     best = latest = judge(model, proposal, ours=ours)
     for _ in range(MOST_PROPOSALS - 1):
-        closer = latest.proposal.closer
-        if latest.status != cp.OPTIMAL_INACCURATE or not (
-            offer := closer and closer(latest.allowed)
-        ):
+        closer = latest.proposal.closer if latest.status == cp.OPTIMAL_INACCURATE else None
+        if closer is None or (offer := closer(latest.allowed)) is None:
             break
         latest = judge(model, offer, ours=ours)
         # A broken decision shows nothing, so it also gives way to a proof that there is none.

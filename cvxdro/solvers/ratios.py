@@ -41,7 +41,7 @@ def solve(model: Model, recorder: Recorder, solve_convex: Callable[[Model], Verd
     side = top if gain > 0 and not bottom.is_affine() else bottom
     best = highest(cp.minimum(side, 1) + 0 * (gain * (top - bottom)))  # keeps every variable in
     if best.frozen is None:
-        return best.proposal._replace(loss=None, duals=(), closer=None)
+        return Outcome(best.status, stats=best.proposal.stats, remedy=best.proposal.remedy)
     numerator, denominator = _values(best.frozen, top, bottom)
     if not denominator > 0:
         raise _not_positive("denominator", bottom)
