@@ -12,7 +12,7 @@ from cvxdro.inputs import Array, as_count, as_positive
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part, PartSolution
 from cvxdro.solvers.cuts.level_method import LevelMethod
-from cvxdro.solvers.cuts.oracle import Oracle
+from cvxdro.solvers.cuts.oracle import ExactOracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
 from cvxdro.tolerances import OPTIMAL, SOLVER_NOISE
@@ -40,7 +40,7 @@ def solve(
     require_a_function(callback)
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
-    oracle = Oracle(model, recorder.points)
+    oracle = ExactOracle(model, recorder.points)
     start = first_trial(oracle, constraints, warm_start)
     if start is None:
         return Outcome(cp.INFEASIBLE)
@@ -96,6 +96,6 @@ def _saddle_points(method: LevelMethod) -> dict[Part, PartSolution]:
     return solutions
 
 
-def _mixture(oracle: Oracle, part: Part, mix: list[tuple[float, Array]]) -> Array:
+def _mixture(oracle: ExactOracle, part: Part, mix: list[tuple[float, Array]]) -> Array:
     found = ((share, oracle.worst(part, x)) for share, x in mix)
     return np.sum([share * worst[1] for share, worst in found if worst], axis=0)

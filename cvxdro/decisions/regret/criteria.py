@@ -27,7 +27,7 @@ from cvxdro.modeling.terms import WorstCase
 from cvxdro.reformulation import blocks, finite_program
 from cvxdro.reformulation.blocks import SeparableProblem
 from cvxdro.solvers import gate, storing
-from cvxdro.solvers.cuts.oracle import Oracle
+from cvxdro.solvers.cuts.oracle import ExactOracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Outcome, Recorder
 
@@ -218,7 +218,7 @@ def _feasible_start(model: Model, constraints: list[cp.Constraint]) -> Array:
     in_the_loss = Model(
         cp.Problem(cp.Minimize(model.loss + 0 * sum(cp.sum(v) for v in model.variables)))
     )
-    trial = first_trial(Oracle(in_the_loss), constraints, warm=False)
+    trial = first_trial(ExactOracle(in_the_loss), constraints, warm=False)
     if trial is None:
         raise ModelError(
             "The problem is infeasible, so there is no decision to regret. After problem.solve(), "

@@ -16,7 +16,7 @@ from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import Answer, FeasibleSet
-from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.solvers.cuts.oracle import ExactOracle, Trial
 from cvxdro.solvers.result import Outcome
 from cvxdro.tolerances import FLOAT_NOISE, PRECISION
 
@@ -40,7 +40,7 @@ NEARBY = 10.0  # spreads: a trial that is much worse than this says nothing of t
 class LevelMethod:
     """The master's variables are x, the terms, the loss, and a margin for each constraint."""
 
-    def __init__(self, oracle: Oracle, constraints: list[cp.Constraint], start: Trial) -> None:
+    def __init__(self, oracle: ExactOracle, constraints: list[cp.Constraint], start: Trial) -> None:
         self.oracle, self.best = oracle, start
         self._allowed, self._asked = 0.0, 0  # the tolerance when it was last measured
         self.trials: list[Trial] = []

@@ -48,11 +48,11 @@ class Trial(NamedTuple):
         return self.excess_slopes + self.excess_weights @ self.slopes
 
     def tolerance(self, tol: float) -> float:
-        """Return `tol` of the loss, kept near its spread. `Oracle.tolerance` adds to this."""
+        """Return `tol` of the loss, kept near its spread. `ExactOracle.tolerance` adds to this."""
         return tol * min(max(abs(self.loss), NEAR_ZERO * self.spread), WIDEST * self.spread)
 
 
-class Oracle:
+class ExactOracle:
     """`choose` swaps each set for the one whose points to use."""
 
     def __init__(self, model: Model, choose: Callable[[Any], Any] = lambda same: same) -> None:
@@ -166,7 +166,7 @@ class Oracle:
 class _WorstCases(NamedTuple):
     """A trial's terms, as the repair asks for them."""
 
-    oracle: Oracle
+    oracle: ExactOracle
     trial: Trial | None
 
     def measures(self, terms: Sequence[WorstCase]) -> Array:

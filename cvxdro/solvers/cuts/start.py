@@ -17,7 +17,7 @@ from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import STRUCTURED
-from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.solvers.cuts.oracle import ExactOracle, Trial
 from cvxdro.tolerances import ROUNDING
 
 OVERFLOWING = 1e30  # a loss this large is no place to start from
@@ -48,7 +48,7 @@ def domains_of(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:
 
 
 def first_trial(
-    oracle: Oracle, constraints: list[cp.Constraint], warm: bool, stay: bool = False
+    oracle: ExactOracle, constraints: list[cp.Constraint], warm: bool, stay: bool = False
 ) -> Trial | None:
     """Return the feasible point nearest the origin, or None if there is none.
 
@@ -100,7 +100,7 @@ def _satisfied(x: Array, variables: Sequence[cp.Variable], rows: list[cp.Constra
         return all(residual is not None and np.all(residual <= 0) for residual in residuals)
 
 
-def _on_an_edge(oracle: Oracle, trial: Trial) -> bool:
+def _on_an_edge(oracle: ExactOracle, trial: Trial) -> bool:
     """Return whether a trial is on the edge of a domain, where slopes show no scale."""
     model = oracle.model
     trees.unpack(model.variables, trial.x)

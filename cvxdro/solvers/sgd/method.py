@@ -16,7 +16,7 @@ from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.solvers.cuts.level_method import LevelMethod
-from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.solvers.cuts.oracle import ExactOracle, Trial
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
 from cvxdro.solvers.sgd.minibatch import StochasticObjective
@@ -71,7 +71,7 @@ def solve(
 
     plain, at_points = first_stage_constraints(model)
     constraints = plain + at_points
-    oracle = Oracle(model, abilities.accurate)
+    oracle = ExactOracle(model, abilities.accurate)
     recorder.points = abilities.accurate
     trial = first_trial(oracle, constraints, warm_start, stay=warm_start and not adaptive)
     if trial is None:
@@ -138,7 +138,7 @@ def solve(
 
 
 def _search_for_a_feasible_start(
-    oracle: Oracle, constraints: list[cp.Constraint], trial: Trial, recorder: Recorder
+    oracle: ExactOracle, constraints: list[cp.Constraint], trial: Trial, recorder: Recorder
 ) -> LevelMethod:
     """Add cuts until a point meets the worst-case constraints, or they show that none does."""
     cuts = LevelMethod(oracle, constraints, trial)

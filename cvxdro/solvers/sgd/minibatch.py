@@ -10,7 +10,7 @@ from cvxdro.costs.tape import Tape, Values
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import mean_deviation
 from cvxdro.modeling.parts.on_points import PartOnPoints
-from cvxdro.solvers.cuts.oracle import Oracle, Trial
+from cvxdro.solvers.cuts.oracle import ExactOracle, Trial
 from cvxdro.solvers.sgd.limits import ConstraintMultipliers
 from cvxdro.tolerances import FLOAT_NOISE, TINY
 
@@ -37,7 +37,7 @@ class StochasticObjective:
     """
 
     def __init__(
-        self, oracle: Oracle, start: Trial, rng: np.random.Generator, size: int, adaptive: bool
+        self, oracle: ExactOracle, start: Trial, rng: np.random.Generator, size: int, adaptive: bool
     ) -> None:
         model = oracle.model
         self._oracle, self.model = oracle, model
