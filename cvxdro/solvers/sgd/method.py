@@ -18,9 +18,9 @@ from cvxdro.modeling.model import Model
 from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import ExactOracle, Trial
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
+from cvxdro.solvers.first_order.minibatch import StochasticObjective
+from cvxdro.solvers.first_order.projection import Projection
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
-from cvxdro.solvers.sgd.minibatch import StochasticObjective
-from cvxdro.solvers.sgd.projection import Projection
 from cvxdro.solvers.sgd.step_rules import Adaptive, Algorithm3, Published, StepRule
 from cvxdro.tolerances import OPTIMAL, PRECISION, scale_of
 

@@ -13,9 +13,9 @@ import numpy as np
 from cvxdro.errors import ModelError
 from cvxdro.inputs import Array, as_positive
 from cvxdro.solvers.cuts.oracle import Trial
+from cvxdro.solvers.first_order.minibatch import StochasticObjective
+from cvxdro.solvers.first_order.projection import Projection
 from cvxdro.solvers.result import Iterate
-from cvxdro.solvers.sgd.minibatch import StochasticObjective
-from cvxdro.solvers.sgd.projection import Projection
 from cvxdro.tolerances import scale_of
 
 FIRST_SLOPE = 1e-6  # of the largest effect: AdaGrad's sums start here, so that none is zero

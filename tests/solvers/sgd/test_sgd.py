@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvxdro as dro
-from cvxdro.solvers.sgd.projection import Projection
+from cvxdro.solvers.first_order.projection import Projection
 from tests.support import flat_set, flat_variable, newsvendor
 
 
