@@ -39,6 +39,7 @@ from cvxdro.reformulation.explanation import explain
 from cvxdro.reformulation.plain_problem import reformulate
 from cvxdro.solvers.dispatch import register as _register
 from cvxdro.solvers.dispatch import solve
+from cvxdro.solvers.first_order.oracle import Oracle
 from cvxdro.solvers.result import Result
 
 __version__ = "0.1.0"
@@ -63,6 +64,7 @@ __all__ = [
     "KolmogorovSmirnovAmbiguity",
     "ModelError",
     "MomentAmbiguity",
+    "Oracle",
     "Policy",
     "RandomVariable",
     "Recourse",

@@ -4,6 +4,8 @@ import sys
 import warnings
 from types import FrameType
 
+from cvxpy import SolverError
+
 
 class DataError(ValueError):
     """The samples, or an argument that describes them, cannot be used.
@@ -58,6 +60,10 @@ class ModelError(ValueError):
     ...     print("refused")
     refused
     """
+
+
+class MethodError(ModelError, SolverError):
+    """A user's own method failed. A study takes that as it takes any solver's failure."""
 
 
 class CvxdroWarning(UserWarning):

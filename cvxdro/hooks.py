@@ -24,10 +24,15 @@ ABOVE_PANDAS = 5000  # the priority of a DataFrame is 4000
 
 
 def install(
-    has_terms: Callable[[cp.Problem], bool], holds_an_outcome: Callable[[cp.Expression], bool]
+    has_terms: Callable[[cp.Problem], bool],
+    holds_an_outcome: Callable[[cp.Expression], bool],
+    solve_by: Callable[..., float],
 ) -> None:
-    """Set every hook, each in the place of any that an earlier call set."""
-    cp.Problem.solve = _DefaultMethod(_original(cp.Problem, "solve"), has_terms)
+    """Set every hook, each in the place of any that an earlier call set.
+
+    `solve_by(function, problem, ...)` solves by a method that is a function.
+    """
+    cp.Problem.solve = _DefaultMethod(_original(cp.Problem, "solve"), has_terms, solve_by)
     cp.Constant.__new__ = staticmethod(_new_constant)
     read_bounds = _original(cvxpy_internals.Leaf, cvxpy_internals.READS_BOUNDS)
     setattr(cvxpy_internals.Leaf, cvxpy_internals.READS_BOUNDS, _noting_labels(read_bounds))
@@ -60,7 +65,12 @@ class _DefaultMethod:
     once.
     """
 
-    def __init__(self, solve: Callable[..., Any], has_terms: Callable[[cp.Problem], bool]) -> None:
+    def __init__(
+        self,
+        solve: Callable[..., Any],
+        has_terms: Callable[[cp.Problem], bool],
+        solve_by: Callable[..., float],
+    ) -> None:
         known: weakref.WeakKeyDictionary[cp.Problem, bool] = weakref.WeakKeyDictionary()
 
         def is_ours(problem: cp.Problem) -> bool:
@@ -70,6 +80,8 @@ class _DefaultMethod:
 
         @_hook(solve)
         def with_a_default(problem: cp.Problem, *args: Any, **options: Any) -> Any:
+            if callable(options.get("method")):  # CVXPY's table of methods holds only names
+                return solve_by(options.pop("method"), problem, *args, **options)
             if options.get("method") is None and is_ours(problem):
                 options["method"] = "saa"
             return solve(problem, *args, **options)

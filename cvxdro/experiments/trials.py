@@ -19,7 +19,7 @@ from cvxdro.errors import DataError, describe, shorten, warn
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import held_out_objective, unscorable
 from cvxdro.experiments.tuning import Score, Tuning
-from cvxdro.solvers.dispatch import method_and_options, solved
+from cvxdro.solvers.dispatch import Method, method_and_options, solved
 
 Builder = Callable[[Any], cp.Problem | Tuning | Certificate | Regret]
 Sampler = Callable[[np.random.Generator, int], Any]
@@ -101,7 +101,7 @@ def run_trials(
     n_trials: int,
     *,
     test_size: int = 100_000,
-    method: str | Mapping[str, Any] = "saa",
+    method: Method | Mapping[str, Any] = "saa",
     score: Score | None = None,
     n_jobs: int = 1,
     seed: int = 0,
@@ -125,7 +125,7 @@ def run_trials(
         How many fresh draws of each size.
     test_size : int
         How many fresh samples score each decision.
-    method : str or dict, default "saa"
+    method : str, function or dict, default "saa"
         How to solve a problem that the model has not solved itself: a method, or a dict with
         "method" and its options.
     score : callable, optional

@@ -26,7 +26,7 @@ from cvxdro.experiments.scoring import (
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import GivenRows, group_numbers, renumbered
 from cvxdro.modeling.guarantee import void_guarantees
-from cvxdro.solvers.dispatch import method_and_options, solved_problem
+from cvxdro.solvers.dispatch import Method, method_and_options, solved_problem
 
 Score = Callable[[cp.Problem, Any], float]
 COLUMNS = ("score", "status", "error")
@@ -103,7 +103,7 @@ def tune(
     score: Score | None = None,
     n_jobs: int = 1,
     seed: int = 0,
-    method: str | Mapping[str, Any] = "saa",
+    method: Method | Mapping[str, Any] = "saa",
     progress: bool | None = None,
 ) -> Tuning:
     """Try every combination in `grid`, and refit the best on all samples.
@@ -133,7 +133,7 @@ def tune(
         Workers for joblib. The numbers do not depend on it.
     seed : int, default 0
         Makes the random draws repeatable.
-    method : str or dict, default "saa"
+    method : str, function or dict, default "saa"
         How to solve a problem that the model has not solved itself: a method, or a dict with
         "method" and its options.
     progress : bool, optional

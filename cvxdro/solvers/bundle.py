@@ -69,6 +69,7 @@ def solve(
         findings=_saddle_points(method),
         tol=max(tol, OPTIMAL),
         remedy="" if recorder.halted else remedy,
+        reason=recorder.limit_reached(max_iters) if last else "stalled",
     )
 
 

@@ -15,6 +15,7 @@ from cvxdro.expressions.leaves import holds_an_outcome
 from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
 from cvxdro.numerics.solving.solver_options import seconds_until
 from cvxdro.solvers import bundle, gate, ratios, storing
+from cvxdro.solvers.first_order.functions import FunctionMethod
 from cvxdro.solvers.gate import Verdict
 from cvxdro.solvers.result import Outcome, Recorder, Result
 from cvxdro.solvers.saa import method as saa
@@ -26,28 +27,41 @@ OURS = tuple(METHODS.values())  # the gate repairs any other method's decision o
 COMMON = ("time_limit", "verbose", "solver_verbose", "warm_start", "progress")
 
 
-def method_named(name: Any) -> ModuleType:
+Method = str | Callable[..., Any]  # a name, or a function of an oracle
+
+
+def method_named(name: Any) -> Any:
+    """Return the module of a method, or what stands for one if the method is a function."""
+    if callable(name):
+        return FunctionMethod(name)
     if not isinstance(name, str) or name not in METHODS:
         raise ModelError(
-            f"method must be one of {', '.join(map(repr, METHODS))}; got {shorten(repr(name))}."
+            f"method must be one of {', '.join(map(repr, METHODS))}, or a function of an oracle; "
+            f"got {shorten(repr(name))}."
         )
     return METHODS[name]
 
 
-def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
+def name_of(method: Method) -> str:
+    return FunctionMethod(method).name if callable(method) else method
+
+
+def solve(problem: cp.Problem, method: Method = "saa", **options: Any) -> Result:
     """Solve as `problem.solve(method=method)` does, and return the details.
 
     Parameters
     ----------
     problem : cvxpy.Problem
         A problem with worst-case terms.
-    method : {"saa", "sgd", "bundle"}, default "saa"
-        A conic solver on fixed points, stochastic subgradients, or cutting planes.
+    method : {"saa", "sgd", "bundle"} or a function, default "saa"
+        A conic solver on fixed points, stochastic subgradients, or cutting planes. A function is
+        called as ``method(oracle, **options)`` with an `Oracle`, and returns the decision.
     **options
         For "saa": `solver`, `n_jobs` and CVXPY's options. For "bundle": `tol`, `max_iters` and
         `callback`. For "sgd": those, and `batch_size`, `seed`, `step`, `multiplier`, `distance` and
         `gradient_bound`. For all: `time_limit`, `verbose`, `solver_verbose`, `warm_start`,
-        `progress`, and ``qcp=True`` for an objective that is a ratio.
+        `progress`, and ``qcp=True`` for an objective that is a ratio. A function's oracle keeps
+        those and `max_iters`, and the function gets the rest.
 
     Returns
     -------
@@ -69,13 +83,11 @@ def solve(problem: cp.Problem, method: str = "saa", **options: Any) -> Result:
     return run(problem, method, options)[0]
 
 
-def method_and_options(method: Any) -> tuple[str, dict[str, Any]]:
+def method_and_options(method: Any) -> tuple[Method, dict[str, Any]]:
     """Return the method and the options in a name, or in a dict of the arguments of `solve`."""
     options = dict(method) if isinstance(method, Mapping) else {"method": method}
     name = options.pop("method", "saa")
-    _method_options(
-        name, method_named(name).solve, {k: v for k, v in options.items() if k != "qcp"}
-    )
+    _method_options(name, {k: v for k, v in options.items() if k != "qcp"})
     return name, options
 
 
@@ -107,13 +119,13 @@ def solved(built: Any, started: int, method: Any) -> cp.Problem:
     return problem
 
 
-def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[Result, Verdict]:
+def run(problem: cp.Problem, method: Method, options: Mapping[str, Any]) -> tuple[Result, Verdict]:
     """Solve and store. The verdict can be stored again after other solves."""
-    chosen, options = method_named(method), dict(options)
+    chosen, name, options = method_named(method), name_of(method), dict(options)
     verbose = bool(options.get("verbose") or options.get("solver_verbose"))
     recorder = Recorder(options.get("time_limit"), verbose)
     as_a_ratio = bool(options.pop("qcp", False)) and is_ratio(problem)
-    options = _method_options(method, chosen.solve, options)
+    options = _method_options(method, options)
     model = Model(problem, ratio=as_a_ratio)
     recorder.sense = model.sense
     cvxpy_internals.forget_canonical_forms(model.variables)
@@ -129,18 +141,16 @@ def run(problem: cp.Problem, method: str, options: Mapping[str, Any]) -> tuple[R
             storing.store(model, gate.judge(model, stopped, ours=chosen in OURS))
         raise
     if verdict.proposal.stats is None:
-        stats = cvxpy_internals.SolverStats(method, recorder.seconds, num_iters=recorder.iterations)
+        stats = cvxpy_internals.SolverStats(name, recorder.seconds, num_iters=recorder.iterations)
         verdict = verdict._replace(proposal=verdict.proposal._replace(stats=stats))
     if verdict.frozen is not None or not recorder.interrupted:
         storing.store(model, verdict)
     if recorder.interrupted:
         raise KeyboardInterrupt
-    return _result(method, model, verdict, recorder), verdict
+    return _result(name, model, verdict, recorder), verdict
 
 
-def _judged(
-    model: Model, method: ModuleType, recorder: Recorder, options: Mapping[str, Any]
-) -> Verdict:
+def _judged(model: Model, method: Any, recorder: Recorder, options: Mapping[str, Any]) -> Verdict:
     model.chance_forms  # noqa: B018 (it refuses a probability that has no exact form)
     method.check(model)
     if not model.variables and method is not saa:
@@ -160,7 +170,7 @@ def _judged(
     return verdict
 
 
-def _is_unchecked(model: Model, method: ModuleType, options: Mapping[str, Any]) -> bool:
+def _is_unchecked(model: Model, method: Any, options: Mapping[str, Any]) -> bool:
     """Return whether a checked solve knows better than this method if there is no solution.
 
     With integers no solver gives a proof, so there one solver's word is as good as another's.
@@ -177,7 +187,7 @@ def _by_default(model: Model, recorder: Recorder) -> Verdict:
 
 
 def _judged_ratio(
-    model: Model, method: ModuleType, recorder: Recorder, options: Mapping[str, Any]
+    model: Model, method: Any, recorder: Recorder, options: Mapping[str, Any]
 ) -> Verdict:
     def solve_convex(step: Model) -> Verdict:
         clock = Recorder(seconds_until(recorder.deadline), recorder.verbose)
@@ -190,11 +200,14 @@ def _judged_ratio(
 
 
 def _result(method: str, model: Model, verdict: Verdict, recorder: Recorder) -> Result:
-    proposal, error = verdict.proposal, 0.0
+    proposal, error, fine_value = verdict.proposal, 0.0, None
     if verdict.frozen is not None and proposal.loss is not None:
         error = max(
             abs(verdict.frozen.solved_loss(proposal.points) - proposal.loss), proposal.error
         )
+        if any(proposal.points(part.ambiguity) is not part.ambiguity for part in model.parts):
+            fine_value = float(model.sense * verdict.frozen.solved_loss(proposal.points))
+    ended = verdict.status == cp.USER_LIMIT or verdict.gap == np.inf
     return Result(
         method=method,
         status=verdict.status,
@@ -208,14 +221,17 @@ def _result(method: str, model: Model, verdict: Verdict, recorder: Recorder) -> 
         _frozen=verdict.frozen,
         _path=recorder.path,
         _error=error,
+        fine_value=fine_value,
+        stopped=(ended and proposal.reason) or verdict.status.replace("_", " "),
+        constants=dict(proposal.constants),
     )
 
 
-def _method_options(
-    method: str, solve: Callable[..., Any], given: Mapping[str, Any]
-) -> dict[str, Any]:
+def _method_options(method: Method, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that a method declares. The recorder looks after the common ones."""
-    parameters = inspect.signature(solve).parameters.values()
+    if callable(method):
+        return FunctionMethod(method).checked_options(given)
+    parameters = inspect.signature(method_named(method).solve).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     options = {name: value for name, value in given.items() if name in known or name not in COMMON}
     unknown = [name for name in options if name not in known]
@@ -225,12 +241,14 @@ def _method_options(
     return options
 
 
-def _solve_for_value(method: str, problem: cp.Problem, *args: Any, **options: Any) -> float:
+def _solve_for_value(method: Method, problem: cp.Problem, /, *args: Any, **options: Any) -> float:
     named = dict(zip(("solver", "warm_start", "verbose"), args)) | options
-    return solve(problem, method, **{k: v for k, v in named.items() if v is not None}).value
+    # To CVXPY, None is an option that was left out. To a function it may be a value.
+    kept = {k: v for k, v in named.items() if v is not None or (callable(method) and k != "solver")}
+    return run(problem, method, kept)[0].value
 
 
 def register() -> None:
     for name in METHODS:
         cp.Problem.register_solve(name, partial(_solve_for_value, name))
-    hooks.install(involves_cvxdro, holds_an_outcome)
+    hooks.install(involves_cvxdro, holds_an_outcome, _solve_for_value)

@@ -63,7 +63,8 @@ def judge(
     value, lower = decision.solved_loss(choose), proposal.bound
     if stopped and (broken or value == np.inf):
         remedy = proposal.remedy or "Raise the limit."
-        return judge(model, Outcome(cp.USER_LIMIT, stats=proposal.stats, remedy=remedy))
+        empty = Outcome(cp.USER_LIMIT, stats=proposal.stats, remedy=remedy, reason=proposal.reason)
+        return judge(model, empty)
     if criterion is not None:
         value, allowed = criterion(decision)
     else:

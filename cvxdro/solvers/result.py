@@ -51,6 +51,8 @@ class Outcome(NamedTuple):
     accepted_gap: float = 0.0  # a further gap that the user's options, such as mip_rel_gap, accept
     # Given the gap that would pass, a more careful proposal. It is asked for if this one fails.
     closer: Callable[[float], "Outcome | None"] | None = None
+    reason: str = ""  # why it stopped, in a few words, for when that is not "optimal"
+    constants: Mapping[str, Any] = {}  # the values of options that it chose for itself
 
     @property
     def bound(self) -> float:
@@ -140,6 +142,12 @@ class Recorder:
     def interrupt(self) -> None:
         self.halted = self.interrupted = True
 
+    def limit_reached(self, max_iters: int | None) -> str:
+        """Return, in a few words, what ended a run that did not converge."""
+        if self.halted:
+            return "Ctrl-C" if self.interrupted else "the callback"
+        return f"{max_iters:,} steps" if self.iterations == max_iters else "time limit"
+
     def say(self, message: str) -> None:
         if self.verbose:
             print(f"cvxdro: {message}")
@@ -195,13 +203,23 @@ class Result:
     value : float
         The objective at the decision, with each worst case evaluated afresh.
     gap : float or None
-        For "bundle" and "sgd": how far `value` can be from the optimum on the same points.
+        For "bundle": how far `value` can be from the optimum on the sets' own points. For "sgd":
+        how far `fine_value` can be from the optimum on the fine points. It is inf with no bound.
+    fine_value : float or None
+        "sgd" solves a band's integral, so it is judged on fine points, whatever points you chose.
+        This is the objective there. It is None if a run was judged on the sets' own points.
+    stopped : str
+        Why the run ended, such as "optimal", "5,000 steps" or "time limit".
+    constants : dict
+        The λ₀, D and M that Algorithm 3 used, as its options `multiplier`, `distance` and
+        `gradient_bound`. Passing them repeats the run.
     seconds, solve_seconds : float
         The whole time, and the part of it in the solver or the iterations. The rest is building.
     iterations : int
         The method's steps, or the solver's.
     history : Table
-        Rows of iteration, seconds, value, and the best bound on the optimum so far.
+        Rows of iteration, seconds, value, and the best bound on the optimum so far. They are on
+        the same points as `gap`.
     decision : dict
         Each variable's value, or nothing if the model is infeasible or unbounded.
 
@@ -232,6 +250,9 @@ class Result:
     solve_seconds: float = 0.0
     iterations: int = 0
     _error: float = 0.0  # how far the solver's own value may be from `value`
+    fine_value: float | None = None
+    stopped: str = ""
+    constants: Mapping[str, Any] = field(default_factory=dict)
 
     def on_fresh_points(self, *, repeats: int = 8, seed: int = 0) -> Estimate:
         """Return the decision's worst case on new points.
@@ -255,6 +276,8 @@ class Result:
 
     def __repr__(self) -> str:
         gap = "" if self.gap is None else f", gap={self.gap:.2g}"
+        if self.fine_value is not None:
+            gap = f", fine_value={self.fine_value:.6g}{gap}{gap and ' on the fine points'}"
         return (
             f"Result(method={self.method!r}, status={self.status!r}, value={self.value:.6g}{gap}, "
             f"seconds={self.seconds:.3g})"

@@ -1,5 +1,7 @@
 """The paper's band, its equation (31) and its Algorithm 3, each against a version by hand."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from matplotlib import pyplot
 from pytest import approx
 
 import cvxdro as dro
+from cvxdro.solvers.sgd.probes import Probes
 from tests.support import flat_set, newsvendor, newsvendor_cost, reference_band, step_density_lp
 
 
@@ -85,3 +88,25 @@ def test_a_benchmark_keeps_failures_as_rows_and_draws_three_pictures():
     for kind in "scaling", "convergence", "profile":
         assert found.plot(kind=kind).lines
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("level", [None, 0.8])
+def test_a_run_reports_its_constants_and_they_repeat_it_with_no_probe(level, monkeypatch):
+    x, xi = cp.Variable(bounds=[0, 1]), dro.RandomVariable(flat_set(high=1))
+    term = dro.max_cvar(cp.abs(x - xi), level) if level else dro.max_expectation(cp.abs(x - xi))
+    run = partial(dro.solve, cp.Problem(cp.Minimize(term)), "sgd", step="published", tol=0)
+    first = run(max_iters=200, callback=(seen := []).append)
+    D, M = first.constants["distance"], first.constants["gradient_bound"]
+    assert seen[3].step == approx(np.sqrt(2) * D / (M * np.sqrt(4)))
+    monkeypatch.delattr(Probes, "_subgradients")
+    assert run(max_iters=200, **first.constants).decision[x] == approx(first.decision[x], rel=1e-9)
+
+
+def test_sgd_shows_its_value_on_the_points_of_its_gap():
+    problem = newsvendor(dro.ConfidenceBandAmbiguity(reference_band(), points="uniform"))[0]
+    least = dro.compare(problem, ["saa"]).table[0]["value"]
+    result = dro.solve(problem, "sgd")
+    assert result.value == approx(problem.objective.value)
+    assert result.fine_value == approx(result.history[-1]["value"])
+    assert result.fine_value - result.gap <= least
+    assert "fine points" in repr(result) and dro.solve(problem, "bundle").fine_value is None

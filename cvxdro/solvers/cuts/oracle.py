@@ -52,6 +52,12 @@ class Trial(NamedTuple):
         return tol * min(max(abs(self.loss), NEAR_ZERO * self.spread), WIDEST * self.spread)
 
 
+class Terms(NamedTuple):
+    values: Array
+    slopes: Array
+    spreads: Array
+
+
 class ExactOracle:
     """`choose` swaps each set for the one whose points to use."""
 
@@ -96,7 +102,7 @@ class ExactOracle:
         inside = repaired(x, self._term_free, self.evaluator.layout)
         return None if inside is None else self._trial(inside)
 
-    def feasible_near(self, x: Array, metric: Array) -> Trial | None:
+    def feasible_near(self, x: Array, metric: Array | None) -> Trial | None:
         """Return the trial at a point near x that meets the worst-case constraints too, or None."""
         trial = self(x)
         if trial is None or trial.violation <= PRECISION:
@@ -138,21 +144,42 @@ class ExactOracle:
             self._latest = x.copy(), self._evaluated(x)
         return self._latest[1]
 
-    def _evaluated(self, x: Array) -> Trial | None:
+    def terms(self, x: Array) -> Terms | None:
+        """Return the terms at x as it is, or None if a cost is not finite."""
         count = len(self.model.terms)
-        (terms, spreads), slopes = np.zeros((2, count)), np.zeros((count, len(x)))
+        terms = Terms(np.zeros(count), np.zeros((count, len(x))), np.zeros(count))
         with np.errstate(all="ignore"):
             for index, part in self._parts:
                 if (found := self.worst(part, x)) is None:
                     return None
                 costs, probabilities, weights = found
-                terms[index] += weights @ costs
-                slopes[index] += self.costs[part].gradient(x, weights)
-                spreads[index] += spread_of(costs, probabilities)
+                terms.values[index] += weights @ costs
+                terms.slopes[index] += self.costs[part].gradient(x, weights)
+                terms.spreads[index] += spread_of(costs, probabilities)
+        return terms
+
+    def functions(self, x: Array) -> tuple[Array, Array]:
+        """Return the loss and then each excess at x as it is, with their subgradients in rows."""
+        count = len(self._functions)
+        outside = Checks(self._term_free.domains, [], []).broken_at(x)
+        if outside or not np.isfinite(x).all() or (terms := self.terms(x)) is None:
+            return np.full(count, np.inf), np.full((count, len(x)), np.nan)
+        with np.errstate(all="ignore"):
+            values, direct, through = self._outer_functions(x, terms.values)
+            return values, direct + through @ terms.slopes
+
+    def _outer_functions(self, x: Array, terms: Array) -> list[Array]:
+        linear = (_linearized(g, places, x, terms) for g, places in self._functions)
+        return [np.array(column) for column in zip(*linear)]
+
+    def _evaluated(self, x: Array) -> Trial | None:
+        if (found := self.terms(x)) is None:
+            return None
+        terms, slopes, spreads = found
+        with np.errstate(all="ignore"):
             varying = spreads * (spreads > FLOAT_NOISE * np.abs(terms))
             term_units = _units(varying, terms, slopes)
-            linear = (_linearized(g, places, x, terms) for g, places in self._functions)
-            values, direct, through = (np.array(column) for column in zip(*linear))
+            values, direct, through = self._outer_functions(x, terms)
             units = _units(np.abs(through) @ term_units, values, direct)
         if not np.isfinite(np.r_[values, units, slopes.ravel(), direct[0]]).all():
             return None

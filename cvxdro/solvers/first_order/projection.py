@@ -1,109 +1,132 @@
-"""The nearest feasible point, in the metric of per-coordinate step sizes."""
+"""The nearest point that meets the plain constraints."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import SOC, Inequality
 
+from cvxdro.costs.domains import atom_domains
+from cvxdro.evaluation.feasibility.repair import Checks, repaired
+from cvxdro.evaluation.feasibility.residuals import residuals_of
+from cvxdro.evaluation.layout import Layout
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.solvers.cuts.feasible_set import FeasibleSet
-from cvxdro.tolerances import FLOAT_NOISE
+from cvxdro.solvers.first_order.simple_sets import simple_set
+from cvxdro.tolerances import FLOAT_NOISE, PRECISION
 
-
-class Simplex(NamedTuple):
-    """weights @ (x - low) == total, or <= total, over some entries with x >= low."""
-
-    entries: Array
-    weights: Array
-    low: Array
-    total: float
-    equality: bool
-
-    def project(self, point: Array, steps: Array) -> Array:
-        """Return the nearest point of the simplex.
-
-        Each entry falls at its own rate until it reaches its bound or the sum is right.
-        """
-        heights, rates = self.weights * (point - self.low), self.weights**2 * steps
-        order = np.argsort(heights / rates)[::-1]
-        fall = ((heights[order].cumsum() - self.total) / rates[order].cumsum()).max()
-        if fall < 0 and not self.equality:
-            return np.maximum(point, self.low)
-        kept = np.maximum(heights - fall * rates, 0.0)
-        # Rescaling removes the rounding error of a long step.
-        return self.low + kept * (self.total / (kept.sum() or 1.0)) / self.weights
+WIDEST_RATIO = 1e3  # between the scale of the program and the length of a step
 
 
 class Projection:
-    """Closed forms for boxes and simplices; the compiled constraints go to Clarabel otherwise.
+    """A closed form where there is one. Any other set is compiled once, for Clarabel.
 
-    `relaxed` is a subset of the constraints that is cheaper to project on, and usually enough.
+    `inside` is some feasible point. `relaxed` is a subset of the constraints that is cheaper to
+    project on, and usually enough.
     """
 
     def __init__(
         self,
         variables: Sequence[cp.Variable],
         constraints: list[cp.Constraint],
+        inside: Array,
         relaxed: list[cp.Constraint] | None = None,
     ) -> None:
-        self._feasible = region = FeasibleSet(variables, constraints)
-        n, dims = len(region.columns), region.dims
-        self._low, self._high = np.full(n, -np.inf), np.full(n, np.inf)
-        self._simplices: list[Simplex] = []
-        self._linear = region.matrix.shape == (dims.zero + dims.nonneg, n)
-        self._rows = region.matrix[:, region.columns].tocsr()
-        self._rows.eliminate_zeros()
-        self.closed_form = self._linear and self._read_rows(region.limits, dims.zero)
-        self._relaxed = None if relaxed is None else Projection(variables, relaxed)
+        self._variables, self._inside = variables, inside
+        self._constraints = [_without_squares(row) for row in constraints]
+        self._layout, self._equal_steps = Layout(variables), np.ones(len(inside))
+        self.closed_form = simple_set(variables, self._constraints)
+        self._relaxed = None
+        if relaxed is not None and not self.closed_form:
+            self._relaxed = simple_set(variables, [_without_squares(row) for row in relaxed])
 
-    def _read_rows(self, limits: Array, n_equalities: int) -> bool:
-        rows = self._rows
-        counts, equality = np.diff(rows.indptr), np.arange(len(limits)) < n_equalities
-        single = np.flatnonzero(counts == 1)
-        entry, factor = rows.indices[rows.indptr[single]], rows.data[rows.indptr[single]]
-        bound = limits[single] / factor
-        below, above = (factor < 0) | equality[single], (factor > 0) | equality[single]
-        np.maximum.at(self._low, entry[below], bound[below])
-        np.minimum.at(self._high, entry[above], bound[above])
+    def __call__(self, point: Array, steps: Array | None = None) -> Array:
+        """Return the feasible x with the least Σ (x − point)² / steps."""
+        steps = self._equal_steps if steps is None else steps
+        if self.closed_form:
+            return self.closed_form.project(point, steps)
+        candidate = self._relaxed.project(point, steps) if self._relaxed else point
+        self._inside = candidate.copy() if self.contains(candidate) else self._solved(point, steps)
+        return self._inside.copy()
 
-        taken = np.zeros(len(self._low), dtype=bool)
-        for row in np.flatnonzero(counts > 1):
-            span = slice(rows.indptr[row], rows.indptr[row + 1])
-            sign = np.sign(rows.data[span][0]) if equality[row] else 1.0
-            entries, weights = rows.indices[span], sign * rows.data[span]
-            low = self._low[entries]
-            if taken[entries].any() or np.any(weights < 0) or not np.isfinite(low).all():
+    def contains(self, point: Array) -> bool:
+        off = np.abs(self._layout.projected(point) - point)
+        if self._checks is None or np.any(off > FLOAT_NOISE * np.abs(point)):
+            return False
+        return not self._checks.broken_at(point)
+
+    @cached_property
+    def _checks(self) -> Checks | None:
+        """The constraints as functions of x, or None if one has further variables."""
+        rows = self._constraints + [row for each in self._variables for row in each.domain]
+        if not {variable for row in rows for variable in row.variables()} <= set(self._variables):
+            return None
+        groups = ([row for row in atom_domains(rows) if row.is_dcp()], rows)
+        domains, plain = ([r for row in g for r in residuals_of(row, self._layout)] for g in groups)
+        return Checks(domains, plain, [])
+
+    @cached_property
+    def _program(self) -> FeasibleSet:
+        return FeasibleSet(self._variables, self._constraints)
+
+    def _solved(self, point: Array, steps: Array) -> Array:
+        """Return Clarabel's nearest point, with its errors repaired as the gate would."""
+        units = np.sqrt(steps)
+        way = (point - self._inside) / units
+        if not (distance := np.linalg.norm(way)):
+            return self._inside
+        # Seen from the length of one short step, a curved set is too flat for Clarabel. So the
+        # program is scaled for the set, and its objective for a slope of 1.
+        size = np.linalg.norm(self._inside / units) or distance
+        size = np.clip(size, distance / WIDEST_RATIO, distance * WIDEST_RATIO)
+        objective = {"linear": -way / distance, "squares": np.full(len(way), size / distance)}
+        answer = self._program.minimise(self._inside, size * units, **objective)
+        solved = answer.point if np.isfinite(answer.point).all() else point
+        found: Array | None = solved
+        if self._checks is None:
+            found = found if answer.feasible else None
+        elif not self._is_near(solved, units):
+            found = repaired(solved, self._checks, self._layout, units / units.max())
+        if found is None or np.linalg.norm((found - point) / units) > distance:
+            return self._inside  # no point that is known is nearer
+        return self._layout.projected(found)
+
+    def _is_near(self, x: Array, units: Array) -> bool:
+        """Return whether x breaks no constraint by more than a solver's noise."""
+        assert self._checks is not None
+        noise = PRECISION * np.linalg.norm(x / units)
+        for cuts in self._checks.broken_at(x):
+            slopes = np.sqrt((cuts.slopes * cuts.slopes) @ units**2)
+            if not np.all(cuts.residuals <= cuts.allowed + noise * slopes):
                 return False
-            total = sign * limits[row] - weights @ low
-            if np.any(self._high[entries] < low + total / weights):
-                return False
-            taken[entries] = True
-            self._simplices.append(Simplex(entries, weights, low, total, bool(equality[row])))
         return True
 
-    def _contains(self, point: Array) -> bool:
-        limits, equalities = self._feasible.limits, self._feasible.dims.zero
-        excess = self._rows @ point - limits
-        excess[:equalities] = np.abs(excess[:equalities])
-        return bool(np.all(excess <= FLOAT_NOISE * np.abs(limits)))
 
-    def __call__(self, point: Array, steps: Array, scale: Array) -> Array | None:
-        """Return the nearest feasible point, or None if the solver fails.
+def _without_squares(row: cp.Constraint) -> cp.Constraint:
+    """Return a fixed limit on a length, or on its square, as `norm(...) <= limit`.
 
-        `scale` is a typical move.
-        """
-        if self.closed_form:
-            nearest = np.minimum(np.maximum(point, self._low), self._high)
-            for simplex in self._simplices:
-                nearest[simplex.entries] = simplex.project(
-                    point[simplex.entries], steps[simplex.entries]
-                )
-            return nearest
-        if self._linear:
-            candidate = self._relaxed(point, steps, scale) if self._relaxed else point
-            if candidate is not None and self._contains(candidate):
-                return candidate
-        squares = scale**2 / steps
-        answer = self._feasible.minimise(point, scale, squares=squares / squares.max())
-        return answer.point if answer.feasible else None
+    A square has other units than x, and a solver that is scaled for x is inexact on it.
+    """
+    if not isinstance(row, Inequality | SOC):
+        return row
+    size, limit = row.args[::-1] if isinstance(row, SOC) else row.args
+    if (
+        limit.size > 1
+        or not limit.is_constant()
+        or not (most := trees.dense(limit.value).item()) > 0
+    ):
+        return row
+    if isinstance(row, SOC):
+        return cp.norm(trees.flat(size)) <= most
+    name = trees.kind(size)
+    if name not in ("quad_over_lin", "quadform") or size.size > 1:
+        return row
+    if not size.args[0].is_affine() or not size.args[1].is_constant():
+        return row
+    inside, factor = trees.flat(size.args[0]), trees.dense(size.args[1].value)
+    if name == "quad_over_lin":
+        return cp.norm(inside) <= np.sqrt(most * factor.item())
+    values, vectors = np.linalg.eigh(np.atleast_2d(factor))
+    return cp.norm((vectors * np.sqrt(np.maximum(values, 0))).T @ inside) <= np.sqrt(most)

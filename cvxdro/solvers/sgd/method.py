@@ -16,18 +16,16 @@ from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.solvers.cuts.level_method import LevelMethod
-from cvxdro.solvers.cuts.oracle import ExactOracle, Trial
-from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
-from cvxdro.solvers.first_order.minibatch import StochasticObjective
-from cvxdro.solvers.first_order.projection import Projection
+from cvxdro.solvers.cuts.oracle import Trial
+from cvxdro.solvers.first_order.setting import MOST_CUTS, setting_of
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
-from cvxdro.solvers.sgd.step_rules import Adaptive, Algorithm3, Published, StepRule
-from cvxdro.tolerances import OPTIMAL, PRECISION, scale_of
+from cvxdro.solvers.sgd.algorithm_3 import Step
+from cvxdro.solvers.sgd.step_rules import Adaptive, Algorithm3, StepRule
+from cvxdro.tolerances import OPTIMAL, scale_of
 
 TOL_FOR_VECTORS = 3e-3  # of the loss: the default gap for an outcome of several columns
 TOL_FOR_SCALARS = 1e-3  # of the loss: the same for one column
 FIRST_ROUND, LONGEST_ROUND, GROWTH = 30, 2000, 1.25
-MAX_CUTS = 300
 PATIENCE = 3000  # steps
 
 
@@ -67,29 +65,22 @@ def solve(
     make_rule = _step_rule(step, distance, gradient_bound)
     adaptive, multipliers = make_rule is Adaptive, _first_multipliers(multiplier, model)
     require_a_function(callback)
-    rng = np.random.default_rng([inputs.as_seed(seed), 3])
+    seed = inputs.as_seed(seed)
 
-    plain, at_points = first_stage_constraints(model)
-    constraints = plain + at_points
-    oracle = ExactOracle(model, abilities.accurate)
     recorder.points = abilities.accurate
-    trial = first_trial(oracle, constraints, warm_start, stay=warm_start and not adaptive)
-    if trial is None:
-        return Outcome(cp.INFEASIBLE)
-    if trial.violation > PRECISION:
-        search = _search_for_a_feasible_start(oracle, constraints, trial, recorder)
-        if search.verdict:
-            return search.claim()
-        trial = search.best
-        if search.upper == np.inf:
-            return Outcome(cp.USER_LIMIT, remedy='Use method="saa".')
-    objective = StochasticObjective(oracle, trial, rng, batch_size, adaptive)
-    project = Projection(model.variables, constraints, relaxed=plain if at_points else None)
-    rule = make_rule(objective, oracle.feasible_near, project, trial, multipliers)
+    setting = setting_of(model, recorder, warm_start, stay=warm_start and not adaptive)
+    if isinstance(setting, Outcome):
+        return setting
+    rule, trial = make_rule(setting, multipliers, seed, batch_size), setting.start
 
-    def after_a_step(iterate: Callable[[], Iterate]) -> bool:
+    def iterate(latest: Callable[[], Step]) -> Iterate:
+        step, has = latest(), rule.subgradients.has_lambda
+        lambdas = [float(lam) if used else None for lam, used in zip(step.multipliers, has)]
+        return Iterate.of(model, rule.steps_taken, step.size, step.x, step.average, lambdas)
+
+    def after_a_step(latest: Callable[[], Step]) -> bool:
         if callback:
-            recorder.call_back(callback, iterate)
+            recorder.call_back(callback, partial(iterate, latest))
         return recorder.halted
 
     done, length, lower, cuts = 0, float(FIRST_ROUND), -np.inf, None
@@ -109,7 +100,7 @@ def solve(
                 0 < before - trial.loss <= 3 * tol * scale_of(trial.loss, trial.unit) or done >= 500
             )
             if tol and cuts is None and (slow or last) and not recorder.halted:
-                cuts = LevelMethod(oracle, constraints, trial)
+                cuts = LevelMethod(setting.exact, setting.constraints, trial)
                 _bound_from_below(cuts, trial, tol, lambda: recorder.out_of_time)
                 if cuts.verdict:
                     return cuts.claim()
@@ -134,19 +125,9 @@ def solve(
         decision=trees.by_variable(model.variables, trial.x),
         tol=max(tol, OPTIMAL),
         remedy=remedy if tol and not recorder.halted else "",
+        reason="stalled" if stalled and not last else recorder.limit_reached(max_iters),
+        constants=rule.constants,
     )
-
-
-def _search_for_a_feasible_start(
-    oracle: ExactOracle, constraints: list[cp.Constraint], trial: Trial, recorder: Recorder
-) -> LevelMethod:
-    """Add cuts until a point meets the worst-case constraints, or they show that none does."""
-    cuts = LevelMethod(oracle, constraints, trial)
-    for _ in range(MAX_CUTS):
-        cuts.raise_lower_bound()
-        if cuts.verdict or cuts.upper < np.inf or recorder.out_of_time or not cuts.step():
-            break
-    return cuts
 
 
 def _has_stalled(recorder: Recorder, gap: float) -> bool:
@@ -160,7 +141,7 @@ def _bound_from_below(
     cuts: LevelMethod, trial: Trial, tol: float, out_of_time: Callable[[], bool]
 ) -> None:
     """Add cuts until the bound accepts the trial, or is tight enough to accept a later one."""
-    for _ in range(MAX_CUTS):
+    for _ in range(MOST_CUTS):
         cuts.raise_lower_bound()
         is_enough = cuts.verdict or cuts.accepts(tol / 5) or cuts.accepts(tol, trial)
         if is_enough or out_of_time() or not cuts.step():
@@ -170,18 +151,18 @@ def _bound_from_below(
 def _step_rule(
     step: Any, distance: float | None, gradient_bound: float | None
 ) -> Callable[..., StepRule]:
-    constants = {
+    constants: dict[str, Any] = {
         name: inputs.as_positive(value, name)
         for name, value in (("distance", distance), ("gradient_bound", gradient_bound))
         if value is not None
     }
     if isinstance(step, str) and step == "published":
-        return partial(Published, **constants)
+        return partial(Algorithm3, **constants)
     if constants:
         raise DataError('distance and gradient_bound apply to step="published" alone.')
     if callable(step):
         inputs.as_positive(step(1), "step(1)")
-        return partial(Algorithm3, step=step)
+        return partial(Algorithm3, step=lambda k: inputs.as_positive(step(k), f"step({k})"))
     if isinstance(step, str) and step == "adaptive":
         return Adaptive
     if isinstance(step, str):
@@ -193,15 +174,18 @@ def _step_rule(
 
 
 def _first_multipliers(multiplier: Any, model: Model) -> Array | None:
-    """Return the first lambda of each part."""
+    """Return the first λ of each part, and perhaps each CVaR's first β after those."""
     if multiplier is None:
         return None
     given, parts = inputs.as_floats(multiplier, "multiplier").ravel(), model.parts_on_points()
     if all(part.ambiguity.multiplier(np.zeros(len(part.points))) is None for _, part in parts):
         raise DataError("multiplier is the first lambda of a band's dual, and no term has a band.")
+    every = len(parts) + sum(part.level is not None for _, part in parts)
+    if len(given) == every:
+        return given
     if len(given) not in (1, len(model.terms)):
         raise DataError(
-            f"multiplier must be a number, or one for each of the {len(model.terms)} term(s); got "
-            f"{len(given)}."
+            f"multiplier must be a number, one for each of the {len(model.terms)} term(s), or a "
+            f'result\'s constants["multiplier"]; got {len(given)} numbers.'
         )
     return np.broadcast_to(given, len(model.terms))[[index for index, _ in parts]]

@@ -1,11 +1,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import cvxdro as dro
-from cvxdro.solvers.first_order.projection import Projection
 from tests.support import flat_set, flat_variable, newsvendor
 
 
@@ -94,29 +91,6 @@ def test_progress_bar(capsys):
     assert capsys.readouterr().err == ""
     problem.solve(method="sgd", progress=True)
     assert "sgd" in capsys.readouterr().err
-
-
-SETS = [
-    (lambda x: [x >= -1, 2 * x[1:] <= 1, x[0] == 0.3], True),
-    (lambda x: [x >= 0, cp.sum(x) == 1], True),
-    (lambda x: [x[:3] >= 0.1, np.array([1, 2, 3]) @ x[:3] <= 2], True),
-    (lambda x: [x >= 0, x <= 0.4, cp.sum(x) == 1], False),
-    (lambda x: [cp.norm(x) <= 1, x[0] >= x[1]], False),
-]
-
-
-@pytest.mark.parametrize(("rows", "closed_form"), SETS)
-@given(seed=st.integers(0, 10**6))
-def test_projection_in_a_diagonal_metric(rows, closed_form, seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(4)
-    point, steps = rng.normal(size=4), rng.uniform(0.1, 3, 4)
-    project = Projection([x], rows(x))
-    problem = cp.Problem(cp.Minimize(cp.square(x - point) @ (1 / steps)), rows(x))
-    least = problem.solve(cp.CLARABEL)
-    x.value = project(point, steps, np.ones(4))
-    assert project.closed_form == closed_form
-    assert problem.objective.value == pytest.approx(least, rel=1e-6, abs=1e-6)
-    assert all(np.max(row.violation()) < 1e-7 for row in problem.constraints)
 
 
 @pytest.mark.filterwarnings("ignore::cvxdro.errors.CvxdroWarning")
