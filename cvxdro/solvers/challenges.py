@@ -1,8 +1,8 @@
 """Try to beat a lower bound, in the places where one is known to fail.
 
-Far from zero, a column of time stamps is all but a constant, so its factor and an intercept leave
-a valley that is too flat for any solver to see. The solver stops on its side, and its proof is
-false. A bound from a method that is not ours has had no check at all.
+Columns may all but repeat each other, as time stamps do an intercept, or the powers of a year do
+one another. Their factors then leave a valley that is too flat for any solver to see. The solver
+stops on its side, and its proof is false. A bound from a method that is not ours has had no check.
 """
 
 from collections.abc import Iterator
@@ -26,10 +26,11 @@ def is_remote(decision: Decision) -> bool:
         return decision.evaluator.scale.remoteness > REMOTE
 
 
-def beats(decision: Decision, choose: Choose, level: float) -> bool:
+def beats(decision: Decision, choose: Choose, level: float, ours: bool) -> bool:
     """Return whether one of a few feasible decisions near this one has a loss below the level."""
     with decision.held():
-        steps = list(_steps(decision))
+        steps = list(_along_valleys(decision))
+        steps += _along_entries(decision) if not ours or is_remote(decision) else ()
     for step in steps:
         other = decision.moved_to(decision.evaluator.layout.projected(decision.x + step))
         if other.solved_loss(choose) < level:
@@ -39,21 +40,41 @@ def beats(decision: Decision, choose: Choose, level: float) -> bool:
     return False
 
 
-def _steps(decision: Decision) -> Iterator[Array]:
-    x, scale = decision.x, decision.evaluator.scale
-    lengths = scale.lengths(x, np.zeros(0, dtype=int))
-    if not (entries := np.flatnonzero(np.isfinite(lengths))).size:
-        return
-    for entry in entries[:: 1 + len(entries) // MOST_ENTRIES]:
-        yield from _both_ways(lengths[entry] * (np.arange(len(x)) == entry), ALONG_AN_ENTRY)
+def has_a_valley(decision: Decision) -> bool:
+    with decision.held():
+        return next(_along_valleys(decision), None) is not None
 
-    # In these units, a step of 1 in any entry matters as much as the outcome does.
-    slopes = np.nan_to_num(scale.meeting_slopes(x)[:, entries], posinf=0.0, neginf=0.0)
-    _, sizes, directions = np.linalg.svd(slopes * lengths[entries], full_matrices=False)
+
+def _lengths(decision: Decision) -> Array:
+    return decision.evaluator.scale.lengths(decision.x, np.zeros(0, dtype=int))
+
+
+def _along_entries(decision: Decision) -> Iterator[Array]:
+    lengths = _lengths(decision)
+    entries = np.flatnonzero(np.isfinite(lengths))
+    for entry in entries[:: 1 + len(entries) // MOST_ENTRIES]:
+        yield from _both_ways(lengths[entry] * (np.arange(len(lengths)) == entry), ALONG_AN_ENTRY)
+
+
+def _along_valleys(decision: Decision) -> Iterator[Array]:
+    x, scale = decision.x, decision.evaluator.scale
+    if len(x) < 2:
+        return
+    slopes = np.nan_to_num(scale.meeting_slopes(x), posinf=0.0, neginf=0.0)
+    norms = np.linalg.norm(slopes, axis=0)
+    # Entries that never meet in one row cannot cancel each other.
+    slopes = slopes[np.count_nonzero(slopes, axis=1) > 1]
+    if (entries := np.flatnonzero(slopes.any(axis=0))).size < 2:
+        return
+    _, sizes, directions = np.linalg.svd(slopes[:, entries] / norms[entries], full_matrices=False)
     valleys = np.flatnonzero((sizes < FLAT * sizes[0]) & (sizes > LAST_BITS * sizes[0]))
-    for valley in valleys[:MOST_VALLEYS]:
+    if not valleys.size:
+        return
+    # In these units, a step of 1 in any entry matters about as much as the outcome does.
+    effects = (_lengths(decision) * norms)[entries]
+    for valley in valleys[:MOST_VALLEYS] if np.isfinite(effects).any() else ():
         step = np.zeros(len(x))
-        step[entries] = directions[valley] * lengths[entries] * sizes[0] / sizes[valley]
+        step[entries] = directions[valley] / norms[entries] * effects.min() / sizes[valley]
         yield from _both_ways(step, ALONG_A_VALLEY)
 
 

@@ -25,6 +25,10 @@ MOST_PROPOSALS = 4
 CENTRE = (
     "The outcomes are far from zero beside their deviation. Subtract a common origin from them."
 )
+UNCORRELATE = (
+    "Some columns all but repeat others. Centre a column before you take its powers, or replace "
+    "the columns by uncorrelated ones, such as the Q of np.linalg.qr."
+)
 
 # What is minimised in place of the loss: from a decision, its value and the gap that is allowed.
 Criterion = Callable[[Decision], tuple[float, float]]
@@ -73,8 +77,9 @@ def judge(
     allowed, gap = allowed + proposal.accepted_gap, max(value - lower, 0.0)
 
     void = not broken and value < lower - allowed
-    if not broken and not void and criterion is None:
-        void = _is_beaten_nearby(decision, proposal, lower - allowed, ours)
+    if not broken and not void and criterion is None and lower > -np.inf:
+        near = decision if proposal.bound_near is None else decision.moved_to(proposal.bound_near)
+        void = challenges.beats(near, choose, lower - allowed, ours)
     if broken:
         warning = f"The decision breaks {shorten(broken[0].constraint)} by {broken[0].excess:.3g}."
     elif void:
@@ -91,7 +96,7 @@ def judge(
         warning = f'The solver ended as "{proposal.status}", so its bound is unsure.'
     else:
         return Verdict(cp.OPTIMAL, proposal, decision, decision.solved_loss(), gap, allowed)
-    remedy = CENTRE if not stopped and challenges.is_remote(decision) else proposal.remedy
+    remedy = proposal.remedy if stopped and not void else _remedy(decision, proposal)
     return Verdict(
         cp.USER_LIMIT if stopped else cp.OPTIMAL_INACCURATE,
         proposal,
@@ -104,10 +109,11 @@ def judge(
     )
 
 
-def _is_beaten_nearby(decision: Decision, proposal: Outcome, level: float, ours: bool) -> bool:
-    """Return whether a decision nearby is below a level. It looks only if the bound is in doubt."""
-    is_in_doubt = level > -np.inf and (not ours or challenges.is_remote(decision))
-    return is_in_doubt and challenges.beats(decision, proposal.points, level)
+def _remedy(decision: Decision, proposal: Outcome) -> str:
+    """Return what helps an answer that fell short: the model's own trouble comes first."""
+    if challenges.is_remote(decision):
+        return CENTRE
+    return UNCORRELATE if challenges.has_a_valley(decision) else proposal.remedy
 
 
 def best_verdict(model: Model, proposal: Outcome, *, ours: bool = True) -> Verdict:

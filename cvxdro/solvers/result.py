@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     accepted_gap: float = 0.0  # a further gap that the user's options, such as mip_rel_gap, accept
     # Given the gap that would pass, a more careful proposal. It is asked for if this one fails.
     closer: Callable[[float], "Outcome | None"] | None = None
+    bound_near: Array | None = None  # the flat x at which the bound was found, if not `decision`
     reason: str = ""  # why it stopped, in a few words, for when that is not "optimal"
     constants: Mapping[str, Any] = {}  # the values of options that it chose for itself
 

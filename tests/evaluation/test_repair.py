@@ -142,7 +142,7 @@ def test_a_nonneg_constraint_of_any_shape(shape):
 
 
 def test_certify_does_not_vouch_for_an_unpaid_charge():
-    x, z = cp.Variable(nonneg=True, value=50.0), cp.Variable(boolean=True, value=0)
+    x, z = cp.Variable(nonneg=True, value=50.0), cp.Variable(boolean=True, value=np.array(0.0))
     problem = cp.Problem(
         cp.Minimize(9 * z + dro.max_expectation(cp.abs(x - outcome(ROWS)))), [x <= 1e8 * z]
     )

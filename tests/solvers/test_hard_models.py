@@ -230,3 +230,53 @@ def test_a_named_solver_s_claim_of_no_solution_is_checked():
         value = problem.solve(solver=cp.SCS)
     assert caught or value == approx(rows.var(), rel=1e-3)
     assert problem.status not in (cp.UNBOUNDED, cp.INFEASIBLE)
+
+
+def fit(columns, target):
+    """Return a least-squares problem with an intercept, and its least value by NumPy."""
+    xi, count = outcome(np.c_[columns, target]), columns.shape[1]
+    problem = least_mean(cp.square(xi[:count] @ cp.Variable(count) + cp.Variable() - xi[count]))
+    basis = np.linalg.qr(np.c_[np.ones(len(target)), columns - columns.mean(axis=0)])[0]
+    return problem, np.mean((target - basis @ (basis.T @ target)) ** 2)
+
+
+@pytest.mark.parametrize("kind", ["huge column", "twins", "close fit", "years"])
+@pytest.mark.parametrize("method", ["saa", "bundle"])
+def test_a_regression_is_right_or_flagged_whatever_its_columns(kind, method):
+    (a, b, noise), t = np.random.default_rng(0).normal(size=(3, 80)), np.linspace(-1, 1, 80)
+    problem, best = {
+        "huge column": lambda: fit(np.c_[1e12 * np.exp(a), b], np.exp(a) + 3 * b + noise),
+        "twins": lambda: fit(np.c_[100 + a, 100 + a + 1e-6 * b], a + b + noise),
+        "close fit": lambda: fit(np.c_[500 * t], 1000 * t + 1e-2 * noise),
+        "years": lambda: fit(np.vander(2020 + 5 * t, 4)[:, :3], 12 * t**3 + noise),
+    }[kind]()
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        value = problem.solve(method=method)
+    if kind in ("twins", "years") and problem.status != cp.OPTIMAL:
+        assert "all but repeat" in str(said[0].message)
+    else:
+        assert (problem.status, value) == (cp.OPTIMAL, approx(best, rel=1e-3))
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e8])
+def test_integers_in_the_billions(unit):
+    rows, q = np.random.default_rng(1).gamma(4, 25, (100, 3)) * unit, cp.Variable(3, integer=True)
+    covered = least(q[0], dro.max_cvar(outcome(rows[:, 0]) - q[0], 0.9) <= 0)
+    assert covered.solve() == approx(np.ceil(np.sort(rows[:, 0])[-10:].mean()), abs=0.5)
+    values = []
+    for x in (q, cp.Variable(3)):
+        miss = outcome(rows) - x
+        problem = least_mean(cp.sum(cp.maximum(4 * miss, -miss)), cp.sum(x) <= 330 * unit)
+        values.append(problem.solve(time_limit=20))
+        assert problem.status == cp.OPTIMAL
+    assert values[0] == approx(values[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_optimum_at_the_tip_of_a_cone(method):
+    returns, w = outcome(np.random.default_rng(0).normal(0.01, 0.05, (60, 3))), cp.Variable(3)
+    risk = dro.max_cvar(-returns @ w, 0.9)
+    for problem in least(risk), least(-cp.sum(w), w >= 0, cp.sum(w) <= 1, risk <= 0):
+        assert problem.solve(method=method) == approx(0, abs=1e-9)
+        assert problem.status == cp.OPTIMAL

@@ -41,7 +41,9 @@ class PerPoint(Rule):
     def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
         slopes = np.zeros((len(weights), self.inputs[index].size))
         for point, values in enumerate(self._points(args, len(weights))):
-            if weights[point].any():
+            if not np.isfinite(value[point % len(value)]).all():  # outside the domain
+                slopes[point] = np.nan if weights[point].any() else 0.0
+            elif weights[point].any():
                 row = weights[point].reshape(self.atom.shape)
                 slopes[point] = self._slope_at(index, row, values).ravel()
         return slopes
@@ -50,8 +52,9 @@ class PerPoint(Rule):
         # Some of CVXPY's gradients are missing, some fail with an axis, and some are wrong.
         with suppress(NotImplementedError, IndexError, TypeError, ValueError):
             jacobian, template = atom_gradients(self.atom, values)[index], self.inputs[index]
-            if trees.kind(self.atom) == "log_det":  # it sees only the symmetric part
-                jacobian = np.linalg.inv((values[0] + values[0].T) / 2)
+            if (name := trees.kind(self.atom)) in ("log_det", "tr_inv"):
+                inverse = np.linalg.inv((values[0] + values[0].T) / 2)  # of the part that they see
+                jacobian = inverse if name == "log_det" else -inverse @ inverse
             if jacobian is not None:
                 jacobian = trees.dense(jacobian).reshape(template.size, self.atom.size)
                 slope = (jacobian @ weights.ravel(order="F")).reshape(template.shape, order="F")

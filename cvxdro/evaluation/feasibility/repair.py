@@ -18,6 +18,8 @@ MOST_STEPS = 40
 # A cut lies outside a curved constraint, so steps that end on cuts would never get in. They aim
 # beyond by this share of the residual, which grows from step to step.
 FIRST_MARGIN, MARGIN_GROWTH = 0.01, 3.0
+FADED = 1e-3  # of an entry's first size: one that shrinks so far is on its way to zero
+STEPS_TO_FADE = 5
 REACH = 30.0  # steps: a constraint that holds is kept in view if it is this near
 OUT_OF_REACH = 1e6  # steps: a cut or a bound this far off is left out of the program
 
@@ -49,11 +51,17 @@ def repaired(x: Array, checks: Checks, layout: Layout, metric: Array | None = No
     Integers are rounded, and then stay. Steps are measured in units of `metric`.
     """
     x, polyhedron = layout.projected(x), None
+    first = np.abs(x)
     for number in range(MOST_STEPS):
         if not (broken := checks.broken_at(x)):
             return x
         if number == 0 and (nearest := _onto_one_plane(x, broken, layout)) is not None:
             x = nearest
+            continue
+        fading = np.abs(x) < FADED * first
+        if number % STEPS_TO_FADE == 0 and x[fading].any():
+            # Steps only close in on the tip of a cone, where every residual is as large as x.
+            x, polyhedron = layout.projected(np.where(fading | (first == 0), 0.0, x)), None
             continue
         polyhedron = polyhedron or Polyhedron(layout, x, metric)
         if not all(map(_is_finite, broken)):

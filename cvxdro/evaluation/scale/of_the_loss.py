@@ -27,11 +27,11 @@ RISKLESS = 1e-3  # of the loss's size: a larger spread is scale enough
 NEARBY = 0.1  # of a variable's largest entry
 NEAR_ENOUGH = 100.0  # deviations from zero: with outcomes further off, x's size is a mere shift
 UNRELATED = 0.01  # of the loss's own size: its scale if no outcome bears on it at all
-PERFECT_FIT = 1e-5  # of how much a cost varies nearby: the scale of a loss of zero
-# A number that tends to zero shows no units, so these three are absolute.
-AT_ZERO = 1e-15  # an entry of x has arrived
+PERFECT_FIT = 1e-5  # of how much a cost varies nearby, or of a step: the scale of a loss of zero
+# A number that tends to zero shows no units. These two are shares of `Scale._units`.
+AT_ZERO = 1e-12  # an entry of x has arrived
 OFF_ZERO = 1e-9  # slopes are taken no nearer, since at zero one may be infinite
-NOTHING = 1e-24  # a loss has arrived
+NOTHING = 1e-24  # absolute: a loss has arrived
 
 
 class Scale:
@@ -46,7 +46,8 @@ class Scale:
         value = self._loss(losses, x)
         if not np.isfinite(value):
             return 0.0, 0.0
-        off_zero = np.where(np.abs(x) < OFF_ZERO, np.where(x < 0, -OFF_ZERO, OFF_ZERO), x)
+        nearest = OFF_ZERO * self._units
+        off_zero = np.where(np.abs(x) < nearest, np.where(x < 0, -nearest, nearest), x)
         (slopes,), (weights,), (size,) = map(finite_sizes, self._loss.slopes(losses, off_zero))
         weighted = zip(weights, self._loss.terms)
         costs = [(w, self._probes[p]) for w, term in weighted for p in term.parts if not p.recourse]
@@ -56,10 +57,17 @@ class Scale:
 
         # A perfect fit costs nothing on the outcomes, and far more between them.
         between = sum(weight * probe.spread_between_outcomes(x) for weight, probe in costs)
-        scale = max(self._by_steps(here, spread), _faint(value, between))
+        of_a_fit = _faint(value, between)
+        if np.isfinite(self._lengths_at_zero).any():
+            # Between the outcomes, columns that cancel each other no longer do, by any amount.
+            step = PERFECT_FIT * finite_sizes(self._lengths_at_zero)
+            nearby = sum(weight * probe.change(x, step) for weight, probe in costs)
+            of_a_fit = min(of_a_fit, max(abs(value), nearby))
+        scale = max(self._by_steps(here, spread), of_a_fit)
 
         # Rounding blurs each entry of x by a tiny step, and each sum by a share of its terms.
-        blur = FLOAT_NOISE * np.abs(x) + AT_ZERO
+        arrived = AT_ZERO * self._units
+        blur = FLOAT_NOISE * np.abs(x) + np.where(np.abs(x) <= arrived, arrived, 0.0)
         ends = self._loss(losses, off_zero + np.outer([0, 1, -1], uneven(blur)))
         with np.errstate(invalid="ignore"):
             rounding = finite_sizes(ends - ends[0]).max() + FLOAT_NOISE * size + NOTHING
@@ -85,6 +93,16 @@ class Scale:
         return lengths
 
     @cached_property
+    def _lengths_at_zero(self) -> Array:
+        """Those that the outcome sets by itself, as the target of a regression does."""
+        return self.lengths(np.zeros(self._layout.size), np.zeros(0, dtype=int))
+
+    @cached_property
+    def _units(self) -> Array:
+        """A unit for each entry: 1, unless a smaller step matters as much as the outcome does."""
+        return np.minimum(self._lengths_at_zero, 1.0)
+
+    @cached_property
     def remoteness(self) -> float:
         """How many deviations from zero the remotest outcome is, and at least 1."""
         return max([1.0, *(probe.remoteness for probe in self._probes.values())])
@@ -101,7 +119,10 @@ class Scale:
         longest = max([largest, 1.0, *(probe.deviation for probe in self._probes.values())])
 
         def steps(lengths: Array) -> Array:
-            return np.where(np.isfinite(lengths), np.minimum(lengths, longest), 0.0)
+            # No step in an integer is shorter than 1.
+            return np.where(
+                np.isfinite(lengths), np.clip(lengths, self._layout.whole, longest), 0.0
+            )
 
         if spread > RISKLESS * size:
             return 0.0

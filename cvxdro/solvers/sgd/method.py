@@ -126,6 +126,7 @@ def solve(
         tol=max(tol, OPTIMAL),
         remedy=remedy if tol and not recorder.halted else "",
         reason="stalled" if stalled and not last else recorder.limit_reached(max_iters),
+        bound_near=cuts.best.x if cuts else None,
         constants=rule.constants,
     )
 

@@ -15,7 +15,7 @@ from cvxdro.numerics.simplex import fresh_threads
 from cvxdro.numerics.solving import scaling, solver_options
 from cvxdro.numerics.solving.by_highs import driver
 from cvxdro.numerics.solving.cones import ConeProgram
-from cvxdro.tolerances import FLOAT_NOISE, LAST_BITS, ROUNDING
+from cvxdro.tolerances import FLOAT_NOISE, LAST_BITS, ROUNDING, SOLVER_NOISE
 
 GAPS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
 SECOND_LOOK = {"presolve": "off", "mip_max_nodes": 1000}
@@ -183,7 +183,8 @@ def _with_exact_integers(
 
     info, best = raw["info"], rounded(raw)
     claimed = info.objective_function_value
-    if value(best) - claimed > ROUNDING * abs(claimed) and raw["model_status"] == "kOptimal":
+    lost = value(best) - claimed > ROUNDING * abs(claimed) + SOLVER_NOISE
+    if lost and raw["model_status"] == "kOptimal":
         strict = run(data, **STRICT)
         if strict["model_status"] == "kInfeasible" and best is None:
             return strict
@@ -235,6 +236,9 @@ def _in_units(
     else:
         columns, tilts = np.where(known > 0, known, 1.0), np.ones(len(program.limits))
     whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
+    if known is None and np.any(centre) and len(counts := list(data["int_vars_idx"])):
+        # Near the origin an integer moves by ones, so the rest must show moves of that size.
+        columns = columns / max(np.median(columns[counts]), 1.0)
     columns[whole] = 1.0
     rows = _row_scales(program, scaling.Scales(columns, tilts), whole)
     unit = scaling.typical(columns * program.costs)
