@@ -1,9 +1,11 @@
 """The densities that fit the samples, stated once as CVXPY constraints.
 
 The band's programs, the unimodal set and the sets with no shape are all built from these.
+`unimodal_densities` is the paper's (15). It leaves open how masses are added up: `band.program`
+uses the plain sums of `bands/shape/one_program.py`, and `polytope.py` a CDF, which is quicker.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +15,8 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import picking
 
 RISES, TOTAL = "the heights rise", "the total mass is 1"
+
+Rows = dict[str, cp.Constraint]  # each constraint under its meaning
 
 
 class Peak(NamedTuple):
@@ -70,74 +74,97 @@ class MassLimits(NamedTuple):
     decays: tuple[Array, Array] | None = None
     budget: Budget | None = None
 
+    def tail_cells(self) -> tuple[Array, Array]:
+        """Return the cells in which the lower tail must thin out, and those of the upper."""
+        down, up = self.decays or np.ones((2, 0))
+        return np.flatnonzero(down < 1), np.flatnonzero(up < 1)
+
+
+class Masses(Protocol):
+    """A distribution's masses as CVXPY expressions. A `name` is how their coefficients print."""
+
+    unknowns: cp.Expression  # one for each cell: its mass, or its height
+    total: cp.Expression
+
+    def between(self, starts: Array, ends: Array, name: str) -> cp.Expression:
+        """Return the mass between each pair of edges."""
+
+    def above(self, edges: Array, name: str) -> cp.Expression:
+        """Return the mass above each edge."""
+
 
 def unimodal_densities(
-    beta: cp.Expression, masses: cp.Expression, limits: MassLimits, peak: Peak, cap: float
-) -> dict[str, cp.Constraint]:
-    """Return the constraints (15) of Chen, Lin and Xu on a step density, each under its meaning.
+    beta: cp.Expression, masses: Masses, limits: MassLimits, peak: Peak, cap: float
+) -> Rows:
+    """Return the constraints (15) of Chen, Lin and Xu, on cells of heights β and widths w:
 
-    `beta` has the cells' heights, and `masses` their heights times their widths.
+    β rises up to the mode and falls after it,    β ≤ U,    and, from `distributions`,
+    0 ≤ β,    Σ w β = 1,    c⁻ ≤ Σ w β over each interval ≤ c⁺.
     """
+    top, fall, n = peak.rise_until, peak.fall_from, beta.size
     rows = {}
-    if peak.rise_until > 1:
-        rows[RISES] = cp.diff(beta[: peak.rise_until]) >= 0
-    if peak.fall_from < beta.size - 1:
-        rows["the heights fall"] = cp.diff(beta[peak.fall_from :]) <= 0
+    if top > 1:
+        rows[RISES] = beta[: top - 1] <= beta[1:top]
+    if fall < n - 1:
+        rows["the heights fall"] = beta[fall : n - 1] >= beta[fall + 1 :]
     if cap < np.inf:
-        rows["no height is above the cap"] = beta <= cap
+        rows["no height is above the cap"] = beta <= cp.Constant(cap, "max_density")
     return rows | distributions(masses, limits)
 
 
-def distributions(masses: cp.Expression, limits: MassLimits) -> dict[str, cp.Constraint]:
-    """Return the constraints on masses of any shape.
-
-    They are written in the CDF F at the intervals' ends, so that an interval's row has two entries
-    however many cells it spans.
-    """
-    count, (down, up) = masses.size, limits.decays or np.ones((2, masses.size))
-    lower_tail, upper_tail = np.flatnonzero(down < 1), np.flatnonzero(up < 1)
-    places = np.r_[limits.spans.ravel(), lower_tail, lower_tail + 1, upper_tail, upper_tail + 1]
-    knots = np.unique(np.r_[0, count, np.floor(places), np.ceil(places)])
-    cdf = cp.Variable(len(knots) - 1, name="F")
-    stretches = picking(np.searchsorted(knots, np.arange(count), side="right") - 1, cdf.size)
-
-    def mass_between(starts: Array, ends: Array) -> cp.Expression:
-        return (_up_to(ends, knots) - _up_to(starts, knots)) @ cdf
-
-    rows = {
-        "no mass is negative": masses >= 0,
-        "F adds up the masses": mass_between(knots[:-1], knots[1:]) == stretches.T @ masses,
-        TOTAL: cdf[-1] == 1,
-    }
+def distributions(masses: Masses, limits: MassLimits) -> Rows:
+    """Return the part of (15) that holds for any shape, with our budget and tails, if any."""
+    rows = {"no mass is negative": masses.unknowns >= 0, TOTAL: masses.total == 1}
     if len(limits.spans):
-        inside, bounds = mass_between(*limits.spans.T), limits.bounds
-        if limits.budget is not None:
-            lengths, prices = limits.budget
-            pieces = np.nonzero(lengths)
-            interval, side = pieces[0], pieces[1]
-            used = cp.Variable(len(side), name="used")  # the share of each piece
-            moves = picking(interval, len(bounds)).T @ sp.diags_array(
-                (2 * side - 1) * lengths[pieces]
-            )
-            inside, bounds = inside - moves @ used, limits.budget.free(bounds)
-            rows["no piece of a deviation is negative"] = used >= 0
-            rows["no piece is used more than once"] = used <= 1
-            rows["the deviations are within their budget"] = prices[pieces] @ used <= 1
-        rows["each interval has its least mass"] = inside >= bounds[:, 0]
-        rows["no interval has more than its most"] = inside <= bounds[:, 1]
-    if lower_tail.size:
-        before, reaching = (_up_to(lower_tail + k, knots) @ cdf for k in (0, 1))
-        rows["the lower tail thins out"] = before <= cp.multiply(down[lower_tail], reaching)
-    if upper_tail.size:
-        reaching, beyond = (1 - _up_to(upper_tail + k, knots) @ cdf for k in (0, 1))
-        rows["the upper tail thins out"] = beyond <= cp.multiply(up[upper_tail], reaching)
+        inside = masses.between(limits.spans[:, 0], limits.spans[:, 1], "intervals")
+        if limits.budget is None:
+            rows |= interval_bounds(inside, limits.bounds)
+        else:
+            rows |= within_budget(inside, limits.bounds, limits.budget)
+    return rows | light_tails(masses, limits)
+
+
+def interval_bounds(inside: cp.Expression, bounds: Array) -> Rows:
+    """Return c⁻ ≤ the mass inside each interval ≤ c⁺."""
+    c_minus, c_plus = cp.Constant(bounds[:, 0], "c_minus"), cp.Constant(bounds[:, 1], "c_plus")
+    return {
+        "each interval has its least mass": c_minus <= inside,
+        "no interval has more than its most": inside <= c_plus,
+    }
+
+
+def within_budget(inside: cp.Expression, bounds: Array, budget: Budget) -> Rows:
+    """Return constraints under which a mass leaves its free range only by pieces that are paid for.
+
+    All its pieces together take it just to its bounds, so those hold too.
+    """
+    pieces = np.nonzero(budget.lengths)
+    interval, side = pieces[0], pieces[1]
+    signed_lengths = sp.diags_array((2 * side - 1) * budget.lengths[pieces])
+    moves = cp.Constant(picking(interval, len(bounds)).T @ signed_lengths, "moves")
+    prices = cp.Constant(budget.prices[pieces], "prices")
+    used = cp.Variable(len(side), name="used")  # the share of each piece
+    return {
+        "no piece of a deviation is negative": used >= 0,
+        "no piece is used more than once": used <= 1,
+        "the deviations are within their budget": prices @ used <= 1,
+        **interval_bounds(inside - moves @ used, budget.free(bounds)),
+    }
+
+
+def light_tails(masses: Masses, limits: MassLimits) -> Rows:
+    """Return constraints under which only a share of the mass that reaches a cell lies past it."""
+    if limits.decays is None:
+        return {}
+    (down, up), (lower, upper) = limits.decays, limits.tail_cells()
+    rows = {}
+    if lower.size:
+        past = masses.between(np.zeros_like(lower), lower, "below_cell")
+        reaching = masses.between(np.zeros_like(lower), lower + 1, "up_to_cell")
+        decay = cp.Constant(down[lower], "lower_decay")
+        rows["the lower tail thins out"] = past <= cp.multiply(decay, reaching)
+    if upper.size:
+        past, reaching = masses.above(upper + 1, "above_cell"), masses.above(upper, "from_cell")
+        decay = cp.Constant(up[upper], "upper_decay")
+        rows["the upper tail thins out"] = past <= cp.multiply(decay, reaching)
     return rows
-
-
-def _up_to(places: Array, knots: Array) -> sp.csr_array:
-    """Return the matrix that gives the mass up to each place, from F at all knots but the first."""
-    whole = np.floor(places)
-    rows, share = np.tile(np.arange(len(places)), 2), places - whole
-    columns = np.asarray(np.searchsorted(knots, np.r_[whole, np.ceil(places)])) - 1
-    weights, kept = np.r_[1 - share, share], columns >= 0
-    return sp.csr_array((weights[kept], (rows[kept], columns[kept])), (len(places), len(knots) - 1))

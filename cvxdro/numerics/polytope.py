@@ -51,13 +51,15 @@ class MassPolytope:
 
     def constraints(self, masses: cp.Expression, peak: Peak) -> dict[str, cp.Constraint]:
         """Return the constraints on these masses, each under its meaning."""
+        sums = MassesThroughCDF(masses, self.limits)
         if not self._shaped.size:
-            return densities.distributions(masses, self.limits)
+            return sums.definition | densities.distributions(sums, self.limits)
         to_heights = picking(self._shaped, self.n_cells)
         to_heights.data /= self.widths[self._shaped]
         among_shaped = Peak(*np.searchsorted(self._shaped, peak))
         beta = to_heights @ masses
-        return densities.unimodal_densities(beta, masses, self.limits, among_shaped, self.cap)
+        rows = densities.unimodal_densities(beta, sums, self.limits, among_shaped, self.cap)
+        return sums.definition | rows
 
     @cached_property
     def program(self) -> simplex.Polyhedron:
@@ -162,6 +164,40 @@ class MassPolytope:
         if signed[n:].any():
             constraints.append(columns[n:][signed[n:]] @ stacked >= 0)
         return columns[:n] @ stacked, np.concatenate(limits) @ stacked, constraints
+
+
+class MassesThroughCDF:
+    """A trick for speed: sums of masses are written as differences of a new variable, the CDF F.
+
+    An interval's row then has two entries, however many cells it spans. F is kept only at the edges
+    that `limits` speak of, and the constraint in `definition` ties it to the masses.
+    """
+
+    def __init__(self, masses: cp.Expression, limits: MassLimits) -> None:
+        tails = np.concatenate(limits.tail_cells())
+        places = np.r_[limits.spans.ravel(), tails, tails + 1]
+        self._knots = knots = np.unique(np.r_[0, masses.size, np.floor(places), np.ceil(places)])
+        self._cdf = cp.Variable(len(knots) - 1, name="F")  # at the first knot it is 0
+        self.unknowns, self.total = masses, self._cdf[-1]
+        stretch_of_cell = np.searchsorted(knots, np.arange(masses.size), side="right") - 1
+        in_stretches = picking(stretch_of_cell, self._cdf.size).T @ masses
+        increments = self.between(knots[:-1], knots[1:], "increments")
+        self.definition = {"F adds up the masses": increments == in_stretches}
+
+    def between(self, starts: Array, ends: Array, name: str) -> cp.Expression:
+        return cp.Constant(self._up_to(ends) - self._up_to(starts), name) @ self._cdf
+
+    def above(self, edges: Array, name: str) -> cp.Expression:
+        return 1 - cp.Constant(self._up_to(edges), name) @ self._cdf
+
+    def _up_to(self, places: Array) -> sp.csr_array:
+        """Return the matrix that gives the mass up to each place from F."""
+        whole = np.floor(places)
+        rows, share = np.tile(np.arange(len(places)), 2), places - whole
+        columns = np.asarray(np.searchsorted(self._knots, np.r_[whole, np.ceil(places)])) - 1
+        weights, kept = np.r_[1 - share, share], columns >= 0
+        shape = len(places), self._cdf.size
+        return sp.csr_array((weights[kept], (rows[kept], columns[kept])), shape)
 
 
 class PeakedModel:

@@ -8,7 +8,6 @@ from cvxdro.bands.shape.envelope import GREATEST, LEAST
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.inputs import Array
 from cvxdro.numerics.densities import MassLimits, Peak, unimodal_densities
-from cvxdro.numerics.pieces import picking
 
 
 def for_a_density(densities: StepDensities, position: float, sense: int) -> cp.Problem:
@@ -52,13 +51,38 @@ def _stated(
 ) -> tuple[cp.Variable, list[cp.Constraint]]:
     """Return the heights of the cells between these edges, and their constraints."""
     known, scale = densities.known, densities.known.line.scale
-    shaped, count = known.shaped(edges), len(edges) - 1
-    beta = cp.Variable(int(shaped.sum()), name="beta", nonneg=True)
-    masses = cp.multiply(scale * np.diff(edges)[shaped], beta)
-    if not shaped.all():
-        apart = cp.Variable(count - beta.size, name="point_masses")
-        with_heights, without = (picking(np.flatnonzero(k), count).T for k in (shaped, ~shaped))
-        masses = with_heights @ masses + without @ apart
+    shaped = known.shaped(edges)
+    masses = StepMasses(scale * np.diff(edges), shaped)
     limits = MassLimits(*known.spans(edges), known.decays(edges), known.resolved_budget)
     peak = Peak(*np.searchsorted(np.flatnonzero(shaped), peak))
-    return beta, [*unimodal_densities(beta, masses, limits, peak, densities.cap / scale).values()]
+    rows = unimodal_densities(masses.beta, masses, limits, peak, densities.cap / scale)
+    return masses.beta, list(rows.values())
+
+
+class StepMasses:
+    """The masses of a step density, as the paper writes them: sums of widths times heights.
+
+    A cell that is not `shaped` is a point mass, which has a probability in place of a height.
+    """
+
+    def __init__(self, widths: Array, shaped: Array) -> None:
+        self._widths, self._shaped = widths[shaped], shaped
+        self.beta = cp.Variable(len(self._widths), name="beta", nonneg=True)
+        self.unknowns: cp.Expression = self.beta
+        self.total = cp.Constant(self._widths, "widths") @ self.beta
+        if not shaped.all():
+            self._point_masses = cp.Variable(int(np.sum(~shaped)), name="point_masses")
+            self.unknowns = cp.hstack([self.beta, self._point_masses])
+            self.total += cp.sum(self._point_masses)
+
+    def between(self, starts: Array, ends: Array, name: str) -> cp.Expression:
+        cells = np.arange(len(self._shaped))
+        # The share of each cell that lies between each pair of edges.
+        shares = np.clip(ends[:, None] - cells, 0, 1) - np.clip(starts[:, None] - cells, 0, 1)
+        mass = cp.Constant(shares[:, self._shaped] * self._widths, name) @ self.beta
+        if not self._shaped.all():
+            mass += cp.Constant(shares[:, ~self._shaped], f"in_{name}") @ self._point_masses
+        return mass
+
+    def above(self, edges: Array, name: str) -> cp.Expression:
+        return self.between(edges, np.full(len(edges), len(self._shaped)), name)
