@@ -4,6 +4,7 @@ Whatever the density, the masses of the N + 1 gaps between sorted samples are Di
 So nothing here looks at the samples: only at N and alpha.
 """
 
+from bisect import bisect_left
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from cvxdro.numerics.densities import Budget
 
 MAX_GROUPS = 300
 SIMULATIONS = 40_000
+LEAST_TAIL = 1e-50  # SciPy's Beta quantiles are nan from about 1e-150 down
 
 
 class Family(NamedTuple):
@@ -160,7 +162,10 @@ def allowed_failures(alpha: float) -> int:
 
     0 if too few to tell.
     """
-    count = int(np.ceil(special.bdtrik(0.025, SIMULATIONS, alpha)))
+    # The 2.5% quantile of a binomial count, by bisection: SciPy's inverse is nan for a tiny alpha.
+    count = bisect_left(
+        range(SIMULATIONS), 0.025, key=lambda k: special.bdtr(k, SIMULATIONS, alpha)
+    )
     return count if count >= 20 else 0
 
 
@@ -179,6 +184,8 @@ def simulated_masses(ranks: Array, n: int, seed: int) -> Array:
 
 
 def beta_bounds(ranks: Array, n: int, tails: Array) -> Array:
+    """Return Beta quantiles for these tails. A tail too small to invert leaves its side free."""
+    tails = np.where(tails < LEAST_TAIL, 0.0, tails)
     inside = ranks[:, 1] - ranks[:, 0]
     outside = n + 1 - inside
     low = special.betaincinv(inside, outside, tails[:, 0])

@@ -19,6 +19,7 @@ Support = tuple[Any, Any]
 
 MAX_SAMPLE_ENTRIES = 20_000_000
 MAX_POINT_ENTRIES = 50_000_000
+LEAST_ALPHA = 1e-300  # below it, a share of alpha may round to 0, and N / alpha to infinity
 
 
 def as_floats(values: Any, name: str, *, allow_infinite: bool = False) -> Array:
@@ -265,7 +266,10 @@ def as_fraction(value: Any, name: str, example: str, *, allow_zero: bool = False
 
 
 def as_alpha(alpha: Any) -> float:
-    return as_fraction(alpha, "alpha", "For 95% confidence write alpha=0.05.")
+    alpha = as_fraction(alpha, "alpha", "For 95% confidence write alpha=0.05.")
+    if alpha < LEAST_ALPHA:
+        raise DataError(f"alpha={alpha:g} is too small to work with. Use alpha >= {LEAST_ALPHA:g}.")
+    return alpha
 
 
 def as_count(value: Any, name: str, low: int = 1, high: float = math.inf) -> int:

@@ -40,6 +40,9 @@ def budget_family(n: int, alpha: float, seed: int) -> Family:
     wants heavy tails, so within OUTER of an end, a deviation towards a lighter tail has only
     LIGHT_TAIL of that weight.
     """
+    failures = rank_intervals.allowed_failures(alpha)
+    if not failures:  # alpha is too small for the simulation to see
+        return rank_intervals.multiscale_family(n, alpha, seed)
     ends = rank_intervals.multiscale_ranks(n, GROWTH, MIDDLE)[1:-1]
     ranks, u = np.column_stack([0 * ends, ends]), ends / (n + 1)
     spacing = np.gradient(special.logit(u)) if len(u) > 1 else np.ones(1)
@@ -54,9 +57,6 @@ def budget_family(n: int, alpha: float, seed: int) -> Family:
     # The slopes must rise, or the program would use the cheap outer pieces first.
     slopes = np.maximum.accumulate(weights[..., None] * np.diff(kinks**POWER) / lengths, axis=-1)
 
-    failures = rank_intervals.allowed_failures(alpha)
-    if not failures:  # alpha is too small for the simulation to see
-        return rank_intervals.multiscale_family(n, alpha, seed)
     masses, bounds = rank_intervals.simulated_masses(ranks, n, seed), limits[..., -1]
     # A CVaR needs a finite T, so for ties the last pieces go on to 0 and 1.
     anything, longer = np.tile([0.0, 1.0], (len(ends), 1)), lengths.copy()
