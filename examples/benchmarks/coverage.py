@@ -71,6 +71,19 @@ def bootstrap_trial(n, seed):
     ]
 
 
+def ends_trial(name, seed):
+    """The same for a density that is high at a stated end, where the kernels are reflected."""
+    rng, line = np.random.default_rng([seed, 7]), np.linspace(0, 1, 101)
+    if name == "exponential":
+        band = dro.KDEBand(rng.exponential(size=1000), support=(0, None), seed=seed)
+        points, smoothed = 5 * line, stats.exponnorm(1 / band.bandwidth, scale=band.bandwidth).pdf
+        densities = smoothed(points) + smoothed(-points), np.exp(-points)
+        return [covers(band, points, density) for density in densities]
+    square = np.stack(np.meshgrid(*[np.linspace(0, 1, 15)] * 2), axis=-1).reshape(-1, 2)
+    shape, points = (1000, line) if name == "uniform" else ((1000, 2), square)
+    return [covers(dro.KDEBand(rng.random(shape), support=(0, 1), seed=seed), points, 1)] * 2
+
+
 def main():
     arguments = studies.command_line(__doc__)
     trials = arguments.trials or (1000 if arguments.full else 2)
@@ -94,6 +107,9 @@ def main():
                 n, *rates(bootstrap_trial, n)
             )
         )
+    for name in ("uniform", "square", "exponential"):
+        smoothed, true = rates(ends_trial, name)
+        print(f"bootstrap, {name:<17} smoothed density {smoothed:.3f}  true density {true:.3f}")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from cvxdro import inputs
 from cvxdro.bands.base import Band, warn_of_ties, warn_uninformative
-from cvxdro.bands.kernel import kde_width
-from cvxdro.bands.kernel.kernels import KERNELS, KernelSum
+from cvxdro.bands.kernel import kde_width, mirrors
+from cvxdro.bands.kernel.kernels import KERNELS, NEGLIGIBLE_MASS, KernelSum
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import selected
@@ -25,6 +25,9 @@ class KDEBand(Band):
 
     Only delta="theory" has a finite-sample guarantee, and it is too wide to use at practical
     sizes. The bootstrap covers the *smoothed* density, and only as the sample grows.
+
+    With the bootstrap, the kernels are reflected at each end that you state, so the estimate does
+    not sag there. With any other `delta` it is the plain sum (18) of Chen, Lin and Xu.
 
     Parameters
     ----------
@@ -105,7 +108,6 @@ class KDEBand(Band):
         )
         self._scale = np.broadcast_to(self.bandwidth, (m,))
         self._origin = table.mean(axis=0)
-        self._sum = KernelSum(self._kernel, self._standardise(self.samples))
         # Densities stay in logarithms: h^m leaves the range of a float in many dimensions.
         self._log_unit = self._kernel.log_peak(m) - np.log(n) - np.log(self._scale).sum()
 
@@ -113,22 +115,32 @@ class KDEBand(Band):
         reach = self._widened(self._kernel.reach(m) * self._scale[None])[0]
         low, high = self.samples.min(axis=0) - reach, self.samples.max(axis=0) + reach
         self._stated, guessed = None, True
+        ends = np.repeat([[-np.inf], [np.inf]], m, axis=1)  # where the kernels are reflected
         if support is not None:
             self._stated = data.box(support, allow_infinite=True)
             stated = np.reshape(self._stated, (2, -1))
             guessed = bool(np.any(self._varying & np.isinf(stated)))
             low, high = np.where(self._varying & np.isfinite(stated), stated, np.c_[low, high].T)
+            if delta == "bootstrap":
+                ends = stated[:, self._varying]
         self.support = inputs.as_support((low, high))
+        centres = self._standardise(self.samples)
+        self._sum = KernelSum(self._kernel, centres, (ends - self._origin) / self._scale)
+        self._mirrors = np.where(self._sum.mirrored, ends, [[-np.inf], [np.inf]])
         if support is not None:
             self._measure_mass_inside(rng)
 
         probes = self._probes(rng)
+        peak = self._sum(probes).max()
         if smoothness:
             self._set_theory_delta(*smoothness, stated_support=not guessed)
         elif delta == "bootstrap":
             deviation = kde_width.bootstrap_deviation(self._sum, probes, self.alpha, rng)
+            # Very wide kernels fold to a flat estimate with no noise, but far images are left out.
+            deviation = max(deviation, 2 * m * NEGLIGIBLE_MASS * peak)
             self._set_delta(self._log_unit + _log(deviation), "asymptotic")
             self.assumptions = "the density is the kernel-smoothed one, which is what it covers"
+            self.assumptions += self._reflection()
         else:
             self._set_delta(_log(inputs.as_positive(delta, "delta", allow_zero=True)), "none")
             self.delta = float(delta)
@@ -140,7 +152,7 @@ class KDEBand(Band):
         if self.guarantee != "none":
             self.dependence = warn_if_dependent(self.samples)
             warn_of_ties(self.samples, "KDEBand")
-        log_peak = self._log_unit + _log(self._sum(probes).max())
+        log_peak = self._log_unit + _log(peak)
         if self._log_delta >= log_peak:
             remedy = "Use more samples, a wider bandwidth, or a smaller delta of your own."
             warn_uninformative(_show(self._log_delta), _show(log_peak), remedy)
@@ -178,23 +190,47 @@ class KDEBand(Band):
                 "this one was guessed from the samples. Pass support=(low, high)."
             )
 
+    def _reflection(self) -> str:
+        """Return what the assumptions say of the stated ends."""
+        cut_off = np.flatnonzero(self._varying)[~self._sum.mirrored]
+        if not np.isfinite(self._mirrors).any():
+            return "; the kernels are cut off at the stated ends" if cut_off.size else ""
+        but = f", but cut off in the columns at {cut_off.tolist()}" if cut_off.size else ""
+        return f"; the kernels are reflected at the stated ends{but}"
+
     def _measure_mass_inside(self, rng: np.random.Generator) -> None:
         n = len(self.samples)
         draws = self.draw(rng, n * -(-50_000 // n))
         self.mass_inside = float(inputs.within(draws, self.support).mean())
-        if self.mass_inside < 0.95:
-            warn(
-                f"The support cuts off {1 - self.mass_inside:.0%} of the kernels' mass, so the "
-                "estimate is too low near its edge and the band may miss the density there. Use a "
-                "smaller bandwidth, transform the data (with a logarithm, say), or use "
-                "ShapeRestrictedBand with the mode at that edge."
+        if self.mass_inside >= 0.95:
+            return
+        if self._sum.mirrored.all():
+            remedy = (
+                'Use delta="bootstrap", which reflects the kernels there, or a smaller bandwidth, '
+                "or transform the data (with a logarithm, say)."
             )
+        else:
+            remedy = (
+                "Reflecting them would take too many copies of the samples. Use a smaller "
+                'bandwidth, and in many columns kernel="gaussian", which needs the fewest.'
+            )
+        warn(
+            f"The support cuts off {1 - self.mass_inside:.0%} of the kernels' mass, so the "
+            "estimate is too low near its edge and the band may miss the density there. " + remedy
+        )
 
     def _probes(self, rng: np.random.Generator) -> Array:
-        """Return points where the estimate is highest and noisiest: at samples and around them."""
+        """Return points where the estimate is highest and noisiest: at samples and around them.
+
+        Each mirror that a point lies on doubles its variance, so they are also moved to the nearby
+        ends. Steps of many lengths reach the faces as well as the corners.
+        """
         n = len(self.samples)
         points = np.concatenate([self.samples[rng.permutation(n)[:500]], self.draw(rng, 1000)])
-        return self._standardise(points[inputs.within(points, self.support)])
+        probes = self._standardise(points[inputs.within(points, self.support)])
+        steps = np.linspace(0, 4 * self._kernel.deviation(probes.shape[1]), len(probes))[:, None]
+        ends = (self._mirrors - self._origin) / self._scale
+        return np.concatenate([probes, mirrors.moved_to_ends(probes, ends, steps)])
 
     def _standardise(self, points: Array) -> Array:
         return (points.reshape(len(points), -1)[:, self._varying] - self._origin) / self._scale
@@ -211,9 +247,12 @@ class KDEBand(Band):
         turns = np.tile(np.arange(n), (-(-size // n), 1))
         owners = rng.permuted(turns, axis=1).ravel()[:size]
         offsets = self._kernel.draw(rng, size, m) * self._scale
-        return self.samples[owners] + self._widened(offsets)
+        points = self.samples[owners].reshape(size, len(self._varying))
+        points[:, self._varying] = mirrors.folded(points[:, self._varying] + offsets, self._mirrors)
+        return points.reshape(size, *self.samples.shape[1:])
 
     def log_estimate(self, points: Array) -> Array:
+        """Return the logarithm of the density that `draw` has, at points in the support."""
         return self._log_unit + _log(self._sum(self._standardise(points)))
 
     def masses_around(self, log_estimate: Array, log_weight: Array | float) -> tuple[Array, Array]:

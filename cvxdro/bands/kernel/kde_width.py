@@ -67,5 +67,7 @@ def bootstrap_deviation(
         changes[:, column] = np.bincount(rng.integers(n, size=n), minlength=n) - 1
     largest = np.zeros(RESAMPLES)
     for chunk in total.chunks(probes):
-        largest = np.maximum(largest, np.abs(chunk.astype(np.float32) @ changes).max(axis=0))
+        unit = max(chunk.max(), 1.0)  # the images in many columns can add up to more than a float32
+        change = np.abs((chunk / unit).astype(np.float32) @ changes).max(axis=0)
+        largest = np.maximum(largest, unit * change.astype(float))
     return float(np.quantile(largest, 1 - alpha, method="higher"))

@@ -9,9 +9,12 @@ from scipy import special
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from cvxdro.bands.kernel import mirrors
 from cvxdro.inputs import Array
+from cvxdro.numerics.pieces import picking
 
 PAIRS_PER_CHUNK = 2_000_000
+NEGLIGIBLE_MASS = 1e-5  # of a kernel: the most that its far mirror images, left out, may hold
 
 
 def log_ball_volume(m: int) -> float:
@@ -28,6 +31,11 @@ class Kernel:
     @property
     def compact(self) -> bool:
         return self.order is not None
+
+    @property
+    def separable(self) -> bool:
+        """Whether it is the product of one kernel for each column, as only the Gaussian is."""
+        return self.order is None and self.power == 2
 
     def profile(self, radii: Array) -> Array:
         if self.order is None:
@@ -55,6 +63,13 @@ class Kernel:
             return 1.0
         return (4.0 if self.power == 2 else 6.5) * self.deviation(m)
 
+    def radius(self, m: int) -> float:
+        """Return the radius of a ball that holds all but NEGLIGIBLE_MASS of the kernel."""
+        if self.compact:
+            return 1.0
+        tail = special.gammainccinv(m / self.power, NEGLIGIBLE_MASS)
+        return float((self.power * tail) ** (1 / self.power))
+
     def draw(self, rng: np.random.Generator, size: int, m: int) -> Array:
         if self.order is None:
             powers = self.power * rng.gamma(m / self.power, size=size)
@@ -76,27 +91,60 @@ KERNELS = {
 
 
 class KernelSum:
-    """One kernel's profile on each centre. Centres and points are in units of the bandwidth."""
+    """One kernel's profile on each centre, reflected at `ends`. All are in units of the bandwidth.
 
-    def __init__(self, kernel: Kernel, centres: Array) -> None:
-        self.kernel, self.centres = kernel, centres
-        self._tree = KDTree(centres) if kernel.compact else None
+    `ends` is as in `mirrors.with_images`, and `mirrored` is false in columns with too many images.
+    A separable kernel has a factor for each column that is near an end. So its images add up over
+    the columns, where those of any other kernel multiply.
+    """
+
+    def __init__(self, kernel: Kernel, centres: Array, ends: Array) -> None:
+        self.centres, columns = centres, np.arange(centres.shape[1])
+        near_an_end = mirrors.distances(centres, ends).min(axis=0) < kernel.radius(1)
+        apart = near_an_end & kernel.separable
+        groups = [group for group in (columns[~apart], *columns[apart, None]) if group.size]
+        self._factors = [_Factor(kernel, centres, ends, group) for group in groups]
+        self.mirrored = np.ones(len(columns), dtype=bool)
+        for factor in self._factors:
+            self.mirrored[factor.columns] = factor.mirrored
 
     def chunks(self, points: Array) -> Iterator[Array | sp.csr_array]:
-        """Return the points-by-centres matrix of profile values, a bounded number of rows at a
-        time.
-        """
-        rows = max(1, PAIRS_PER_CHUNK // len(self.centres))
+        """Yield the points-by-centres matrix of profile values, a few rows at a time."""
+        first, *others = self._factors
+        rows = max(1, PAIRS_PER_CHUNK // max(len(each.copies.owners) for each in self._factors))
         for start in range(0, len(points), rows):
             chunk = points[start : start + rows]
-            if self._tree is None:
-                yield self.kernel.profile(cdist(chunk, self.centres))
-            else:
-                pairs = KDTree(chunk).sparse_distance_matrix(self._tree, 1.0, output_type="ndarray")
-                entries = self.kernel.profile(pairs["v"]), (pairs["i"], pairs["j"])
-                yield sp.csr_array(entries, shape=(len(chunk), len(self.centres)))
+            values = first.values(chunk)
+            for factor in others:
+                values *= factor.values(chunk)
+            yield values
 
     def __call__(self, points: Array) -> Array:
-        if self._tree is not None and self.kernel.order == 0:
-            return self._tree.query_ball_point(points, 1.0, return_length=True).astype(float)
+        first = self._factors[0]
+        if first.tree is not None and first.kernel.order == 0:  # a boxcar only counts
+            return first.tree.query_ball_point(points, 1.0, return_length=True).astype(float)
         return np.concatenate([chunk.sum(axis=1) for chunk in self.chunks(points)])
+
+
+class _Factor:
+    """A radial kernel in some of the columns, on the centres and on their mirror images."""
+
+    def __init__(self, kernel: Kernel, centres: Array, ends: Array, columns: Array) -> None:
+        self.kernel, self.columns, self._count = kernel, columns, len(centres)
+        radius = kernel.radius(1 if kernel.separable else len(columns))
+        centres = centres.take(columns, axis=1)
+        found = mirrors.with_images(centres, ends[:, columns], radius)
+        self.copies, self.mirrored = found or mirrors.alone(centres), found is not None
+        self.tree = KDTree(self.copies.centres) if kernel.compact else None
+        self._by_owner = picking(self.copies.owners, self._count).T
+
+    def values(self, points: Array) -> Array | sp.csr_array:
+        """Return the points-by-centres matrix, with each centre's images added to it."""
+        points, (centres, owners, _) = points.take(self.columns, axis=1), self.copies
+        if self.tree is not None:
+            pairs = KDTree(points).sparse_distance_matrix(self.tree, 1.0, output_type="ndarray")
+            entries = self.kernel.profile(pairs["v"]), (pairs["i"], owners[pairs["j"]])
+            return sp.csr_array(entries, shape=(len(points), self._count))
+        if len(centres) == self._count:
+            return self.kernel.profile(cdist(points, centres))
+        return (self._by_owner @ self.kernel.profile(cdist(centres, points))).T

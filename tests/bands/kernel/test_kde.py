@@ -137,8 +137,9 @@ def test_fewer_rows_than_columns():
 def test_support_that_cuts_off_the_kernels():
     samples = np.random.default_rng(4).exponential(size=300) ** 2
     options = {"support": (0, 60), "bandwidth": 0.5}
-    with pytest.warns(dro.CvxdroWarning, match="cuts off 2"):
-        narrow, wide = dro.KDEBand(samples, delta=1e-4, **options), dro.KDEBand(samples, **options)
+    with pytest.warns(dro.CvxdroWarning, match='cuts off 2.*delta="bootstrap"'):
+        narrow = dro.KDEBand(samples, delta=1e-4, **options)
+    wide = dro.KDEBand(samples, **options)
     with pytest.raises(dro.EmptyAmbiguityError, match="cuts off.*raise delta"):
         dro.ConfidenceBandAmbiguity(narrow)
     assert largest_mean(wide) > samples.mean()
