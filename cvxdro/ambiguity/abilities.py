@@ -47,20 +47,17 @@ class UnionOfCases(Protocol):
 class Refinable(Protocol):
     """A set whose points are a grid, or a draw, among its outcomes. It may have any of these."""
 
-    def refined(self) -> Any:
-        """Return the same set on finer points, to score a decision."""
+    has_default_points: bool  # whether the package chose them, and so answers for their error
 
-    def accurate(self) -> Any:
-        """Return the same set on points at least as good as the default ones."""
+    def on_other_points(self, times: int, draw: int, tight: bool) -> Any:
+        """Return the same set on `times` the default number of points, which follow no period.
 
-    def yardstick(self, draw: int) -> Any:
-        """Return the same set on fine reference points, independent of its points and its seed.
-
-        If they are random, each `draw` gives others. If not, all give one and the same set.
+        They owe nothing to its own points or its seed, and each `draw` gives others. Unless
+        `tight`, their masses may be rounded outwards as those of the default points are.
         """
 
-    def redrawn(self, seed: int) -> Any:
-        """Return the same set on new random points."""
+    def refined(self) -> Any:
+        """Return the same set on finer cells, which cover its line."""
 
     def split(self, counts: Array) -> Any:
         """Return the same set with each of its cells cut into its count of parts."""
@@ -122,16 +119,27 @@ def refined(ambiguity: SetType) -> SetType:
     return ambiguity.refined() if hasattr(ambiguity, "refined") else ambiguity
 
 
-def accurate(ambiguity: SetType) -> SetType:
-    return ambiguity.accurate() if hasattr(ambiguity, "accurate") else ambiguity
+def has_default_points(ambiguity: Refinable | object) -> bool:
+    return getattr(ambiguity, "has_default_points", False)
 
 
-def on_reference_points(ambiguity: SetType, draw: int) -> SetType:
-    return ambiguity.yardstick(draw) if hasattr(ambiguity, "yardstick") else refined(ambiguity)
+def on_other_points(ambiguity: SetType, times: int, draw: int = 0, tight: bool = True) -> SetType:
+    other = getattr(ambiguity, "on_other_points", None)
+    return other(times, draw, tight) if other else ambiguity
 
 
-def redrawn(ambiguity: SetType, seed: int) -> SetType:
-    return ambiguity.redrawn(seed) if hasattr(ambiguity, "redrawn") else ambiguity
+def on_fine_points(ambiguity: Any) -> Any:
+    """Return the set on which a method that solves the integral is judged."""
+    if has_default_points(ambiguity) or ambiguity.only_at_points:
+        return ambiguity
+    return on_other_points(ambiguity, 2 if ambiguity.shape else 4)
+
+
+def on_reference_points(ambiguity: Any, draw: int) -> Any:
+    """Return the set on which methods are compared. On a line every draw gives the same one."""
+    if not hasattr(ambiguity, "on_other_points"):
+        return refined(ambiguity)
+    return on_other_points(ambiguity, *((4, draw) if ambiguity.shape else (20, 0)))
 
 
 def minibatches(ambiguity: Sampled | object, published: bool = False) -> Minibatches | None:

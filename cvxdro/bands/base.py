@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvxdro.bands import cells as grids
 from cvxdro.bands.cells import Cells
+from cvxdro.bands.survey import Survey, survey
 from cvxdro.display import drawing
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, Support, as_count, as_points, within
@@ -92,12 +94,37 @@ class Band(ABC):
         """Return `masses` with no rounding outwards, as the paper's equation (31) has them."""
         return self.masses(points, log_weight)
 
+    def tight_masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
+        """Return `exact_masses`, or if those are slow, close ones that are never inside them."""
+        return self.exact_masses(points, log_weight)
+
+    def describe_masses(self, count: int) -> str:
+        """Return how `exact_masses` differ from the band at so many points, if they do."""
+        return ""
+
+    @cached_property
+    def _survey(self) -> Survey | None:
+        """The survey of a band that has no samples, if its mass is too uneven for equal cells."""
+        if self.samples is not None or self.shape:
+            return None
+        found = survey(lambda points: self.masses(points, 0.0), self.support)
+        return found if found.is_uneven else None
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether even points on a line would miss where the probability is."""
+        if self.shape:
+            return False
+        return self.discrete or grids.fills_little(self.samples, self.support) or bool(self._survey)
+
     def uniform_outcomes(self, unit: Array) -> tuple[Array, Array, Array]:
         """Return outcomes for uniform numbers, with their masses. A `discrete` band needs this."""
         raise DataError(f'{type(self).__name__} has no uniform points. Use points="grid".')
 
     def grid(self, size: int) -> Array:
         """Return the edges of about `size` cells on the band's line, in one dimension."""
+        if self._survey:
+            return self._survey.grid(size)
         return grids.graded(self.samples, self.support, size)
 
     def split(self, edges: Array, counts: Array) -> Array:
@@ -107,7 +134,9 @@ class Band(ABC):
         return grids.between(edges)
 
     def cell_masses(self, edges: Array) -> tuple[Array, Array]:
-        """Return bounds on the cells' masses, from the band at their centres."""
+        """Return bounds on the cells' masses, from a survey or the band at their centres."""
+        if self._survey:
+            return self._survey.masses(edges)
         cells = self.cells(edges)
         typical = np.median(cells.widths)
         lower, upper = self.masses(cells.points, np.log(typical))

@@ -7,6 +7,7 @@ import numpy as np
 from cvxdro.inputs import Array, Support
 
 FILLED = 0.05  # of the support: if the middle half of the samples spans less, cells are unequal
+GOLDEN = (5**0.5 - 1) / 2  # its multiples never repeat, and spread evenly between whole numbers
 
 
 class Cells(NamedTuple):
@@ -21,6 +22,18 @@ class Cells(NamedTuple):
 
 def between(edges: Array) -> Cells:
     return Cells((edges[:-1] + edges[1:]) / 2, edges[:-1], edges[1:], np.diff(edges))
+
+
+def staggered(cells: Cells, shift: float) -> Array:
+    """Return an outcome in each cell, at places in them that follow no period."""
+    shares, lengths = (
+        (shift + GOLDEN * np.arange(1, len(cells.low) + 1)) % 1,
+        cells.high - cells.low,
+    )
+    if not cells.lattice:
+        return cells.low + shares * lengths
+    steps = np.where(lengths > 0, cells.widths - lengths, 1.0)
+    return np.minimum(cells.low + steps * np.floor(shares * cells.widths / steps), cells.high)
 
 
 def subdivided(edges: Array, counts: Array) -> Array:

@@ -1,17 +1,21 @@
 """Quadrature points for a band, with the least and the most probability that each can carry."""
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxdro.bands.base import Band
+from cvxdro.bands.cells import staggered
 from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, within
 from cvxdro.tolerances import ROUNDING
 
 KERNEL_SHARE = 0.8
+
+Masses = Callable[[Array, float], tuple[Array, Array]]  # such as `Band.masses`
 
 
 class Quadrature(NamedTuple):
@@ -22,10 +26,11 @@ class Quadrature(NamedTuple):
     edges: Array | None = None  # of their cells, on a line
 
 
-def _from_unit_cube(band: Band, unit: Array, exact: bool = True) -> Quadrature:
+def _from_unit_cube(band: Band, unit: Array, masses: Masses | None = None) -> Quadrature:
     """Return equally weighted points from draws in the unit cube.
 
-    `unit` has the shape (..., S, m), and each group of S is one quadrature.
+    `unit` has the shape (..., S, m), and each group of S is one quadrature. `masses` reads the
+    band, by default exactly.
     """
     if band.discrete:
         return Quadrature(*band.uniform_outcomes(unit.reshape(-1, unit.shape[-2])))
@@ -33,8 +38,7 @@ def _from_unit_cube(band: Band, unit: Array, exact: bool = True) -> Quadrature:
     points = (low + unit * (high - low)).reshape(-1, *band.shape)
     log_weight = band.log_volume - np.log(unit.shape[-2])
     if not isinstance(band, KDEBand):
-        masses = band.exact_masses if exact else band.masses
-        return Quadrature(points, *masses(points, log_weight))
+        return Quadrature(points, *(masses or band.exact_masses)(points, log_weight))
     log_estimate = band.log_estimate(points)
     seen = np.exp(np.minimum(log_estimate + log_weight, 100.0)).sum()
     return Quadrature(points, *band.masses_around(log_estimate, log_weight), seen)
@@ -53,18 +57,18 @@ def on_cells(band: Band, edges: Array) -> Quadrature:
     return Quadrature(cells.points, *band.masses_around(log_estimate, log_widths), seen, edges)
 
 
-def midpoints(band: Band, size: int) -> Quadrature:
-    """Return the centres of a grid on a line, with the band as it is there.
+def staggered_grid(band: Band, size: int, shift: float, tight: bool) -> Quadrature:
+    """Return the cells of a grid on a line, with points that cannot line up with a period.
 
-    The cells of `grid` have masses that are rounded outwards, which keeps the guarantee. These
-    give the integral itself, which is what uniform points estimate.
+    The masses of `grid` may be rounded far outwards. `tight` ones give the integral itself, which
+    is what uniform points estimate.
     """
     edges = band.grid(size)
-    if band.discrete or isinstance(band, KDEBand):
-        return on_cells(band, edges)
-    cells = band.cells(edges)
-    lower, upper = band.exact_masses(cells.points, 0.0)
-    return Quadrature(cells.points, lower * cells.widths, upper * cells.widths, edges=edges)
+    cells, found = band.cells(edges), on_cells(band, edges)
+    if tight and not (band.discrete or isinstance(band, KDEBand)):
+        lower, upper = band.tight_masses(cells.points, 0.0)
+        found = found._replace(lower=lower * cells.widths, upper=upper * cells.widths)
+    return found._replace(points=staggered(cells, shift))
 
 
 def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
@@ -95,7 +99,7 @@ def uniform(
     size: int,
     batches: int = 1,
     stratify: bool = False,
-    exact: bool = True,
+    masses: Masses | None = None,
 ) -> Quadrature:
     """Return uniform points in the support, with their masses.
 
@@ -104,7 +108,7 @@ def uniform(
     unit = rng.random((batches, size, dimension(band)))
     if stratify:
         unit[..., 0] = (unit[..., 0] + np.arange(size)) / size
-    return _from_unit_cube(band, unit, exact)
+    return _from_unit_cube(band, unit, masses)
 
 
 def importance(

@@ -16,7 +16,7 @@ from cvxdro.bands.column.summary import ColumnSummary
 from cvxdro.bands.rank_intervals import Family, classic_family, multiscale_family
 from cvxdro.bands.shape import one_program, rejection
 from cvxdro.bands.shape.envelope import GREATEST, LEAST, envelope
-from cvxdro.bands.shape.table import BandCurve, BandTable, tabulate, trace
+from cvxdro.bands.shape.table import BandTable, tabulate, tabulate_tightly
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.display import drawing
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
@@ -27,7 +27,7 @@ from cvxdro.inputs.order import warn_if_dependent
 
 MAX_EXACT_POINTS = 100_000
 BESIDE = 1e-6  # of the samples' spread: just inside an end
-EXACT_UP_TO = 512  # points: the band at more is interpolated
+EXACT_UP_TO = 2000  # points: the band at more is read from a table
 SHARP_FROM = 1000  # cells
 
 
@@ -188,7 +188,7 @@ class ShapeRestrictedBand(Band):
         The support is cut into cells at the intervals' ends, at the mode and at the point. The
         variable named "beta" has the heights of a step density on those cells, and the constraints
         are (15) of Chen, Lin and Xu. For counts, point masses and light tails, `bounds` reads a
-        table that is rounded outwards, so it may be wider than this program's value.
+        table that is rounded outwards, so it may differ from this program's value.
 
         Parameters
         ----------
@@ -273,26 +273,34 @@ class ShapeRestrictedBand(Band):
     def _table(self) -> BandTable:
         return tabulate(self.densities)
 
-    def masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
-        rows, weight = self._table.rows(self._line.position(points)), np.exp(log_weight)
-        lower, upper = (weight / self._line.scale * side[rows] for side in self._table[1:3])
+    @cached_property
+    def _tight_table(self) -> BandTable:
+        return tabulate_tightly(self.densities) if self.densities.known.smooth else self._table
+
+    def _read(self, table: BandTable, points: Array, log_weight: float) -> tuple[Array, Array]:
+        rows, weight = table.rows(self._line.position(points)), np.exp(log_weight)
+        lower, upper = (weight / self._line.scale * side[rows] for side in table[1:3])
         if self.point_masses.size and not self.resolution:
             on_a_mass = np.isin(points, self.point_masses)
             lower[on_a_mass], upper[on_a_mass] = 0.0, np.inf
         return lower, upper
 
-    @cached_property
-    def _curve(self) -> BandCurve:
-        return trace(self.densities)
+    def masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
+        return self._read(self._table, points, log_weight)
+
+    def tight_masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
+        return self._read(self._tight_table, points, log_weight)
 
     def exact_masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
-        if not self.densities.known.smooth:
-            return self.masses(points, log_weight)
-        if len(points) <= EXACT_UP_TO:
-            lower, upper = self._bounds(points)
-        else:
-            lower, upper = self._curve.at(self._line.position(points)) / self._line.scale
+        if self.describe_masses(len(points)):
+            return self.tight_masses(points, log_weight)
+        lower, upper = self._bounds(points)
         return np.exp(log_weight) * lower, np.exp(log_weight) * upper
+
+    def describe_masses(self, count: int) -> str:
+        if self.densities.known.smooth and count <= EXACT_UP_TO:
+            return ""
+        return "a table of the band that is rounded outwards, and so is never inside it"
 
     def uniform_outcomes(self, unit: Array) -> tuple[Array, Array, Array]:
         """Return outcomes for uniform numbers, one quadrature to a row, with their masses.

@@ -1,43 +1,26 @@
 """What a problem's own sets guarantee, with the error of their grids included."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from cvxdro import inputs
-from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import PointAmbiguity
+from cvxdro.certificates.between_points import safe_value
 from cvxdro.certificates.certificate import Certificate
-from cvxdro.certificates.limits import events_in, limits_of, solver_error, wrong_way
+from cvxdro.certificates.limits import events_in, limits_of, wrong_way
 from cvxdro.display.tables import Table
 from cvxdro.errors import DependenceWarning, ModelError, shorten, warn
 from cvxdro.evaluation import repairing, shared_recourse
 from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.feasibility import whole_region
 from cvxdro.evaluation.outer import OuterFunction
-from cvxdro.inputs import Array
 from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling.guarantee import guarantee_of
-from cvxdro.modeling.parts.base import UNSOLVED, Part
-from cvxdro.modeling.parts.on_points import PartOnPoints
-from cvxdro.modeling.parts.probability import ProbabilityPart
+from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.filling import tail_weights
-from cvxdro.numerics.regions import Box
-from cvxdro.tolerances import FEASIBLE, ROUNDING, TINY
+from cvxdro.tolerances import ROUNDING, TINY
 
 MOST_SAMPLES = 10_000
-ROUNDS, NEW_CELLS = 4, 300
-CLOSE_ENOUGH = 1e-3  # of the value, or of the costs' spread: the grid's error that is left
 FEWEST_ROWS, COCHRAN = 50, 25.0  # a mean is near normal from 25 times its squared skewness on
-UNSEEN = "the cost has no spike between the points, which were refined until its value settled"
-
-
-class SafeValue(NamedTuple):
-    """A part's worst case over all outcomes, not only the set's points."""
-
-    value: float
-    proved: bool  # if not, the cost was only sampled between the points
-    error: float  # by how much a solve on the points may miss a limit on it
 
 
 def certify_by_sets(decision: Decision) -> Certificate:
@@ -57,7 +40,7 @@ def certify_by_sets(decision: Decision) -> Certificate:
     for part in model.all_parts:
         if part.ambiguity.coverage.kind == "asymptotic":
             _warn_of_few_rows(decision, part)
-    notes += [] if all(each.proved for each in safe.values()) else [UNSEEN]
+    notes += [each.assumption for each in safe.values() if each.assumption]
     notes += [shared_recourse.ASSUMPTION] if decision.recourse.objectives else []
 
     def losses(function: OuterFunction) -> list[float]:
@@ -132,59 +115,3 @@ def _warn_of_few_rows(decision: Decision, part: Part) -> None:
             "often than alpha. For a finite-sample one use fit_and_certify, or for one column "
             "UnimodalAmbiguity or CDFBandAmbiguity."
         )
-
-
-def safe_value(decision: Decision, part: Part) -> SafeValue:
-    """Return the part's worst case at the present decision, with its grid's error added."""
-    found = decision.solutions.get(part, UNSOLVED)
-    if isinstance(part, ProbabilityPart):
-        return SafeValue(part.worst_value(), part.is_proved, FEASIBLE)
-    if not isinstance(part, PartOnPoints):
-        value, spread = part.measure(found)
-        return SafeValue(value, True, solver_error(np.r_[value, value - spread]))
-    ambiguity: Any = part.ambiguity
-    costs = decision.costs(part, ambiguity.points)
-    if ambiguity.only_at_points:
-        return SafeValue(_worst(part, ambiguity, costs)[0], True, solver_error(costs))
-    part.audit(found)
-    ambiguity = ambiguity if ambiguity.cells else abilities.refined(ambiguity)
-    if ambiguity.cells is None:
-        finer = _worst(part, ambiguity, decision.costs(part, ambiguity.points))[0]
-        value = max(finer, _worst(part, part.ambiguity, costs)[0])
-        return SafeValue(value, False, solver_error(costs))
-
-    least, counts = np.inf, np.ones(len(ambiguity.points), dtype=int)
-    for _ in range(ROUNDS):
-        ambiguity = ambiguity.split(counts)
-        costs = decision.costs(part, ambiguity.points)
-        tops, proved = decision.highest_in_cells(part, ambiguity.cells, costs)
-        value, weights = _worst(part, ambiguity, tops)
-        least = min(least, value) if proved else value
-        if not np.isfinite(value):
-            return SafeValue(least, proved, 0.0)
-        errors, spread = weights * (tops - costs), weights @ np.abs(costs - weights @ costs)
-        size = min(abs(value), 10 * spread)
-        settled = errors.sum() <= CLOSE_ENOUGH * size and (proved or counts.max() > 1)
-        if settled or not errors.any():
-            break
-        # Mass may move on to a neighbour once a cell is split, so those are split too.
-        shares = np.sqrt(np.convolve(errors, np.ones(3))[1:-1])
-        counts = 1 + np.round(NEW_CELLS * shares / shares.sum()).astype(int)
-    error = max(CLOSE_ENOUGH * 10 * spread, solver_error(costs[weights > 0]))
-    return SafeValue(least + _beyond_the_cells(decision, part, ambiguity, tops), proved, error)
-
-
-def _worst(part: PartOnPoints, ambiguity: PointAmbiguity, costs: Array) -> tuple[float, Array]:
-    if not np.isfinite(costs).all():
-        return np.inf, np.zeros(len(costs))
-    weights = part.worst(costs, ambiguity)[1]
-    return float(weights @ costs), weights
-
-
-def _beyond_the_cells(decision: Decision, part: PartOnPoints, ambiguity: Any, tops: Array) -> float:
-    """Return what a bounded cost can add in the last trace of a light tail, which has no cells."""
-    if not ambiguity.data.cutoffs or part.recourse:
-        return 0.0
-    top = decision.highest(part.cost, [], part.random, Box(*ambiguity.data.stated_support))
-    left = sum(cutoff.probability for cutoff in ambiguity.data.cutoffs) / (1 - (part.level or 0.0))
-    return left * max(top - tops.min(), 0.0) if np.isfinite(top) else 0.0

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
-from cvxdro.bands.cells import Cells
+from cvxdro.bands.cells import Cells, staggered
 from cvxdro.costs import second_stage
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
@@ -101,7 +101,9 @@ def in_cells(
         tops = np.where(low < high, Ranges(low, high)(cost)[1][:, 0], seen)
         if np.isfinite(tops).all():
             return np.maximum(tops, seen), True
-    return seen, False
+    # Even points may all meet a periodic cost at its lowest.
+    between = recourse.costs(part, np.r_[staggered(cells, 0.0), staggered(cells, 0.5)])
+    return np.max([seen, *between.reshape(2, -1)], axis=0), False
 
 
 def lowest(

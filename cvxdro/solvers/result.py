@@ -260,14 +260,14 @@ class Result:
 
         The mean of `repeats` draws, and its error.
 
-        If it is several standard errors from `value`, the points are too few. Only
+        Its distance from `value` is the error of the set's own points. Only
         `ConfidenceBandAmbiguity` draws points; any other set keeps its own.
         """
         repeats, first = as_count(repeats, "repeats", 2), as_seed(seed) * repeats + 2
         if self._frozen is None:
             raise ModelError(f"There is no decision to score: the model is {self.status}.")
         values = [
-            self._frozen.score(partial(abilities.redrawn, seed=k)).objective
+            self._frozen.score(partial(abilities.on_other_points, times=1, draw=k)).objective
             for k in range(first, first + repeats)
         ]
         with np.errstate(invalid="ignore"):

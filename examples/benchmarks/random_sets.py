@@ -52,7 +52,7 @@ def band(rng):
 class FixedPoints(dro.ConfidenceBandAmbiguity):
     """A band on its own points under "sgd" too, so that one reference serves all methods."""
 
-    def accurate(self):
+    def on_other_points(self, times, draw, tight):
         return self
 
     @property

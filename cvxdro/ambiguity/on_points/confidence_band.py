@@ -8,29 +8,30 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
-from cvxdro.ambiguity.abilities import Minibatches, drawn_rows, fresh_copy
+from cvxdro.ambiguity.abilities import Minibatches, drawn_rows, fresh_copy, on_fine_points
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
 from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.distribution import Distribution, on_cells_of
+from cvxdro.ambiguity.on_points.band_dual import equation_31, lean_positive_part
 from cvxdro.bands import points as schemes
 from cvxdro.bands.base import Band
-from cvxdro.bands.cells import fills_little
 from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import fill_from_highest_cost
-from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MASS_TOLERANCE = 1e-6
-REFERENCE_SEED = 2**40  # far from any that a user would pick
+MANY = 10**9  # points: cells, like this many, are read from a band's table if it has one
+OTHER_SEEDS = 2**40  # far from any that a user would pick
 
 
 class ConfidenceBandAmbiguity(PointAmbiguity):
     """The densities between a band's two functions, represented on fixed points.
 
-    The points stand in for an integral. `certify` adds their error to the value, and
-    `Result.on_fresh_points` measures it.
+    The points stand in for an integral. If you leave `points` and `n_points` to us, a solve warns
+    when their error is above 1% of the cost's spread. `Result.on_fresh_points` measures the error
+    of any points, and `certify` allows for it.
 
     Parameters
     ----------
@@ -39,9 +40,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     points : {"auto", "grid", "uniform", "sobol", "importance"}
         "auto" is a grid in one dimension and Sobol points in more. With a `KDEBand` it turns to
         importance points where those would miss the density. "uniform" is the paper's choice:
-        independent draws, each with the band's own value at that point.
+        independent draws, each with the band's own value at that point. Beyond 2,000 of them, a
+        `ShapeRestrictedBand` is read from a table that is never inside it.
     n_points : int, optional
-        By default 1,000 in one dimension, 2,000 if the samples fill little of the support, and
+        By default 1,000 in one dimension, 2,000 if the mass fills little of the support, and
         4,096 or four for each sample in more dimensions.
     seed : int
         Makes the random draws repeatable.
@@ -78,52 +80,45 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             warn(band.contradiction)
         self.band, self.support = band, band.support
         self.data, self.coverage = band.data, Coverage.of(band)
-        self._asked = inputs.as_choice(points, "points", ["auto", *schemes.SCHEMES])
-        self._seed = inputs.as_seed(seed)
+        inputs.as_choice(points, "points", ["auto", *schemes.SCHEMES])
+        self.has_default_points = points == "auto" and n_points is None
         size = self._default_size
         if n_points is not None:
             limit = inputs.MAX_POINT_ENTRIES // schemes.dimension(band)
             size = inputs.as_count(n_points, "n_points", 1, limit)
-        self._size = size
-        self.scheme, quadrature = self._quadrature(points, size)
+        self.scheme, quadrature = self._quadrature(points, size, inputs.as_seed(seed))
         self._place(quadrature)
 
     def _place(self, quadrature: schemes.Quadrature) -> None:
         self.points, self._edges = frozen(quadrature.points), quadrature.edges
-        self.cells = None if self._edges is None else self.band.cells(self._edges)
+        self.cells = None
+        if self._edges is not None:
+            self.cells = self.band.cells(self._edges)._replace(points=self.points)
         self.lower_mass, self.upper_mass = map(frozen, self._checked_masses(quadrature))
 
     def split(self, counts: Array) -> "ConfidenceBandAmbiguity":
         assert self._edges is not None
-        finer = fresh_copy(self)
-        finer._place(schemes.on_cells(self.band, self.band.split(self._edges, counts)))
-        return finer
+        return self._on("grid", schemes.on_cells(self.band, self.band.split(self._edges, counts)))
 
     @cached_property
     def _default_size(self) -> int:
         samples = self.band.samples
         if self.shape:
             return 4096 if samples is None else min(max(4096, 4 * len(samples)), 131_072)
-        return 2000 if self._uneven else 1000
+        return 2000 if self.band.is_uneven else 1000
 
-    @cached_property
-    def _uneven(self) -> bool:
-        """Whether even points on a line would miss where the probability is."""
-        band = self.band
-        return not self.shape and (band.discrete or fills_little(band.samples, band.support))
-
-    def _quadrature(self, scheme: str, size: int) -> tuple[str, schemes.Quadrature]:
+    def _quadrature(self, scheme: str, size: int, seed: int) -> tuple[str, schemes.Quadrature]:
         if scheme != "auto":
             # A stream of its own: the samples may well come from default_rng(seed) themselves.
-            rng = np.random.default_rng([self._seed, 2])
+            rng = np.random.default_rng([seed, 2])
             return scheme, schemes.SCHEMES[scheme](self.band, rng, size)
         if not isinstance(self.band, KDEBand):
-            return self._quadrature("sobol" if self.shape else "grid", size)
+            return self._quadrature("sobol" if self.shape else "grid", size, seed)
         if schemes.dimension(self.band) <= 2:
-            scheme, even = self._quadrature("sobol" if self.shape else "grid", size)
+            scheme, even = self._quadrature("sobol" if self.shape else "grid", size, seed)
             if self._misses(even) < 0.005 and even.lower.sum() <= 1 <= even.upper.sum():
                 return scheme, even
-        return self._quadrature("importance", size)
+        return self._quadrature("importance", size, seed)
 
     def _misses(self, quadrature: schemes.Quadrature) -> float:
         """Return the relative error with which the points integrate a kernel estimate."""
@@ -149,7 +144,11 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"{least:.7g} and the upper ones to {most:.7g}, and 1 must lie between. "
                 + self._remedy_for_empty(most)
             )
-        if self._uneven and self.scheme in ("uniform", "sobol") and self.band.samples is not None:
+        if (
+            self.band.is_uneven
+            and self.scheme in ("uniform", "sobol")
+            and self.band.samples is not None
+        ):
             low, high = np.percentile(self.band.samples, [25, 75])
             among = int(inputs.within(self.points, (low, high)).sum())
             if among < 10:
@@ -187,18 +186,13 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return np.clip(self.upper_mass - self.lower_mass, 0.0, self._free_mass)
 
     def majorant(self, cases: Collection[int]) -> Majorant:
-        """Return the dual, with λ the multiplier of the total mass.
-
-            min over λ of  λ + Σ a_s (f_s − λ) + Σ (b_s − a_s)(f_s − λ)₊
-
-        a and b are the lower and the upper masses.
-        """
         f, lam = cp.Variable(len(self.points), name="f"), cp.Variable(name="λ")
-        a, b_less_a, one_less_sum_a = self.lower_mass, self._room, self._free_mass
-        if one_less_sum_a < ROUNDING:  # one distribution is left, and λ would drift
+        # No point can take more than the mass that is free, so a larger b would say no more.
+        a, b = self.lower_mass, self.lower_mass + self._room
+        if self._free_mass < ROUNDING:  # one distribution is left, and λ would drift
             return Majorant(f, a @ f, [])
-        excess, rows = _positive_part(f, lam, raised_for_free=a == 0)
-        return Majorant(f, one_less_sum_a * lam + a @ f + b_less_a @ excess, rows, lam)
+        excess, rows = lean_positive_part(f, lam, raised_for_free=a == 0)
+        return Majorant(f, equation_31(f, lam, a, b, excess), rows, lam)
 
     def distribution(self, probabilities: Array) -> Distribution:
         if self.cells is None and self.points.ndim == 1:
@@ -218,19 +212,17 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     @property
     def minibatches(self) -> Minibatches:
         # Where the density has no bound, even points cannot resolve the edge of that stretch.
-        ambiguity = self if self.scheme == "grid" else self.accurate()
-        if ambiguity.scheme == "grid" and (
-            ambiguity._uneven or np.sum(ambiguity.upper_mass >= 1) > 8
-        ):
-            return ambiguity._stored_points
-        return self._fresh_points(exact=self.scheme != "grid")
+        fine = on_fine_points(self)
+        if fine.cells and (self.band.is_uneven or np.sum(fine.upper_mass >= 1) > 8):
+            return fine._stored_points
+        return self._fresh_points(self.band.masses if fine is self else self.band.tight_masses)
 
     @property
     def published_minibatches(self) -> Minibatches:
-        return self._fresh_points(exact=True)
+        return self._fresh_points(self.band.tight_masses)
 
-    def _fresh_points(self, exact: bool) -> Minibatches:
-        draw: Any = partial(schemes.uniform, exact=exact)
+    def _fresh_points(self, masses: schemes.Masses) -> Minibatches:
+        draw: Any = partial(schemes.uniform, masses=masses)
         draw = schemes.importance if self.scheme == "importance" else draw
 
         def batches(
@@ -254,54 +246,44 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         rows, weights = drawn_rows(chances, rng, count, size, stratify)
         return self.points[rows], weights * lower[rows], weights * upper[rows]
 
-    def _rebuilt(self, scheme: str, size: int, seed: int) -> "ConfidenceBandAmbiguity":
-        return ConfidenceBandAmbiguity(self.band, points=scheme, n_points=size, seed=seed)
-
     @cached_property
     def _refined(self) -> "ConfidenceBandAmbiguity":
-        size = max(len(self.points), (8 if self.shape else 20) * self._default_size)
-        return self._rebuilt("auto", size, self._seed + 1)
+        return self._on(
+            "grid", schemes.on_cells(self.band, self.band.grid(20 * self._default_size))
+        )
 
     def refined(self) -> "ConfidenceBandAmbiguity":
-        return self._refined
-
-    def accurate(self) -> "ConfidenceBandAmbiguity":
-        sound = self._asked in ("auto", "importance") or self.cells is not None
-        if sound and (self._size >= self._default_size or self.only_at_points):
-            return self
-        return self._accurate
+        return self.on_other_points(8, 0, True) if self.shape else self._refined
 
     @cached_property
-    def _accurate(self) -> "ConfidenceBandAmbiguity":
-        if self.scheme == "grid" or self.shape or isinstance(self.band, KDEBand):
-            return self._rebuilt("auto", self._default_size, self._seed)
-        return self._on_midpoints(2 * self._default_size)
+    def _first_draws(self) -> dict[tuple[int, bool], "ConfidenceBandAmbiguity"]:
+        return {}
 
-    def _on_midpoints(self, size: int) -> "ConfidenceBandAmbiguity":
+    def on_other_points(self, times: int, draw: int, tight: bool) -> "ConfidenceBandAmbiguity":
+        key, size = (times, tight or bool(self.shape)), times * self._default_size
+        if not draw and key in self._first_draws:
+            return self._first_draws[key]
+        if self.shape or self._needs_importance_points:
+            other = self._on(*self._quadrature("auto", size, (1 + times) * OTHER_SEEDS + draw))
+        else:
+            shift = np.random.default_rng(draw).random()
+            other = self._on("grid", schemes.staggered_grid(self.band, size, shift, tight))
+        return other if draw else self._first_draws.setdefault(key, other)
+
+    @cached_property
+    def _needs_importance_points(self) -> bool:
+        is_a_kernel_band = isinstance(self.band, KDEBand)
+        return is_a_kernel_band and self._quadrature("auto", self._default_size, 0)[0] != "grid"
+
+    def _on(self, scheme: str, quadrature: schemes.Quadrature) -> "ConfidenceBandAmbiguity":
         other = fresh_copy(self)
-        other.scheme = other._asked = "grid"
-        other._size = size
-        other._place(schemes.midpoints(self.band, size))
+        other.scheme, other.has_default_points = scheme, False
+        other._place(quadrature)
         return other
-
-    def yardstick(self, draw: int) -> "ConfidenceBandAmbiguity":
-        if not self.shape:
-            return self._fine_grid
-        return self._rebuilt("auto", 4 * self._default_size, REFERENCE_SEED + draw)
-
-    @cached_property
-    def _fine_grid(self) -> "ConfidenceBandAmbiguity":
-        return self._on_midpoints(20 * self._default_size)
-
-    def redrawn(self, seed: int) -> "ConfidenceBandAmbiguity":
-        if self._uneven and self.scheme == "grid":
-            size = max(len(self.points), self._default_size) + 1 + 37 * (seed % 97)
-            return self._rebuilt("grid", size, self._seed)
-        scheme = "importance" if self.scheme == "importance" else "sobol"
-        return self._rebuilt(scheme, max(len(self.points), self._default_size), self._seed + seed)
 
     def derivation(self) -> list[Step]:
         size = len(self.points)
+        table = self.band.describe_masses(MANY if self.cells else size)
         return [
             Step(
                 "The worst case over the densities in the band",
@@ -320,7 +302,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             ),
             Step(
                 f"On {size:,} {self.scheme} points, with masses from a (sum "
-                f"{self.lower_mass.sum():.3g}) to b (sum {self.upper_mass.sum():.3g})",
+                f"{self.lower_mass.sum():.3g}) to b (sum {self.upper_mass.sum():.3g})"
+                + (f", which come from {table}" if table else ""),
                 "min over λ of  λ + Σ a_s (f_s − λ) + Σ (b_s − a_s)(f_s − λ)₊",
                 rf"\min_\lambda\ \lambda + \sum_{{s=1}}^{{{size}}} a_s (f_s-\lambda)"
                 r" + (b_s-a_s)\,(f_s-\lambda)_+",
@@ -330,25 +313,3 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     def __repr__(self) -> str:
         name = type(self.band).__name__
         return f"ConfidenceBandAmbiguity({name}, {len(self.points)} {self.scheme} points)"
-
-
-def _positive_part(
-    f: cp.Variable, lam: cp.Variable, raised_for_free: Array
-) -> tuple[Any, list[Any]]:
-    """Return (f − λ)₊ and its constraints.
-
-    f is the epigraph variable, which lies above the costs. Where raising it to λ adds nothing, it
-    needs no second variable.
-    """
-    free, held = (
-        picking(np.flatnonzero(mask), f.size) for mask in (raised_for_free, ~raised_for_free)
-    )
-    parts, rows = [], []
-    if free.shape[0]:
-        parts.append(free.T @ (free @ f - lam))
-        rows.append(free @ f >= lam)
-    if held.shape[0]:
-        excess = cp.Variable(held.shape[0], name="excess")
-        parts.append(held.T @ excess)
-        rows += [excess >= 0, excess >= held @ f - lam]
-    return sum(parts[1:], parts[0]), rows

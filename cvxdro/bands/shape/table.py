@@ -1,15 +1,15 @@
-"""A shape-restricted band at a few hundred nodes: rounded outwards, or interpolated."""
+"""A shape-restricted band at some hundreds of nodes, and rounded outwards between them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from cvxdro.bands.cells import subdivided
 from cvxdro.bands.shape.envelope import cell_extremes, envelope
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.inputs import Array
-from cvxdro.tolerances import TINY
 
-CELLS = 256
+CELLS, MORE_NODES = 256, 1500
 NEAR_THE_MODE = np.geomspace(1e-7, 0.05, 12)  # of the samples' spread
 
 
@@ -49,28 +49,27 @@ class BandTable(NamedTuple):
         )
 
 
-class BandCurve(NamedTuple):
-    """The exact band at some nodes."""
-
-    nodes: Array
-    lower: Array
-    upper: Array
-
-    def at(self, positions: Array) -> Array:
-        """Return the lower and the upper density. Between two nodes, l and 1 / u are straight."""
-        with np.errstate(divide="ignore"):
-            upper = 1 / np.interp(positions, self.nodes, 1 / np.maximum(self.upper, TINY))
-        return np.array([np.minimum(np.interp(positions, self.nodes, self.lower), upper), upper])
-
-
-def trace(densities: StepDensities) -> BandCurve:
+def tabulate_tightly(densities: StepDensities) -> BandTable:
+    """Return a table from the exact band, with the most nodes where rounding would add the most."""
     near = np.add.outer(densities.mode_range, np.r_[0, NEAR_THE_MODE, -NEAR_THE_MODE]).ravel()
-    cuts = densities.known.grid(densities.edges, CELLS, fewest=4)
-    # u is steep beside the modes, and l may dip at an edge that may be the mode.
-    beside = np.add.outer(densities.edges[densities.splits], NEAR_THE_MODE[0] * np.array([-1, 1]))
-    near = np.r_[near, beside.ravel()]
-    nodes = np.union1d(cuts, np.clip(near, *densities.known.ends))
-    return BandCurve(nodes, *envelope(densities, nodes, exact=True))
+    cuts = densities.known.grid(densities.edges, CELLS // 2)
+    nodes = np.union1d(cuts, np.clip(near, *densities.known.ends))  # u is steep beside the modes
+    band = np.array(envelope(densities, nodes, exact=True))
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(np.abs(np.diff(band)), posinf=0.0).sum(axis=0)
+    # A cell's mass matters only up to 1, so a steep u counts by its relative change.
+    needs = np.sqrt(changes / (1 + band[1, 1:]) * np.diff(nodes))
+    counts = 1 + np.round(MORE_NODES * needs / (needs.sum() or 1.0)).astype(int)
+    if (more := np.setdiff1d(subdivided(nodes, counts), nodes)).size:
+        at_more = envelope(densities, more, exact=True)
+        order = np.argsort(nodes := np.r_[nodes, more])
+        nodes, band = nodes[order], np.hstack([band, at_more])[:, order]
+    return _rounded_outwards(nodes, *band)
+
+
+def _rounded_outwards(nodes: Array, lower: Array, upper: Array) -> BandTable:
+    """The band is monotone on each side of the modes, so a cell's two ends bound it."""
+    return BandTable(nodes, np.minimum(lower[:-1], lower[1:]), np.maximum(upper[:-1], upper[1:]))
 
 
 def tabulate(densities: StepDensities) -> BandTable:
@@ -78,9 +77,7 @@ def tabulate(densities: StepDensities) -> BandTable:
     if not densities.known.smooth:
         return _from_cell_masses(*densities.refined(cuts))
     nodes = np.union1d(cuts, densities.mode_range)
-    lower, upper = envelope(densities, nodes, exact=False)
-    least, greatest = np.minimum(lower[:-1], lower[1:]), np.maximum(upper[:-1], upper[1:])
-    return BandTable(nodes, least, greatest)
+    return _rounded_outwards(nodes, *envelope(densities, nodes, exact=False))
 
 
 def _from_cell_masses(fine: StepDensities, splits: list[int]) -> BandTable:

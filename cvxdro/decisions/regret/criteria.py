@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals, inputs
-from cvxdro.certificates.own_sets import UNSEEN
+from cvxdro.certificates.between_points import UNSEEN
 from cvxdro.decisions.regret.branching import MOST_ENTRIES
 from cvxdro.decisions.regret.curves import curves
 from cvxdro.decisions.regret.result import Regret

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.bands.cells import GOLDEN
 from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.evaluation.layout import Layout
@@ -18,7 +19,6 @@ from cvxdro.numerics.regions import Box
 from cvxdro.tolerances import LAST_BITS
 
 FEW_POINTS, FEW_PAIRS, FEW_COLUMNS = 48, 500, 4
-GOLDEN = (5**0.5 - 1) / 2  # its multiples never repeat, and spread evenly between whole numbers
 
 
 class Probe:

@@ -19,7 +19,7 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
-from cvxdro.modeling import far_ends
+from cvxdro.modeling import far_ends, points_error
 from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, spread_of
 from cvxdro.modeling.parts.gridded import multipliers_on_points
 from cvxdro.numerics.filling import tail_weights
@@ -115,6 +115,10 @@ class PartOnPoints(Part):
         return Measure(float(weights @ costs), spread_of(costs, probabilities))
 
     def audit(self, found: PartSolution = UNSOLVED) -> None:
+        self.audit_far_ends(found)
+        points_error.warn_if_large(self, found)
+
+    def audit_far_ends(self, found: PartSolution) -> None:
         if far_ends.at_risk(self.ambiguity):
             far_ends.judge(
                 self.ambiguity, self.costs(self.points, found), self.cost, self._is_capped

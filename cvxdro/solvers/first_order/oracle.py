@@ -25,6 +25,11 @@ class Oracle:
     x is one flat array: the problem's variables in turn, each with its entries row by row. The
     *loss* is the objective, with its sign turned for `Maximize`, so a method always minimises.
 
+    Parameters
+    ----------
+    setting, record, subgradients
+        The solve that makes the oracle gives these. You never make one yourself.
+
     Attributes
     ----------
     start : array

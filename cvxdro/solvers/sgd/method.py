@@ -67,7 +67,7 @@ def solve(
     require_a_function(callback)
     seed = inputs.as_seed(seed)
 
-    recorder.points = abilities.accurate
+    recorder.points = abilities.on_fine_points
     setting = setting_of(model, recorder, warm_start, stay=warm_start and not adaptive)
     if isinstance(setting, Outcome):
         return setting

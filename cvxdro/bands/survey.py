@@ -1,0 +1,70 @@
+"""Where the mass of a band on a line lies, if there are no samples to show that."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxdro.bands.cells import between, subdivided
+from cvxdro.inputs import Array, Support
+from cvxdro.tolerances import LAST_BITS
+
+EVEN_CELLS, ROUNDS = 2**15, 4
+NEAR_AN_END = np.geomspace(1e-10, 0.01, 400)  # of the support: a density may be steep there
+FINE_ENOUGH = 2e-4  # of the mass, in one cell
+CROWDED = 0.01  # of the mass, in a thousandth of the support
+
+
+class Survey(NamedTuple):
+    """The band's masses on so many cells that each one's centre can stand for it."""
+
+    edges: Array
+    lower: Array
+    upper: Array
+    shares: Array  # of the two densities' finite mass, up to each edge
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether equal cells would be too coarse where the mass is."""
+        even = np.linspace(self.edges[0], self.edges[-1], 1001)
+        return bool(np.diff(np.interp(even, self.edges, self.shares)).max() > CROWDED)
+
+    def grid(self, size: int) -> Array:
+        """Return the edges of cells, of which a third are equal and a third have equal masses.
+
+        The last third follow the density's square root, which gives the tails their due.
+        """
+        roots = _running_share(np.sqrt(np.diff(self.shares) * np.diff(self.edges)))
+        measure = _running_share(np.diff(self.edges)) + self.shares + roots
+        return np.unique(np.interp(np.linspace(0, measure[-1], size + 1), measure, self.edges))
+
+    def masses(self, edges: Array) -> tuple[Array, Array]:
+        lower, upper = (
+            np.diff(np.interp(edges, self.edges, np.r_[0, np.cumsum(np.minimum(side, 1.0))]))
+            for side in (self.lower, self.upper)
+        )
+        return lower, np.maximum(upper, lower)
+
+
+def survey(bounds: Callable[[Array], tuple[Array, Array]], support: Support) -> Survey:
+    """Look at a band on fine cells, and cut those that hold much of its mass finer still."""
+    low, high = support
+    offsets = (high - low) * np.r_[NEAR_AN_END, -NEAR_AN_END]
+    near = np.clip(np.add.outer([low, 0.0, high], offsets).ravel(), low, high)
+    edges = np.union1d(np.linspace(low, high, EVEN_CELLS + 1), near)
+    for _ in range(ROUNDS):
+        edges = edges[np.r_[True, np.diff(edges) > LAST_BITS * np.abs(edges[1:])]]
+        edges[-1], cells = high, between(edges)
+        lower, upper = (side * cells.widths for side in bounds(cells.points))
+        shares = (_running_share(lower) + _running_share(np.where(upper < np.inf, upper, 0.0))) / 2
+        found = Survey(edges, lower, upper, shares)
+        if np.diff(shares).max() <= FINE_ENOUGH:
+            break
+        # A peak may lie beside the centre that caught a glimpse of it.
+        heavy = np.convolve(np.diff(shares), np.ones(3), "same") / FINE_ENOUGH
+        edges = subdivided(edges, np.clip(heavy, 1, 64).astype(int))
+    return found
+
+
+def _running_share(masses: Array) -> Array:
+    return np.r_[0.0, np.cumsum(masses) / (masses.sum() or 1.0)]
