@@ -27,8 +27,9 @@ from cvxdro.decisions.regret.result import Regret
 from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
 from cvxdro.experiments.backtests.result import Backtest
 from cvxdro.experiments.backtests.run import backtest
-from cvxdro.experiments.benchmarks import Benchmark, benchmark
-from cvxdro.experiments.comparison import Comparison, compare
+from cvxdro.experiments.comparing.benchmark_result import Benchmark
+from cvxdro.experiments.comparing.benchmarks import benchmark
+from cvxdro.experiments.comparing.comparison import Comparison, compare
 from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
 from cvxdro.expressions.leaves import RandomVariable, Recourse

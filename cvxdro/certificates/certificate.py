@@ -8,9 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array
+from cvxdro.modeling.terms import WorstCase
 from cvxdro.tolerances import NUDGE
 
 LONGEST_WHOLE = 1e15  # a larger number is shown with an exponent
@@ -31,7 +34,7 @@ class Certificate:
         With probability 1 - alpha, the decision's true objective is no worse than this, and the
         bounds in `constraints` hold too.
     estimate : float
-        The objective on the held-out rows, or the solved value if there are none.
+        The objective on the held-out rows, or else its worst case on the problem's own points.
     alpha : float
         The chance that the certificate is false.
     guarantee : {"finite-sample", "asymptotic", "approximate"}
@@ -111,13 +114,28 @@ class Certificate:
         source = (
             f"On {self._n_rows:,} held-out rows {'the objective' if self._events else 'it'}"
             if self._n_rows
-            else "The solved value"
+            else _as_solved(self.problem)
         )
         return f"{first}. {source} is {estimate}. This assumes that {self.assumptions}."
 
     def _repr_html_(self) -> str:
         text = html.escape(repr(self)).replace("$", "<span>$</span>")
         return f"<p>{text}</p>" + (self.constraints._repr_html_() if self.constraints else "")
+
+
+def _as_solved(problem: cp.Problem) -> str:
+    """Return the name of the solved value. It has the error of any points that stand for more."""
+    sets = {
+        part.ambiguity for term in trees.find(WorstCase, problem.objective) for part in term.parts
+    }
+    counts = [
+        len(each.points)
+        for each in sets
+        if isinstance(each, PointAmbiguity) and not each.only_at_points
+    ]
+    if not counts:
+        return "The solved value"
+    return f"On the problem's own {sum(counts):,} points, its worst case"
 
 
 def how_often(event: str, sense: int, probability: float) -> str:

@@ -171,15 +171,17 @@ def floor_of(gaps: Array) -> float:
 
 
 def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
-    """Draw each method's gap against its seconds. A gap of zero lies on the floor."""
+    """Draw each method's gap against its seconds, with a dot at its end. Zero is the floor."""
     ax = axes_or_new(ax)
     floor = floor_of(np.concatenate([gap for _, gap in runs.values()]))
     for name, (seconds, gap) in runs.items():
-        ax.plot(seconds, np.maximum(gap, floor), "o-", ms=4, label=literal(name))
-    ax.axhline(floor, color=INK, lw=0.6, ls=":", label="no gap left")
+        seconds, gap = seconds[~np.isnan(gap)], gap[~np.isnan(gap)]
+        look = {"marker": "o", "ms": 5, "markevery": [len(gap) - 1]}
+        ax.plot(seconds, np.maximum(gap, floor), label=literal(name), **look)
+    ax.axhline(floor, color=INK, lw=0.6, ls=":", label="as good as the best run")
     ax.set_yscale("log")
     ax.set_xlim(left=0)
-    return finish(ax, "seconds", "worst case, above the best found")
+    return finish(ax, "seconds", "worst case, behind the best run")
 
 
 def run_times(

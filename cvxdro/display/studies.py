@@ -1,15 +1,17 @@
 """Pictures of solver studies. Functions take plain arrays and return the axes they drew on."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from cvxdro.display.drawing import WIDE, axes_or_new, finish, floor_of, literal
+from cvxdro.display.drawing import INK, WIDE, axes_or_new, finish, floor_of, literal
 from cvxdro.inputs import Array
 
 QUARTILES = (25, 50, 75)
+MARKERS = "os^Dv<>PX*"
 
 
 def _median_in_a_band(ax: Any, x: Any, quartiles: Array, label: str, **style: Any) -> None:
@@ -23,45 +25,80 @@ def scaling(ax: Any, lines: Mapping[str, Sequence[tuple[Any, Array]]], x: str, y
     """Draw each line's values against a setting."""
     ax, points = axes_or_new(ax), [point for line in lines.values() for point in line]
     numeric = all(isinstance(place, Real) for place, _ in points)
-    values = np.concatenate([results for _, results in points])
-    logarithmic = not np.any(values < 0)
-    floor = floor_of(values) if logarithmic else -np.inf
+    floor = _floor(ax, np.concatenate([_quartiles(results) for _, results in points]))
     for label, line in lines.items():
         line = sorted(line, key=lambda point: point[0]) if numeric else line
-        each = [
-            np.percentile(results, QUARTILES) if results.size else [np.nan] * 3
-            for _, results in line
-        ]
+        each = [_quartiles(results) for _, results in line]
         places = [place if numeric else literal(place) for place, _ in line]
         _median_in_a_band(ax, places, np.maximum(np.array(each), floor).T, label, marker="o", ms=4)
     every = [place for place, _ in points]
     if numeric and 0 < WIDE * min(every) <= max(every):
         ax.set_xscale("log")
-    ax.set_yscale("log" if logarithmic else "linear")
     return finish(ax, x, f"{y} (median and quartiles)")
 
 
+def _quartiles(values: Array) -> Array:
+    return np.percentile(values, QUARTILES) if values.size else np.full(3, np.nan)
+
+
+def _floor(ax: Any, values: Array) -> float:
+    """Make the vertical axis logarithmic if the values allow it, and return where it shows zero."""
+    if np.any(values < 0) or not np.any(values > 0):
+        return -np.inf
+    ax.set_yscale("log")
+    floor = floor_of(values)
+    if np.any(values < floor):
+        ax.axhline(floor, color=INK, lw=0.6, ls=":")
+        ax.text(0.01, floor, "0", transform=ax.get_yaxis_transform(), size="small", va="bottom")
+    return floor
+
+
+def tradeoff(
+    ax: Any, lines: Mapping[str, Sequence[tuple[str, Array, Array]]], x: str, y: str
+) -> Any:
+    """Draw a line for each method through its settings, each with its runs' x and y."""
+    ax, points = axes_or_new(ax), [point for line in lines.values() for point in line]
+    floor = _floor(ax, np.concatenate([_quartiles(up) for _, _, up in points]))
+    markers = dict(zip(dict.fromkeys(setting for setting, _, _ in points), cycle(MARKERS)))
+    for label, line in lines.items():
+        across = np.array([_quartiles(values) for _, values, _ in line]).T
+        up = np.maximum([_quartiles(values) for _, _, values in line], floor).T
+        color = ax.plot(across[1], up[1], label=literal(label))[0].get_color()
+        ax.hlines(up[1], across[0], across[2], color=color, alpha=0.3)
+        ax.vlines(across[1], up[0], up[2], color=color, alpha=0.3)
+        for (setting, _, _), *place in zip(line, across[1], up[1]):
+            ax.scatter(*place, marker=markers[setting], color=color, zorder=3)
+    if 1 < len(markers) <= len(MARKERS):
+        for setting, marker in markers.items():
+            ax.scatter([], [], marker=marker, color="0.5", label=literal(setting))
+    ax.set_xscale("log" if x == "seconds" else "symlog")
+    return finish(ax, f"{x} (median and quartiles)", f"{y} (median and quartiles)")
+
+
 def quartile_curves(ax: Any, lines: Mapping[str, Sequence[tuple[Array, Array]]], x: str) -> Any:
-    """Draw each line's excess as its runs go on. A run that has ended keeps its last value."""
+    """Draw each line's excess as its runs go on. A run that has ended keeps its last value.
+
+    A line ends at the median of its runs' ends, with the quartiles of their last values.
+    """
     ax = axes_or_new(ax)
-    floor = floor_of(np.concatenate([excess for runs in lines.values() for _, excess in runs]))
+    floor = _floor(ax, np.concatenate([excess for runs in lines.values() for _, excess in runs]))
     for label, runs in lines.items():
         start = np.median([moments[0] for moments, _ in runs])
         end = np.median([moments[-1] for moments, _ in runs])
         grid = np.unique(np.clip(np.concatenate([moments for moments, _ in runs]), start, end))
-        latest = [
-            curve[np.maximum(np.searchsorted(at, grid, "right") - 1, 0)] for at, curve in runs
-        ]
+        latest = np.array(
+            [curve[np.maximum(np.searchsorted(at, grid, "right") - 1, 0)] for at, curve in runs]
+        )
+        latest[:, -1] = [curve[-1] for _, curve in runs]
         quartiles = np.maximum(np.percentile(latest, QUARTILES, axis=0), floor)
         _median_in_a_band(ax, grid, quartiles, label, marker="o", ms=5, markevery=[len(grid) - 1])
-    ax.set_yscale("log")
     ax.set_xscale("log" if x == "seconds" else "symlog")
     if x != "seconds":
         ax.set_xlim(left=0)
     return finish(ax, x, "excess (median and quartiles)")
 
 
-def profile(ax: Any, ratios: Mapping[str, Array], column: str) -> Any:
+def profile(ax: Any, ratios: Mapping[str, Array], column: str, solved: str) -> Any:
     """Draw the share of the problems that each method solved within a factor of the best."""
     ax, every = axes_or_new(ax), np.concatenate(list(ratios.values()))
     factors = np.unique(np.r_[1.0, every[np.isfinite(every)]])
@@ -72,4 +109,6 @@ def profile(ax: Any, ratios: Mapping[str, Array], column: str) -> Any:
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_ylim(-0.03, 1.03)
-    return finish(ax, f"{column}, as a multiple of the best method's", "share of problems solved")
+    return finish(
+        ax, f"{column}, as a multiple of the best method's", f"share of problems {solved}"
+    )

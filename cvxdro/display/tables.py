@@ -11,6 +11,12 @@ from cvxdro.errors import shorten
 MAX_ROWS_SHOWN = 60
 
 
+def rounded_to(value: float, error: float) -> str:
+    """Return a number without the digits that lie below its error."""
+    decimals = -int(np.floor(np.log10(error)))
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+
+
 class Table(list[dict[str, Any]]):
     """A list of rows, each a dict. `table["name"]` is a column; `pandas.DataFrame(table)` works.
 
@@ -48,8 +54,7 @@ class Table(list[dict[str, Any]]):
             return "" if value is None else shorten(value, 70)
         if not error or not np.isfinite([value, error]).all():
             return f"{value:.6g}"
-        decimals = -int(np.floor(np.log10(error)))
-        return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+        return rounded_to(value, error)
 
     def _omitted(self) -> str:
         extra = len(self) - MAX_ROWS_SHOWN

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.evaluation.decision import Choose, Decision
+from cvxdro.experiments.comparing.scorer import Scorer
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.solvers import bundle, gate, storing
@@ -19,10 +20,16 @@ class Score(NamedTuple):
     """A loss on each draw of the fine points. Where they are fixed there is one draw."""
 
     losses: Array
+    violation: float | None = None  # None if there is no decision
 
     @property
     def mean(self) -> float:
         return float(self.losses.mean())
+
+    @property
+    def counts(self) -> bool:
+        """Whether it belongs to a decision that may be the best."""
+        return self.violation == 0 and self.mean < np.inf
 
     @property
     def standard_error(self) -> float | None:
@@ -36,10 +43,22 @@ class Score(NamedTuple):
             return Score(self.losses - other.losses)
 
 
+class Curve(NamedTuple):
+    """A run's decision at each row of its history."""
+
+    losses: Array  # NaN until there is a decision
+    feasible: Array
+
+    def above(self, least: float) -> Array:
+        """Return the excess at each row. A decision that is not feasible has none, so NaN."""
+        return np.where(self.feasible, np.maximum(self.losses - least, 0.0), np.nan)
+
+
 class ReferencePoints:
     """The points depend on the bands alone: not on a set's own points, nor on its seed."""
 
     def __init__(self, model: Model) -> None:
+        self.model = model
         sets = dict.fromkeys(part.ambiguity for part in model.all_parts)
         draws = [
             {ambiguity: abilities.on_reference_points(ambiguity, k) for ambiguity in sets}
@@ -47,22 +66,33 @@ class ReferencePoints:
         ]
         are_random = any(draws[0][ambiguity] is not draws[1][ambiguity] for ambiguity in sets)
         self.draws: list[Choose] = [each.__getitem__ for each in draws[: DRAWS**are_random]]
+        self.are_finer = any(draws[0][ambiguity] is not ambiguity for ambiguity in sets)
 
     def score(self, decision: Decision) -> Score:
-        return Score(np.array([decision.score(choose).loss for choose in self.draws]))
+        """Return the decision's own score, less any violation within the points' error."""
+        scores, limits = [decision.score(choose) for choose in self.draws], decision.outer.excesses
+        broken = [violation for score in scores for violation in score.violations]
+        excesses = [each.excess for each in broken if each.constraint not in limits]
+        with decision.held():
+            scorer = Scorer(decision, self.draws)
+            for row in limits.keys() & {each.constraint for each in broken}:
+                excesses.append(scorer.violation(limits[row], decision.x))
+        return Score(np.array([score.loss for score in scores]), max(excesses, default=0.0))
 
-    def curve(self, result: Result) -> Array:
-        """Return the loss at each row of a run's history. It is NaN until there is a decision."""
-        decision, losses = result._frozen, np.full(len(result.history), np.nan)
-        if decision is None:
-            return losses
-        scores = {decision.x.tobytes(): self.score(decision).mean}
-        for row, (x, value) in enumerate(zip(result._path, result.history["value"])):
-            if x is not None and np.isfinite(value):
-                if x.tobytes() not in scores:
-                    scores[x.tobytes()] = self.score(decision.moved_to(x)).mean
-                losses[row] = scores[x.tobytes()]
-        return losses
+    def curve(self, result: Result, final: Score) -> Curve:
+        """Score each row of a run's history. The last stands for the decision that it returned."""
+        decision, rows = result._frozen, []
+        assert decision is not None
+        known: dict[bytes, tuple[float, bool]] = {}  # a method may record one decision many times
+        with decision.held():
+            scorer = Scorer(decision, self.draws)
+            for x in result._path[:-1]:
+                if x is not None and x.tobytes() not in known:
+                    loss = scorer.loss(x)
+                    counts = final.counts and loss < np.inf and scorer.is_feasible(x)
+                    known[x.tobytes()] = loss, counts
+                rows.append((np.nan, False) if x is None else known[x.tobytes()])
+        return Curve(*map(np.array, zip(*rows, (final.mean, final.counts))))
 
     def least_loss(self, near: Decision) -> float:
         """Return the score of the best decision on these points, which a solve on them finds.
@@ -78,4 +108,4 @@ class ReferencePoints:
             recorder.points = self.draws[0]
             found = bundle.solve(model, recorder, tol=PRECISION, warm_start=True, progress=False)
             best = gate.judge(model, found).frozen
-        return np.inf if best is None else self.score(best).mean
+        return score.mean if best is not None and (score := self.score(best)).counts else np.inf
