@@ -30,15 +30,23 @@ repeats, count = (5, 4) if arguments.full else (1, 2)
 published = {"method": "sgd", "step": "published", "max_iters": 4000, "tol": 0}
 methods = {"Clarabel": {}, "Algorithm 3": published, "adaptive SGD": {"method": "sgd"}}
 batches = {f"batch {size}": published | {"batch_size": size} for size in [1, 16, 256, 4096][:count]}
-studies_to_run = [
-    ({"points": [100, 1000, 10_000, 100_000][:count]}, methods, "scaling"),
-    ({"dimension": [1, 2, 5, 10][:count], "points": [4000]}, methods, "scaling"),
-    ({"dimension": [2], "points": [4000]}, {"Clarabel": {}} | batches, "convergence"),
-]
-figure, axes = pyplot.subplots(2, 3, figsize=(13, 7), layout="constrained")
-for (grid, runs, kind), (top, bottom) in zip(studies_to_run, axes.T):
+
+
+def study(grid, runs):
     found = dro.benchmark(model, grid, runs, repeats=repeats, n_jobs=arguments.jobs)
     print(found, end="\n\n", flush=True)
-    found.plot(top, kind=kind)
-    found.plot(bottom, kind=kind, y="excess", x=None if kind == "scaling" else "iterations")
+    return found
+
+
+figure, (top, bottom) = pyplot.subplots(2, 4, figsize=(17, 7), layout="constrained")
+by_points = study({"points": [100, 1000, 10_000, 100_000][:count]}, methods)
+by_dimension = study({"dimension": [1, 2, 5, 10][:count], "points": [4000]}, methods)
+by_batch = study({"dimension": [2], "points": [4000]}, {"Clarabel": {}} | batches)
+for column, found in enumerate([by_points, by_dimension]):
+    found.plot(top[column], y="seconds")
+    found.plot(bottom[column], y="excess")
+by_batch.plot(top[2], kind="convergence")
+by_batch.plot(bottom[2], kind="convergence", x="iterations")
+by_points.plot(top[3], kind="tradeoff")
+by_dimension.plot(bottom[3], kind="profile", target=0.01)
 studies.save(figure, arguments, "solvers.png")

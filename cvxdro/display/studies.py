@@ -48,9 +48,25 @@ def _floor(ax: Any, values: Array) -> float:
     ax.set_yscale("log")
     floor = floor_of(values)
     if np.any(values < floor):
-        ax.axhline(floor, color=INK, lw=0.6, ls=":")
-        ax.text(0.01, floor, "0", transform=ax.get_yaxis_transform(), size="small", va="bottom")
+        across, dotted = ax.get_yaxis_transform(), {"arrowstyle": "-", "ls": ":", "color": INK}
+        look = {"size": "small", "va": "center", "arrowprops": dotted, "annotation_clip": True}
+        ax.annotate("0", (1, floor), (0.01, floor), across, **look)
     return floor
+
+
+def _effort_axis(ax: Any, name: str) -> None:
+    """Make the horizontal axis logarithmic, with labels that do not run into each other."""
+    from matplotlib import ticker
+
+    if name != "seconds":  # a count may be zero
+        ax.set_xscale("symlog")
+        ax.set_xlim(left=0)
+        return
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def tradeoff(
@@ -71,18 +87,22 @@ def tradeoff(
     if 1 < len(markers) <= len(MARKERS):
         for setting, marker in markers.items():
             ax.scatter([], [], marker=marker, color="0.5", label=literal(setting))
-    ax.set_xscale("log" if x == "seconds" else "symlog")
+    _effort_axis(ax, x)
     return finish(ax, f"{x} (median and quartiles)", f"{y} (median and quartiles)")
 
 
-def quartile_curves(ax: Any, lines: Mapping[str, Sequence[tuple[Array, Array]]], x: str) -> Any:
+def quartile_curves(
+    ax: Any, lines: Mapping[tuple[str, str], Sequence[tuple[Array, Array]]], x: str
+) -> Any:
     """Draw each line's excess as its runs go on. A run that has ended keeps its last value.
 
-    A line ends at the median of its runs' ends, with the quartiles of their last values.
+    A line is known by its method and its setting. It ends at the median of its runs' ends, with the
+    quartiles of their last values.
     """
     ax = axes_or_new(ax)
     floor = _floor(ax, np.concatenate([excess for runs in lines.values() for _, excess in runs]))
-    for label, runs in lines.items():
+    methods, settings = (list(dict.fromkeys(names)) for names in zip(*lines))
+    for (method, setting), runs in lines.items():
         start = np.median([moments[0] for moments, _ in runs])
         end = np.median([moments[-1] for moments, _ in runs])
         grid = np.unique(np.clip(np.concatenate([moments for moments, _ in runs]), start, end))
@@ -91,10 +111,12 @@ def quartile_curves(ax: Any, lines: Mapping[str, Sequence[tuple[Array, Array]]],
         )
         latest[:, -1] = [curve[-1] for _, curve in runs]
         quartiles = np.maximum(np.percentile(latest, QUARTILES, axis=0), floor)
-        _median_in_a_band(ax, grid, quartiles, label, marker="o", ms=5, markevery=[len(grid) - 1])
-    ax.set_xscale("log" if x == "seconds" else "symlog")
-    if x != "seconds":
-        ax.set_xlim(left=0)
+        look = {"marker": MARKERS[settings.index(setting) % len(MARKERS)], "ms": 5}
+        if len(methods) > 1:
+            look["color"] = f"C{methods.index(method)}"
+        label = f"{method}, {setting}" if setting else method
+        _median_in_a_band(ax, grid, quartiles, label, markevery=[len(grid) - 1], **look)
+    _effort_axis(ax, x)
     return finish(ax, x, "excess (median and quartiles)")
 
 

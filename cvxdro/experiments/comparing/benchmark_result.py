@@ -148,34 +148,32 @@ class Benchmark:
             return self._profile(ax, y, target)
         x = inputs.as_choice(x or [*self._varying(), *self._names][0], "x", self._names)
         lines: dict[str, list[tuple[Any, Array]]] = {}
+        others = [name for name in self._varying() if name != x]
         for rows in self._groups():
-            point = rows[0][x], _figures(rows, y)
-            lines.setdefault(self._name_of(rows[0], without=x), []).append(point)
+            label = ", ".join(filter(None, [str(rows[0]["label"]), _setting_of(rows[0], others)]))
+            lines.setdefault(label, []).append((rows[0][x], _figures(rows, y)))
         return studies.scaling(ax, lines, x, y)
 
     def _varying(self) -> list[str]:
         return [name for name in self._names if len({repr(row[name]) for row in self.table}) > 1]
 
-    def _setting_of(self, row: Mapping[str, Any], without: str = "") -> list[str]:
-        return [f"{name}={shorten(row[name], 30)}" for name in self._varying() if name != without]
-
-    def _name_of(self, row: Mapping[str, Any], without: str = "") -> str:
-        return ", ".join([str(row["label"]), *self._setting_of(row, without)])
-
     def _tradeoff(self, x: str, y: str) -> dict[str, list[tuple[str, Array, Array]]]:
         lines: dict[str, list[tuple[str, Array, Array]]] = {}
+        varying = self._varying()
         for rows in self._groups():
             shown = _shown(rows, y)
             across, up = (np.array([row[name] for row in shown], dtype=float) for name in (x, y))
-            setting = ", ".join(self._setting_of(rows[0]))
+            setting = _setting_of(rows[0], varying)
             lines.setdefault(str(rows[0]["label"]), []).append((setting, across, up))
         return lines
 
-    def _convergence(self, x: str) -> dict[str, list[tuple[Array, Array]]]:
-        lines: dict[str, list[tuple[Array, Array]]] = {}
+    def _convergence(self, x: str) -> dict[tuple[str, str], list[tuple[Array, Array]]]:
+        lines: dict[tuple[str, str], list[tuple[Array, Array]]] = {}
+        varying = self._varying()
         for row, run in zip(self.table, self._details):
             if row["excess"] is not None:
-                lines.setdefault(self._name_of(row), []).append(_progress(row, run, x))
+                name = str(row["label"]), _setting_of(row, varying)
+                lines.setdefault(name, []).append(_progress(row, run, x))
         return lines
 
     def _profile(self, ax: Any, column: str, target: float | None) -> Any:
@@ -204,6 +202,10 @@ class Benchmark:
         return self.summary._repr_html_()
 
 
+def _setting_of(row: Mapping[str, Any], names: Sequence[str]) -> str:
+    return ", ".join(f"{name}={shorten(row[name], 30)}" for name in names)
+
+
 def _shown(rows: Sequence[dict[str, Any]], column: str) -> list[dict[str, Any]]:
     """Return the runs whose figure counts. Of a failure, only the violation does."""
     known = (row for row in rows if row[column] is not None)
@@ -218,7 +220,7 @@ def _progress(row: Mapping[str, Any], run: RunDetails, effort: str) -> tuple[Arr
     """Return the seconds or the iterations at each feasible decision of a run, and its excess."""
     spent, excess = run.history[effort.replace("iterations", "iteration")], run.history["excess"]
     # The last decision is the answer, which has cost all that the table says.
-    spent = np.minimum(np.r_[spent[:-1], row[effort]], row[effort])
+    spent = np.minimum(np.r_[spent[:-1], np.inf], row[effort])
     return spent[~np.isnan(excess)], excess[~np.isnan(excess)]
 
 

@@ -43,7 +43,7 @@ def ranking(rows: Mapping[str, Mapping[str, Any]], results: Mapping[str, Result]
 
 def footnote(on_finer_points: bool) -> str:
     scored = "Every decision is scored on the same fine points, not on the problem's own.\n"
-    columns = "In .table the two figures are value and regret, and there are more columns."
+    columns = 'In .table, "worst case" is value and "behind the best" is regret.'
     return scored * on_finer_points + columns
 
 
@@ -67,6 +67,7 @@ def _clean(value: Any) -> Any:
 
 
 def _figure(value: float, error: float | None, digits: int) -> str:
-    if not error or not np.isfinite([value, error]).all():
+    """Return a figure to some digits, or with its standard error if that reaches those digits."""
+    if not error or not error > abs(value) / 10**digits:
         return f"{value:.{digits}g}"
     return f"{rounded_to(value, error)} ± {rounded_to(error, error)}"
