@@ -38,7 +38,7 @@ def study(grid, runs):
     return found
 
 
-figure, (top, bottom) = pyplot.subplots(2, 4, figsize=(17, 7), layout="constrained")
+figure, (top, bottom) = pyplot.subplots(2, 3, figsize=(13, 7), layout="constrained")
 by_points = study({"points": [100, 1000, 10_000, 100_000][:count]}, methods)
 by_dimension = study({"dimension": [1, 2, 5, 10][:count], "points": [4000]}, methods)
 by_batch = study({"dimension": [2], "points": [4000]}, {"Clarabel": {}} | batches)
@@ -47,6 +47,9 @@ for column, found in enumerate([by_points, by_dimension]):
     found.plot(bottom[column], y="excess")
 by_batch.plot(top[2], kind="convergence")
 by_batch.plot(bottom[2], kind="convergence", x="iterations")
-by_points.plot(top[3], kind="tradeoff")
-by_dimension.plot(bottom[3], kind="profile", target=0.01)
 studies.save(figure, arguments, "solvers.png")
+
+figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
+by_points.plot(left, kind="tradeoff")
+by_dimension.plot(right, kind="profile", target=0.01)
+studies.save(figure, arguments, "tradeoff.png")

@@ -176,6 +176,7 @@ def test_a_set_of_one_s_own_has_no_fingerprint():
     assert print_of(lambda: Mine(FOUR)) is None
 
 
+@pytest.mark.filterwarnings("ignore:The method proved no bound")
 def test_any_number_of_workers_gives_the_same_figures():
     def walk(oracle):
         x = oracle.start

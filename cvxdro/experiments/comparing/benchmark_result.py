@@ -239,7 +239,8 @@ def _cost_of_solving(
         return row[column]
     if row["value"] <= 0:
         raise DataError(
-            f"A profile divides one run's y by another's, so y=\"value\" needs positive values, and "
-            f"one is {row['value']:.3g}. Use target=0.05, for the time to come within 5%."
+            f"A profile divides one run's value by another's, and one is {row['value']:.3g}, which "
+            'is not positive. In place of y="value" use target=0.05, for the time that each method '
+            "takes to come within 5%."
         )
     return row["value"] ** run.sense

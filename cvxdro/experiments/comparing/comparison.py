@@ -14,11 +14,11 @@ from cvxdro.display.tables import Table
 from cvxdro.errors import ModelError, describe, shorten, warn
 from cvxdro.experiments.comparing import report
 from cvxdro.experiments.comparing.reference_points import Curve, ReferencePoints, Score
-from cvxdro.experiments.comparing.runs import Method, Methods, Runs, runs_in
+from cvxdro.experiments.comparing.runs import Methods, Runs, runs_in
 from cvxdro.inputs import Array, as_choice
 from cvxdro.modeling.model import Model
 from cvxdro.solvers import storing
-from cvxdro.solvers.dispatch import method_named, name_of, run
+from cvxdro.solvers.dispatch import Method, method_named, name_of, run
 from cvxdro.solvers.result import Result
 
 FIGURES = ("value", "regret", "distance", "gap", "iterations", "build_seconds", "solve_seconds")

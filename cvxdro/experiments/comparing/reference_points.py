@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity import abilities
+from cvxdro.errors import warn
 from cvxdro.evaluation.decision import Choose, Decision
 from cvxdro.experiments.comparing.scorer import Scorer
 from cvxdro.inputs import Array
@@ -106,6 +108,15 @@ class ReferencePoints:
         with storing.untouched(model), near.held():
             recorder = Recorder()
             recorder.points = self.draws[0]
-            found = bundle.solve(model, recorder, tol=PRECISION, warm_start=True, progress=False)
+            try:
+                found = bundle.solve(
+                    model, recorder, tol=PRECISION, warm_start=True, progress=False
+                )
+            except cp.SolverError as error:  # the runs did not fail, so they are kept
+                warn(
+                    f"The solve on the fine points failed, so the excess is above the best run. "
+                    f"For a fair least value, add a setting with many points. {error}"
+                )
+                return np.inf
             best = gate.judge(model, found).frozen
         return score.mean if best is not None and (score := self.score(best)).counts else np.inf

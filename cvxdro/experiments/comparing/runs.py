@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from cvxdro.errors import ModelError, shorten
-from cvxdro.solvers.dispatch import name_of
+from cvxdro.solvers.dispatch import Method, name_of
 
-Method = str | Callable[..., Any]
 Methods = Sequence[Method] | Mapping[str, Mapping[str, Any] | Callable[..., Any]]
 Runs = dict[str, tuple[Method, dict[str, Any]]]
 
