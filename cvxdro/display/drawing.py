@@ -178,7 +178,7 @@ def convergence(ax: Any, runs: Mapping[str, tuple[Array, Array]]) -> Any:
         seconds, gap = seconds[~np.isnan(gap)], gap[~np.isnan(gap)]
         look = {"marker": "o", "ms": 5, "markevery": [len(gap) - 1]}
         ax.plot(seconds, np.maximum(gap, floor), label=literal(name), **look)
-    ax.axhline(floor, color=INK, lw=0.6, ls=":", label="as good as the best run")
+    ax.axhline(floor, color=INK, lw=0.6, ls=":", label="0: as good as the best run")
     ax.set_yscale("log")
     ax.set_xlim(left=0)
     return finish(ax, "seconds", "worst case, behind the best run")

@@ -132,14 +132,15 @@ class Benchmark:
         inputs.as_choice(kind, "kind", KINDS)
         if target is not None and kind != "profile":
             raise DataError(f'target is for kind="profile", and kind is {kind!r}.')
+        needed = "violation" if y == "violation" else "excess"
+        if kind != "profile" and not _shown(self.table, needed):
+            raise ModelError(
+                "There is nothing to draw: no run gave a feasible decision. The columns status, "
+                "violation and error of .table say why."
+            )
         if kind in ("convergence", "tradeoff"):
             x = inputs.as_choice(x or "seconds", "x", EFFORTS[:2])
             y = inputs.as_choice(y or "excess", "y", PLOTTED if kind == "tradeoff" else ["excess"])
-            if y != "violation" and all(row["excess"] is None for row in self.table):
-                raise ModelError(
-                    "There is nothing to draw: no run gave a feasible decision. The columns "
-                    "status, violation and error of .table say why."
-                )
             if kind == "tradeoff":
                 return studies.tradeoff(ax, self._tradeoff(x, y), x, y)
             return studies.quartile_curves(ax, self._convergence(x), x)

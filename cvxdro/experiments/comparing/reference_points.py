@@ -103,7 +103,7 @@ class ReferencePoints:
         only "saa" takes, whose runs must then stand for the optimum.
         """
         model = near.model
-        if model.obstacle_to_subgradients():
+        if not model.variables or model.obstacle_to_subgradients():
             return np.inf
         with storing.untouched(model), near.held():
             recorder = Recorder()
