@@ -81,18 +81,28 @@ def _on_samples(decision: Decision) -> float | None:
 
 
 def _meeting_subject_to(decision: Decision, part: Part) -> Decision:
-    """Refuse a constraint that fails at the set's points, and warn if it may between them."""
+    """Refuse a constraint or domain that fails at the set's points. Warn if it may elsewhere."""
     ambiguity = part.random.ambiguity
     points = ambiguity.points if isinstance(ambiguity, PointAmbiguity) else part.points
     decision = repairing.required_at(
         decision, part, points, lambda k: f"the outcome {shorten(points[k], 40)}"
     )
-    for row in [] if ambiguity.only_at_points else whole_region.on_each_outcome(part.constraints):
-        if not decision.holds_throughout(row, part.random, ambiguity.region, points):
-            warn(
-                f"The constraint {shorten(row, 80)} holds at the set's points, but cannot be shown "
-                "to hold on the whole support. The certificate is for the cost alone."
-            )
+    if ambiguity.only_at_points:
+        return decision
+    for kind, rows, meaning in (
+        ("The constraint", part.constraints, "The certificate is for the cost alone."),
+        (
+            "An atom's domain",
+            part.domains,
+            "Where it fails the cost is infinite, so leave a margin.",
+        ),
+    ):
+        for row in whole_region.on_each_outcome(rows):
+            if not decision.holds_throughout(row, part.random, ambiguity.region, points):
+                warn(
+                    f"{kind} {shorten(row, 80)} holds at the set's points, but cannot be shown to "
+                    f"hold on the whole support. {meaning}"
+                )
     return decision
 
 

@@ -1,8 +1,8 @@
-"""Make constraints hold at every outcome, not only at a set's points."""
+"""Make constraints and the atoms' domains hold at every outcome, not only at a set's points."""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -23,27 +23,51 @@ from cvxdro.numerics.regions import Box, Region
 MAX_CORNER_COLUMNS = 12
 
 
+class BeyondPoints(NamedTuple):
+    """What must hold beyond a set's own points."""
+
+    of_constraints: list[cp.Constraint]  # for `subject_to`, and for all that has a recourse
+    of_domains: list[cp.Constraint]  # for the domains that the decision alone must meet
+
+    @property
+    def rows(self) -> list[cp.Constraint]:
+        return self.of_constraints + self.of_domains
+
+
 def everywhere(
-    random: RandomVariable, constraints: Sequence[cp.Constraint], lifter: Lifter
-) -> list[cp.Constraint]:
-    """Return what the constraints ask beyond the set's own points.
+    random: RandomVariable,
+    constraints: Sequence[cp.Constraint],
+    domains: Sequence[cp.Constraint],
+    lifter: Lifter,
+) -> BeyondPoints:
+    """Return what `subject_to` and the atoms' domains ask beyond the set's own points.
 
     `lifter` is any for the model.
     """
+    found = BeyondPoints([], [])
     if random.ambiguity.only_at_points:
-        return []
-    staged = [row for row in constraints if trees.find(Recourse, row)]
-    rows = _at_corners(random, staged, lifter) if staged else []
-    for row in constraints:
-        if trees.find(RandomVariable, row) and not trees.find(Recourse, row):
-            exact = None
-            if random.ambiguity.stays_near_its_samples:
-                exact = near_the_samples(random.ambiguity, row, lifter)
-                if exact is None:
-                    warn_of_the_whole_box(row)
-            exact = by_pieces(random.ambiguity.region, row, lifter) if exact is None else exact
-            rows += _at_corners(random, [row], lifter) if exact is None else exact
-    return rows
+        return found
+    # One choice of the recourse must meet all of its constraints and domains together.
+    staged = [row for row in [*constraints, *domains] if trees.find(Recourse, row)]
+    if staged:
+        found.of_constraints.extend(_at_corners(random, staged, lifter, domains))
+    for rows, group in zip(found, (constraints, domains)):
+        for row in group:
+            if trees.find(RandomVariable, row) and not trees.find(Recourse, row):
+                exact = _in_closed_form(random.ambiguity, row, lifter)
+                rows += _at_corners(random, [row], lifter, domains) if exact is None else exact
+    return found
+
+
+def _in_closed_form(
+    ambiguity: Any, row: cp.Constraint, lifter: Lifter
+) -> list[cp.Constraint] | None:
+    """Return a constraint with no recourse at every outcome, or None unless it has pieces."""
+    if ambiguity.stays_near_its_samples:
+        if (exact := near_the_samples(ambiguity, row, lifter)) is not None:
+            return exact
+        warn_of_the_whole_box(row)
+    return by_pieces(ambiguity.region, row, lifter)
 
 
 def near_the_samples(
@@ -143,11 +167,15 @@ def corners_for(region: Region, random: RandomVariable, expressions: Sequence[An
 
 
 def _at_corners(
-    random: RandomVariable, constraints: list[cp.Constraint], lifter: Lifter
+    random: RandomVariable,
+    constraints: list[cp.Constraint],
+    lifter: Lifter,
+    domains: Sequence[cp.Constraint],
 ) -> list[cp.Constraint]:
     """Return the constraints at the corners of the support.
 
     Where they are convex in the outcome and any recourse, the corners stand for the whole box.
+    `domains` tells a message which of them the user did not write.
     """
     ambiguity, recourse = random.ambiguity, trees.find(Recourse, *constraints)
     everything = constraints + [row for each in recourse for row in each.domain]
@@ -164,7 +192,7 @@ def _at_corners(
         exact &= all(type(row) in RELATIONS and row.expr.is_affine() for row in turned)
         rows = _along_open_ends(random, everything, lifter) if exact else []
     if corners is None or not exact:
-        _report(random, constraints, exact)
+        _report(random, constraints, domains, exact)
     if corners is None:
         return []
     lifted = lifter.moved_to(corners)
@@ -190,19 +218,32 @@ def _along_open_ends(
     return rows
 
 
-def _report(random: RandomVariable, constraints: list[cp.Constraint], convex: bool) -> None:
+def _report(
+    random: RandomVariable,
+    rows: list[cp.Constraint],
+    domains: Sequence[cp.Constraint],
+    convex: bool,
+) -> None:
     reason = (
         f"the support is not a bounded box of at most {MAX_CORNER_COLUMNS} columns"
         if convex
         else "it is not convex in the outcome, together with any recourse"
     )
-    text, ambiguity = shorten(", ".join(map(str, constraints)), 100), random.ambiguity
-    if not ambiguity.has_points:
+    written, ambiguity = [row for row in rows if row not in set(domains)], random.ambiguity
+    text = shorten(", ".join(map(str, written or rows)), 100)
+    # A cost that has a domain is evaluated on points under any set, and its cones hold it there.
+    if written and not ambiguity.has_points:
         raise ModelError(
             f"{type(ambiguity).__name__} cannot make {text} hold for every outcome: {reason}. "
             "Write it with affine terms, maximum and abs, or use a set that has points."
         )
+    subject = f"{text} in subject_to" if written else f"An atom's domain, {text},"
+    remedy = (
+        "Raise n_points, or leave a margin."
+        if written
+        else "Constrain the decision to leave a margin."
+    )
     warn(
-        f"{text} in subject_to is enforced at the set's points and may fail between or beyond "
-        f"them: {reason}. Raise n_points, or leave a margin."
+        f"{subject} is enforced at the set's points and may fail between or beyond them: "
+        f"{reason}. {remedy}"
     )

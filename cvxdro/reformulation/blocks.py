@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, NonNeg, Zero
 
-from cvxdro.costs.lifting import RELATIONS
+from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.cvxpy_internals import restoring
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
+from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.pieces import picking
@@ -155,7 +156,10 @@ def split(model: Model, weights: Array) -> SeparableProblem | None:
         block = blocks[block_of[first_entry[part]]]
         ambiguity = None if part.ambiguity is part.random.ambiguity else part.ambiguity
         cost = places.restricted(part.cost, block.variables[0], block.entries)
-        block.parts.append((weight, type(part)(part.random, cost, [], part.level, ambiguity)))
+        own = type(part)(part.random, cost, [], part.level, ambiguity)
+        block.parts.append((weight, own))
+        lifter = Lifter(own.points, block.variables)
+        block.constraints += whole_support.everywhere(own.random, [], own.domains, lifter).rows
     for summand in nonlinear:
         block = blocks[block_of[first_entry[summand]]]
         block.deterministic = block.deterministic + places.restricted(

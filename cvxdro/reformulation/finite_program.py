@@ -34,12 +34,12 @@ class Stage(NamedTuple):
     parts: list[Part]
     lifter: Lifter  # with one copy of each recourse at each point, which the parts share
     at_points: dict[cp.Constraint, list[cp.Constraint]]  # the rows for each of `subject_to`
-    beyond_points: list[cp.Constraint]  # those that make it hold on the rest of the support
+    beyond_points: whole_support.BeyondPoints  # those for the rest of the support
 
     @property
     def rows(self) -> list[cp.Constraint]:
         lifted = [row for rows in self.at_points.values() for row in rows]
-        return lifted + self.beyond_points + self.lifter.recourse_bounds()
+        return lifted + self.beyond_points.rows + self.lifter.recourse_bounds()
 
 
 class Inverse(NamedTuple):
@@ -48,6 +48,11 @@ class Inverse(NamedTuple):
     epigraphs: dict[Part, Epigraph]
     constraints: dict[cp.Constraint, cp.Constraint]  # the user's own, and what became of each
     stages: list[Stage]
+
+    @property
+    def domain_rows(self) -> list[cp.Constraint]:
+        """Those that keep the decision in the atoms' domains beyond the sets' points."""
+        return [row for stage in self.stages for row in stage.beyond_points.of_domains]
 
 
 class Solution(NamedTuple):
@@ -115,7 +120,10 @@ def _stage(random: RandomVariable, parts: list[Part], lifter: Lifter) -> Stage:
         at_points = {row: lifter.constraint(row) for row in constraints}
     else:
         at_points = {row: [row] for row in constraints if not trees.find(RandomVariable, row)}
-    return Stage(parts, lifter, at_points, whole_support.everywhere(random, constraints, lifter))
+    # At the points, each atom's own cone holds its domain.
+    domains = [row for part in parts for row in part.domains]
+    beyond_points = whole_support.everywhere(random, constraints, domains, lifter)
+    return Stage(parts, lifter, at_points, beyond_points)
 
 
 def _constraints_of(parts: Sequence[Part]) -> list[cp.Constraint]:
@@ -155,7 +163,8 @@ def dual_values(inverse: Inverse) -> Duals:
             continue
         lifted = [row for rows in stage.at_points.values() for row in rows]
         # A multiplier that acts between the points belongs to none of them.
-        if _largest_multiplier(stage.beyond_points) > NO_MULTIPLIER * _largest_multiplier(lifted):
+        between = _largest_multiplier(stage.beyond_points.of_constraints)
+        if between > NO_MULTIPLIER * _largest_multiplier(lifted):
             continue
         for original, rows in stage.at_points.items():
             if type(original) in RELATIONS and uses[original] == 1:

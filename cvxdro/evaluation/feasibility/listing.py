@@ -69,12 +69,16 @@ class Listing:
         for part in self._model.parts:
             found.append(self.at_outcomes(part, part.points))
             ambiguity = part.random.ambiguity
-            if found[-1].plain and not (
-                ambiguity.only_at_points or ambiguity.stays_near_its_samples
-            ):
-                corners = whole_support.corners_for(ambiguity.region, part.random, part.constraints)
-                if corners is not None:
-                    found.append(self._checks([], part.constraints, random=True, points=corners))
+            if ambiguity.only_at_points or ambiguity.stays_near_its_samples:
+                continue
+            # Apart, since together they may use more columns than corners can be listed for.
+            for domains, rows in ((part.domains, []), ([], part.constraints)):
+                if domains or rows:
+                    corners = whole_support.corners_for(
+                        ambiguity.region, part.random, domains + rows
+                    )
+                    if corners is not None:
+                        found.append(self._checks(domains, rows, random=True, points=corners))
         return joined(found)
 
     def _checks(

@@ -11,6 +11,7 @@ from cvxdro.ambiguity.anywhere import OnSupport
 from cvxdro.ambiguity.base import Ambiguity, Majorant, Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
+from cvxdro.costs.domains import atom_domains
 from cvxdro.costs.lifting import Lifter
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
@@ -129,6 +130,15 @@ class Part(ABC):
     def staged_constraints(self) -> list[cp.Constraint]:
         """Those of its constraints that its epigraph does not hold."""
         return self.constraints
+
+    @property
+    def domains(self) -> list[cp.Constraint]:
+        """What the atoms in its cost and its constraints ask of the decision at each outcome.
+
+        The cost is infinite outside them, so they must hold wherever its constraints must.
+        """
+        rows = atom_domains([self.cost, *self.constraints])
+        return [row for row in rows if trees.find((RandomVariable, Recourse), row) and row.is_dcp()]
 
     def derivation(self) -> list[Step]:
         return self.ambiguity.derivation()

@@ -24,6 +24,14 @@ RAY_NOISES = (1e-6, 1e-4, 1e-8, 1e-2)  # shares of a ray's largest entry that ma
 RAY_RESIDUAL = 1e-3  # of a row's own terms: what a ray may leave of a sum that must vanish
 # The duals of a worst case are small probabilities. Scaling them up can halve the iterations.
 QUICK_COSTS = 100.0
+# In exponential and power cones, Clarabel's usual step ends so near the edge that the next is
+# short. One short step turns it for good to another method, which among thousands of cones stalls
+# unless it starts near the answer. So stay further inside, and turn only at a far shorter step.
+CAUTIOUS_STEPS = {
+    "max_step_fraction": 0.8,
+    "linesearch_backtrack_step": 0.7,
+    "min_switch_step_length": 0.03,
+}
 SOLVED = ("Solved", "AlmostSolved")
 CLAIMS = ("PrimalInfeasible", "DualInfeasible")
 LIMITS = ("MaxIterations", "MaxTime")
@@ -101,7 +109,8 @@ def attempt(
         raw = semidefinite.run_scs(*scaled, cones.dims, options["time_limit"], verbose)
     else:
         gaps = {key: weight * gap for key, gap in options.items() if key.endswith("tol_gap_abs")}
-        chosen = {"iterative_refinement_enable": not setup.quick} | options | gaps
+        steps = {} if cones.symmetric else CAUTIOUS_STEPS
+        chosen = {"iterative_refinement_enable": not setup.quick} | steps | options | gaps
         settings = cvxpy_internals.clarabel_settings(verbose, chosen)
         raw = run_clarabel(*scaled, cvxpy_internals.dims_to_solver_cones(cones.dims), settings)
 

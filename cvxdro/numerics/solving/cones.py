@@ -24,6 +24,7 @@ class Cones:
         sizes = np.r_[np.ones(self.n_flat), dims.soc, triangles, [3] * (dims.exp + len(dims.p3d))]
         self.of_row = np.repeat(np.arange(len(sizes)), sizes.astype(int))
         self.count, self.tilt = len(sizes), np.zeros(len(limits))
+        self.symmetric = not (dims.exp or dims.p3d)  # whether none is exponential or a power
         self.inequalities = (self.of_row >= dims.zero) & (self.of_row < self.n_flat)
         starts = (np.cumsum(sizes) - sizes).astype(int)
         powers, exponents = starts[len(sizes) - len(dims.p3d) :], np.array(dims.p3d, dtype=float)

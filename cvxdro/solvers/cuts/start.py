@@ -39,7 +39,8 @@ def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.
                 at_points += lifter.constraint(constraint)
             else:
                 plain.append(constraint)
-        at_points += whole_support.everywhere(part.random, part.constraints, lifter)
+        beyond = whole_support.everywhere(part.random, part.constraints, part.domains, lifter)
+        at_points += beyond.rows
     return plain, at_points
 
 

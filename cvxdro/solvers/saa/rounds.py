@@ -8,10 +8,12 @@ import numpy as np
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Majorant
+from cvxdro.costs.lifting import RELATIONS
 from cvxdro.cvxpy_internals import assign
 from cvxdro.display.progress import progress_bar
 from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.on_points import PartOnPoints
@@ -59,16 +61,26 @@ def solve_in_rounds(
     approximations = {part: each for part, each in found.items() if each} | dict(given or {})
     options = dict(options)
     first_value, best, guess = None, None, options.pop("guess", None)
+    # A domain that only repeats a constraint, as the one of log(1 + x @ returns) may repeat a
+    # budget, would take a share of its dual value. So the domains wait until they are needed.
+    with_domains = model.has_integers
     with progress_bar(None, "saa: rounds", progress and bool(approximations)) as bar:
         for number in range(1, MOST_ROUNDS + 1):
             majorants = {part: each.majorant() for part, each in approximations.items()}
-            latest = _solve_once(model, majorants, more_rows, guess, recorder, solver, options)
+            latest = _solve_once(
+                model, majorants, more_rows, with_domains, guess, recorder, solver, options
+            )
             status = latest.program.status
             recorder.say(
                 f'round {number} ended as {status}, by the strategy "{latest.report.strategy}"'
             )
             if status == cp.USER_LIMIT:
                 return latest if best is None else restored(*best)._replace(final=False)
+            if not with_domains and _needs_its_domains(model, latest):
+                with_domains = True
+                if recorder.out_of_time:
+                    break
+                continue
             value = (
                 cvxpy_internals.solver_objective(latest.program)
                 if status in conic.OPTIMAL
@@ -123,6 +135,7 @@ def _solve_once(
     model: Model,
     majorants: Mapping[Any, Majorant],
     more_rows: Sequence[cp.Constraint],
+    with_domains: bool,
     guess: Array | None,
     recorder: Recorder,
     solver: Any,
@@ -136,7 +149,9 @@ def _solve_once(
         return np.zeros(sum(v.size for v in model.variables)) if guess is None else guess
 
     program, inverse = finite_program.apply(model, majorants, reference)
-    program = cp.Problem(program.objective, [*program.constraints, *more_rows])
+    waiting = set() if with_domains else set(inverse.domain_rows)
+    kept = [row for row in program.constraints if row not in waiting]
+    program = cp.Problem(program.objective, [*kept, *more_rows])
     if len(program.constraints) > MANY_CONSTRAINTS:
         options = {"canon_backend": cp.SCIPY_CANON_BACKEND} | options
     report = conic.solve(
@@ -145,6 +160,24 @@ def _solve_once(
     recorder.solver_seconds += getattr(program.solver_stats, "solve_time", None) or 0.0
     recorder.iterations += getattr(program.solver_stats, "num_iters", None) or 0
     return Round(program, inverse, report, has_powers=bool(asked))
+
+
+def _needs_its_domains(model: Model, solved: Round) -> bool:
+    """Return whether an answer may leave an atom's domain at an outcome that is not a point."""
+    status = solved.program.status
+    if not solved.inverse.domain_rows or "infeasible" in status:
+        return False
+    if status not in conic.OPTIMAL or any(each.value is None for each in model.variables):
+        return True
+    decision = Decision.of(model, model.decision())
+    return not all(
+        type(row) in RELATIONS
+        and decision.holds_throughout(row, part.random, part.random.ambiguity.region, part.points)
+        for part in model.parts
+        if not part.random.ambiguity.only_at_points
+        for row in part.domains
+        if not trees.find(Recourse, row)
+    )
 
 
 def _was_scaled_badly(solved: Round) -> bool:
