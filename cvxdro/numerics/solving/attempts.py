@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxdro import cvxpy_internals
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import scaling, semidefinite
-from cvxdro.numerics.solving.cones import ConeProgram
+from cvxdro.numerics.solving.cones import ConeProgram, Cones
 from cvxdro.numerics.solving.scaling import Scales
 
 ACCURACY = 1e-6  # of the optimal value: an answer this close needs no second attempt
@@ -109,8 +109,7 @@ def attempt(
         raw = semidefinite.run_scs(*scaled, cones.dims, options["time_limit"], verbose)
     else:
         gaps = {key: weight * gap for key, gap in options.items() if key.endswith("tol_gap_abs")}
-        steps = {} if cones.symmetric else CAUTIOUS_STEPS
-        chosen = {"iterative_refinement_enable": not setup.quick} | steps | options | gaps
+        chosen = _settings_for(cones, setup) | options | gaps
         settings = cvxpy_internals.clarabel_settings(verbose, chosen)
         raw = run_clarabel(*scaled, cvxpy_internals.dims_to_solver_cones(cones.dims), settings)
 
@@ -146,6 +145,15 @@ def attempt(
     settled |= status == "MaxTime" or (status == "MaxIterations" and "max_iter" in options)
     answer = status, x, cones.rotated(z), objective, error, unit, settled
     return Attempt(*answer, raw.solve_time, raw.iterations, imbalance, setup, "", solver, within)
+
+
+def _settings_for(cones: Cones, setup: Setup) -> dict[str, Any]:
+    """Return Clarabel's settings for a program, which the user's own options override."""
+    settings: dict[str, Any] = {"iterative_refinement_enable": not setup.quick}
+    if cones.symmetric:
+        return settings
+    # Clarabel's own scaling on top of ours costs many such cones their last three digits.
+    return settings | CAUTIOUS_STEPS | {"equilibrate_enable": setup.scales is None}
 
 
 def _above(noise: float, ray: Array) -> Array:
