@@ -217,7 +217,9 @@ def test_a_cost_that_overflows_in_the_middle_of_its_box(method):
 def test_an_optimum_on_the_edge_of_the_domain():
     xi, x = flat_variable(1, 1), cp.Variable()
     problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.power(x - xi, 1.5))))
-    assert assert_bundle_agrees(problem) == pytest.approx(np.mean((np.arange(1000) / 1000) ** 1.5))
+    # x stops at the end of the support, half a cell beyond the last point.
+    distances = (np.arange(1000) + 0.5) / 1000
+    assert assert_bundle_agrees(problem) == pytest.approx(np.mean(distances**1.5))
 
 
 @pytest.mark.parametrize("name", METHODS)
