@@ -22,6 +22,7 @@ from cvxdro.solvers import challenges
 from cvxdro.solvers.result import Outcome
 
 MOST_PROPOSALS = 4
+NO_BOUND = "The method proved no bound, so a better decision may exist."
 CENTRE = (
     "The outcomes are far from zero beside their deviation. Subtract a common origin from them."
 )
@@ -89,7 +90,7 @@ def judge(
     elif stopped:
         warning = ""
     elif lower == -np.inf:
-        warning = "The method proved no bound, so a better decision may exist."
+        warning = NO_BOUND
     elif not gap <= allowed:
         warning = f"The decision's exact value and the bound on it differ by {gap:.3g}."
     elif proposal.status != cp.OPTIMAL:

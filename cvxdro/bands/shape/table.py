@@ -9,7 +9,7 @@ from cvxdro.bands.shape.envelope import cell_extremes, envelope
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.inputs import Array
 
-CELLS, MORE_NODES = 256, 1500
+CELLS, MORE_NODES = 256, 1200
 NEAR_THE_MODE = np.geomspace(1e-7, 0.05, 12)  # of the samples' spread
 
 
@@ -59,7 +59,8 @@ def tabulate_tightly(densities: StepDensities) -> BandTable:
         changes = np.nan_to_num(np.abs(np.diff(band)), posinf=0.0).sum(axis=0)
     # A cell's mass matters only up to 1, so a steep u counts by its relative change.
     needs = np.sqrt(changes / (1 + band[1, 1:]) * np.diff(nodes))
-    counts = 1 + np.round(MORE_NODES * needs / (needs.sum() or 1.0)).astype(int)
+    most = MORE_NODES / np.sqrt(len(densities.splits))  # each mode has programs of its own
+    counts = 1 + np.round(most * needs / (needs.sum() or 1.0)).astype(int)
     if (more := np.setdiff1d(subdivided(nodes, counts), nodes)).size:
         at_more = envelope(densities, more, exact=True)
         order = np.argsort(nodes := np.r_[nodes, more])

@@ -1,6 +1,7 @@
 """Solve one problem in several ways, and score the decisions alike."""
 
 import html
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,7 @@ from cvxdro.experiments.comparing.reference_points import Curve, ReferencePoints
 from cvxdro.experiments.comparing.runs import Methods, Runs, runs_in
 from cvxdro.inputs import Array, as_choice
 from cvxdro.modeling.model import Model
-from cvxdro.solvers import storing
+from cvxdro.solvers import gate, storing
 from cvxdro.solvers.dispatch import Method, method_named, name_of, run
 from cvxdro.solvers.result import Result
 
@@ -197,7 +198,9 @@ def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | No
     results, scores, verdicts, errors = {}, {}, {}, {}
     for label, (method, run_options) in runs.items():
         try:
-            result, verdict = run(problem, method, {"progress": progress, **run_options})
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", gate.NO_BOUND)  # the table shows the distance
+                result, verdict = run(problem, method, {"progress": progress, **run_options})
             unscored = Score(np.array([model.sense * result.value]))
             scores[label] = (
                 unscored if verdict.frozen is None else reference_points.score(verdict.frozen)

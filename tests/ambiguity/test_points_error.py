@@ -1,0 +1,106 @@
+"""A band's points stand for an integral. Their error is small, or it is reported."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy import stats
+
+import cvxdro as dro
+from cvxdro.bands.cells import Cells, staggered
+from tests.support import flat_set, least_mean
+
+SAMPLES = 250 * np.random.default_rng(2).beta(2, 5, 120)
+
+
+def around(pdf, support):
+    band = dro.FunctionBand(lambda t: 0.6 * pdf(t), lambda t: 1.4 * pdf(t), support=support)
+    return dro.RandomVariable(dro.ConfidenceBandAmbiguity(band))
+
+
+def worst_mean(quantile):
+    """Within 40% of a density, the worst case moves 0.2 from its lower half to its upper half."""
+    values = quantile((np.arange(200_000) + 0.5) / 200_000)
+    return 0.3 * values[:100_000].mean() + 0.7 * values[100_000:].mean()
+
+
+@pytest.mark.parametrize(
+    ("law", "support"),
+    [
+        (stats.norm(123.4, 0.02), (0, 1000)),
+        (stats.expon(scale=3), (0, 1e9)),
+        (stats.lognorm(1.2), (0, 1e6)),
+        (stats.laplace(0, 1e-3), (-1e4, 3e4)),
+        (stats.beta(0.5, 0.6), (0, 1)),
+    ],
+)
+def test_the_default_points_follow_the_mass_of_ones_own_band(law, support):
+    value = dro.max_expectation(around(law.pdf, support)).value
+    assert value == approx(worst_mean(law.ppf), abs=0.005 * law.std())
+
+
+def test_a_period_that_lines_up_with_our_points_draws_a_warning_and_with_the_users_none():
+    def ripple(ambiguity):
+        return dro.RandomVariable(ambiguity).apply(lambda t: np.cos(1000 * np.pi * t) ** 2)
+
+    with pytest.warns(dro.CvxdroWarning, match="1,000 points are too few"):
+        least_mean(ripple(flat_set()) + cp.abs(cp.Variable())).solve()
+    problem = least_mean(ripple(flat_set(n_points=1000)) + cp.abs(cp.Variable()))
+    result = dro.solve(problem)
+    assert result.value == approx(0, abs=1e-6)
+    assert result.on_fresh_points().value == approx(0.5 + 0.5 / np.pi, abs=0.01)
+
+
+@given(st.integers(1, 9), st.floats(0, 1, exclude_max=True))
+def test_staggered_counts_stay_on_their_lattice_and_in_their_cells(count, shift):
+    low = 0.5 * count * np.arange(20)
+    cells = Cells(low, low, low + 0.5 * (count - 1), np.full(20, 0.5 * count), lattice=True)
+    points = staggered(cells, shift)
+    assert np.all((cells.low <= points) & (points <= cells.high) & (points % 0.5 == 0))
+
+
+@pytest.mark.parametrize("mode", [50, 0, (40, 60)])
+def test_uniform_points_have_the_bands_values_and_then_a_table_that_is_never_inside(mode):
+    band = dro.ShapeRestrictedBand(
+        SAMPLES, support=(0, 250), mode=mode, max_density=0.1, alpha=0.01
+    )
+    for size, slack in (700, 1e-9), (2500, 0.01):
+        uniform = dro.ConfidenceBandAmbiguity(band, points="uniform", n_points=size)
+        lower, upper = 250 / size * np.array(band.bounds(uniform.points[:300]))
+        assert np.all(uniform.lower_mass[:300] <= lower + 1e-10)
+        assert np.all(uniform.upper_mass[:300] >= upper - 1e-10)
+        assert uniform.upper_mass[:300].sum() == approx(upper.sum(), rel=slack)
+        explained = str(
+            dro.explain(least_mean(cp.abs(cp.Variable() - dro.RandomVariable(uniform))))
+        )
+        assert ("never inside" in " ".join(explained.split())) == (size > 2000)
+
+
+def test_a_certificate_that_cannot_settle_between_its_points_says_so():
+    band = dro.ShapeRestrictedBand(40 * SAMPLES, support=(0, 10_000))
+    waste = dro.RandomVariable(dro.UnimodalAmbiguity(band)).apply(lambda d: d % 0.25)
+    with pytest.warns(dro.CvxdroWarning, match="did not settle"):
+        certificate = dro.certify(least_mean(waste))
+    assert certificate.value >= 0.125 and "settled" not in certificate.assumptions
+
+
+@pytest.mark.filterwarnings("ignore:The band's .* points are too few")
+def test_a_worst_case_in_a_corner_gets_a_safe_bound():
+    band = dro.KDEBand(np.random.default_rng(0).normal(size=(300, 5)), support=(-6, 6))
+    ambiguity = dro.ConfidenceBandAmbiguity(band)
+    with pytest.warns(dro.CvxdroWarning, match="safe bound"):
+        certificate = dro.certify(least_mean(cp.sum(dro.RandomVariable(ambiguity))))
+    # The lower density has a mean near 0, and the free mass fits into a simplex at the top corner.
+    free = 1 - ambiguity.lower_mass.sum()
+    side = (120 * free / band.delta) ** (1 / 5)
+    assert free * (30 - 5 / 6 * side) <= certificate.value <= free * 30 + 0.3
+
+
+def test_a_certificate_in_two_columns_settles():
+    band = dro.KDEBand(np.random.default_rng(0).normal(size=(500, 2)))
+    problem = least_mean(cp.abs(cp.sum(dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)))))
+    certificate = dro.certify(problem)
+    assert "settled" in certificate.assumptions
+    assert certificate.value == approx(certificate.estimate, rel=0.01)
