@@ -14,7 +14,7 @@ from vega_datasets import local_data
 import cvxdro as dro
 
 arguments = studies.command_line(__doc__)
-# This study is of solvers, and claims no guarantee. So the days may be drawn with no regard to time.
+# This study is of solvers and claims no guarantee, so the order of the days does not matter.
 days = local_data.seattle_weather().sample(300, random_state=0)
 swing = (days["temp_max"] - days["temp_min"]).round(1)
 bands = [

@@ -67,7 +67,7 @@ class Sampled(Protocol):
     """A set whose masses lie between two bounds, and that can draw points for "sgd"."""
 
     @property
-    def minibatches(self) -> Minibatches: ...
+    def minibatches(self) -> Minibatches | None: ...
 
     @property
     def published_minibatches(self) -> Minibatches:

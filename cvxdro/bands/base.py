@@ -107,7 +107,10 @@ class Band(ABC):
         """The survey of a band that has no samples, if its mass is too uneven for equal cells."""
         if self.samples is not None or self.shape:
             return None
-        found = survey(lambda points: self.masses(points, 0.0), self.support)
+        try:
+            found = survey(lambda points: self.masses(points, 0.0), self.support)
+        except DataError:  # it may be given at a set's points alone, where it is checked
+            return None
         return found if found.is_uneven else None
 
     @property

@@ -11,6 +11,7 @@ from cvxdro.tolerances import LAST_BITS
 
 EVEN_CELLS, ROUNDS = 2**15, 4
 NEAR_AN_END = np.geomspace(1e-10, 0.01, 400)  # of the support: a density may be steep there
+QUARTILES = np.array([0.25, 0.5, 0.75])
 FINE_ENOUGH = 2e-4  # of the mass, in one cell
 CROWDED = 0.01  # of the mass, in a thousandth of the support
 
@@ -30,12 +31,18 @@ class Survey(NamedTuple):
         return bool(np.diff(np.interp(even, self.edges, self.shares)).max() > CROWDED)
 
     def grid(self, size: int) -> Array:
-        """Return the edges of cells, of which a third are equal and a third have equal masses.
+        """Return the edges of cells, in four equal shares.
 
-        The last third follow the density's square root, which gives the tails their due.
+        They are even, or follow the mass, or its square root, or grow away from the median. The
+        last two give the tails their due.
         """
-        roots = _running_share(np.sqrt(np.diff(self.shares) * np.diff(self.edges)))
-        measure = _running_share(np.diff(self.edges)) + self.shares + roots
+        widths = np.diff(self.edges)
+        low, median, high = np.interp(self.shares[-1] * QUARTILES, self.shares, self.edges)
+        growing = np.diff(np.arcsinh((self.edges - median) / (high - low)))
+        masses = np.diff(self.shares)
+        measure = np.sum(
+            [*map(_running_share, (widths, masses, np.sqrt(masses * widths), growing))], axis=0
+        )
         return np.unique(np.interp(np.linspace(0, measure[-1], size + 1), measure, self.edges))
 
     def masses(self, edges: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import costs_at, stacked_values
 from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.costs.ranges import Ranges
+from cvxdro.cvxpy_internals import assign
 from cvxdro.errors import ModelError
 from cvxdro.evaluation.shared_recourse import SharedRecourse
 from cvxdro.expressions import trees
@@ -26,7 +27,7 @@ from cvxdro.modeling import whole_support
 from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.regions import Box, Region
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import SOLVER_NOISE, TINY
+from cvxdro.tolerances import OPTIMAL, SOLVER_NOISE, TINY
 
 FAR_AROUND = 1e3  # times a maximiser's size: the box in which a true maximum stays put
 MAX_CORNER_COLUMNS = 16
@@ -174,10 +175,22 @@ def _concave(cost: cp.Expression, box: Box) -> float:
     if np.isfinite(top) and not box.bounded:
         here = np.array(outcome.value)
         reach = FAR_AROUND * max(np.abs(here).max(), TINY)
+        if _rises_beyond(cost, here, box):
+            return np.inf
         near = _least_with_margin(-cp.sum(cost), [*rows, cp.abs(outcome - here) <= reach], -1)
         inside = np.isfinite(near) and np.abs(outcome.value - here).max() < reach / 10
         return max(top, near) if inside else np.inf
     return top
+
+
+def _rises_beyond(cost: cp.Expression, here: Array, box: Box) -> bool:
+    """Return whether the cost is higher much further out, where a solver may no longer see it."""
+    (variable,), values = cost.variables(), []
+    for point in here, np.clip(FAR_AROUND * here, box.low, box.high):
+        assign(variable, point.reshape(variable.shape))
+        with np.errstate(all="ignore"):
+            values.append(np.sum(cost.value))
+    return bool(values[1] > values[0] + OPTIMAL * abs(values[0]))
 
 
 def _least_with_margin(value: cp.Expression, rows: list[cp.Constraint], sign: int) -> float:

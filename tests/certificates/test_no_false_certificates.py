@@ -137,11 +137,9 @@ def test_second_stages_that_are_whole_or_unbounded():
     load, trucks = outcome([1.0, 2.0]), dro.Recourse(integer=True, nonneg=True)
     term = dro.max_expectation(trucks, [4 * trucks >= load])
     assert dro.evaluate(term, 10 * UNIFORM[:50]) == approx(np.ceil(2.5 * UNIFORM[:50]))
-    for top in 1e6, 1e6 + 1, 1e9:
+    for top in 1e6, 1e6 + 1, 1e9, 1e30:
         found = dro.certify(cp.Problem(cp.Minimize(term)), UNIFORM[:9], support=(0, top))
         assert found.value == approx(upper_bound(np.ones(9), np.ceil(top / 4), 0.1), rel=1e-5)
-    with pytest.raises(dro.DataError, match="max_cost"):
-        dro.certify(cp.Problem(cp.Minimize(term)), UNIFORM[:9], support=(0, 1e30))
     bought = dro.Recourse(nonneg=True)
     problem = cp.Problem(cp.Minimize(dro.max_expectation(load * bought, [bought >= 1])))
     with pytest.raises(dro.DataError, match="unbounded at held-out row 1"):

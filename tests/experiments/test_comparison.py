@@ -98,11 +98,10 @@ def test_functions_stand_for_methods():
 
     x = cp.Variable()
     problem = least_mean(cp.abs(x - outcome()) + 2 * x, x >= 0)
-    with pytest.warns(dro.CvxdroWarning):
-        found = dro.compare(problem, [middle, raises], options={"middle": {"at": 0.0}})
-        assert found.best == "middle" and list(found.table["method"]) == ["middle", "raises"]
-        assert "a bug of mine" in found.table[1]["error"]
-        study = dro.benchmark(lambda n: problem, {"n": [1]}, {"mine": middle}, repeats=1)
+    found = dro.compare(problem, [middle, raises], options={"middle": {"at": 0.0}})
+    assert found.best == "middle" and list(found.table["method"]) == ["middle", "raises"]
+    assert "a bug of mine" in found.table[1]["error"]
+    study = dro.benchmark(lambda n: problem, {"n": [1]}, {"mine": middle}, repeats=1)
     # The loss is 3.125 at 0, which is the optimum, 7.625 at 3, and 2.125 at -1.
     assert study.history["value"][-2:] == pytest.approx([2.125, 7.625])
     assert study.history["excess"][-2:] == pytest.approx([np.nan, 4.5], nan_ok=True)

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
-from cvxdro.ambiguity.abilities import Minibatches, drawn_rows, fresh_copy, on_fine_points
+from cvxdro.ambiguity.abilities import Minibatches, fresh_copy, on_fine_points
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
 from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.distribution import Distribution, on_cells_of
@@ -210,11 +210,14 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return on_cells_of(self.band, self.cells, probabilities)
 
     @property
-    def minibatches(self) -> Minibatches:
-        # Where the density has no bound, even points cannot resolve the edge of that stretch.
+    def minibatches(self) -> Minibatches | None:
+        """Fresh uniform points, or None if draws from the worst case serve better.
+
+        They do where the mass is uneven, or where the density has no bound over a stretch.
+        """
         fine = on_fine_points(self)
         if fine.cells and (self.band.is_uneven or np.sum(fine.upper_mass >= 1) > 8):
-            return fine._stored_points
+            return None
         return self._fresh_points(self.band.masses if fine is self else self.band.tight_masses)
 
     @property
@@ -233,18 +236,6 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             return points, lower, np.minimum(upper, lower + max(1.0, 1000 / size))
 
         return batches
-
-    def _stored_points(
-        self, rng: np.random.Generator, count: int, size: int, stratify: bool
-    ) -> tuple[Array, Array, Array]:
-        """Return minibatches of the set's own points.
-
-        A point is drawn about as often as it can matter, and weighed to make up for that.
-        """
-        lower, upper = self.lower_mass, self.lower_mass + self._room
-        chances = lower + upper / upper.sum() + 1 / len(lower)
-        rows, weights = drawn_rows(chances, rng, count, size, stratify)
-        return self.points[rows], weights * lower[rows], weights * upper[rows]
 
     @cached_property
     def _refined(self) -> "ConfidenceBandAmbiguity":

@@ -51,10 +51,12 @@ class PerPoint(Rule):
     def _slope_at(self, index: int, weights: Array, values: list[Array]) -> Array:
         # Some of CVXPY's gradients are missing, some fail with an axis, and some are wrong.
         with suppress(NotImplementedError, IndexError, TypeError, ValueError):
-            jacobian, template = atom_gradients(self.atom, values)[index], self.inputs[index]
+            template = self.inputs[index]
             if (name := trees.kind(self.atom)) in ("log_det", "tr_inv"):
                 inverse = np.linalg.inv((values[0] + values[0].T) / 2)  # of the part that they see
                 jacobian = inverse if name == "log_det" else -inverse @ inverse
+            else:
+                jacobian = atom_gradients(self.atom, values)[index]
             if jacobian is not None:
                 jacobian = trees.dense(jacobian).reshape(template.size, self.atom.size)
                 slope = (jacobian @ weights.ravel(order="F")).reshape(template.shape, order="F")

@@ -72,7 +72,12 @@ def test_a_feasible_point_gets_no_solve(name, monkeypatch):
     assert np.array_equal(project(np.array(inside, dtype=float)), inside)
 
 
-STEPS = {"adaptive": "adaptive", "published": "published", "fixed": 0.003, "own": lambda k: 0.3 / k}
+STEPS = {
+    "adaptive": "adaptive",
+    "published": "published",
+    "fixed": 0.02,
+    "own": lambda k: 0.2 / k**0.5,
+}
 
 
 @pytest.mark.parametrize("step", STEPS)
