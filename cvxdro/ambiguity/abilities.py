@@ -48,6 +48,7 @@ class Refinable(Protocol):
     """A set whose points are a grid, or a draw, among its outcomes. It may have any of these."""
 
     has_default_points: bool  # whether the package chose them, and so answers for their error
+    has_fine_points: bool  # whether they are at least as good as those
 
     def on_other_points(self, times: int, draw: int, tight: bool) -> Any:
         """Return the same set on `times` the default number of points, which follow no period.
@@ -130,7 +131,7 @@ def on_other_points(ambiguity: SetType, times: int, draw: int = 0, tight: bool =
 
 def on_fine_points(ambiguity: Any) -> Any:
     """Return the set on which a method that solves the integral is judged."""
-    if has_default_points(ambiguity) or ambiguity.only_at_points:
+    if getattr(ambiguity, "has_fine_points", False) or ambiguity.only_at_points:
         return ambiguity
     return on_other_points(ambiguity, 2 if ambiguity.shape else 4)
 

@@ -88,6 +88,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             size = inputs.as_count(n_points, "n_points", 1, limit)
         self.scheme, quadrature = self._quadrature(points, size, inputs.as_seed(seed))
         self._place(quadrature)
+        follow_the_mass = points in ("auto", "importance") or self.cells is not None
+        self.has_fine_points = follow_the_mass and size >= self._default_size
 
     def _place(self, quadrature: schemes.Quadrature) -> None:
         self.points, self._edges = frozen(quadrature.points), quadrature.edges
@@ -268,7 +270,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
 
     def _on(self, scheme: str, quadrature: schemes.Quadrature) -> "ConfidenceBandAmbiguity":
         other = fresh_copy(self)
-        other.scheme, other.has_default_points = scheme, False
+        other.scheme, other.has_default_points, other.has_fine_points = scheme, False, True
         other._place(quadrature)
         return other
 
