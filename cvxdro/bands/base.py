@@ -108,10 +108,10 @@ class Band(ABC):
         if self.samples is not None or self.shape:
             return None
         try:
-            found = survey(lambda points: self.masses(points, 0.0), self.support)
+            found = survey(bounds := lambda points: self.masses(points, 0.0), self.support)
+            return None if found.suits_equal_cells(bounds) else found
         except DataError:  # it may be given at a set's points alone, where it is checked
             return None
-        return found if found.is_uneven else None
 
     @property
     def is_uneven(self) -> bool:

@@ -15,6 +15,8 @@ QUARTILES = np.array([0.25, 0.5, 0.75])
 FINE_ENOUGH = 2e-4  # of the mass, in one cell
 CROWDED = 0.01  # of the mass, in a thousandth of the support
 
+Bounds = Callable[[Array], tuple[Array, Array]]  # the two densities at some points
+
 
 class Survey(NamedTuple):
     """The band's masses on so many cells that each one's centre can stand for it."""
@@ -24,11 +26,15 @@ class Survey(NamedTuple):
     upper: Array
     shares: Array  # of the two densities' finite mass, up to each edge
 
-    @property
-    def is_uneven(self) -> bool:
-        """Whether equal cells would be too coarse where the mass is."""
+    def suits_equal_cells(self, bounds: Bounds) -> bool:
+        """Return whether 1,000 of them would be fine enough, with the band at their centres."""
         even = np.linspace(self.edges[0], self.edges[-1], 1001)
-        return bool(np.diff(np.interp(even, self.edges, self.shares)).max() > CROWDED)
+        if np.diff(np.interp(even, self.edges, self.shares)).max() > CROWDED:
+            return False
+        cells = between(even)
+        at_centres = np.minimum(np.array(bounds(cells.points)) * cells.widths, 1.0)
+        errors = np.abs(at_centres - np.minimum(self.masses(even), 1.0)).sum(axis=1)
+        return bool(np.all(errors <= CROWDED * np.maximum(at_centres.sum(axis=1), 1.0)))
 
     def grid(self, size: int) -> Array:
         """Return the edges of cells, in four equal shares.
@@ -53,7 +59,7 @@ class Survey(NamedTuple):
         return lower, np.maximum(upper, lower)
 
 
-def survey(bounds: Callable[[Array], tuple[Array, Array]], support: Support) -> Survey:
+def survey(bounds: Bounds, support: Support) -> Survey:
     """Look at a band on fine cells, and cut those that hold much of its mass finer still."""
     low, high = support
     offsets = (high - low) * np.r_[NEAR_AN_END, -NEAR_AN_END]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,21 +69,31 @@ def _effort_axis(ax: Any, name: str) -> None:
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
-def tradeoff(
-    ax: Any, lines: Mapping[str, Sequence[tuple[str, Array, Array]]], x: str, y: str
-) -> Any:
+class Runs(NamedTuple):
+    """One method's runs on one setting."""
+
+    setting: str
+    x: Array
+    y: Array
+    failures: int  # further runs, which have no figures
+
+
+def tradeoff(ax: Any, lines: Mapping[str, Sequence[Runs]], x: str, y: str) -> Any:
     """Draw a line for each method through its settings, each with its runs' x and y."""
     ax, points = axes_or_new(ax), [point for line in lines.values() for point in line]
-    floor = _floor(ax, np.concatenate([_quartiles(up) for _, _, up in points]))
-    markers = dict(zip(dict.fromkeys(setting for setting, _, _ in points), cycle(MARKERS)))
+    floor = _floor(ax, np.concatenate([_quartiles(runs.y) for runs in points]))
+    markers = dict(zip(dict.fromkeys(runs.setting for runs in points), cycle(MARKERS)))
     for label, line in lines.items():
-        across = np.array([_quartiles(values) for _, values, _ in line]).T
-        up = np.maximum([_quartiles(values) for _, _, values in line], floor).T
+        across = np.array([_quartiles(runs.x) for runs in line]).T
+        up = np.maximum([_quartiles(runs.y) for runs in line], floor).T
         color = ax.plot(across[1], up[1], label=literal(label))[0].get_color()
         ax.hlines(up[1], across[0], across[2], color=color, alpha=0.3)
         ax.vlines(across[1], up[0], up[2], color=color, alpha=0.3)
-        for (setting, _, _), *place in zip(line, across[1], up[1]):
-            ax.scatter(*place, marker=markers[setting], color=color, zorder=3)
+        for runs, *place in zip(line, across[1], up[1]):
+            ax.scatter(*place, marker=markers[runs.setting], color=color, zorder=3)
+            if runs.failures and len(runs.x):
+                note = f" {runs.failures} of {runs.failures + len(runs.x)} failed"
+                ax.annotate(note, place, color=color, fontsize="small", va="bottom")
     if 1 < len(markers) <= len(MARKERS):
         for setting, marker in markers.items():
             ax.scatter([], [], marker=marker, color="0.5", label=literal(setting))

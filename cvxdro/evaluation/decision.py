@@ -16,7 +16,12 @@ from cvxdro.errors import ModelError
 from cvxdro.evaluation import highest, shared_recourse, upper_bounds
 from cvxdro.evaluation.evaluator import Evaluator
 from cvxdro.evaluation.feasibility import whole_region
-from cvxdro.evaluation.feasibility.listing import Violation, joined, violations_at
+from cvxdro.evaluation.feasibility.listing import (
+    Violation,
+    joined,
+    reaches_its_corners,
+    violations_at,
+)
 from cvxdro.evaluation.feasibility.repair import Checks
 from cvxdro.evaluation.feasibility.worst_cases import allowed_excess
 from cvxdro.evaluation.outer import Outer
@@ -220,7 +225,7 @@ class Decision:
             ambiguity: Any = choose(part.ambiguity)
             return ambiguity.points if ambiguity.has_points else part.points
 
-        return self._score(partial(self.measure, choose=choose), outcomes)
+        return self._score(partial(self.measure, choose=choose), outcomes, everywhere=True)
 
     def score_on(self, rows: Rows, groups: Array | None = None) -> Score:
         """Return the same with each worst case replaced by the rows' mean, CVaR or maximum.
@@ -233,23 +238,33 @@ class Decision:
             found = [measure_on_rows(term.tail_level, costs, groups) for costs in each]
             return Measure(*np.sum(found, axis=0).tolist())
 
-        return self._score(measure, partial(outcomes_of, rows=rows))
+        return self._score(measure, partial(outcomes_of, rows=rows), everywhere=False)
 
     def _score(
-        self, measure: Callable[[WorstCase], Measure], outcomes: Callable[[Part], Array]
+        self,
+        measure: Callable[[WorstCase], Measure],
+        outcomes: Callable[[Part], Array],
+        everywhere: bool,
     ) -> Score:
         loss = self.outer.loss([measure(term).value for term in self.outer.loss.terms])
-        return Score(loss, self.model.sense, partial(self._violations, measure, outcomes))
+        return Score(
+            loss, self.model.sense, partial(self._violations, measure, outcomes, everywhere)
+        )
 
     @_at_its_values
     def _violations(
-        self, measure: Callable[[WorstCase], Measure], outcomes: Callable[[Part], Array]
+        self,
+        measure: Callable[[WorstCase], Measure],
+        outcomes: Callable[[Part], Array],
+        everywhere: bool,
     ) -> list[Violation]:
         listing, parts = self.evaluator.listing, self.model.all_parts
         checks: list[Checks] = [listing.at_outcomes(part, outcomes(part)) for part in parts]
+        checks += [listing.beyond_the_points] if everywhere else []
         found = violations_at(
             self.x, joined([listing.deterministic, *checks]), self.evaluator.layout
         )
+        found += self.violations_in_many_columns if everywhere else []
         for row, excess in self.outer.excesses.items():
             losses, spreads = np.transpose([measure(term) for term in excess.terms])
             values = excess.entries(losses)
@@ -333,6 +348,19 @@ class Decision:
         """Return whether a constraint that holds at some outcomes is proved on a region."""
         excess = whole_region.relative_excess(row, outcomes)
         return self.highest_without_noise(excess, random, region, outcomes) <= FEASIBLE
+
+    @cached_property
+    @_at_its_values
+    def violations_in_many_columns(self) -> list[Violation]:
+        """Those of `subject_to` on a box with too many corners to list."""
+        found = []
+        for part in filter(reaches_its_corners, self.model.parts):
+            random, region = part.random, part.random.ambiguity.region
+            for row in whole_region.without_corners(part.constraints, random, region):
+                if not self.holds_throughout(row, random, region, part.points):
+                    excess = self.highest(whole_region.largest_excess(row), [], random, region)
+                    found.append(Violation(row, excess))
+        return found
 
     def without_noise(self, costs_of: Callable[["Decision"], Array]) -> "Decision":
         """Return the decision with zeros where only a solver's noise keeps it from zero.

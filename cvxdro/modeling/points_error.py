@@ -27,7 +27,12 @@ def warn_if_large(part: Part, found: PartSolution) -> None:
     if not np.isfinite((here := part.measure(found)).value):
         return
     other = abilities.on_other_points(ambiguity, TO_CHECK, tight=False)
-    if not agree(here, there := part.measure(found, other)):
+    if (there := part.measure(found, other)).value == np.inf:
+        warn(
+            f"{shorten(part.cost, 60)} is finite at the band's points, but not on all its support, "
+            "so its worst case is infinite. Keep the decision further inside the cost's domain."
+        )
+    elif not agree(here, there):
         warn(
             f"The band's {len(ambiguity.points):,} points are too few for "
             f"{shorten(part.cost, 60)}: on {len(other.points):,} others its worst case moves "

@@ -63,6 +63,8 @@ def judge(
     given = Decision.of(model, _values(model, proposal), proposal.findings)
     given = replace(given, choices={**given.choices, **proposal.recourse})
     decision, broken = repairing.solution(given, choose, noise_only=not ours)
+    # Our methods hold these in closed form, which the repair does not.
+    broken = broken if ours else broken or decision.violations_in_many_columns
 
     # The bound may be on finer points than the problem's own, so the gap is taken there.
     value, lower = decision.solved_loss(choose), proposal.bound

@@ -104,3 +104,8 @@ def test_a_certificate_in_two_columns_settles():
     certificate = dro.certify(problem)
     assert "settled" in certificate.assumptions
     assert certificate.value == approx(certificate.estimate, rel=0.01)
+
+
+def test_a_band_whose_own_period_is_that_of_equal_cells():
+    outcome = around(lambda t: 1 + np.cos(2000 * np.pi * t), (0, 1))
+    assert dro.max_expectation(outcome).value == approx(worst_mean(lambda p: p), abs=2e-3)

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import optimize
 
 import cvxdro as dro
-from tests.support import least_mean, outcome
+from tests.support import flat_set, least_mean, outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method proved no bound")
 ROWS = np.random.default_rng(3).gamma(4, 5, 30)
@@ -152,3 +152,21 @@ def test_tuning_by_a_local_function_on_other_workers():
 
     tuning = dro.tune(squares, ROWS, {"high": [5, 100]}, method=local, n_jobs=2)
     assert tuning.problem.value == approx(ROWS.var())
+
+
+@pytest.mark.parametrize("columns", [4, 15])
+@pytest.mark.parametrize("by_domain", [True, False])
+def test_a_decision_that_fails_only_between_the_points_never_wins(columns, by_domain):
+    cube = flat_set(support=(np.zeros(columns), np.ones(columns)), n_points=64)
+    q, total = cp.Variable(bounds=[0, 50]), cp.sum(dro.RandomVariable(cube))
+    cost = q - 1e-3 * cp.log(q - total) if by_domain else q + total
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cost, [] if by_domain else [q >= total])))
+
+    def cheats(oracle):
+        assert (oracle([columns - 0.1])[0] == np.inf) == by_domain
+        return [columns - 0.1]
+
+    with pytest.warns(dro.CvxdroWarning, match="breaks .* by 0.1"):
+        found = dro.compare(problem, ["bundle", cheats])
+    assert found.best == "bundle" and q.value == approx(columns, abs=1e-3)
+    assert found.table[1]["violation"] == approx(0.1)

@@ -280,3 +280,42 @@ def test_an_optimum_at_the_tip_of_a_cone(method):
     for problem in least(risk), least(-cp.sum(w), w >= 0, cp.sum(w) <= 1, risk <= 0):
         assert problem.solve(method=method) == approx(0, abs=1e-9)
         assert problem.status == cp.OPTIMAL
+
+
+def test_a_poisson_regression_on_a_squared_income():
+    rng = np.random.default_rng(0)
+    income = rng.lognormal(10.8, 0.5, 300)
+    counts, columns = rng.poisson(3 * np.sqrt(income / 5e4)), np.vander(income, 3)
+    scaled, fitted = columns / columns.max(axis=0), np.array([0, 0, 1.0])
+    for _ in range(30):  # Newton's method
+        rates = np.exp(scaled @ fitted)
+        fitted -= np.linalg.solve(scaled.T @ (rates[:, None] * scaled), scaled.T @ (rates - counts))
+    row, w = outcome(np.c_[columns, counts]), cp.Variable(3)
+    cost = cp.exp(row[:3] @ w) - row[3] * (row[:3] @ w)
+    best = np.mean(rates - counts * np.log(rates))
+    assert least_mean(cost).solve(method="bundle") == approx(best, rel=1e-4)
+    w.value = np.array([-1e-9, 0, 1.1])  # beside its column, that is no noise
+    with pytest.raises(dro.ModelError, match="breaks its own constraint"):
+        dro.certify(least_mean(cost, w[0] >= 0), np.c_[columns, counts + 1], max_cost=500)
+
+
+@pytest.mark.parametrize("unit", [1, 1e5, 1e7])
+def test_the_logarithm_of_a_large_wealth(unit):
+    x, demand = cp.Variable(nonneg=True), outcome(unit * DEMAND)
+    problem = least_mean(-cp.log(300 * unit - 3 * x + 8 * cp.minimum(x, demand)))
+    best = optimize.minimize_scalar(
+        lambda q: -np.log(300 - 3 * q + 8 * np.minimum(q, DEMAND)).mean(),
+        bounds=(0, 60),
+        options={"xatol": 1e-9},
+    )
+    assert problem.solve() + np.log(unit) == approx(best.fun, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e6])
+def test_large_whole_orders_in_a_few_whole_containers(unit):
+    q, containers = cp.Variable(integer=True), cp.Variable(integer=True)
+    cost = q + 10 * unit * containers + 6 * cp.pos(outcome(unit * DEMAND) - q)
+    orders = np.r_[DEMAND, 12 * np.arange(6)]
+    best = min(x + 10 * np.ceil(x / 12) + 6 * np.maximum(DEMAND - x, 0).mean() for x in orders)
+    problem = least_mean(cost, q >= 0, q <= 12 * unit * containers)
+    assert problem.solve() == approx(unit * best, rel=1e-5)

@@ -32,6 +32,7 @@ RULES: dict[str, Callable[[cp.Expression, IsFixed], Rule | None]] = {
     **dict.fromkeys((*elementwise.SLOPES, *DATA_ONLY), elementwise.Elementwise),
     **dict.fromkeys(("maximum", "minimum"), elementwise.Extremum),
     "power": elementwise.Power,
+    "log": elementwise.Log,
     "huber": elementwise.Huber,
     "applied": elementwise.UserFunction,
     **dict.fromkeys(reductions.FORMULAS, reductions.Reduction),

@@ -75,6 +75,16 @@ class Power(Elementwise):
         return size**exponent * self.atom.copy([argument])
 
 
+class Log(Elementwise):
+    """Its cone holds the constant 1 too, beside which a wealth of billions is lost."""
+
+    rescales = True
+
+    def lift(self, *operands: Operand) -> cp.Expression:
+        size = operands[0].magnitude()
+        return cp.log(operands[0].stacked() / size) + np.log(size)
+
+
 class Huber(Elementwise):
     rescales = True
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs.domains import atom_domains
-from cvxdro.costs.lifting import RELATIONS
+from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.costs.numeric import NO_OUTCOME
 from cvxdro.errors import ModelError, shorten
 from cvxdro.evaluation.feasibility.repair import Check, Checks
@@ -22,7 +22,10 @@ from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.terms import WorstCase
+from cvxdro.numerics.regions import Box
 from cvxdro.tolerances import FLOAT_NOISE
+
+OF_AN_ATOM = ", the domain of an atom,"
 
 
 class Violation(NamedTuple):
@@ -65,21 +68,33 @@ class Listing:
     @cached_property
     def on_the_sets(self) -> Checks:
         """`at_outcomes` for every part, at the outcomes where a solve must make it hold."""
+        at_points = (self.at_outcomes(part, part.points) for part in self._model.parts)
+        return joined([*at_points, self.beyond_the_points])
+
+    @cached_property
+    def beyond_the_points(self) -> Checks:
+        """The same at the supports' corners. With too many of those, a domain has a closed form."""
         found = []
-        for part in self._model.parts:
-            found.append(self.at_outcomes(part, part.points))
-            ambiguity = part.random.ambiguity
-            if ambiguity.only_at_points or ambiguity.stays_near_its_samples:
-                continue
+        for part in filter(reaches_its_corners, self._model.parts):
+            region = part.random.ambiguity.region
             # Apart, since together they may use more columns than corners can be listed for.
             for domains, rows in ((part.domains, []), ([], part.constraints)):
-                if domains or rows:
-                    corners = whole_support.corners_for(
-                        ambiguity.region, part.random, domains + rows
-                    )
-                    if corners is not None:
-                        found.append(self._checks(domains, rows, random=True, points=corners))
+                if not (domains or rows):
+                    continue
+                corners = whole_support.corners_for(region, part.random, domains + rows)
+                if corners is not None:
+                    found.append(self._checks(domains, rows, random=True, points=corners))
+                elif isinstance(region, Box) and region.bounded:
+                    found.append(Checks(self._in_closed_form(domains, region), [], []))
         return joined(found)
+
+    def _in_closed_form(self, domains: Sequence[cp.Constraint], box: Box) -> list[Residuals]:
+        found, lifter = [], Lifter(NO_OUTCOME, self._model.variables)
+        for domain in (row for row in domains if not trees.find(Recourse, row)):
+            for row in whole_support.by_pieces(box, domain, lifter) or ():
+                if set(row.variables()) <= set(self._model.variables):
+                    found += residuals_of(row, self._layout, name=Named(domain, OF_AN_ATOM))
+        return found
 
     def _checks(
         self,
@@ -97,7 +112,7 @@ class Listing:
                     found += residuals_of(row, self._layout, points, Named(row, remark))
             return found
 
-        return Checks(listed(domains, ", the domain of an atom,"), listed(rows, ""), [])
+        return Checks(listed(domains, OF_AN_ATOM), listed(rows, ""), [])
 
 
 class Named(NamedTuple):
@@ -108,6 +123,11 @@ class Named(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.row}{self.remark}"
+
+
+def reaches_its_corners(part: Part) -> bool:
+    ambiguity = part.random.ambiguity
+    return not (ambiguity.only_at_points or ambiguity.stays_near_its_samples)
 
 
 def joined(groups: Sequence[Checks]) -> Checks:

@@ -10,8 +10,10 @@ from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.evaluation.outer import excess_of
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import Recourse
+from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
+from cvxdro.modeling import whole_support
+from cvxdro.numerics.regions import Box, Region
 from cvxdro.tolerances import TINY
 
 FEW_ROWS = 200  # are enough to see the size of a constraint on each outcome
@@ -43,3 +45,15 @@ def largest_excess(row: cp.Constraint, units: Array | float = 1.0) -> cp.Express
 def on_each_outcome(constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:
     """Return those of `subject_to` that the decision alone must meet: they have no recourse."""
     return [row for row in constraints if type(row) in RELATIONS and not trees.find(Recourse, row)]
+
+
+def without_corners(
+    constraints: Sequence[cp.Constraint], random: RandomVariable, region: Region
+) -> list[cp.Constraint]:
+    """Return those whose highest excess on a box is known, although its corners are too many."""
+    rows = [row for row in on_each_outcome(constraints) if trees.find(RandomVariable, row)]
+    if not (rows and isinstance(region, Box) and region.bounded):
+        return []
+    if whole_support.corners_for(region, random, constraints) is not None:
+        return []
+    return [row for row in rows if whole_support.pieces_on(region, largest_excess(row))]

@@ -80,11 +80,8 @@ class Scale:
         If none of the `wanted` entries meets an outcome, constraints pass the lengths on to them.
         In ξ x the outcome has no say at x = 0, so they can also be read `nearby`.
         """
-        sizes = self._layout.sizes
-        largest = [np.abs(each).max() for each in np.split(x, np.cumsum(sizes)[:-1])[: len(sizes)]]
-        step = np.maximum(
-            NEARBY * np.repeat(largest, sizes) * nearby, self._layout.whole * (x == 0)
-        )
+        step = NEARBY * self._sizes_of_neighbours(x) if nearby else 0.0
+        step = np.maximum(step, self._layout.whole * (x == 0))
         lengths, there = np.full(len(x), np.inf), x + np.where(x < 0, -step, step)
         for probe in self._probes.values():
             lengths = np.minimum(lengths, probe.lengths(there))
@@ -99,8 +96,23 @@ class Scale:
 
     @cached_property
     def _units(self) -> Array:
-        """A unit for each entry: 1, unless a smaller step matters as much as the outcome does."""
-        return np.minimum(self._lengths_at_zero, 1.0)
+        """A unit for each entry: 1, or less if it meets a large column, or matters sooner."""
+        return np.minimum(self._lengths_at_zero, 1 / np.maximum(self._rates, 1.0))
+
+    @cached_property
+    def _rates(self) -> Array:
+        """The largest slope of each entry where it meets an outcome."""
+        slopes = self.meeting_slopes(np.zeros(self._layout.size))
+        return finite_sizes(slopes).max(axis=0, initial=0.0)
+
+    def _sizes_of_neighbours(self, x: Array) -> Array:
+        """Return the size at which each entry would matter as much as its variable's largest."""
+        found, cuts = [np.zeros(0)], np.cumsum(self._layout.sizes)[:-1]
+        for sizes, rates in zip(np.split(np.abs(x), cuts), np.split(self._rates, cuts)):
+            rates = np.where(rates > 0, rates, rates.max(initial=0.0) or 1.0)
+            effect = np.max(sizes * rates, initial=0.0)
+            found.append(np.minimum(sizes.max(initial=0.0), effect / rates))
+        return np.concatenate(found)
 
     @cached_property
     def remoteness(self) -> float:

@@ -158,14 +158,16 @@ class Benchmark:
     def _varying(self) -> list[str]:
         return [name for name in self._names if len({repr(row[name]) for row in self.table}) > 1]
 
-    def _tradeoff(self, x: str, y: str) -> dict[str, list[tuple[str, Array, Array]]]:
-        lines: dict[str, list[tuple[str, Array, Array]]] = {}
+    def _tradeoff(self, x: str, y: str) -> dict[str, list[studies.Runs]]:
+        lines: dict[str, list[studies.Runs]] = {}
         varying = self._varying()
         for rows in self._groups():
             shown = _shown(rows, y)
             across, up = (np.array([row[name] for row in shown], dtype=float) for name in (x, y))
             setting = _setting_of(rows[0], varying)
-            lines.setdefault(str(rows[0]["label"]), []).append((setting, across, up))
+            lines.setdefault(str(rows[0]["label"]), []).append(
+                studies.Runs(setting, across, up, len(rows) - len(shown))
+            )
         return lines
 
     def _convergence(self, x: str) -> dict[tuple[str, str], list[tuple[Array, Array]]]:

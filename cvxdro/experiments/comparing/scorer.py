@@ -72,7 +72,7 @@ class Scorer:
         listing, parts = self._decision.evaluator.listing, self._decision.model.all_parts
         sets = dict.fromkeys((p, choose(p.ambiguity)) for choose in self._draws for p in parts)
         at_points = (listing.at_outcomes(p, getattr(each, "points", p.points)) for p, each in sets)
-        return joined([listing.deterministic, *at_points])
+        return joined([listing.deterministic, *at_points, listing.beyond_the_points])
 
     def _measures(self, terms: Sequence[WorstCase], x: Array, spreads: bool) -> Array:
         """Return the losses and, if asked, the spreads, in the shape (draws, terms, 2)."""

@@ -161,7 +161,8 @@ class ExactOracle:
     def functions(self, x: Array) -> tuple[Array, Array]:
         """Return the loss and then each excess at x as it is, with their subgradients in rows."""
         count = len(self._functions)
-        outside = Checks(self._term_free.domains, [], []).broken_at(x)
+        domains = [*self._term_free.domains, *self.evaluator.listing.beyond_the_points.domains]
+        outside = Checks(domains, [], []).broken_at(x)
         if outside or not np.isfinite(x).all() or (terms := self.terms(x)) is None:
             return np.full(count, np.inf), np.full((count, len(x)), np.nan)
         with np.errstate(all="ignore"):

@@ -9,11 +9,13 @@ from cvxpy.constraints import Inequality
 from cvxdro.costs.domains import atom_domains
 from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.errors import ModelError
+from cvxdro.evaluation.feasibility.listing import reaches_its_corners
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.model import Model
+from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import STRUCTURED
@@ -35,13 +37,20 @@ def first_stage_constraints(model: Model) -> tuple[list[cp.Constraint], list[cp.
     for part in model.parts:
         lifter = Lifter(part.points, model.variables)
         for constraint in part.constraints + domains_of([part.cost]):
-            if trees.find(RandomVariable, constraint):
-                at_points += lifter.constraint(constraint)
-            else:
+            if not trees.find(RandomVariable, constraint):
                 plain.append(constraint)
+            elif not _holds_beyond_the_points(constraint, part):
+                at_points += lifter.constraint(constraint)
         beyond = whole_support.everywhere(part.random, part.constraints, part.domains, lifter)
         at_points += beyond.rows
     return plain, at_points
+
+
+def _holds_beyond_the_points(row: cp.Constraint, part: Part) -> bool:
+    """Return whether it gets a closed form on the whole region, which makes its points idle."""
+    if not reaches_its_corners(part) or not isinstance(row, Inequality):
+        return False
+    return whole_support.pieces_on(part.random.ambiguity.region, row.expr) is not None
 
 
 def domains_of(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:

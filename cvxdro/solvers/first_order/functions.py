@@ -106,6 +106,6 @@ def _loss_if_feasible(setting: Setting, x: Array) -> float:
     trial = setting.exact(x) if np.isfinite(x).all() else None  # on the plain constraints
     if trial is None or trial.violation > FEASIBLE:
         return np.inf
-    moves = np.abs(trial.x - x)
+    moves = np.maximum(np.abs(trial.x - x), np.abs(setting.project(x) - x))
     is_noise = np.all(moves <= FEASIBLE * np.abs(x - setting.start.x).max() + np.spacing(abs(x)))
     return trial.loss if is_noise else np.inf

@@ -129,11 +129,11 @@ class Oracle:
         """Return each variable's value, in its own shape."""
         return self._exact.evaluator.layout.values(self._flat(x).copy())
 
-    def record(self, x: ArrayLike) -> bool:
+    def record(self, x: ArrayLike, state: Any = None) -> bool:
         """Add a row to the history, off the clock, and return whether it is time to stop.
 
         That is so once `time_limit` has passed, or after `max_iters` rows. The value of an x that
-        breaks a constraint is infinite.
+        breaks a constraint is infinite. `state` is ignored: some of SciPy's callbacks pass one.
         """
         return self._record(self._flat(x).copy())
 

@@ -24,6 +24,9 @@ STRICT = {"mip_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e
 FAR, RECENTRINGS = 1e8, 2
 BIGGEST_M = 1e13  # HiGHS refuses matrix entries that are much larger
 FAR_FROM_ZERO = 1e3  # the size of an integer from which the origin moves to it
+WIDE = 1e4  # the size of an integer from which it is first taken as continuous
+NEARBY = {"mip_max_nodes": 200}
+NO_INTEGERS: dict[str, Any] = {"bool_vars_idx": [], "int_vars_idx": []}
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
 
@@ -35,6 +38,25 @@ class Units(NamedTuple):
     rows: Array
     unit: float  # the objective's natural size
     data: dict[str, Any]  # the program in z, as CVXPY hands it to HiGHS
+
+
+class Found(NamedTuple):
+    """HiGHS's answer, and the units that it is in."""
+
+    units: Units
+    raw: dict[str, Any]
+
+    @property
+    def has_a_point(self) -> bool:
+        value = self.raw["info"].objective_function_value
+        return self.raw["model_status"] not in CLAIMS and value < np.inf
+
+    @property
+    def x(self) -> Array:
+        return self.units.centre + self.units.columns * self.raw["solution"].col_value
+
+
+Run = Callable[..., dict[str, Any]]  # of HiGHS, on a program in some units
 
 
 def solve(
@@ -61,37 +83,21 @@ def solve(
     if "c" not in data or not data["A"].shape[0]:  # quadratic, or bounds alone
         unpack(problem, compiled, run(data, 1.0))
         return 0.0, 0.0
-    program, centre = ConeProgram.from_data(data), np.zeros(len(data["c"]))
-    known = None
+    program, known = ConeProgram.from_data(data), None
     if sizes is not None:
-        known = np.ones(len(centre))
+        known = np.ones(len(data["c"]))
         known[columns_of(compiled, list(sizes))] = np.concatenate(list(sizes.values()))
-    relaxed = _in_units(program, data | {"bool_vars_idx": [], "int_vars_idx": []}, centre, known)
-    booleans = list(data["bool_vars_idx"])
-    whole = [*booleans, *data["int_vars_idx"]]
-    if relaxed.columns[list(data["int_vars_idx"])].max(initial=0.0) > FAR_FROM_ZERO:
-        # An integer cannot be rescaled, so beside a large one a step of 1 is lost in the
-        # tolerances. The origin moves to the solution without integers.
-        raw = run(relaxed.data, relaxed.unit)
-        if raw["model_status"] == "kOptimal":
-            centre = _origin(relaxed.columns * raw["solution"].col_value, whole, booleans)
-    units = _in_units(program, data, centre, known) if whole else relaxed
-    raw = _answer(units, program, run)
-    for _ in range(RECENTRINGS if whole and known is None else 0):
-        # Any variable may be far from zero, but only an answer shows where the origin belongs.
-        step = units.columns * raw["solution"].col_value
-        around = replace(program, limits=program.limits - program.matrix @ units.centre)
-        if raw["model_status"] != "kOptimal" or not is_far_from_zero(around, step, booleans):
-            break
-        closer = _in_units(program, data, _origin(units.centre + step, whole, booleans), None)
-        again = _answer(closer, program, run)
-        if again["model_status"] in CLAIMS or again["info"].objective_function_value == np.inf:
-            raw["info"].mip_dual_bound = -np.inf
-            raw["model_status"] = (
-                "kTimeLimit" if again["model_status"] == "kTimeLimit" else "kOptimal"
-            )
-            break
-        units, raw = closer, again
+    whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
+    relaxed = _in_units(program, data | NO_INTEGERS, np.zeros(len(data["c"])), known)
+    wide = [column for column in data["int_vars_idx"] if relaxed.columns[column] > WIDE]
+    search = partial(_searched, program, run, relaxed, known)
+    if not whole:
+        units, raw = relaxed, _answer(relaxed, program, run)
+    elif wide and known is None:
+        asked = GAPS | solver_options.for_highs(options)
+        units, raw = _with_wide_integers(program, data, wide, run, search, asked)
+    else:
+        units, raw = search(data)
 
     centre, columns, rows, unit, _ = units
     raw["solution"] = SimpleNamespace(
@@ -105,6 +111,80 @@ def solve(
     info.objective_function_value = unit * info.objective_function_value + program.costs @ centre
     unpack(problem, compiled, raw)
     return unit, gap
+
+
+def _searched(
+    program: ConeProgram, run: Run, relaxed: Units, known: Array | None, data: dict[str, Any]
+) -> Found:
+    """Search the integers, from an origin that is near the answer."""
+    booleans, centre = list(data["bool_vars_idx"]), relaxed.centre
+    whole = [*booleans, *data["int_vars_idx"]]
+    if relaxed.columns[list(data["int_vars_idx"])].max(initial=0.0) > FAR_FROM_ZERO:
+        # An integer cannot be rescaled, so beside a large one a step of 1 is lost in the
+        # tolerances. The origin moves to the solution without integers.
+        raw = run(relaxed.data, relaxed.unit)
+        if raw["model_status"] == "kOptimal":
+            centre = _origin(relaxed.columns * raw["solution"].col_value, whole, booleans)
+    units = _in_units(program, data, centre, known)
+    raw = _answer(units, program, run)
+    for _ in range(RECENTRINGS if known is None else 0):
+        # Any variable may be far from zero, but only an answer shows where the origin belongs.
+        step = units.columns * raw["solution"].col_value
+        around = replace(program, limits=program.limits - program.matrix @ units.centre)
+        if raw["model_status"] != "kOptimal" or not is_far_from_zero(around, step, booleans):
+            break
+        closer = _in_units(program, data, _origin(units.centre + step, whole, booleans), None)
+        again = _answer(closer, program, run)
+        if not Found(closer, again).has_a_point:
+            raw["info"].mip_dual_bound = -np.inf
+            raw["model_status"] = (
+                "kTimeLimit" if again["model_status"] == "kTimeLimit" else "kOptimal"
+            )
+            break
+        units, raw = closer, again
+    return Found(units, raw)
+
+
+def _with_wide_integers(
+    program: ConeProgram,
+    data: dict[str, Any],
+    wide: list[int],
+    run: Run,
+    search: Callable[[dict[str, Any]], Found],
+    gaps: dict[str, Any],
+) -> Found:
+    """Solve a program with integers so large that no units show both their size and a step of 1.
+
+    With those taken as continuous, a search gives a true bound, and the other integers. A second
+    makes them whole nearby. Only if that leaves a gap are all searched at once.
+    """
+    narrow = [column for column in data["int_vars_idx"] if column not in set(wide)]
+    held = [*data["bool_vars_idx"], *narrow]
+    first = search(data | {"int_vars_idx": narrow})
+    if not first.has_a_point:
+        return first
+    info, centre = first.raw["info"], _origin(first.x, [*held, *wide], [])
+    gap = info.objective_function_value - info.mip_dual_bound if held else 0.0
+    bound = program.costs @ first.x - first.units.unit * max(gap, 0.0)
+
+    fixed = driver.with_fixed(data, held, centre[held]) | {"int_vars_idx": wide}
+    columns = first.units.columns / np.median(first.units.columns[wide])
+    columns[held] = 1.0
+    units = _in_units(program, fixed, centre, columns)
+    best = Found(units, _answer(units, program, partial(run, time_limit=np.inf, **NEARBY)))
+    value = float(program.costs @ best.x) if best.has_a_point else np.inf
+    is_open = not value - bound <= max(gaps["mip_rel_gap"] * abs(bound), gaps["mip_abs_gap"])
+    status = first.raw["model_status"]
+    if is_open and status == "kOptimal":
+        whole = search(data)
+        status = "kTimeLimit" if whole.raw["model_status"] == "kTimeLimit" else status
+        is_no_worse = whole.has_a_point and program.costs @ whole.x <= value + ROUNDING * abs(value)
+        if is_no_worse or not best.has_a_point:
+            return whole
+    if not best.has_a_point:
+        return first  # it was stopped, and the gate rounds what it has
+    best.raw["info"].mip_dual_bound = (bound - program.costs @ centre) / units.unit
+    return Found(units, best.raw | {"model_status": status})
 
 
 def is_far_from_zero(program: ConeProgram, x: Array, booleans: Any) -> bool:
@@ -127,9 +207,7 @@ def _origin(x: Array, whole: list[int], booleans: list[int]) -> Array:
     return origin
 
 
-def _answer(
-    units: Units, program: ConeProgram, run: Callable[..., dict[str, Any]]
-) -> dict[str, Any]:
+def _answer(units: Units, program: ConeProgram, run: Run) -> dict[str, Any]:
     """Return HiGHS's answer in these units."""
     scaled, run = units.data, partial(run, unit=units.unit)
     # HiGHS errs beside a huge bound on an integer, so such rows are checked afterwards.
@@ -155,9 +233,7 @@ def _answer(
     return raw
 
 
-def _with_exact_integers(
-    raw: dict[str, Any], data: dict[str, Any], run: Callable[..., dict[str, Any]]
-) -> dict[str, Any]:
+def _with_exact_integers(raw: dict[str, Any], data: dict[str, Any], run: Run) -> dict[str, Any]:
     """Return an answer that still holds once its integers are rounded, with a true gap.
 
     HiGHS takes 1e-7 for a whole number, which under x ≤ 1e8 z buys ten units for nothing. Its bound
@@ -236,9 +312,6 @@ def _in_units(
     else:
         columns, tilts = np.where(known > 0, known, 1.0), np.ones(len(program.limits))
     whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
-    if known is None and np.any(centre) and len(counts := list(data["int_vars_idx"])):
-        # Near the origin an integer moves by ones, so the rest must show moves of that size.
-        columns = columns / max(np.median(columns[counts]), 1.0)
     columns[whole] = 1.0
     rows = _row_scales(program, scaling.Scales(columns, tilts), whole)
     unit = scaling.typical(columns * program.costs)
