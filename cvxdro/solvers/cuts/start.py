@@ -8,6 +8,7 @@ from cvxpy.constraints import Inequality
 
 from cvxdro.costs.domains import atom_domains
 from cvxdro.costs.lifting import RELATIONS, Lifter
+from cvxdro.costs.numeric import NO_OUTCOME, NumericVector
 from cvxdro.errors import ModelError
 from cvxdro.evaluation.feasibility.listing import reaches_its_corners
 from cvxdro.expressions import trees
@@ -112,16 +113,15 @@ def _satisfied(x: Array, variables: Sequence[cp.Variable], rows: list[cp.Constra
 
 def _on_an_edge(oracle: ExactOracle, trial: Trial) -> bool:
     """Return whether a trial is on the edge of a domain, where slopes show no scale."""
-    model = oracle.model
-    trees.unpack(model.variables, trial.x)
-    for row in domains_of([model.loss, *(part.cost for part in model.parts)]):
-        if type(row) not in RELATIONS:
-            return True
-        if isinstance(row, Inequality) and not trees.find(RandomVariable, row):
-            if np.max(row.expr.value) >= -ON_THE_EDGE * np.abs(trial.x).max():
+    model, near = oracle.model, ON_THE_EDGE * np.abs(trial.x).max()
+    costs = [(part.cost, ambiguity.points) for part, ambiguity in oracle.sets.items()]
+    for root, points in [(model.loss, NO_OUTCOME), *costs]:
+        for row in domains_of([root]):
+            if type(row) not in RELATIONS:
                 return True
-        elif isinstance(row, Inequality):
-            return True
+            excess = NumericVector(row.expr, model.variables, points).values(trial.x)
+            if isinstance(row, Inequality) and excess.max() >= -near:
+                return True
     return False
 
 
