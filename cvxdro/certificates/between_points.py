@@ -21,6 +21,8 @@ from cvxdro.tolerances import FEASIBLE, WIDEST
 ROUNDS, NEW_CELLS = 4, 300
 CLOSE_ENOUGH = 1e-3  # of the value, or of the costs' spread: the grid's error that is left
 FEWEST_POINTS = 100  # that carry a worst case: with fewer, two draws may agree by chance
+MANY_POINTS = 1000
+NOISY = "the points' error is within twice the difference between two draws, which was added"
 SETTLED = "the cost has no spike between the points, which were refined until its value settled"
 UNSEEN = "the cost has no spike between the points, which was not shown"
 FREE_MASS = (
@@ -99,6 +101,9 @@ def _on_draws(decision: Decision, part: PartOnPoints, finer: Any) -> tuple[float
     drawn = max(measures)
     if points_error.agree(*measures) and weights @ weights <= 1 / FEWEST_POINTS:
         return drawn.value, SETTLED
+    if weights @ weights <= 1 / MANY_POINTS:  # no corner is missed, and the draws are only noisy
+        margin = 2 * abs(measures[0].value - measures[1].value)
+        return drawn.value + margin, NOISY
 
     rows = decision.recourse.constraints.get(part, [])
     top = decision.highest(part.cost, rows, part.random, finer.region)

@@ -46,6 +46,14 @@ class Lifter:
         self._stacked: dict[Recourse, cp.Expression] = {}
         self._bounds: list[cp.Constraint] = []
 
+    @property
+    def variables(self) -> Sequence[cp.Variable]:
+        return self._variables
+
+    def reference_point(self) -> Array | None:
+        """Return an x at which to measure sizes, or None if there is none."""
+        return None if self.symbolic else self._reference() if self._variables else np.zeros(0)
+
     def moved_to(self, points: Array) -> "Lifter":
         """Return a lifter for other points, with a recourse of their own."""
         return Lifter(points, self._variables, self._reference, self.symbolic)

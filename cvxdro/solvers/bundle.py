@@ -48,6 +48,7 @@ def solve(
     with progress_bar(None, "bundle", progress) as bar:
         for iteration in range(max_iters + 1):
             method.raise_lower_bound()
+            recorder.revise_bound(method.bound)
             recorder.record(iteration, method.upper, method.bound, method.best.x)
             if method.verdict:
                 return method.claim()
@@ -59,6 +60,8 @@ def solve(
             bar.update()
 
     converged = method.accepts(tol, last=True)
+    recorder.revise_bound(method.bound)
+    recorder.offer(method.best.x, method.upper, method.bound)
     remedy = (
         f'method="bundle" stopped after {iteration} iterations with a gap of {method.gap:.3g}. '
         + ('Raise max_iters, time_limit or tol, or use method="saa".' if last else STALLED)

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals, hooks
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import MethodError, ModelError, shorten
 from cvxdro.expressions.leaves import holds_an_outcome
 from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
 from cvxdro.numerics.solving.solver_options import seconds_until
@@ -115,7 +115,9 @@ def solved(built: Any, started: int, method: Any) -> cp.Problem:
     problem = problem_in(built)
     if problem is built and not cvxpy_internals.solved_since(problem, started):
         name, options = method_and_options(method)
-        solve(problem, name, **{"progress": False} | options)
+        verdict = run(problem, name, {"progress": False} | options)[1]
+        if callable(name) and verdict.is_broken:  # a study would take it for a cheap decision
+            raise MethodError(f"The method {name_of(name)} failed. {verdict.warning}")
     return problem
 
 

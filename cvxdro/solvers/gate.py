@@ -44,6 +44,7 @@ class Verdict(NamedTuple):
     allowed: float = 0.0  # the gap that passes
     warning: str = ""
     bound_is_void: bool = False
+    is_broken: bool = False  # whether the decision breaks a constraint
 
     @property
     def decision(self) -> Mapping[cp.Variable, Array]:
@@ -99,7 +100,7 @@ def judge(
         warning = f'The solver ended as "{proposal.status}", so its bound is unsure.'
     else:
         return Verdict(cp.OPTIMAL, proposal, decision, decision.solved_loss(), gap, allowed)
-    remedy = proposal.remedy if stopped and not void else _remedy(decision, proposal)
+    remedy = _remedy(decision, proposal, stopped) if warning or proposal.remedy else ""
     return Verdict(
         cp.USER_LIMIT if stopped else cp.OPTIMAL_INACCURATE,
         proposal,
@@ -109,14 +110,19 @@ def judge(
         allowed,
         f"{warning} {remedy}".strip(),
         void,
+        bool(broken),
     )
 
 
-def _remedy(decision: Decision, proposal: Outcome) -> str:
-    """Return what helps an answer that fell short: the model's own trouble comes first."""
+def _remedy(decision: Decision, proposal: Outcome, stopped: bool) -> str:
+    """Return what helps an answer that fell short. The model's own trouble matters most."""
     if challenges.is_remote(decision):
-        return CENTRE
-    return UNCORRELATE if challenges.has_a_valley(decision) else proposal.remedy
+        trouble = CENTRE
+    elif challenges.has_a_valley(decision):
+        trouble = UNCORRELATE
+    else:
+        return proposal.remedy
+    return f"{proposal.remedy} {trouble}".strip() if stopped else trouble
 
 
 def best_verdict(model: Model, proposal: Outcome, *, ours: bool = True) -> Verdict:

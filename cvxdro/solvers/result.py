@@ -179,6 +179,11 @@ class Recorder:
         for row in self.history:
             row["bound"] = self.sense * self.lower
 
+    def revise_bound(self, lower: float) -> None:
+        """Forget the bounds if the method has since fallen back to a lower one."""
+        if lower < self.lower:
+            self.forget_bounds()
+
     def proposal(self, model: Model, status: str, **details: Any) -> Outcome:
         """Return the best decision so far, with the highest bound."""
         if self.best is None:

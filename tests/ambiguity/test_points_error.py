@@ -109,3 +109,9 @@ def test_a_certificate_in_two_columns_settles():
 def test_a_band_whose_own_period_is_that_of_equal_cells():
     outcome = around(lambda t: 1 + np.cos(2000 * np.pi * t), (0, 1))
     assert dro.max_expectation(outcome).value == approx(worst_mean(lambda p: p), abs=2e-3)
+
+
+def test_a_kernel_band_that_fills_its_box_settles_in_three_columns():
+    band = dro.KDEBand(np.random.default_rng(0).beta(3, 3, (300, 3)), support=(0, 1))
+    problem = least_mean(cp.norm1(dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)) - 0.6))
+    assert dro.certify(problem).value == approx(problem.solve(), rel=0.005)

@@ -170,3 +170,12 @@ def test_a_decision_that_fails_only_between_the_points_never_wins(columns, by_do
         found = dro.compare(problem, ["bundle", cheats])
     assert found.best == "bundle" and q.value == approx(columns, abs=1e-3)
     assert found.table[1]["violation"] == approx(0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The decision breaks")
+def test_a_trial_whose_decision_breaks_a_constraint_has_failed():
+    models = {"m": partial(squares, high=15)}
+    trials = dro.run_trials(
+        models, lambda rng, n: ROWS, sizes=[30], n_trials=1, method=lambda _: [20]
+    )
+    assert trials.table[0]["status"] == "failed" and "breaks" in trials.table[0]["error"]

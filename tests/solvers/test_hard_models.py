@@ -319,3 +319,40 @@ def test_large_whole_orders_in_a_few_whole_containers(unit):
     best = min(x + 10 * np.ceil(x / 12) + 6 * np.maximum(DEMAND - x, 0).mean() for x in orders)
     problem = least_mean(cost, q >= 0, q <= 12 * unit * containers)
     assert problem.solve() == approx(unit * best, rel=1e-5)
+
+
+PRICES = np.random.default_rng(1).uniform(0.5, 1.5, (40, 3)) * [1, 2, 5]
+CURVED = {  # of the shares of a budget: the loss, and its least value for the mean prices m
+    "inverse": (lambda x: cp.sum(cp.inv_pos(x)), lambda m: np.sqrt(m).sum() ** 2 / 10),
+    "log": (lambda x: -cp.sum(cp.log(x)), lambda m: -np.log(10 / 3 / m).sum()),
+}
+
+
+@pytest.mark.parametrize("name", CURVED)
+@pytest.mark.parametrize(("unit", "floor"), [(1, 0), (1, 1e-6), (1e8, 0)])
+@pytest.mark.parametrize("method", ["bundle", "sgd"])
+def test_a_curved_objective_under_a_worst_case_budget(name, unit, floor, method):
+    (loss, best), x = CURVED[name], cp.Variable(3)
+    budget = dro.max_expectation(outcome(unit * PRICES) @ x) <= 10 * unit
+    result = dro.solve(least(loss(x), budget, x >= floor), method)
+    assert result.status == cp.OPTIMAL
+    assert result.value == approx(best(PRICES.mean(axis=0)), rel=2e-3 if method == "sgd" else 1e-5)
+    assert result.history["bound"].max() <= best(PRICES.mean(axis=0)) + 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e8])
+def test_a_square_under_moments_in_any_units(unit):
+    demand = dro.RandomVariable(dro.MomentAmbiguity(mean=4 * unit, covariance=3 * unit**2))
+    assert least_mean(cp.square(demand - cp.Variable())).solve() == approx(3 * unit**2, rel=1e-5)
+
+
+def test_whole_billions_meet_their_budget_or_have_no_solution():
+    rows, x = (
+        1e9 * np.random.default_rng(2).uniform(0.1, 0.4, (15, 4)),
+        cp.Variable(4, integer=True),
+    )
+    cost = cp.sum_squares(outcome(rows) - x)
+    best = rows.var(axis=0).sum() + (1e9 - rows.mean(axis=0).sum()) ** 2 / 4
+    assert least_mean(cost, cp.sum(x) == 1e9).solve() == approx(best, rel=1e-5)
+    assert x.value.sum() == 1e9
+    assert least_mean(cost, x[0] >= 1e8 + 0.2, x[0] <= 1e8 + 0.8).solve() == np.inf

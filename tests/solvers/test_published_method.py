@@ -110,3 +110,10 @@ def test_sgd_shows_its_value_on_the_points_of_its_gap():
     assert result.fine_value == approx(result.history[-1]["value"])
     assert result.fine_value - result.gap <= least
     assert "fine points" in repr(result) and dro.solve(problem, "bundle").fine_value is None
+
+
+@pytest.mark.parametrize("options", [{"tails": "light"}, {"point_masses": [0]}])
+def test_the_program_at_the_mode_reaches_the_cap(options):
+    samples = np.random.default_rng(0).gamma(4, 3, 100)
+    band = dro.ShapeRestrictedBand(samples, support=(0, 80), mode=9, max_density=5, **options)
+    assert band.program(9, "upper").solve() == approx(5)

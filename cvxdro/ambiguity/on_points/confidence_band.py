@@ -19,9 +19,10 @@ from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import fill_from_highest_cost
-from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
+from cvxdro.tolerances import FLOAT_NOISE, ROUNDING, TINY
 
 MASS_TOLERANCE = 1e-6
+MOST_EVEN_COLUMNS, FILLED = 4, 0.2  # Sobol points serve a kernel band that fills so much of its box
 MANY = 10**9  # points: cells, like this many, are read from a band's table if it has one
 OTHER_SEEDS = 2**40  # far from any that a user would pick
 
@@ -116,9 +117,12 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             return scheme, schemes.SCHEMES[scheme](self.band, rng, size)
         if not isinstance(self.band, KDEBand):
             return self._quadrature("sobol" if self.shape else "grid", size, seed)
-        if schemes.dimension(self.band) <= 2:
+        if (columns := schemes.dimension(self.band)) <= MOST_EVEN_COLUMNS:
             scheme, even = self._quadrature("sobol" if self.shape else "grid", size, seed)
-            if self._misses(even) < 0.005 and even.lower.sum() <= 1 <= even.upper.sum():
+            # In more columns, few points may give the estimate its mass by chance.
+            is_filled = columns <= 2 or _effective_share(even.upper) >= FILLED
+            fits = self._misses(even) < 0.005 and even.lower.sum() <= 1 <= even.upper.sum()
+            if is_filled and fits:
                 return scheme, even
         return self._quadrature("importance", size, seed)
 
@@ -306,3 +310,9 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     def __repr__(self) -> str:
         name = type(self.band).__name__
         return f"ConfidenceBandAmbiguity({name}, {len(self.points)} {self.scheme} points)"
+
+
+def _effective_share(masses: Array) -> float:
+    """Return the effective number of points with these masses, as a share of all."""
+    masses = np.minimum(masses, 1.0)
+    return float(masses.mean() ** 2 / max(np.mean(masses**2), TINY))

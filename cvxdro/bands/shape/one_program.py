@@ -34,6 +34,11 @@ def for_recorded_values(densities: StepDensities, stretch: Array, sense: int) ->
     """
     fine, splits = densities.refined(np.r_[densities.known.grid(densities.edges, 1), stretch])
     cell = min(int(fine.edge_index(stretch[0])), len(fine.widths) - 1)
+    if stretch[0] == stretch[1] and sense == GREATEST and cell == splits[0]:
+        # The mode itself is a piece with no width.
+        edges = np.insert(fine.edges, cell, fine.edges[cell])
+        beta, rows = _stated(fine, edges, Peak(cell, cell))
+        return cp.Problem(cp.Maximize(beta[int(fine.known.shaped(edges)[:cell].sum())]), rows)
     if stretch[0] == stretch[1]:
         outer_is_left = cell <= splits[0]
         cell = int(np.clip(cell - (outer_is_left == (sense == LEAST)), 0, len(fine.widths) - 1))

@@ -17,7 +17,7 @@ from cvxdro.experiments.comparing import report
 from cvxdro.experiments.comparing.reference_points import Curve, ReferencePoints, Score
 from cvxdro.experiments.comparing.runs import Methods, Runs, runs_in
 from cvxdro.inputs import Array, as_choice
-from cvxdro.modeling.model import Model
+from cvxdro.modeling.model import Model, is_ratio
 from cvxdro.solvers import gate, storing
 from cvxdro.solvers.dispatch import Method, method_named, name_of, run
 from cvxdro.solvers.result import Result
@@ -188,6 +188,11 @@ def compare(
 
 
 def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | None) -> Comparison:
+    if is_ratio(problem):
+        raise ModelError(
+            "A comparison takes no ratio. Call solve(problem, method, qcp=True) for each method, "
+            "or compare them on one side of the ratio, with a limit on the other."
+        )
     model = Model(problem)
     # In a list, a method of ours that fails is an error. Any other failure is a finding.
     must_work = [label for label, run in runs.items() if not labelled and not callable(run[0])]

@@ -13,9 +13,10 @@ import numpy as np
 from cvxdro.ambiguity.base import Majorant, Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs.lifting import Lifter
-from cvxdro.costs.numeric import costs_at
+from cvxdro.costs.numeric import NumericVector, costs_at
 from cvxdro.costs.pieces.quadratic import QuadraticPiece, quadratic_pieces
 from cvxdro.errors import ModelError
+from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution
@@ -69,6 +70,11 @@ class QuadraticPart(Part):
             offset = cp.Variable()
             rows.append(lifter.at_points([piece.deterministic], mean[None])[0] - beta <= offset)
             shared = piece.around(mean, basis, lifter.at_points)
+            unit = _size_of(
+                piece.squared,
+                np.r_[mean.reshape(1, -1), mean.ravel() + basis.T].reshape(-1, *mean.shape),
+                lifter,
+            )
             for centre, bound in bounds:
                 # Another centre is a shift of z, unless it differs in a column that cannot move.
                 shift, (f, h) = np.eye(len(corner)), shared
@@ -80,7 +86,9 @@ class QuadraticPart(Part):
                     )
                 matrix = bound - shift.T @ h @ shift - offset * corner
                 if f is not None:
-                    matrix = cp.bmat([[matrix, (f @ shift).T], [f @ shift, np.eye(f.shape[0])]])
+                    # The same condition, with I in the units of the squares.
+                    f, identity = unit * (f @ shift), unit**2 * np.eye(f.shape[0])
+                    matrix = cp.bmat([[matrix, f.T], [f, identity]])
                 frames.append((matrix >> 0, centre, basis))
         if self.level is not None:
             frames += [(bound >> 0, centre, basis) for centre, bound in bounds]
@@ -116,3 +124,13 @@ class QuadraticPart(Part):
 
     def derivation(self) -> list[Step]:
         return [*self.ambiguity.derivation()[:2], SEMIDEFINITE]
+
+
+def _size_of(squared: list[cp.Expression], points: Array, lifter: Lifter) -> float:
+    """Return how much the squared expressions vary over some outcomes, at a reference x."""
+    if not squared or (x := lifter.reference_point()) is None:
+        return 1.0
+    entries = cp.hstack([trees.flat(each) for each in squared])
+    values = NumericVector(entries, lifter.variables, points).values(x)
+    size = float(np.sqrt(np.mean((values[1:] - values[0]) ** 2)))
+    return size if 0 < size < np.inf else 1.0

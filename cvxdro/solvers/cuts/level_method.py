@@ -6,10 +6,12 @@ a worst case stays in the master problems exactly as the user wrote it.
 """
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxdro import cvxpy_internals
 from cvxdro.costs.lifting import Lifter
 from cvxdro.cvxpy_internals import restoring
 from cvxdro.expressions import trees
@@ -18,7 +20,7 @@ from cvxdro.numerics.solving import conic
 from cvxdro.solvers.cuts.feasible_set import Answer, FeasibleSet
 from cvxdro.solvers.cuts.oracle import ExactOracle, Trial
 from cvxdro.solvers.result import Outcome
-from cvxdro.tolerances import FLOAT_NOISE, PRECISION
+from cvxdro.tolerances import FLOAT_NOISE, LAST_BITS, PRECISION
 
 UNFELT = 1e-6  # of the latest slope, or of a felt entry's weight: an entry with no effect
 CLOSEST_ZOOM = 1e-5  # of the loss's spread: a master problem is scaled no finer
@@ -32,9 +34,17 @@ NOW_AND_THEN = 11  # questions
 # A descent this many times the starting loss, with no bound in sight, counts as unbounded.
 ENDLESS = 1e13
 MASTER_ERROR = 1e-7  # of the height on which a master problem is scaled
+DISPROVED = 1e-5  # of that height: a bound that is undercut by more was false
 IN_SIGHT = 1e6  # such heights
 FURTHEST = 1e3  # times the best loss, or its spread: the most that one step may hope to gain
 NEARBY = 10.0  # spreads: a trial that is much worse than this says nothing of the slopes here
+
+
+class WholeMaster(NamedTuple):
+    status: str | None
+    value: float = np.nan
+    error: float = np.nan
+    x: Array | None = None
 
 
 class LevelMethod:
@@ -42,6 +52,7 @@ class LevelMethod:
 
     def __init__(self, oracle: ExactOracle, constraints: list[cp.Constraint], start: Trial) -> None:
         self.oracle, self.best = oracle, start
+        self._checked = -np.inf  # the highest bound that a solve of the whole master has confirmed
         self._allowed, self._asked = 0.0, 0  # the tolerance when it was last measured
         self.trials: list[Trial] = []
         self.lower, self.cut_multipliers = -np.inf, np.zeros(0)
@@ -82,7 +93,6 @@ class LevelMethod:
         height, margins = cp.Variable(), [cp.Variable() for _ in excesses]
         bounded = [excess + margin <= 0 for excess, margin in zip(excesses, margins)]
         rows = [*self._constraints, loss <= height, *bounded]
-        self._master_model = inputs, height, margins, rows
         self._feasible = FeasibleSet([*inputs, height, *margins], rows)
 
     @property
@@ -110,6 +120,12 @@ class LevelMethod:
         The full tolerance is slow to measure. So that is done where it may well be met, now and
         then besides, and if this is the `last` chance.
         """
+        if last or self._is_within(tol, trial, last):
+            self._check_the_bound()
+            return self._is_within(tol, trial, True)
+        return False
+
+    def _is_within(self, tol: float, trial: Trial | None, last: bool) -> bool:
         gap = self.gap if trial is None else trial.loss - self.bound
         trial, self._asked = trial or self.best, self._asked + 1
         # Far from the optimum, a trial's own spread may be any size.
@@ -127,7 +143,9 @@ class LevelMethod:
         count = len(trial.terms)
         rows = np.hstack([trial.slopes, -np.eye(count, self._rows.shape[1] - self._n)])
         self._rows = np.vstack([self._rows, rows])
-        self._limits = np.concatenate([self._limits, trial.slopes @ trial.x - trial.terms])
+        # A cut from far away is the difference of huge numbers, and rounding must not lift it.
+        rounding = LAST_BITS * np.abs(trial.slopes) @ np.abs(trial.x)
+        self._limits = np.r_[self._limits, trial.slopes @ trial.x - trial.terms + rounding]
         self.trials.append(trial)
         self._deepest = min(self._deepest, trial, key=lambda t: t.violation)
         self.best = min(self.best, trial, key=lambda t: (max(t.violation, PRECISION), t.loss))
@@ -216,6 +234,10 @@ class LevelMethod:
         bound, height = answer.point[self._height], self._zoom(depth) * self.best.unit
         # Clarabel's tolerances grow with its answer, so far along a ray any point is "Solved".
         solved = answer.proved and self.best.loss - bound <= IN_SIGHT * height
+        # Cuts only add up. So a lower value now is one that the solver missed before.
+        reached = min(bound if solved else np.inf, self.upper)
+        if reached < self.lower - self._undercut(height):
+            self.lower, self.cut_multipliers = -np.inf, np.zeros(0)
         # A bound found on a coarse scale must not pass for an exact one later.
         bound -= MASTER_ERROR * max(height, self.best.loss - bound)
         if answer.status == "PrimalInfeasible" and self.upper == np.inf:
@@ -227,21 +249,44 @@ class LevelMethod:
             if self._start.loss - self.upper > ENDLESS * size:
                 self._confirm(cp.UNBOUNDED)
 
-    def _confirm(self, claim: str) -> None:
-        """Set the verdict if a solve of the whole master problem agrees with the claim.
+    def _whole_master(self) -> WholeMaster:
+        """Solve the master problem as "saa" would: with scales of its own, and a check.
 
-        A master is scaled for the nearby points, and may not see a bound or a point far off.
+        The usual master is scaled for nearby points, and may not see a bound or a point far off.
         """
-        inputs, height, margins, constraints = self._master_model
+        oracle = self.oracle
+        inputs = [*oracle.model.variables, *oracle.stand_ins]
         entries = cp.hstack([trees.flat(variable) for variable in inputs])
-        cuts = (
-            [self._rows[:, : self._height] @ entries <= self._limits] if self._limits.size else []
-        )
-        problem = cp.Problem(cp.Minimize(height), constraints + cuts + [m >= 0 for m in margins])
+        rows = [*self._constraints, *(excess <= 0 for excess in oracle.excesses)]
+        if self._limits.size:
+            rows.append(self._rows[:, : self._height] @ entries <= self._limits)
+        problem = cp.Problem(cp.Minimize(oracle.loss + 0 * cp.sum(entries)), rows)
         with suppress(cp.SolverError), restoring(inputs):
-            conic.solve(problem, ignore_dpp=True)
-        if problem.status == claim:
+            error = conic.solve(problem, ignore_dpp=True).error
+            if problem.status in conic.OPTIMAL:
+                value, x = cvxpy_internals.solver_objective(problem), trees.pack(inputs)[: self._n]
+                return WholeMaster(problem.status, value, error, x)
+        return WholeMaster(problem.status)
+
+    def _confirm(self, claim: str) -> None:
+        """Set the verdict if the whole master problem agrees with the claim."""
+        if self._whole_master().status == claim:
             self.verdict = claim
+
+    def _check_the_bound(self) -> None:
+        """Lower a bound that a curved loss has made false, and try the point that shows it."""
+        if self.oracle.loss.is_pwl() or self.lower <= max(self._checked, self._least_loss):
+            return
+        found = self._whole_master()
+        if found.x is not None and found.value + found.error < self.lower - self._undercut(0.0):
+            self.lower, self.cut_multipliers = found.value - found.error, np.zeros(0)
+            self._try(found.x)
+        self._checked = self.lower
+
+    def _undercut(self, height: float) -> float:
+        """Return by how much a bound must be undercut to be false."""
+        best = self.best
+        return DISPROVED * max(height or best.unit, abs(best.loss - self.lower))
 
     def _infeasibility(self) -> float:
         return self.best.violation * self.best.unit

@@ -19,6 +19,8 @@ from cvxdro.modeling.parts.base import spread_of
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.tolerances import FLOAT_NOISE, NEAR_ZERO, PRECISION, WIDEST
 
+SHRUNK = 4.0  # times: a loss that has fallen so far has another scale
+
 
 class Trial(NamedTuple):
     """The model at one x. Arrays have one entry, or one row, for each term or robust constraint."""
@@ -120,7 +122,9 @@ class ExactOracle:
 
     def _unit_near(self, x: Array, terms: Array, loss: float) -> float:
         """Return the scale of a loss with no spread. It is slow to measure, and slow to change."""
-        if not abs(loss - self._unit[0]) < WIDEST * self._unit[1]:
+        measured_at, unit = self._unit
+        has_shrunk = abs(loss) < min(abs(measured_at), unit) / SHRUNK
+        if has_shrunk or not abs(loss - measured_at) < WIDEST * unit:
             self._unit = loss, self._scale(x, terms, 0.0)[0]
         return self._unit[1]
 
@@ -132,7 +136,9 @@ class ExactOracle:
         written, layout = set(self.model.problem.constraints), self.evaluator.layout
         derived = [row for row in self.model.plain_constraints if row not in written]
         forms = [residuals for row in derived for residuals in residuals_of(row, layout)]
-        return joined([listing.deterministic, *at_points, Checks([], forms, [])])
+        return joined(
+            [listing.deterministic, *at_points, listing.beyond_the_points, Checks([], forms, [])]
+        )
 
     @cached_property
     def _every_check(self) -> Checks:
@@ -161,8 +167,7 @@ class ExactOracle:
     def functions(self, x: Array) -> tuple[Array, Array]:
         """Return the loss and then each excess at x as it is, with their subgradients in rows."""
         count = len(self._functions)
-        domains = [*self._term_free.domains, *self.evaluator.listing.beyond_the_points.domains]
-        outside = Checks(domains, [], []).broken_at(x)
+        outside = Checks(self._term_free.domains, [], []).broken_at(x)
         if outside or not np.isfinite(x).all() or (terms := self.terms(x)) is None:
             return np.full(count, np.inf), np.full((count, len(x)), np.nan)
         with np.errstate(all="ignore"):

@@ -89,8 +89,10 @@ def first_trial(
         box = [*constraints, cp.abs(entries - near) <= radius]
         centre = _minimiser(0 * cp.sum(entries), variables, box)
         trial = None if centre is None else oracle(centre)
-        if trial is not None and trials and trial.loss >= trials[-1].loss - 0.01 * trial.unit:
-            break
+        if trial is not None and trials:
+            is_further_out = trial.violation > max(trials[-1].violation, 0.0)
+            if is_further_out or trial.loss >= trials[-1].loss - 0.01 * trial.unit:
+                break
         trials += [] if trial is None else [trial]
     if not trials:
         raise ModelError(

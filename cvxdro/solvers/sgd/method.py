@@ -104,10 +104,10 @@ def solve(
                 _bound_from_below(cuts, trial, tol, lambda: recorder.out_of_time)
                 if cuts.verdict:
                     return cuts.claim()
-                lower = cuts.bound
+            converged = cuts is not None and cuts.accepts(tol, trial, last=last)
+            recorder.revise_bound(lower := cuts.bound if cuts else lower)
             recorder.record(done, trial.loss, lower, trial.x)
             gap = max(trial.loss - lower, 0.0)
-            converged = cuts is not None and cuts.accepts(tol, trial, last=last)
             stalled = bool(tol) and _has_stalled(recorder, min(gap, trial.unit))
             if last or converged or stalled:
                 break
@@ -146,7 +146,9 @@ def _bound_from_below(
         cuts.raise_lower_bound()
         is_enough = cuts.verdict or cuts.accepts(tol / 5) or cuts.accepts(tol, trial)
         if is_enough or out_of_time() or not cuts.step():
-            return
+            break
+    if not cuts.verdict:
+        cuts.accepts(tol, last=True)  # which checks the bound
 
 
 def _step_rule(

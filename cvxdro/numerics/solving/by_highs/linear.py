@@ -25,7 +25,7 @@ FAR, RECENTRINGS = 1e8, 2
 BIGGEST_M = 1e13  # HiGHS refuses matrix entries that are much larger
 FAR_FROM_ZERO = 1e3  # the size of an integer from which the origin moves to it
 WIDE = 1e4  # the size of an integer from which it is first taken as continuous
-NEARBY = {"mip_max_nodes": 200}
+NEARBY, BRIEFLY = 1000.0, {"mip_max_nodes": 200, "time_limit": 1.0}  # is it then made whole
 NO_INTEGERS: dict[str, Any] = {"bool_vars_idx": [], "int_vars_idx": []}
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
@@ -167,11 +167,17 @@ def _with_wide_integers(
     gap = info.objective_function_value - info.mip_dual_bound if held else 0.0
     bound = program.costs @ first.x - first.units.unit * max(gap, 0.0)
 
-    fixed = driver.with_fixed(data, held, centre[held]) | {"int_vars_idx": wide}
+    fixed: dict[str, Any] = driver.with_fixed(data, held, centre[held])
+    fixed["int_vars_idx"] = wide
+    low, high = fixed["lower_bounds"], fixed["upper_bounds"]
+    low[wide], high[wide] = (
+        np.maximum(low, centre - NEARBY)[wide],
+        np.minimum(high, centre + NEARBY)[wide],
+    )
     columns = first.units.columns / np.median(first.units.columns[wide])
     columns[held] = 1.0
     units = _in_units(program, fixed, centre, columns)
-    best = Found(units, _answer(units, program, partial(run, time_limit=np.inf, **NEARBY)))
+    best = Found(units, _answer(units, program, partial(run, **BRIEFLY)))
     value = float(program.costs @ best.x) if best.has_a_point else np.inf
     is_open = not value - bound <= max(gaps["mip_rel_gap"] * abs(bound), gaps["mip_abs_gap"])
     status = first.raw["model_status"]

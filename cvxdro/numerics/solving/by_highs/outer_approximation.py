@@ -21,9 +21,9 @@ from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.solving import scaling, strategies
 from cvxdro.numerics.solving.attempts import LIMITS, SOLVED, Attempt
 from cvxdro.numerics.solving.by_highs.cone_cuts import ConeCuts
-from cvxdro.numerics.solving.by_highs.linear import FAR_FROM_ZERO, is_far_from_zero
+from cvxdro.numerics.solving.by_highs.linear import FAR_FROM_ZERO, WIDE, is_far_from_zero
 from cvxdro.numerics.solving.cones import ConeProgram
-from cvxdro.tolerances import SOLVER_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
 GAP = 1e-5  # of the objective, unless `mip_rel_gap` says otherwise
 DIGITS = 6  # to which a relaxed integer is read, so that 2.9999999 is 3
@@ -76,6 +76,8 @@ def solve(
     def try_choice(choice: Array) -> None:
         """Solve with the integers fixed, and keep the cuts, and the answer if it is the best."""
         nonlocal best, upper
+        if _breaks_a_row_of_integers(program, whole, choice):
+            return
         latest = continuous(data, offset, booleans[:0], np.inf, whole, choice, within)
         cuts.add(latest.z)
         if latest.status in SOLVED and latest.objective < upper:
@@ -87,6 +89,22 @@ def solve(
         tried[(choice := rounding(relaxed.x[whole].round(DIGITS)) + 0.0).tobytes()] += 1
         with suppress(cp.SolverError):
             try_choice(choice)
+
+    def is_close() -> bool:
+        assert best is not None
+        slight = SOLVER_NOISE * best.unit if within is None else within
+        return max(upper - lower - slight, 0.0) <= relative_gap * (abs(upper + offset) or best.unit)
+
+    def ended() -> Found:
+        assert best is not None
+        status = cp.OPTIMAL if best.settled else cp.OPTIMAL_INACCURATE
+        return Found(status, best, max(upper - lower, 0.0))
+
+    # Beside large integers, rounding costs less than the noise in a master's cuts.
+    if best is not None and relaxed.settled and np.all(columns[whole] > WIDE):
+        lower = relaxed.objective - relaxed.error
+        if is_close():
+            return ended()
     while time.perf_counter() < deadline:
         master = cp.Problem(cp.Minimize(program.costs @ x), rows + cuts.constraints())
         gap = solve_linear(master, None if is_far else sizes)
@@ -103,17 +121,24 @@ def solve(
             cuts.separate()
         else:
             try_choice(choice)
-        if best is not None:
-            size, gap = abs(upper + offset), max(upper - lower, 0.0)
-            slight = SOLVER_NOISE * best.unit if within is None else within
-            share = max(gap - slight, 0.0) / (size or best.unit)
-            if share <= relative_gap or (repeated and master.status == cp.OPTIMAL):
-                return Found(cp.OPTIMAL if best.settled else cp.OPTIMAL_INACCURATE, best, gap)
+        if best is not None and (is_close() or (repeated and master.status == cp.OPTIMAL)):
+            return ended()
         if master.status == cp.USER_LIMIT:
             break
         if repeated:
             raise cp.SolverError("The cuts of the cones did not rule out an infeasible choice.")
     return Found(cp.USER_LIMIT, best, max(upper - lower, 0.0))
+
+
+def _breaks_a_row_of_integers(program: ConeProgram, whole: Array, choice: Array) -> bool:
+    """Return whether a row with no other variable fails. In billions, Clarabel would not see it."""
+    x, cones = np.zeros(len(program.costs)), program.cones
+    others = np.ones(len(x))
+    x[whole], others[whole] = choice, 0.0
+    sizes, excess = abs(program.matrix), program.matrix @ x - program.limits
+    excess[: cones.dims.zero] = np.abs(excess[: cones.dims.zero])
+    broken = (excess > FLOAT_NOISE * (sizes @ np.abs(x))) & (sizes @ others == 0)
+    return bool(broken[: cones.n_flat].any())
 
 
 def continuous(
