@@ -9,6 +9,7 @@ from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.certificates.limits import solver_error
 from cvxdro.errors import shorten, warn
 from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.highest import in_unseen_corners
 from cvxdro.inputs import Array
 from cvxdro.modeling import points_error
 from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, spread_of
@@ -22,7 +23,7 @@ ROUNDS, NEW_CELLS = 4, 300
 CLOSE_ENOUGH = 1e-3  # of the value, or of the costs' spread: the grid's error that is left
 FEWEST_POINTS = 100  # that carry a worst case: with fewer, two draws may agree by chance
 MANY_POINTS = 1000
-NOISY = "the points' error is within twice the difference between two draws, which was added"
+NOISY = "the points' error is within the margin that was added for it"
 SETTLED = "the cost has no spike between the points, which were refined until its value settled"
 UNSEEN = "the cost has no spike between the points, which was not shown"
 FREE_MASS = (
@@ -99,25 +100,32 @@ def _on_draws(decision: Decision, part: PartOnPoints, finer: Any) -> tuple[float
         probabilities, weights = part.worst(costs, ambiguity)
         measures.append(Measure(float(weights @ costs), spread_of(costs, probabilities)))
     drawn = max(measures)
-    if points_error.agree(*measures) and weights @ weights <= 1 / FEWEST_POINTS:
-        return drawn.value, SETTLED
-    if weights @ weights <= 1 / MANY_POINTS:  # no corner is missed, and the draws are only noisy
-        margin = 2 * abs(measures[0].value - measures[1].value)
-        return drawn.value + margin, NOISY
-
     rows = decision.recourse.constraints.get(part, [])
     top = decision.highest(part.cost, rows, part.random, finer.region)
+    unseen = in_unseen_corners(part, finer, costs, top)
+    others = (*measures, Measure(drawn.value + unseen, 0.0))
+    if all(points_error.agree(drawn, m) for m in others) and weights @ weights <= 1 / FEWEST_POINTS:
+        return drawn.value + unseen, SETTLED
+    if weights @ weights <= 1 / MANY_POINTS:  # so the draws differ by noise, or miss a small corner
+        margin = 2 * abs(measures[0].value - measures[1].value) + unseen
+        if unseen > drawn.spread:
+            _warn_that_it_is_loose(part, len(costs), margin)
+        return drawn.value + margin, NOISY
+
     if not np.isfinite(top) or not hasattr(finer, "lower_mass"):
         return drawn.value, _warn_that_it_may_be_low(part, len(costs))
     costs, masses = np.r_[costs, top], np.r_[finer.lower_mass, max(1 - finer.lower_mass.sum(), 0)]
     bound = float((tail_weights(costs, masses, part.level) if part.level else masses) @ costs)
     if not points_error.agree(drawn, Measure(bound, 0.0)):
-        warn(
-            f"The worst case of {shorten(part.cost, 60)} did not settle on {len(costs) - 1:,} "
-            f"points. So the certificate takes a safe bound, which is {bound - drawn.value:.3g} "
-            f"beyond its value on them. {HELD_OUT}"
-        )
+        _warn_that_it_is_loose(part, len(costs) - 1, bound - drawn.value)
     return max(bound, drawn.value), FREE_MASS
+
+
+def _warn_that_it_is_loose(part: Part, count: int, margin: float) -> None:
+    warn(
+        f"The worst case of {shorten(part.cost, 60)} did not settle on {count:,} points. So the "
+        f"certificate takes a safe bound, {margin:.3g} beyond its value on them. {HELD_OUT}"
+    )
 
 
 def _warn_that_it_may_be_low(part: Part, count: int) -> str:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeVar, cast
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.costs.numeric import costs_at
 from cvxdro.cvxpy_internals import assign, restoring
-from cvxdro.errors import ModelError
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.evaluation import highest, shared_recourse, upper_bounds
 from cvxdro.evaluation.evaluator import Evaluator
 from cvxdro.evaluation.feasibility import whole_region
@@ -35,7 +36,7 @@ from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, PartSolution
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.regions import Box, Region, column_units
-from cvxdro.tolerances import FEASIBLE, SOLVER_NOISE, scale_of
+from cvxdro.tolerances import FEASIBLE, PRECISION, SOLVER_NOISE, scale_of
 
 Rows = Mapping[RandomVariable, Array]  # outcomes of each random variable
 Choose = Callable[[Ambiguity], Ambiguity]  # swaps a set for the same on other points
@@ -187,6 +188,22 @@ class Decision:
         """Warn or refuse if a value rests on something other than the data."""
         for part in self.model.parts:
             part.audit(self.solutions.get(part, UNSOLVED))
+            if abilities.has_default_points(part.ambiguity) and part.ambiguity.shape:
+                self._warn_of_unseen_corners(part)
+
+    def _warn_of_unseen_corners(self, part: Part) -> None:
+        """Other points show nothing of a corner that they all miss. The cost's formula may."""
+        if part.recourse or not np.isfinite(costs := self.costs(part, part.points)).all():
+            return
+        top = self.highest(part.cost, [], part.random, part.ambiguity.region)
+        if highest.in_unseen_corners(
+            part, part.ambiguity, costs, top
+        ) > costs.std() + PRECISION * abs(top):
+            warn(
+                f"{shorten(part.cost, 60)} reaches {top:.3g} on the support, but only "
+                f"{costs.max():.3g} at the band's points, so its worst case may be far higher. "
+                "certify allows for that. Raise n_points, or narrow the support."
+            )
 
     # What the gate compares with a method's bound
 

@@ -34,6 +34,7 @@ MAX_CORNER_COLUMNS = 16
 MAX_COEFFICIENT_COLUMNS = 8
 MAX_SUMMANDS = 50
 SLICES = 4096
+UNSEEN_POINTS = 5  # a draw misses the room of this many less than once in a hundred times
 
 
 class FixedDecision:
@@ -267,3 +268,15 @@ def _at_worst_coefficients(
     )
     highest_cost = cp.max(cp.hstack([at(cp.Constant(corner)) for corner in corners]))
     return highest_cost if in_coefficients.is_convex() and highest_cost.is_convex() else cost
+
+
+def in_unseen_corners(part: Part, ambiguity: Any, costs: Array, top: float) -> float:
+    """Return what outcomes that cost more than every point can add to a band's worst case.
+
+    They fill about the room of a few points at most, or some point would have met them.
+    """
+    if not (np.isfinite(top) and hasattr(ambiguity, "upper_mass")):
+        return 0.0
+    free = 1 - ambiguity.lower_mass.sum()
+    mass = min(UNSEEN_POINTS * np.max(ambiguity.upper_mass - ambiguity.lower_mass), free)
+    return float(min(mass / (1 - (part.level or 0.0)), 1.0) * max(top - costs.max(), 0.0))

@@ -115,3 +115,15 @@ def test_a_kernel_band_that_fills_its_box_settles_in_three_columns():
     band = dro.KDEBand(np.random.default_rng(0).beta(3, 3, (300, 3)), support=(0, 1))
     problem = least_mean(cp.norm1(dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)) - 0.6))
     assert dro.certify(problem).value == approx(problem.solve(), rel=0.005)
+
+
+def test_a_cost_that_arises_only_in_a_corner_that_no_point_reaches():
+    band = dro.KDEBand(np.random.default_rng(0).beta(2, 2, (300, 4)), support=(0, 1))
+    total = cp.sum(dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)))
+    problem = least_mean(cp.abs(cp.Variable()) + 1e6 * cp.pos(total - 3.9))
+    with pytest.warns(dro.CvxdroWarning, match="may be far higher"):
+        problem.solve()
+    with pytest.warns(dro.CvxdroWarning, match="safe bound"):
+        certificate = dro.certify(problem)
+    # The upper density is at least delta on the corner's simplex, whose mean excess is 0.1 / 5.
+    assert certificate.value >= band.delta * 0.1**4 / 24 * 1e6 * 0.1 / 5

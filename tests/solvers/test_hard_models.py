@@ -356,3 +356,12 @@ def test_whole_billions_meet_their_budget_or_have_no_solution():
     assert least_mean(cost, cp.sum(x) == 1e9).solve() == approx(best, rel=1e-5)
     assert x.value.sum() == 1e9
     assert least_mean(cost, x[0] >= 1e8 + 0.2, x[0] <= 1e8 + 0.8).solve() == np.inf
+
+
+@pytest.mark.parametrize("power", [3, 4])
+@pytest.mark.parametrize("method", ["bundle", "sgd"])
+def test_a_loss_that_is_flat_at_a_start_outside_its_limit(power, method):
+    x = cp.Variable(bounds=[0, 500])
+    problem = least(cp.power(x, power), dro.max_cvar(outcome(DEMAND) - x, 0.9) <= 0)
+    best = np.sort(DEMAND)[-10:].mean() ** power
+    assert problem.solve(method=method) == approx(best, rel=2e-3 if method == "sgd" else 1e-5)

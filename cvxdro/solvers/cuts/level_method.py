@@ -249,10 +249,11 @@ class LevelMethod:
             if self._start.loss - self.upper > ENDLESS * size:
                 self._confirm(cp.UNBOUNDED)
 
-    def _whole_master(self) -> WholeMaster:
+    def _whole_master(self, nearest: bool = False) -> WholeMaster:
         """Solve the master problem as "saa" would: with scales of its own, and a check.
 
         The usual master is scaled for nearby points, and may not see a bound or a point far off.
+        If `nearest`, it seeks the point nearest the best one that the cuts allow.
         """
         oracle = self.oracle
         inputs = [*oracle.model.variables, *oracle.stand_ins]
@@ -260,7 +261,8 @@ class LevelMethod:
         rows = [*self._constraints, *(excess <= 0 for excess in oracle.excesses)]
         if self._limits.size:
             rows.append(self._rows[:, : self._height] @ entries <= self._limits)
-        problem = cp.Problem(cp.Minimize(oracle.loss + 0 * cp.sum(entries)), rows)
+        aim = cp.norm1(entries[: self._n] - self.best.x) if nearest else oracle.loss
+        problem = cp.Problem(cp.Minimize(aim + 0 * cp.sum(entries)), rows)
         with suppress(cp.SolverError), restoring(inputs):
             error = conic.solve(problem, ignore_dpp=True).error
             if problem.status in conic.OPTIMAL:
@@ -294,6 +296,14 @@ class LevelMethod:
     def step(self) -> bool:
         """Try one more point. False if the masters can offer none."""
         before = self.best
+        if self.upper == np.inf and not self.oracle.loss.is_pwl():
+            # A curved loss may be flat or steep at the start, and says nothing of the way in.
+            nearest = self._whole_master(nearest=True).x
+            if nearest is not None and (trial := self.oracle(nearest)) is not None:
+                self._add(trial)
+                if self.best.violation < before.violation / 2 or self.upper < np.inf:
+                    self._reach = self.best.unit
+                    return True
         depth = min(self._reach, DEPTH * max(self.upper - self.lower, 0.0))
         attempts: list[tuple[float, float, float | None]]
         if self.upper < np.inf:
