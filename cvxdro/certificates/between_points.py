@@ -100,20 +100,19 @@ def _on_draws(decision: Decision, part: PartOnPoints, finer: Any) -> tuple[float
         probabilities, weights = part.worst(costs, ambiguity)
         measures.append(Measure(float(weights @ costs), spread_of(costs, probabilities)))
     drawn = max(measures)
-    rows = decision.recourse.constraints.get(part, [])
-    top = decision.highest(part.cost, rows, part.random, finer.region)
+    top, proved = decision.highest_known(part)
     unseen = in_unseen_corners(part, finer, costs, top)
+    margin = 2 * abs(measures[0].value - measures[1].value) + unseen
     others = (*measures, Measure(drawn.value + unseen, 0.0))
     if all(points_error.agree(drawn, m) for m in others) and weights @ weights <= 1 / FEWEST_POINTS:
-        return drawn.value + unseen, SETTLED
+        return drawn.value + margin, SETTLED
     if weights @ weights <= 1 / MANY_POINTS:  # so the draws differ by noise, or miss a small corner
-        margin = 2 * abs(measures[0].value - measures[1].value) + unseen
         if unseen > drawn.spread:
             _warn_that_it_is_loose(part, len(costs), margin)
         return drawn.value + margin, NOISY
 
-    if not np.isfinite(top) or not hasattr(finer, "lower_mass"):
-        return drawn.value, _warn_that_it_may_be_low(part, len(costs))
+    if not proved or not hasattr(finer, "lower_mass"):
+        return drawn.value + margin, _warn_that_it_may_be_low(part, len(costs))
     costs, masses = np.r_[costs, top], np.r_[finer.lower_mass, max(1 - finer.lower_mass.sum(), 0)]
     bound = float((tail_weights(costs, masses, part.level) if part.level else masses) @ costs)
     if not points_error.agree(drawn, Measure(bound, 0.0)):

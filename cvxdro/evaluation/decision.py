@@ -1,7 +1,7 @@
 """A decision as a frozen value. Everything that judges or scores a decision asks this class."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
@@ -188,6 +188,7 @@ class Decision:
         """Warn or refuse if a value rests on something other than the data."""
         for part in self.model.parts:
             part.audit(self.solutions.get(part, UNSOLVED))
+        for part in self.model.all_parts:
             if abilities.has_default_points(part.ambiguity) and part.ambiguity.shape:
                 self._warn_of_unseen_corners(part)
 
@@ -195,7 +196,7 @@ class Decision:
         """Other points show nothing of a corner that they all miss. The cost's formula may."""
         if part.recourse or not np.isfinite(costs := self.costs(part, part.points)).all():
             return
-        top = self.highest(part.cost, [], part.random, part.ambiguity.region)
+        top = self.highest_known(part)[0]
         if highest.in_unseen_corners(
             part, part.ambiguity, costs, top
         ) > costs.std() + PRECISION * abs(top):
@@ -339,6 +340,16 @@ class Decision:
     ) -> float:
         """Return a proven bound on a cost over a region. It is infinite if none can be shown."""
         return highest.highest(cost, constraints, random, region)
+
+    @_at_its_values
+    def highest_known(self, part: Part) -> tuple[float, bool]:
+        """Return a part's highest cost on its box, and whether that is proved or only seen."""
+        box, rows = part.ambiguity.region, self.recourse.constraints.get(part, [])
+        if np.isfinite(top := self.highest(part.cost, rows, part.random, box)):
+            return top, True
+        with suppress(ModelError):  # a cost that is not finite at a corner shows nothing
+            top = float(self.costs(part, highest.some_corners(box)).max())
+        return top, False
 
     @_at_its_values
     def highest_in_cells(self, part: Part, cells: Any, costs: Array) -> tuple[Array, bool]:

@@ -33,7 +33,7 @@ FAR_AROUND = 1e3  # times a maximiser's size: the box in which a true maximum st
 MAX_CORNER_COLUMNS = 16
 MAX_COEFFICIENT_COLUMNS = 8
 MAX_SUMMANDS = 50
-SLICES = 4096
+SLICES, SOME_CORNERS = 4096, 512
 UNSEEN_POINTS = 5  # a draw misses the room of this many less than once in a hundred times
 
 
@@ -280,3 +280,10 @@ def in_unseen_corners(part: Part, ambiguity: Any, costs: Array, top: float) -> f
     free = 1 - ambiguity.lower_mass.sum()
     mass = min(UNSEEN_POINTS * np.max(ambiguity.upper_mass - ambiguity.lower_mass), free)
     return float(min(mass / (1 - (part.level or 0.0)), 1.0) * max(top - costs.max(), 0.0))
+
+
+def some_corners(box: Any) -> Array:
+    """Return a box's lowest and highest corner, and so many others that few columns have all."""
+    sides = np.random.default_rng(0).integers(2, size=(SOME_CORNERS, box.low.size)).astype(bool)
+    sides[0], sides[1] = False, True
+    return np.where(np.unique(sides, axis=0), box.high, box.low)

@@ -32,7 +32,7 @@ def warn_if_large(part: Part, found: PartSolution) -> None:
             f"{shorten(part.cost, 60)} is finite at the band's points, but not on all its support, "
             "so its worst case is infinite. Keep the decision further inside the cost's domain."
         )
-    elif not agree(here, there):
+    elif not agree(here, there) and abs(there.value - here.value) > found.tolerance:
         warn(
             f"The band's {len(ambiguity.points):,} points are too few for "
             f"{shorten(part.cost, 60)}: on {len(other.points):,} others its worst case moves "

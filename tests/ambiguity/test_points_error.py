@@ -127,3 +127,13 @@ def test_a_cost_that_arises_only_in_a_corner_that_no_point_reaches():
         certificate = dro.certify(problem)
     # The upper density is at least delta on the corner's simplex, whose mean excess is 0.1 / 5.
     assert certificate.value >= band.delta * 0.1**4 / 24 * 1e6 * 0.1 / 5
+
+
+def test_a_users_function_is_tried_at_the_corners():
+    band = dro.KDEBand(np.random.default_rng(0).beta(2, 2, (300, 4)), support=(0, 1))
+    outcome = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band))
+    problem = least_mean(outcome.apply(lambda rows: 1e6 * np.all(rows > 0.98, axis=1)))
+    with pytest.warns(dro.CvxdroWarning, match="may be far higher"):
+        problem.solve()
+    with pytest.warns(dro.CvxdroWarning, match="did not settle"):
+        assert dro.certify(problem).value >= band.delta * 0.02**4 * 1e6

@@ -365,3 +365,11 @@ def test_a_loss_that_is_flat_at_a_start_outside_its_limit(power, method):
     problem = least(cp.power(x, power), dro.max_cvar(outcome(DEMAND) - x, 0.9) <= 0)
     best = np.sort(DEMAND)[-10:].mean() ** power
     assert problem.solve(method=method) == approx(best, rel=2e-3 if method == "sgd" else 1e-5)
+
+
+@pytest.mark.parametrize("price", [1, 50])
+def test_a_second_stage_that_is_never_needed(price):
+    x, extra = cp.Variable(bounds=[0, 1000]), dro.Recourse(nonneg=True)
+    for demand in outcome(DEMAND), flat_variable(support=(0, 100), n_points=200):
+        problem = least(dro.max_expectation(price * extra, [extra >= demand - x]))
+        assert problem.solve() == approx(0, abs=1e-9) and problem.status == cp.OPTIMAL

@@ -72,6 +72,10 @@ class Scale:
         with np.errstate(invalid="ignore"):
             rounding = finite_sizes(ends - ends[0]).max() + FLOAT_NOISE * size + NOTHING
         rounding += sum(weight * probe.change(off_zero, blur) for weight, probe in costs)
+        # A second stage that is not needed is still a solver's answer, and not exactly zero.
+        for weight, term in zip(weights, self._loss.terms):
+            staged = (self._probes[part] for part in term.parts if part.recourse)
+            rounding += FLOAT_NOISE * weight * sum(probe.cost_of_a_recourse(x) for probe in staged)
         return scale, float(rounding)
 
     def lengths(self, x: Array, wanted: Array, *, nearby: bool = False) -> Array:

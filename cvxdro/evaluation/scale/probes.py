@@ -102,6 +102,16 @@ class Probe:
             changes = [finite_sizes(self._cost.values(x + way * step) - here) for way in (1, -1)]
         return float(max(map(np.mean, changes)))
 
+    def cost_of_a_recourse(self, x: Array) -> float:
+        """Return the cost's change as each recourse moves by the outcome's deviation."""
+        ends = []
+        for size in (self.deviation, 2 * self.deviation):
+            fixed = {each: cp.Constant(np.full(each.shape, size)) for each in self._part.recourse}
+            cost = trees.substitute(self._expression, fixed)
+            ends.append(NumericVector(cost, self._variables, self._points).values(x))
+        with np.errstate(invalid="ignore"):
+            return float(np.median(finite_sizes(ends[1] - ends[0])))
+
     @cached_property
     def _between(self) -> NumericVector | None:
         """The cost halfway from each outcome to others, a different one for each column."""
