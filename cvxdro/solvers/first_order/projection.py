@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
@@ -59,13 +60,15 @@ class Projection:
 
     @cached_property
     def _checks(self) -> Checks | None:
-        """The constraints as functions of x, or None if one has further variables."""
+        """The constraints as functions of x, or None if one has further variables or no formula."""
         rows = self._constraints + [row for each in self._variables for row in each.domain]
         if not {variable for row in rows for variable in row.variables()} <= set(self._variables):
             return None
         groups = ([row for row in atom_domains(rows) if row.is_dcp()], rows)
-        domains, plain = ([r for row in g for r in residuals_of(row, self._layout)] for g in groups)
-        return Checks(domains, plain, [])
+        domains, plain = ([residuals_of(row, self._layout) for row in group] for group in groups)
+        if not all(plain):
+            return None
+        return Checks([*chain(*domains)], [*chain(*plain)], [])
 
     @cached_property
     def _program(self) -> FeasibleSet:
