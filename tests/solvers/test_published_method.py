@@ -117,3 +117,12 @@ def test_the_program_at_the_mode_reaches_the_cap(options):
     samples = np.random.default_rng(0).gamma(4, 3, 100)
     band = dro.ShapeRestrictedBand(samples, support=(0, 80), mode=9, max_density=5, **options)
     assert band.program(9, "upper").solve() == approx(5)
+
+
+@pytest.mark.parametrize("level", [0, 0.9])
+def test_the_published_step_allows_for_a_worst_case_constraint(level):
+    x, demand = cp.Variable(nonneg=True), dro.RandomVariable(flat_set(support=(0, 250)))
+    problem = cp.Problem(cp.Minimize(x), [dro.max_cvar(cp.pos(demand - x), level) <= 2])
+    least = problem.solve()
+    result = dro.solve(problem, "sgd", step="published", max_iters=2000, tol=0)
+    assert result.value == approx(least, rel=0.02)

@@ -55,7 +55,7 @@ class Probes:
         return np.divide(start.unit, felt, out=np.maximum(np.abs(start.x), 1.0), where=felt > 0)
 
     @cached_property
-    def _guess(self) -> Trial:
+    def guess(self) -> Trial:
         """A rough guess at the optimum: the lowest point along the first slope."""
         best, (exact, _, start, project) = self._start, self._setting
         direction = -np.sign(self._at_the_start.mean(axis=0)[: len(start.x)]) * self.radius
@@ -70,12 +70,12 @@ class Probes:
     @cached_property
     def multipliers(self) -> Array:
         """The best at the guess. At a poor start they are far too high, and would fall slowly."""
-        return self._subgradients.best_multipliers(self._guess.x)
+        return self._subgradients.best_multipliers(self.guess.x)
 
     def distance(self, multipliers: Array) -> float:
         """Return D, from the way to the guess and the loss that is left there."""
-        way = np.r_[self._guess.x - self._start.x, self.multipliers - multipliers]
-        left = scale_of(self._guess.loss, self._guess.unit)
+        way = np.r_[self.guess.x - self._start.x, self.multipliers - multipliers]
+        left = scale_of(self.guess.loss, self.guess.unit)
         reach = left / (np.linalg.norm(self.slopes[: len(self._start.x)]) or np.inf)
         return float(np.linalg.norm(np.r_[way, left, reach]) / np.sqrt(2)) or 1.0
 
@@ -85,6 +85,8 @@ class Probes:
         signs = np.sign(np.nan_to_num(self._gradient(z[:n], z[n:])))
         lengths: list[Any] = [np.linalg.norm(self.slopes)]
         for moved in (z + side * signs * distance / np.sqrt(len(z)) for side in (1, -1)):
+            # This works out the constraints afresh, whose penalty may be the steepest of all.
+            self._subgradients.restart(self.guess, self.radius)
             slope = self._gradient(self._setting.project(moved[:n]), moved[n:])
             lengths.append(np.linalg.norm(slope))
         return float(max(filter(np.isfinite, lengths))) or 1.0

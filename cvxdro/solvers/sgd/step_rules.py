@@ -72,9 +72,11 @@ class Algorithm3(StepRule):
             gradient_bound = gradient_bound or self.probes.gradient_bound(lam, distance)
             self.constants |= {"distance": distance, "gradient_bound": gradient_bound}
             step = published_step(distance, gradient_bound)
-        # The paper has no worst-case constraints, and their penalty needs a scale.
+        # The paper has no worst-case constraints, and their penalty needs a scale. It is taken near
+        # the optimum, since well inside a constraint may be flat.
         self._metric = self.probes.radius if len(self.trial.excess) else None
-        self.subgradients.restart(self.trial, self._metric)
+        if self._metric is not None:
+            self.subgradients.restart(self.probes.guess, self._metric)
         oracle = Oracle(self.setting, subgradients=self.subgradients)
         self._steps: Iterator[Step] = algorithm_3(oracle, lam, step, self.rng, self.size)
 
