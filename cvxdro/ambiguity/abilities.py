@@ -161,9 +161,8 @@ def fresh_copy(ambiguity: SetType) -> SetType:
 
 def drawn_rows(
     chances: Array, rng: np.random.Generator, count: int, size: int, stratify: bool
-) -> tuple[Array, Array]:
-    """Return `count` batches of rows, and weights that make a sum over one batch unbiased."""
+) -> Array:
+    """Return `count` batches of `size` rows, drawn in proportion to their chances."""
     unit = rng.random((count, size))
     unit = (unit + np.arange(size)) / size if stratify else unit
-    rows = np.searchsorted(np.cumsum(chances)[:-1], unit.ravel() * chances.sum(), side="right")
-    return rows, chances.sum() / (size * chances[rows])
+    return np.searchsorted(np.cumsum(chances)[:-1], unit.ravel() * chances.sum(), side="right")

@@ -12,7 +12,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.highest import in_unseen_corners
 from cvxdro.inputs import Array
 from cvxdro.modeling import points_error
-from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, spread_of
+from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, mean_deviation, spread_of
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.modeling.parts.probability import ProbabilityPart
 from cvxdro.numerics.filling import tail_weights
@@ -72,7 +72,7 @@ def _on_cells(decision: Decision, part: PartOnPoints, ambiguity: Any) -> SafeVal
         least = min(least, value) if proved else value
         if not np.isfinite(value):
             return SafeValue(least, "", 0.0)
-        errors, spread = weights * (tops - costs), weights @ np.abs(costs - weights @ costs)
+        errors, spread = weights * (tops - costs), mean_deviation(costs, weights)
         is_close = errors.sum() <= CLOSE_ENOUGH * min(abs(value), WIDEST * spread)
         if (is_close and (proved or counts.max() > 1)) or not errors.any():
             break

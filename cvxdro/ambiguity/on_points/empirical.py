@@ -62,7 +62,7 @@ class EmpiricalAmbiguity(PointAmbiguity):
                 rows = np.tile(np.arange(n), count)
                 return self.points[rows], self.weights[rows], self.weights[rows]
             if np.ptp(self.weights):
-                rows = drawn_rows(self.weights, rng, count, size, stratify)[0]
+                rows = drawn_rows(self.weights, rng, count, size, stratify)
             elif stratify and n <= total:
                 passes = np.tile(np.arange(n), (-(-total // n), 1))
                 rows = rng.permuted(passes, axis=1).ravel()[:total]

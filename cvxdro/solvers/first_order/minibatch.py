@@ -89,9 +89,7 @@ def _draws_from(points: Array, costs: Array, probabilities: Array) -> abilities.
     def draw(
         rng: np.random.Generator, count: int, size: int, stratify: bool
     ) -> tuple[Array, Array, Array]:
-        rows = order[
-            abilities.drawn_rows(probabilities[order] + TINY, rng, count, size, stratify)[0]
-        ]
+        rows = order[abilities.drawn_rows(probabilities[order] + TINY, rng, count, size, stratify)]
         masses = np.full(len(rows), 1 / size)
         return points[rows], masses, masses
 

@@ -25,7 +25,8 @@ FAR, RECENTRINGS = 1e8, 2
 BIGGEST_M = 1e13  # HiGHS refuses matrix entries that are much larger
 FAR_FROM_ZERO = 1e3  # the size of an integer from which the origin moves to it
 WIDE = 1e4  # the size of an integer from which it is first taken as continuous
-NEARBY, BRIEFLY = 1000.0, {"mip_max_nodes": 200, "time_limit": 1.0}  # is it then made whole
+NEARBY = 1000.0  # how far from its continuous value a whole one is then sought
+BRIEFLY = {"mip_max_nodes": 200, "time_limit": 1.0}  # the limits of that search
 NO_INTEGERS: dict[str, Any] = {"bool_vars_idx": [], "int_vars_idx": []}
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
