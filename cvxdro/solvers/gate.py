@@ -18,7 +18,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.solvers import challenges
+from cvxdro.solvers import challenges, no_stake
 from cvxdro.solvers.result import Outcome
 
 MOST_PROPOSALS = 4
@@ -78,6 +78,8 @@ def judge(
     else:
         lower = max(lower, model.least_loss) if lower > -np.inf else lower
         allowed = decision.allowed_gap(proposal.tol, choose, abs(value - lower))
+        if not broken and allowed < abs(value - lower) < np.inf:
+            allowed = max(allowed, no_stake.allowed_gap(decision, choose, abs(value - lower)))
     allowed, gap = allowed + proposal.accepted_gap, max(value - lower, 0.0)
 
     void = not broken and value < lower - allowed

@@ -36,6 +36,8 @@ class PerPoint(Rule):
         return np.array([trees.dense(self._value_at(row)).ravel() for row in self._points(args)])
 
     def _value_at(self, values: list[Array]) -> Array:
+        if trees.kind(self.atom) == "tr_inv":  # CVXPY takes the rounding of a large one for a skew
+            values = [(values[0] + values[0].T) / 2]
         return self.atom.numeric(values)
 
     def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:

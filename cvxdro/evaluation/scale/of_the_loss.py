@@ -49,9 +49,7 @@ class Scale:
         nearest = OFF_ZERO * self._units
         off_zero = np.where(np.abs(x) < nearest, np.where(x < 0, -nearest, nearest), x)
         (slopes,), (weights,), (size,) = map(finite_sizes, self._loss.slopes(losses, off_zero))
-        weighted = zip(weights, self._loss.terms)
-        costs = [(w, self._probes[p]) for w, term in weighted for p in term.parts if not p.recourse]
-        entries = self._outside_the_terms
+        costs, entries = self._costs(weights), self._outside_the_terms
         entries = entries[slopes[entries] > 0] if slopes[entries].any() else entries
         here = _Neighbourhood(self._loss, x, losses, value, entries, costs)
 
@@ -77,6 +75,26 @@ class Scale:
             staged = (self._probes[part] for part in term.parts if part.recourse)
             rounding += FLOAT_NOISE * weight * sum(probe.cost_of_a_recourse(x) for probe in staged)
         return scale, float(rounding)
+
+    def curved_size(self, x: Array, losses: Array) -> tuple[float, Array]:
+        """Return the size of the costs' curved atoms, and a step that changes them by a little.
+
+        Both are zero unless the outcome only multiplies the decision, as in log(1 + ξ x).
+        """
+        if np.isfinite(self._lengths_at_zero).any():
+            return 0.0, np.zeros(len(x))
+        costs = self._costs(finite_sizes(self._loss.slopes(losses, x)[1][0]))
+        size = sum(weight * probe.size_of_curved_atoms(x) for weight, probe in costs)
+        step = np.divide(SHORT, self._rates, out=np.zeros(len(x)), where=self._rates > 0)
+        for _ in range(2):  # the first step may be too long to show the slope
+            change = sum(weight * probe.change(x, SHORT * step) for weight, probe in costs) / SHORT
+            step = step * (NEARBY * size / change if change else 0.0)
+        return size, uneven(step)
+
+    def _costs(self, weights: Array) -> list[tuple[float, Probe]]:
+        """Return the loss's parts that have no recourse, each with its term's weight."""
+        weighted = zip(weights, self._loss.terms)
+        return [(w, self._probes[p]) for w, term in weighted for p in term.parts if not p.recourse]
 
     def lengths(self, x: Array, wanted: Array, *, nearby: bool = False) -> Array:
         """Return the step in each entry that matters as much as an outcome does, or infinity.

@@ -16,7 +16,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Part
 from cvxdro.numerics.regions import Box
-from cvxdro.tolerances import LAST_BITS
+from cvxdro.tolerances import LAST_BITS, NUDGE
 
 FEW_POINTS, FEW_PAIRS, FEW_COLUMNS = 48, 500, 4
 
@@ -101,6 +101,25 @@ class Probe:
         with np.errstate(invalid="ignore"):
             changes = [finite_sizes(self._cost.values(x + way * step) - here) for way in (1, -1)]
         return float(max(map(np.mean, changes)))
+
+    def size_of_curved_atoms(self, x: Array) -> float:
+        """Return how much the cost moves as its exponentials, powers and logs' arguments double.
+
+        It is read from a slight change. A constant or a linear term adds nothing to it.
+        """
+
+        def nudged(node: Any) -> Any:
+            if trees.kind(node) in ("log", "log1p") and node.variables():
+                return node + NUDGE
+            is_curved = trees.kind(node) in ("exp", "power") and node.variables()
+            return node * (1 + NUDGE) if is_curved else node
+
+        cost = trees.transformed(self._expression, nudged)
+        if cost is self._expression:
+            return 0.0
+        with np.errstate(invalid="ignore"):
+            change = NumericVector(cost, self._variables, self._points).values(x)
+            return float(np.median(finite_sizes(change - self._cost.values(x)))) / NUDGE
 
     def cost_of_a_recourse(self, x: Array) -> float:
         """Return the cost's change as each recourse moves by the outcome's deviation."""

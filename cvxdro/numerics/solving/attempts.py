@@ -17,6 +17,7 @@ from cvxdro.inputs import Array
 from cvxdro.numerics.solving import scaling, semidefinite
 from cvxdro.numerics.solving.cones import ConeProgram, Cones
 from cvxdro.numerics.solving.scaling import Scales
+from cvxdro.tolerances import PRECISION
 
 ACCURACY = 1e-6  # of the optimal value: an answer this close needs no second attempt
 CANCELLATION = 1e-9  # of the objective's terms: an optimum near zero is known no better
@@ -32,6 +33,7 @@ CAUTIOUS_STEPS = {
     "linesearch_backtrack_step": 0.7,
     "min_switch_step_length": 0.03,
 }
+MORE_DIGITS = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-12)
 SOLVED = ("Solved", "AlmostSolved")
 CLAIMS = ("PrimalInfeasible", "DualInfeasible")
 LIMITS = ("MaxIterations", "MaxTime")
@@ -43,6 +45,15 @@ class Setup(NamedTuple):
     scales: Scales | None  # None leaves it as it is
     centre: Array | None = None  # the origin of the variables
     quick: bool = False  # whether to leave the Newton steps unrefined
+    precise: bool = False  # whether to ask for MORE_DIGITS
+    change: sp.sparray | None = None  # of the rows, before they are scaled: see `cone_units`
+
+    def repeats(self, other: "Setup") -> bool:
+        """Return whether the solver would be given the very same program and settings."""
+        if self.scales is None or other.scales is None or self.change is not other.change:
+            return False
+        ours, theirs = ((*s.scales, s.centre, s.quick, s.precise) for s in (self, other) if s.scales)
+        return all(map(np.array_equal, ours, theirs))
 
 
 class Attempt(NamedTuple):
@@ -81,6 +92,10 @@ def attempt(
     program: ConeProgram, setup: Setup, options: dict[str, Any], verbose: bool, solver: str
 ) -> Attempt:
     """Return the checked answer of one run. `options` are Clarabel's, in the user's units."""
+    if setup.change is not None:
+        changed = program.mapped(setup.change)
+        found = attempt(changed, setup._replace(change=None), options, verbose, solver)
+        return found._replace(z=setup.change.T @ found.z, setup=setup)
     matrix, costs, quadratic, cones = (
         program.matrix,
         program.costs,
@@ -113,7 +128,7 @@ def attempt(
         settings = cvxpy_internals.clarabel_settings(verbose, chosen)
         raw = run_clarabel(*scaled, cvxpy_internals.dims_to_solver_cones(cones.dims), settings)
 
-    status, moves = str(raw.status), np.array(raw.x)
+    status, moves = _status_of(raw), np.array(raw.x)
     multipliers, rests = cones.rotated(np.array(raw.z)), cones.rotated(np.array(raw.s))
     step, z, s = columns * moves, rows * multipliers / weight, rests / rows
     x, bounded = centre + step, np.isfinite(slack)
@@ -131,7 +146,7 @@ def attempt(
         )
     settled = status == "Solved" and error <= min(allowed, within)
     if status.removeprefix("Almost") == "PrimalInfeasible":
-        rays = (z * _above(noise, multipliers) for noise in RAY_NOISES)
+        rays = (cones.on_a_face(z * _above(noise, multipliers), True) for noise in RAY_NOISES)
         proof = next((ray for ray in rays if _proves_infeasible(program, ray)), None)
         settled, z = proof is not None, z if proof is None else proof
         status = "PrimalInfeasible" if settled else "AlmostPrimalInfeasible"
@@ -147,9 +162,17 @@ def attempt(
     return Attempt(*answer, raw.solve_time, raw.iterations, imbalance, setup, "", solver, within)
 
 
+def _status_of(raw: Any) -> str:
+    """Return the status. If only the gap fell short it is "Solved", since `error` has the gap."""
+    residual = max(getattr(raw, name, np.inf) for name in ("r_prim", "r_dual"))
+    is_feasible = str(raw.status) == "AlmostSolved" and residual <= PRECISION
+    return "Solved" if is_feasible else str(raw.status)
+
+
 def _settings_for(cones: Cones, setup: Setup) -> dict[str, Any]:
     """Return Clarabel's settings for a program, which the user's own options override."""
     settings: dict[str, Any] = {"iterative_refinement_enable": not setup.quick}
+    settings |= MORE_DIGITS if setup.precise else {}
     if cones.symmetric:
         return settings
     # Clarabel's own scaling on top of ours costs many such cones their last three digits.
@@ -174,7 +197,8 @@ def _proves_descent(program: ConeProgram, ray: Array, rests: Array) -> bool:
     cones, change = program.cones, -(program.matrix @ ray)
     terms = abs(program.matrix) @ np.abs(ray)
     curved = np.arange(len(change)) >= cones.n_flat
-    wanted = np.where(curved, rests, np.where(cones.inequalities, np.maximum(change, 0.0), 0.0))
-    allowed = RAY_RESIDUAL * np.where(cones.tilt != 0, terms, cones.largest(terms))
+    flat = np.where(cones.inequalities, np.maximum(change, 0.0), 0.0)
+    wanted = np.where(curved, cones.on_a_face(rests, False), flat)
+    allowed = RAY_RESIDUAL * np.where(cones.share_a_unit, cones.largest(terms), terms)
     inside = (np.abs(change - wanted) <= allowed) | ~np.isfinite(program.limits)
     return bool(program.costs @ ray < 0 and inside.all() and _cancels(program.quadratic, ray).all())

@@ -1,5 +1,6 @@
 """A conic program as matrices, and the changes of scale that its cones allow."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -37,7 +38,9 @@ class Cones:
             either = (abs(first) + abs(second)).astype(bool).sum(axis=1)
             alike = (abs(first) != abs(second)).sum(axis=1) < either
             heads = heads[np.ravel(alike)]
-        self.heads = heads
+        self.heads, self.powers = heads, powers
+        later = np.split(starts[self.n_flat + len(dims.soc) :], [len(dims.psd)])
+        self._matrices, self.exponentials = later[0], later[1][: dims.exp]
         self.tilt[heads], self.tilt[heads + 1] = 1.0, -1.0
 
     @cached_property
@@ -61,6 +64,41 @@ class Cones:
         mixed[self.heads] = np.sqrt(0.5) * (first + second)
         mixed[self.heads + 1] = np.sqrt(0.5) * (first - second)
         return mixed
+
+    @cached_property
+    def share_a_unit(self) -> Array:
+        """Which rows are in a plain second-order cone. In any other, each has a unit of its own."""
+        in_one = (self.of_row >= self.n_flat) & (self.of_row < self.n_flat + len(self.dims.soc))
+        return in_one & ~np.isin(self.of_row, self.of_row[self.heads])
+
+    def semidefinite(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the program's rows for each such cone, with their places in its matrix."""
+        for start, size in zip(self._matrices, self.dims.psd):
+            columns, rows = np.tril_indices(size)  # the upper triangle, column by column
+            yield start + np.arange(len(rows)), rows, columns
+
+    def on_a_face(self, ray: Array, dual: bool) -> Array:
+        """Return a vector of the cones, or their duals, that is still in them with its zeros.
+
+        An entry can be too small to keep, and yet be what holds another up: in 2 u v >= |w|^2, a v
+        of zero leaves no room for w. Such other entries become zero too.
+        """
+        ray, heads, powers = np.array(ray), self.heads, self.powers
+        fallen = heads[(ray[heads] == 0) | (ray[heads + 1] == 0)]
+        kept = ray[fallen], ray[fallen + 1]
+        ray[np.isin(self.of_row, self.of_row[fallen])] = 0.0
+        ray[fallen], ray[fallen + 1] = kept
+
+        for entries, rows, columns in self.semidefinite():
+            has_diagonal = ray[entries[rows == columns]] != 0
+            ray[entries] *= has_diagonal[rows] & has_diagonal[columns]
+
+        ray[powers + 2] *= (ray[powers] != 0) & (ray[powers + 1] != 0)
+        # The cone is y exp(x / y) <= z. Its dual is much the same, with (x, y) = (-v, -u).
+        x, y, z = (self.exponentials + offset for offset in ((1, 0, 2) if dual else (0, 1, 2)))
+        ray[y] *= ray[z] != 0
+        ray[x] *= (ray[y] != 0) | ((ray[x] > 0) == dual)
+        return ray
 
     def largest(self, values: Array) -> Array:
         """Return, for each row, the largest value in its cone."""
@@ -101,6 +139,10 @@ class ConeProgram:
     @property
     def has_objective(self) -> bool:
         return bool(self.costs.any() or self.quadratic.nnz)
+
+    def mapped(self, change: sp.sparray) -> "ConeProgram":
+        """Return the same program, after a change of its rows that maps each cone onto itself."""
+        return replace(self, matrix=sp.csc_array(change @ self.matrix), limits=change @ self.limits)
 
     def without_objective(self) -> "ConeProgram":
         return replace(self, costs=0 * self.costs, quadratic=sp.csc_array(self.quadratic.shape))

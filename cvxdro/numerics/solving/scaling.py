@@ -79,15 +79,18 @@ def balanced(
     return Scales(np.exp(np.clip(columns, -200, 200)), np.exp(np.clip(tilts, -200, 200)))
 
 
-def natural_scales(program: ConeProgram, negligible: float = NEGLIGIBLE) -> Scales:
-    """Return scales from the limits that x = 0 does not meet.
+def natural_scales(
+    program: ConeProgram, negligible: float = NEGLIGIBLE, *, all_bind: bool = False
+) -> Scales:
+    """Return scales from the limits that x = 0 does not meet, or from all if they `all_bind`.
 
     A bound that it does meet may be slack by any amount, so it says nothing of the size of x.
     """
-    limits = np.abs(np.where(forcing(program), program.limits, 0.0))
+    counted = np.isfinite(program.limits) if all_bind else forcing(program)
+    limits = np.abs(np.where(counted, program.limits, 0.0))
     # Most may be another solve's rounding. A scale that is too small for the rest would pass the
     # check of the answer, and one that is too large does not.
-    if typical(limits) < SKEWED * limits.max(initial=0.0):
+    if not all_bind and typical(limits) < SKEWED * limits.max(initial=0.0):
         limits = np.maximum(limits, negligible * limits.max() * (limits > 0))
     matrix = sp.hstack([program.matrix, sp.csc_array(limits[:, None])], format="csc")
     columns, tilts = balanced(matrix, program.cones, {}, negligible)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxdro.numerics.solving import attempts, scaling
+from cvxdro.numerics.solving import attempts, cone_units, scaling
 from cvxdro.numerics.solving.attempts import ACCURACY, CLAIMS, LIMITS, SOLVED, Attempt, Setup
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.numerics.solving.scaling import Scales
@@ -37,7 +37,7 @@ def _balanced(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
 def _recentred(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
     """Move the origin to the last rough answer, which also shows each cone's true tilt."""
     last = made[-1]
-    if last.status not in SOLVED or last.setup.scales is None:
+    if last.status not in SOLVED or last.setup.scales is None or last.setup.change is not None:
         return None
     slack = program.limits - program.matrix @ last.x
     tilts, heads = last.setup.scales.tilts.copy(), program.cones.heads
@@ -49,6 +49,30 @@ def _recentred(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
     tilts[heads[seen]], tilts[heads[seen] + 1] = middle, 1 / middle
     scales = Scales(last.setup.scales.columns, tilts)
     return Setup(scaling.sized(program, scales, slack, 0.9), centre=last.x)
+
+
+def _evened_out(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
+    """Bring each curved cone's entries near 1 at the best rough answer, if that is a new one."""
+    rough = [k for k, each in enumerate(made) if each.error < np.inf and not _is_a_claim(each)]
+    if program.linear or not rough:
+        return None
+    best = min(rough, key=lambda k: made[k].error)
+    if any(each.setup.change is not None for each in made[best + 1 :]):
+        return None
+    slack = program.limits - program.matrix @ made[best].x
+    change = cone_units.evening_out(program.cones, slack, made[best].z)
+    changed = program.mapped(change)
+    sizes = cone_units.sizes(program.cones, change @ slack)
+    at_the_answer = replace(changed, limits=np.where(sizes > 0, sizes, changed.limits))
+    return _balanced(at_the_answer, made)._replace(change=change)
+
+
+def _more_digits(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
+    """Repeat the best setup with tighter tolerances, if the caller has asked for a closer value."""
+    solved = [each for each in made if each.status == "Solved" and each.within < each.error]
+    if not solved:
+        return None
+    return min(solved, key=lambda each: each.error).setup._replace(quick=False, precise=True)
 
 
 def _rebalanced(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
@@ -73,6 +97,16 @@ def _faint_entries(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
     return Setup(scaling.sized(program, scales, program.limits, None))
 
 
+def _binding_bounds(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
+    """Return a setup that takes every bound for the size of what it bounds.
+
+    The cone of 1 / x holds the constant 1, which says nothing of x. Under a budget only that does.
+    """
+    if program.linear:
+        return None
+    return Setup(scaling.natural_scales(program, all_bind=True))
+
+
 def _furthest_bound(program: ConeProgram, made: Sequence[Attempt]) -> Setup:
     """Return a setup that is sized by the furthest bound.
 
@@ -93,12 +127,17 @@ STRATEGIES: dict[str, Strategy] = {
     "quick": _quick,
     "balanced": _balanced,
     "recentred": _recentred,
+    "binding bounds": _binding_bounds,
+    "evened out": _evened_out,
+    "evened out again": _evened_out,
+    "evened out a third time": _evened_out,
     "faint entries": _faint_entries,
     "furthest bound": _furthest_bound,
     "nearest bound": _nearest_bound,
     "unscaled": _unscaled,
     "rebalanced": _rebalanced,
     "rebalanced again": _rebalanced,
+    "more digits": _more_digits,
 }
 
 
@@ -132,10 +171,11 @@ def best_attempt(
 
 
 def _next_strategy(program: ConeProgram, made: Sequence[Attempt]) -> tuple[str, Setup] | None:
-    """Return the first strategy that has not been tried and that applies."""
+    """Return the first strategy that applies, and that gives the solver something new."""
     tried = {each.strategy for each in made}
     for name, strategy in STRATEGIES.items():
-        if name not in tried and (setup := strategy(program, made)) is not None:
+        setup = None if name in tried else strategy(program, made)
+        if setup is not None and not any(setup.repeats(each.setup) for each in made):
             return name, setup
     return None
 
@@ -159,13 +199,17 @@ def _checked_against(earlier: list[Attempt], new: Attempt, program: ConeProgram)
     return new
 
 
+def _is_a_claim(attempt: Attempt) -> bool:
+    return attempt.status.removeprefix("Almost") in CLAIMS
+
+
 def _best_of(made: list[Attempt]) -> Attempt:
     solved = [attempt for attempt in made if attempt.status in SOLVED and attempt.error < np.inf]
     if made[-1].settled and not (solved and made[-1].status in LIMITS):
         return made[-1]
     # Seen from very near an answer, the rest of a program is lost in rounding.
     whole = [attempt for attempt in made if not attempt.strategy.startswith("rebalanced")]
-    claimed = [attempt for attempt in whole if attempt.status.removeprefix("Almost") in CLAIMS]
+    claimed = [attempt for attempt in whole if _is_a_claim(attempt)]
     if claimed:
         floor = ACCURACY * min(attempt.unit for attempt in made[:2])
         solved = [a for a in solved if a.error <= max(ROUGH * abs(a.objective), floor)]
