@@ -156,7 +156,10 @@ class Ellipsoid:
         size = (1 - (solved.part.level or 0.0)) * _size(
             solved.epigraph.solved_costs(), worst, ball.weights
         )
-        shortfall = (worst @ costs - claimed) / size
+        size = size if size < np.inf else abs(claimed) or np.inf
+        # The model holds its own centre, so a claim below that is the solver's noise, which no
+        # further round would mend.
+        shortfall = min(worst @ costs - claimed, (worst - self.around) @ costs) / size
         # A term with no multiplier, as in a slack constraint, shows only noise for its reply.
         has_multiplier = solved.epigraph.total_multiplier() * size > solved.negligible
         shortfall = max(shortfall, 0.0) + has_multiplier * outside * min(solved.rise, 1.0)
