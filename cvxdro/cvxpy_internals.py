@@ -109,6 +109,10 @@ def run_solver(
 
 def unpack(problem: cp.Problem, compiled: Compiled, raw: Any) -> None:
     problem.unpack_results(raw, compiled.chain, compiled.inverse)
+    for variable in problem.variables():
+        # CVXPY gives a diagonal matrix a sparse value, which its own atoms cannot index.
+        if variable.attributes["diag"] and hasattr(variable.value, "toarray"):
+            assign(variable, variable.value.toarray())
 
 
 def has_integers(compiled: Compiled) -> bool:

@@ -160,7 +160,8 @@ def _slope_from_duals(
     sign = 1.0 if total.is_convex() else -1.0
     held = {k: leaf == values[k] for k, leaf in enumerate(leaves) if not leaf.is_constant()}
     problem = cp.Problem(cp.Minimize(sign * total), list(held.values()))
-    conic.solve(problem)
+    with suppress(cp.SolverError):  # on the edge of a domain there may be no slope
+        conic.solve(problem)
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return np.full(leaves[index].shape, np.nan)
     return -sign * np.asarray(held[index].dual_value)

@@ -10,6 +10,7 @@ from cvxdro.inputs import Array
 
 MOST_DENSE_ENTRIES = 2_000_000  # beyond these Clarabel needs minutes
 SCS_TOLERANCE = 1e-8  # absolute and relative, on the rescaled program
+SCS_INTERRUPTED = -5
 SCS_STATUSES = {
     1: "Solved",
     2: "AlmostSolved",
@@ -56,6 +57,8 @@ def run_scs(
         verbose=verbose,
     )
     info, (z, s) = found["info"], np.zeros((2, len(limits)))
+    if info["status_val"] == SCS_INTERRUPTED:  # SCS catches Ctrl-C itself
+        raise KeyboardInterrupt
     z[order], s[order] = np.nan_to_num(found["y"]), np.nan_to_num(found["s"])
     status = SCS_STATUSES.get(info["status_val"], "NumericalError")
     return SimpleNamespace(

@@ -1,6 +1,7 @@
 """The feasible set of a first-order method, and a point in it to start from."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -74,9 +75,10 @@ def first_trial(
     entries = cp.hstack([trees.flat(variable) for variable in variables])
     near = aim
     if not _satisfied(aim, variables, constraints):
-        found = _minimiser(cp.norm1(entries - aim), variables, constraints)
-        if found is None:
+        if (answer := _minimiser(cp.norm1(entries - aim), variables, constraints)) is None:
             return None
+        # If the aim is feasible, the answer is the solver's noise around it, and shows no size.
+        found = aim if np.abs(answer.x - aim).sum() <= 2 * answer.error else answer.x
         near = np.where(np.abs(found) > ROUNDING * np.abs(found).max(), found, 0.0)
     trial = oracle(near)
     if trial is not None and abs(trial.loss) < OVERFLOWING:  # noqa: SIM102
@@ -88,7 +90,7 @@ def first_trial(
     for radius in (np.abs(near).max() or 1.0) * BOX_SIZES:
         box = [*constraints, cp.abs(entries - near) <= radius]
         centre = _minimiser(0 * cp.sum(entries), variables, box)
-        trial = None if centre is None else oracle(centre)
+        trial = None if centre is None else oracle(centre.x)
         if trial is not None and trials:
             is_further_out = trial.violation > max(trials[-1].violation, 0.0)
             if is_further_out or trial.loss >= trials[-1].loss - 0.01 * trial.unit:
@@ -127,11 +129,16 @@ def _on_an_edge(oracle: ExactOracle, trial: Trial) -> bool:
     return False
 
 
+class _Minimiser(NamedTuple):
+    x: Array
+    error: float  # of the least value
+
+
 def _minimiser(
     objective: cp.Expression, variables: Sequence[cp.Variable], constraints: list[cp.Constraint]
-) -> Array | None:
+) -> _Minimiser | None:
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    conic.solve(problem, ignore_dpp=True)
+    error = conic.solve(problem, ignore_dpp=True).error
     if problem.status not in (*conic.OPTIMAL, cp.INFEASIBLE):
         raise cp.SolverError(f'The constraints alone ended as {problem.status}. Use method="saa".')
-    return trees.pack(variables) if problem.status in conic.OPTIMAL else None
+    return _Minimiser(trees.pack(variables), error) if problem.status in conic.OPTIMAL else None
