@@ -31,7 +31,6 @@ PERFECT_FIT = 1e-5  # of how much a cost varies nearby, or of a step: the scale 
 # A number that tends to zero shows no units. These two are shares of `Scale._units`.
 AT_ZERO = 1e-12  # an entry of x has arrived
 OFF_ZERO = 1e-9  # slopes are taken no nearer, since at zero one may be infinite
-NOTHING = 1e-24  # absolute: a loss has arrived
 
 
 class Scale:
@@ -68,7 +67,7 @@ class Scale:
         blur = FLOAT_NOISE * np.abs(x) + np.where(np.abs(x) <= arrived, arrived, 0.0)
         ends = self._loss(losses, off_zero + np.outer([0, 1, -1], uneven(blur)))
         with np.errstate(invalid="ignore"):
-            rounding = finite_sizes(ends - ends[0]).max() + FLOAT_NOISE * size + NOTHING
+            rounding = finite_sizes(ends - ends[0]).max() + FLOAT_NOISE * size
         rounding += sum(weight * probe.change(off_zero, blur) for weight, probe in costs)
         # A second stage that is not needed is still a solver's answer, and not exactly zero.
         for weight, term in zip(weights, self._loss.terms):

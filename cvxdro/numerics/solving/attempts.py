@@ -52,7 +52,9 @@ class Setup(NamedTuple):
         """Return whether the solver would be given the very same program and settings."""
         if self.scales is None or other.scales is None or self.change is not other.change:
             return False
-        ours, theirs = ((*s.scales, s.centre, s.quick, s.precise) for s in (self, other) if s.scales)
+        ours, theirs = (
+            (*s.scales, s.centre, s.quick, s.precise) for s in (self, other) if s.scales
+        )
         return all(map(np.array_equal, ours, theirs))
 
 
