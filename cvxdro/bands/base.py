@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro.bands import cells as grids
+from cvxdro.bands import peaks
 from cvxdro.bands.cells import Cells
 from cvxdro.bands.survey import Survey, survey
 from cvxdro.display import drawing
@@ -113,7 +114,24 @@ class Band(ABC):
         except DataError:  # it may be given at a set's points alone, where it is checked
             return None
 
-    @property
+    @cached_property
+    def narrow_peaks(self) -> list[peaks.Gaussian]:
+        """Those of a band in several columns that has no samples. Even points would miss them."""
+        if self.samples is not None or not self.shape:
+            return []
+        low, high = self.support
+
+        def heights(places: Array) -> Array:
+            points = np.minimum(low + places * (high - low), high)
+            lower, upper = self.masses(points, self.log_volume)
+            return lower + np.where(upper < np.inf, upper, 0.0)
+
+        try:
+            return peaks.find(heights, self.shape[0])
+        except DataError:  # as for the survey
+            return []
+
+    @cached_property
     def is_uneven(self) -> bool:
         """Whether even points on a line would miss where the probability is."""
         if self.shape:

@@ -1,5 +1,6 @@
 """Cells on a line, and grids that follow the samples."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,15 @@ def staggered(cells: Cells, shift: float) -> Array:
         return cells.low + shares * lengths
     steps = np.where(lengths > 0, cells.widths - lengths, 1.0)
     return np.minimum(cells.low + steps * np.floor(shares * cells.widths / steps), cells.high)
+
+
+def sobol_points(columns: int, rng: np.random.Generator, size: int) -> Array:
+    """Return scrambled points that fill the unit cube more evenly than independent ones."""
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        return qmc.Sobol(columns, seed=rng).random(size)
 
 
 def subdivided(edges: Array, counts: Array) -> Array:

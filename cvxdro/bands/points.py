@@ -1,13 +1,13 @@
 """Quadrature points for a band, with the least and the most probability that each can carry."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from cvxdro.bands import peaks
 from cvxdro.bands.base import Band
-from cvxdro.bands.cells import staggered
+from cvxdro.bands.cells import sobol_points, staggered
 from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, within
@@ -86,11 +86,7 @@ def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
 
 
 def sobol(band: Band, rng: np.random.Generator, size: int) -> Quadrature:
-    from scipy.stats import qmc  # slow to import, and seldom needed
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")
-        return _from_unit_cube(band, qmc.Sobol(dimension(band), seed=rng).random(size))
+    return _from_unit_cube(band, sobol_points(dimension(band), rng, size))
 
 
 def uniform(
@@ -116,8 +112,11 @@ def importance(
 ) -> Quadrature:
     """Return draws from a mixture of the estimate and the uniform density, with weights 1 / (S q).
 
-    The weights of each batch are scaled to integrate the estimate exactly.
+    The weights of each batch are scaled to integrate the estimate exactly. A band with no estimate
+    has its narrow peaks in that place, if it has any.
     """
+    if band.narrow_peaks:
+        return _around_peaks(band, rng, size, batches)
     if not isinstance(band, KDEBand):
         raise DataError(
             f'points="importance" draws from the kernels of a KDEBand, and this is a '
@@ -147,6 +146,15 @@ def importance(
     log_weight += np.log(band.mass_inside / seen)
     lower, upper = band.masses_around(log_estimate.ravel(), log_weight.ravel())
     return Quadrature(points, lower, upper, band.mass_inside)
+
+
+def _around_peaks(band: Band, rng: np.random.Generator, size: int, batches: int) -> Quadrature:
+    width, (low, high) = 1 + dimension(band), band.support
+    unit = sobol_points(width, rng, size) if batches == 1 else rng.random((batches * size, width))
+    places, log_density = peaks.draw(band.narrow_peaks, unit)
+    points, weights = np.minimum(low + places * (high - low), high), np.exp(-log_density) / size
+    lower, upper = band.masses(points, band.log_volume)
+    return Quadrature(points, lower * weights, upper * weights)
 
 
 SCHEMES = {"grid": grid, "uniform": uniform, "sobol": sobol, "importance": importance}

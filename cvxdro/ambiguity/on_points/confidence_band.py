@@ -39,8 +39,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     band : ShapeRestrictedBand, KDEBand, HistogramBand, FrequencyPolygonBand or FunctionBand
         The lower and the upper density.
     points : {"auto", "grid", "uniform", "sobol", "importance"}
-        "auto" is a grid in one dimension and Sobol points in more. With a `KDEBand` it turns to
-        importance points where those would miss the density. "uniform" is the paper's choice:
+        "auto" is a grid in one dimension and Sobol points in more. It turns to importance
+        points where those would miss a peak. "uniform" is the paper's choice:
         independent draws, each with the band's own value at that point. Beyond 2,000 of them, a
         `ShapeRestrictedBand` is read from a table that is never inside it.
     n_points : int, optional
@@ -116,7 +116,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             rng = np.random.default_rng([seed, 2])
             return scheme, schemes.SCHEMES[scheme](self.band, rng, size)
         if not isinstance(self.band, KDEBand):
-            return self._quadrature("sobol" if self.shape else "grid", size, seed)
+            in_columns = "importance" if self.band.narrow_peaks else "sobol"
+            return self._quadrature(in_columns if self.shape else "grid", size, seed)
         if (columns := schemes.dimension(self.band)) <= MOST_EVEN_COLUMNS:
             scheme, even = self._quadrature("sobol" if self.shape else "grid", size, seed)
             # In more columns, few points may give the estimate its mass by chance.
@@ -171,7 +172,9 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"The support cuts off {1 - self.band.mass_inside:.1%} of the kernels' mass: widen "
                 f"it, lower the bandwidth, or raise delta to about {1.05 * needed:.3g}."
             )
-        return 'Widen the band, or use more points, or points="grid".'
+        return (
+            f'Widen the band, or use more points, or points="{"auto" if self.shape else "grid"}".'
+        )
 
     def worst_case(self, costs: Array) -> Array:
         return self.lower_mass + fill_from_highest_cost(costs, self._room, self._free_mass)
