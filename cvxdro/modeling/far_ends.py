@@ -8,6 +8,7 @@ import numpy as np
 from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.inputs import Array, within
+from cvxdro.modeling.parts.base import mean_deviation
 
 NO_EFFECT = 1e-6  # of the largest cost: a smaller rise decides nothing
 FAR = 3.0  # ranges of the samples
@@ -43,6 +44,9 @@ def judge(
         size = max(np.abs(seen).mean(), np.ptp(near) if near.size else 0.0)
         halfway = np.interp((cutoff.outcome + np.median(samples)) / 2, points[order], costs[order])
         size = max(size, np.sqrt(cutoff.probability) * abs(halfway))
+        if cutoff.probability * last > NEGLIGIBLE * size:
+            # A hinge beyond the samples is zero on them, so only its worst case shows its size.
+            size = max(size, mean_deviation(costs, ambiguity.worst_case(costs)))
         if cutoff.probability * last > NEGLIGIBLE * size > 0 and not is_capped():
             raise ModelError(
                 f'{shorten(cost, 80)} grows so fast that a tail which tails="light" allows may '
