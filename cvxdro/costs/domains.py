@@ -25,6 +25,13 @@ def atom_domains(roots: Sequence[Any]) -> list[cp.Constraint]:
     return [row for row in found if row.variables()]
 
 
+def fixed_on(cost: cp.Expression, region: Region) -> cp.Expression:
+    """Return a cost as a function of the outcome alone, at its other leaves' present values."""
+    leaves = trees.find((cp.Variable, cp.Parameter), cost)
+    numbers = {leaf: cp.Constant(leaf.value) for leaf in leaves}
+    return with_true_curvature(trees.substitute(cost, numbers), region)
+
+
 def with_true_curvature(expression: Any, region: Region) -> Any:
     """Return an equal expression or constraint of which CVXPY says nothing false on the region."""
 

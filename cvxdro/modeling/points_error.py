@@ -1,16 +1,25 @@
 """A band's points stand for an integral, and other points show how far off they are."""
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cvxdro.ambiguity import abilities
+from cvxdro.costs.domains import fixed_on
+from cvxdro.costs.ranges import Ranges
 from cvxdro.errors import shorten, warn
+from cvxdro.inputs import Array
+from cvxdro.modeling import whole_support
 from cvxdro.modeling.parts.base import Measure, Part, PartSolution
 from cvxdro.tolerances import ROUNDING
 
 TOLERATED = 0.01  # of the cost's spread
 TO_CHECK = 2  # times the default number of points
+CUTS, NEW_CELLS = 5, 200  # rounds of cutting cells, and the cells that each adds
 
 
 def agree(first: Measure, second: Measure) -> bool:
@@ -21,22 +30,72 @@ def agree(first: Measure, second: Measure) -> bool:
 
 def warn_if_large(part: Part, found: PartSolution) -> None:
     """Warn of the error of points that we chose. That of a user's own is the user's to study."""
+    if not abilities.has_default_points(part.ambiguity) or part.ambiguity.only_at_points:
+        return
+    try:
+        _compare_with_other_points(part, found)
+    except cp.SolverError:  # the linear program of a set can fail on very thin cells
+        warn(
+            f"{shorten(part.cost, 60)} may have a spike between the set's points, which could not "
+            "be measured. Check the decision on held-out rows."
+        )
+
+
+def _compare_with_other_points(part: Part, found: PartSolution) -> None:
     ambiguity: Any = part.ambiguity
-    if not abilities.has_default_points(ambiguity) or ambiguity.only_at_points:
+    may_hide = _may_hide_a_spike(part)
+    staggered = abilities.on_other_points(ambiguity, TO_CHECK, tight=False)
+    others = [] if staggered is ambiguity else [staggered]
+    if not (others or may_hide) or not np.isfinite((here := part.measure(found)).value):
         return
-    if not np.isfinite((here := part.measure(found)).value):
-        return
-    other = abilities.on_other_points(ambiguity, TO_CHECK, tight=False)
-    if (there := part.measure(found, other)).value == np.inf:
-        warn(
-            f"{shorten(part.cost, 60)} is finite at the band's points, but not on all its support, "
-            "so its worst case is infinite. Keep the decision further inside the cost's domain."
-        )
-    elif not agree(here, there) and abs(there.value - here.value) > found.tolerance:
-        warn(
-            f"The band's {len(ambiguity.points):,} points are too few for "
-            f"{shorten(part.cost, 60)}: on {len(other.points):,} others its worst case moves "
-            f"by {abs(there.value - here.value):.3g}, where the cost's own spread is "
-            f"{max(here.spread, there.spread):.3g}. Raise n_points, and check the result with "
-            "Result.on_fresh_points. In several columns a narrower support helps too."
-        )
+    for other in chain(others, _cut_at_spikes(part, here) if may_hide else ()):
+        if (there := part.measure(found, other)).value == np.inf:
+            return warn(
+                f"{shorten(part.cost, 60)} is finite at the set's points, but not on all its "
+                "support, so its worst case is infinite. Keep the decision further inside the "
+                "cost's domain."
+            )
+        moved = abs(there.value - here.value)
+        if not agree(here, Measure(there.value, 0.0)) and moved > found.tolerance:
+            return warn(
+                f"The set's {len(ambiguity.points):,} points are too few for "
+                f"{shorten(part.cost, 60)}: on {len(other.points):,} others its worst case moves "
+                f"by {moved:.3g}, where the cost's own spread is "
+                f"{here.spread:.3g}. Raise n_points, and check the result with "
+                "Result.on_fresh_points. In several columns a narrower support helps too."
+            )
+
+
+def _may_hide_a_spike(part: Part) -> bool:
+    """Return whether its cost has a formula on a line that is neither convex nor concave."""
+    ambiguity: Any = part.ambiguity
+    if part.recourse or not ambiguity.cells:
+        return False
+    in_the_outcome = whole_support.in_the_outcome(part.cost, part.random)
+    return not (in_the_outcome.is_convex() or in_the_outcome.is_concave())
+
+
+def _cut_at_spikes(part: Part, here: Measure) -> Iterator[Any]:
+    """Yield the set with its cells cut ever finer, for as long as they may hide much."""
+    ambiguity: Any = part.ambiguity
+    cost = fixed_on(part.cost, ambiguity.region)
+    for _ in range(CUTS):
+        hidden = _hidden_in_cells(part, cost, ambiguity)
+        if not hidden.sum() > TOLERATED * here.spread + ROUNDING * abs(here.value):
+            return
+        shares = np.sqrt(hidden)
+        yield (ambiguity := ambiguity.split(1 + (NEW_CELLS * shares / shares.sum()).astype(int)))
+
+
+def _hidden_in_cells(part: Any, cost: cp.Expression, ambiguity: Any) -> Array:
+    """Return what each cell may add, where the cost's formula goes beyond the points nearby."""
+    costs, cells = part.costs(ambiguity.points), ambiguity.cells
+    if not np.isfinite(costs).all():
+        return np.zeros(len(costs))
+    low, high = (end[:, 0] for end in Ranges(cells.low, cells.high)(cost))
+    nearby = sliding_window_view(np.pad(costs, 1, mode="edge"), 3)
+    beyond = np.array([high - nearby.max(axis=1), nearby.min(axis=1) - low])
+    above, below = np.where(np.isfinite(beyond), np.maximum(beyond, 0.0), 0.0)
+    if not (above.any() or below.any()):
+        return above
+    return (above + below) * part.worst(costs + above, ambiguity)[1]

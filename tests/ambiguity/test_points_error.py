@@ -86,7 +86,7 @@ def test_a_certificate_that_cannot_settle_between_its_points_says_so():
     assert certificate.value >= 0.125 and "settled" not in certificate.assumptions
 
 
-@pytest.mark.filterwarnings("ignore:The band's .* points are too few")
+@pytest.mark.filterwarnings("ignore:The set's .* points are too few")
 def test_a_worst_case_in_a_corner_gets_a_safe_bound():
     band = dro.KDEBand(np.random.default_rng(0).normal(size=(300, 5)), support=(-6, 6))
     ambiguity = dro.ConfidenceBandAmbiguity(band)
@@ -137,3 +137,55 @@ def test_a_users_function_is_tried_at_the_corners():
         problem.solve()
     with pytest.warns(dro.CvxdroWarning, match="did not settle"):
         assert dro.certify(problem).value >= band.delta * 0.02**4 * 1e6
+
+
+SETS_ON_A_GRID = {
+    "band": lambda **options: dro.ConfidenceBandAmbiguity(
+        dro.ShapeRestrictedBand(SAMPLES, support=(0, 250), mode=50), **options
+    ),
+    "unimodal": lambda: dro.UnimodalAmbiguity(SAMPLES, support=(0, 250), mode=50),
+    "CDF": lambda: dro.CDFBandAmbiguity(SAMPLES, support=(0, 250)),
+    "KS": lambda: dro.KolmogorovSmirnovAmbiguity(SAMPLES, support=(0, 250)),
+}
+
+
+@pytest.mark.parametrize("name", SETS_ON_A_GRID)
+def test_a_spike_that_every_point_misses_is_read_from_the_formula(name):
+    xi, x = dro.RandomVariable(SETS_ON_A_GRID[name]()), cp.Variable()
+    with pytest.warns(dro.CvxdroWarning, match="points are too few"):
+        least_mean(cp.square(x) + xi + 1e10 * cp.pos(1e-4 - cp.abs(xi - 70.0123))).solve()
+    # A cost that is neither convex nor concave, but has no spike, draws no warning.
+    least_mean(cp.square(x) + cp.minimum(cp.abs(xi - 70), 30)).solve()
+
+
+@pytest.mark.parametrize(("columns", "width"), [(2, 0.001), (4, 0.005), (6, 0.02)])
+def test_points_follow_a_narrow_peak_in_several_columns(columns, width):
+    def worst_first_column(count):
+        def upper(points):
+            return 1.1 + 0.6 * stats.norm.pdf(points.reshape(-1, count), 0.7, width).prod(axis=1)
+
+        support = (np.zeros(count), np.ones(count)) if count > 1 else (0, 1)
+        band = dro.FunctionBand(lambda points: 0.5, upper, support=support)
+        xi = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band))
+        return least_mean(cp.square(cp.Variable()) + (xi[0] if count > 1 else xi)).solve()
+
+    # The free half of the mass fills the top of the support, and then the peak from its top down.
+    line = (np.arange(400_000)[::-1] + 0.5) / 400_000
+    room = (0.6 + 0.6 * stats.norm.pdf(line, 0.7, width)) / len(line)
+    expected = 0.25 + line @ np.diff(np.minimum(np.r_[0, np.cumsum(room)], 0.5))
+    assert [worst_first_column(columns), worst_first_column(1)] == approx([expected] * 2, abs=3e-4)
+
+
+def test_sgd_draws_around_a_narrow_peak():
+    law = stats.multivariate_normal([0.7, 0.2, 0.4], 0.01**2)
+    xi, x = around(law.pdf, (np.zeros(3), np.ones(3))), cp.Variable(3)
+    result = dro.solve(least_mean(cp.norm1(xi - x)), "sgd")
+    assert result.decision[x] == approx(law.mean, abs=2e-3)
+
+
+def test_a_hinge_beyond_the_samples_is_no_faster_than_a_light_tail():
+    unimodal = dro.UnimodalAmbiguity(SAMPLES, support=(0, None), mode=50, tails="light")
+    xi, x = dro.RandomVariable(unimodal), cp.Variable()
+    shortage = dro.max_expectation(cp.pos(xi - x))
+    assert cp.Problem(cp.Minimize(x), [shortage <= 0.01]).solve() > SAMPLES.max()
+    assert shortage.value == approx(0.01, rel=1e-3)

@@ -21,7 +21,10 @@ def mixed(x):
 # Each loss, with its least value under PRICES @ x <= b by Lagrange's rule.
 LOSSES = {
     "log": (lambda x: -SHARES @ cp.log(x), lambda b: -SHARES @ np.log(SHARES * b / PRICES)),
-    "inverse": (lambda x: SHARES @ cp.inv_pos(x), lambda b: np.sqrt(SHARES * PRICES).sum() ** 2 / b),
+    "inverse": (
+        lambda x: SHARES @ cp.inv_pos(x),
+        lambda b: np.sqrt(SHARES * PRICES).sum() ** 2 / b,
+    ),
     "inverse square": (
         lambda x: SHARES @ cp.power(x, -2),
         lambda b: np.cbrt(SHARES * PRICES**2).sum() ** 3 / b**2,
@@ -30,9 +33,12 @@ LOSSES = {
         lambda x: -cp.log_det(mixed(x)),
         lambda b: -np.log(np.linalg.det(MIXING) ** 2 * np.prod(b / 3 / PRICES)),
     ),
-    "tr_inv": (lambda x: cp.tr_inv(mixed(x)), lambda b: np.sqrt(INVERSE_ROWS * PRICES).sum() ** 2 / b),
+    "tr_inv": (
+        lambda x: cp.tr_inv(mixed(x)),
+        lambda b: np.sqrt(INVERSE_ROWS * PRICES).sum() ** 2 / b,
+    ),
     "inv_prod": (cp.inv_prod, lambda b: 1 / np.prod(b / 3 / PRICES)),
-}  # fmt: skip
+}
 
 
 def under_a_budget(name, budget, method="saa"):

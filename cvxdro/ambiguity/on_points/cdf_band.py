@@ -74,6 +74,7 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
     ) -> None:
         given, data = observed_column(samples, "CDFBandAmbiguity", must_vary=False)
         alpha = inputs.as_alpha(alpha)
+        self.has_default_points = n_points is None
         size = DEFAULT_CELLS if n_points is None else n_points
         size = inputs.as_count(size, "n_points", 1, MAX_CELLS)
         # On a lattice too, a sample on an end leaves room for the mass beyond it only in a cell.

@@ -7,7 +7,7 @@ from cvxdro import inputs
 from cvxdro.ambiguity.abilities import fresh_copy
 from cvxdro.ambiguity.base import Step, frozen
 from cvxdro.ambiguity.coverage import Coverage
-from cvxdro.ambiguity.polyhedral import LINEAR_DUAL, MAX_CELLS, PolyhedralAmbiguity
+from cvxdro.ambiguity.polyhedral import DEFAULT_CELLS, LINEAR_DUAL, MAX_CELLS, PolyhedralAmbiguity
 from cvxdro.bands.cells import Cells, graded, subdivided
 from cvxdro.bands.column.lattice import lattice_of, tally
 from cvxdro.errors import DataError
@@ -32,8 +32,8 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
         What the outcome can be, from what you know.
     alpha : float
         The set holds the true distribution with probability at least 1 - alpha.
-    n_points : int
-        The size of the grid, beside the samples themselves.
+    n_points : int, optional
+        The size of the grid, beside the samples themselves. It is 200 by default.
     resolution : float, optional
         The step of counts or rounded data, inferred if samples are tied.
 
@@ -61,7 +61,7 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
         *,
         support: Support,
         alpha: float = 0.1,
-        n_points: int = 200,
+        n_points: int | None = None,
         resolution: float | None = None,
     ) -> None:
         given, data = observed_column(samples, "KolmogorovSmirnovAmbiguity", must_vary=False)
@@ -81,7 +81,9 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
         self.resolution = self._lattice.step if self._lattice else None
         assumed = self._lattice.assumption if self._lattice else ""
         self.coverage = Coverage("finite-sample", alpha, assumed)
-        size = inputs.as_count(n_points, "n_points", 2, MAX_CELLS)
+        self.has_default_points = n_points is None
+        size = DEFAULT_CELLS if n_points is None else n_points
+        size = inputs.as_count(size, "n_points", 2, MAX_CELLS)
         if self.resolution and np.ptp(self.support) / self.resolution < 2.5 * size:
             size = int(2 * np.ptp(self.support) / self.resolution) + 2
             self._place(np.linspace(*self.support, size))

@@ -82,6 +82,7 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
         band = _band_from(samples if band is None else band, options)
         self.band, self.support = band, band.support
         self.data, self.coverage = band.data, Coverage.of(band)
+        self.has_default_points = n_points is None
         self._size = (
             DEFAULT_CELLS if n_points is None else as_count(n_points, "n_points", 1, MAX_CELLS)
         )

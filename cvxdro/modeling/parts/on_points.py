@@ -10,7 +10,7 @@ from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
-from cvxdro.costs.domains import with_true_curvature
+from cvxdro.costs.domains import fixed_on
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
 from cvxdro.costs.ranges import Ranges
@@ -128,10 +128,8 @@ class PartOnPoints(Part):
         """Return whether the cost has an upper bound on the whole stated support."""
         if self.recourse:
             return False
-        leaves = trees.find((cp.Variable, cp.Parameter), self.cost)
-        cost = trees.substitute(self.cost, {leaf: cp.Constant(leaf.value) for leaf in leaves})
         box = Box(*np.array(self.ambiguity.data.stated_support))
-        return bool(Ranges(box.low, box.high)(with_true_curvature(cost, box))[1].max() < np.inf)
+        return bool(Ranges(box.low, box.high)(fixed_on(self.cost, box))[1].max() < np.inf)
 
     def gradient(self) -> Array | None:
         if self.recourse:

@@ -52,10 +52,11 @@ class Setup(NamedTuple):
         """Return whether the solver would be given the very same program and settings."""
         if self.scales is None or other.scales is None or self.change is not other.change:
             return False
-        ours, theirs = (
-            (*s.scales, s.centre, s.quick, s.precise) for s in (self, other) if s.scales
+        return (
+            (self.quick, self.precise) == (other.quick, other.precise)
+            and self.centre is other.centre
+            and all(map(np.array_equal, self.scales, other.scales))
         )
-        return all(map(np.array_equal, ours, theirs))
 
 
 class Attempt(NamedTuple):

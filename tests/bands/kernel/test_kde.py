@@ -146,7 +146,7 @@ def test_support_that_cuts_off_the_kernels():
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
-@pytest.mark.filterwarnings("ignore:The band's 4,096 points are too few")
+@pytest.mark.filterwarnings("ignore:The set's 4,096 points are too few")
 def test_fifty_dimensions(unit):
     samples = unit * np.random.default_rng(5).normal(1, 1, (60, 50))
     band = dro.KDEBand(samples, delta=0)
