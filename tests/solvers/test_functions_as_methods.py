@@ -1,6 +1,5 @@
 """A solver of one's own, and the oracle that it is given."""
 
-import time
 from functools import partial
 
 import cvxpy as cp
@@ -114,7 +113,6 @@ def test_limits_stay_with_the_oracle():
 def test_the_history_ends_at_the_decision_and_shows_no_infeasible_value():
     def wanders(oracle):
         oracle.record([20.0])
-        time.sleep(0.01)
         return [10.0]
 
     history = dro.solve(squares(high=15), wanders).history

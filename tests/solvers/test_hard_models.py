@@ -252,7 +252,7 @@ def test_a_regression_is_right_or_flagged_whatever_its_columns(kind, method):
     }[kind]()
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        value = problem.solve(method=method)
+        value = problem.solve(method=method, **({"max_iters": 150} if method == "bundle" else {}))
     if kind in ("twins", "years") and problem.status != cp.OPTIMAL:
         assert "all but repeat" in str(said[0].message)
     else:

@@ -14,6 +14,7 @@ from cvxdro.numerics import simplex
 from cvxdro.numerics.solving import interrupts
 
 POLL = 0.05  # seconds between two looks for Ctrl-C
+NO_INTEGERS: dict[str, Any] = {"bool_vars_idx": [], "int_vars_idx": []}
 
 
 def run(data: dict[str, Any], options: dict[str, Any], verbose: bool) -> dict[str, Any]:
@@ -40,12 +41,7 @@ def with_fixed(data: dict[str, Any], columns: list[int], values: Array) -> dict[
     """Return the program with these columns held at their values, and no integers."""
     low, high = _bounds(data)
     low[columns] = high[columns] = values
-    return data | {
-        "lower_bounds": low,
-        "upper_bounds": high,
-        "bool_vars_idx": [],
-        "int_vars_idx": [],
-    }
+    return data | NO_INTEGERS | {"lower_bounds": low, "upper_bounds": high}
 
 
 def _bounds(data: dict[str, Any]) -> tuple[Array, Array]:

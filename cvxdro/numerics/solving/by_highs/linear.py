@@ -27,7 +27,6 @@ FAR_FROM_ZERO = 1e3  # the size of an integer from which the origin moves to it
 WIDE = 1e4  # the size of an integer from which it is first taken as continuous
 NEARBY = 1000.0  # how far from its continuous value a whole one is then sought
 BRIEFLY = {"mip_max_nodes": 200, "time_limit": 1.0}  # the limits of that search
-NO_INTEGERS: dict[str, Any] = {"bool_vars_idx": [], "int_vars_idx": []}
 FAINTEST_INTEGER = 1e-3  # HiGHS drops matrix entries that are much smaller
 
 
@@ -89,7 +88,7 @@ def solve(
         known = np.ones(len(data["c"]))
         known[columns_of(compiled, list(sizes))] = np.concatenate(list(sizes.values()))
     whole = [*data["bool_vars_idx"], *data["int_vars_idx"]]
-    relaxed = _in_units(program, data | NO_INTEGERS, np.zeros(len(data["c"])), known)
+    relaxed = _in_units(program, data | driver.NO_INTEGERS, np.zeros(len(data["c"])), known)
     wide = [column for column in data["int_vars_idx"] if relaxed.columns[column] > WIDE]
     search = partial(_searched, program, run, relaxed, known)
     if not whole:
