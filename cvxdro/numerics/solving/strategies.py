@@ -208,7 +208,7 @@ def _best_of(made: list[Attempt]) -> Attempt:
     if made[-1].settled and not (solved and made[-1].status in LIMITS):
         return made[-1]
     # Seen from very near an answer, the rest of a program is lost in rounding.
-    whole = [attempt for attempt in made if not attempt.strategy.startswith("rebalanced")]
+    whole = [each for each in made if not each.strategy.startswith(("rebalanced", "more digits"))]
     claimed = [attempt for attempt in whole if _is_a_claim(attempt)]
     if claimed:
         floor = ACCURACY * min(attempt.unit for attempt in made[:2])
