@@ -65,6 +65,15 @@ class Power(Elementwise):
 
     rescales = True
 
+    def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
+        super().__init__(atom, is_fixed)
+        self._has_a_pole = not self.symbolic and _exponent(atom) < 0 and bool(atom.variables())
+
+    def value(self, *args: Array) -> Array:
+        value = super().value(*args)
+        # Past its pole the formula is finite again, but as a convex function it is infinite.
+        return np.where(args[0] < 0, np.inf, value) if self._has_a_pole else value
+
     def lift(self, *operands: Operand) -> cp.Expression:
         if self.symbolic:
             return super().lift(*operands)
