@@ -187,5 +187,8 @@ def _without_a_decision(model: Model, proposal: Outcome, ours: bool) -> Verdict:
         status = cp.USER_LIMIT
         warning = f"The method stopped before it found a feasible decision. {proposal.remedy}"
     elif status in cp.settings.INACCURATE:
-        warning = f'The solver ended as "{status}": its proof of that did not pass the check.'
+        warning = (
+            f'The solver ended as "{status}": its proof of that did not pass the check. '
+            + proposal.remedy
+        )
     return Verdict(status, proposal, warning=warning.strip())

@@ -123,3 +123,18 @@ def test_an_entry_of_a_diagonal_matrix_under_a_ball():
         for entry in (cp.Variable((2, 2), diag=True)[1, 1], cp.Variable())
     ]
     assert values[0] == approx(values[1], rel=1e-5)
+
+
+@pytest.mark.parametrize("power", [-1, -2, -0.5])
+def test_a_cost_is_infinite_just_past_its_pole(power):
+    x = cp.Variable(value=np.nextafter(0.3, 0))
+    cost = cp.power(x - outcome([0.1, 0.2, 0.3]), power)
+    assert dro.max_expectation(cost).value == dro.max_cvar(cost, 0.2).value == np.inf
+
+
+def test_a_close_fit_in_billions_is_not_called_unbounded():
+    rows, x = np.random.default_rng(0).normal(0, [0.005, 0.01, 0.02], (60, 3)), cp.Variable(3)
+    returns = outcome(rows)
+    tracking = dro.max_expectation(cp.square(returns @ x - 1e9 * returns[1]))
+    cp.Problem(cp.Minimize(tracking), [cp.sum(x) == 1e9]).solve()
+    assert x.value == approx([0, 1e9, 0], abs=1.0)

@@ -190,3 +190,10 @@ def test_a_proposal_that_makes_no_sense_is_refused_by_name(judged):
         judged(problem, None)
     with pytest.raises(dro.ModelError, match=r"shape \(\), and gave one of the shape \(2,\)"):
         judged(problem, proposal(x, [1, 2]))
+
+
+def test_one_windfall_does_not_widen_the_gap_of_a_cvar(judged):
+    x, gains = cp.Variable(bounds=[1, 2]), outcome(np.r_[1e9, np.linspace(-1, 1, 39)])
+    problem = cp.Problem(cp.Minimize(dro.max_cvar(-gains * x, 0.975)))  # the worst row costs x
+    result, said = judged(problem, proposal(x, 2, loss=2.0, lower=1.0))
+    assert result.status == cp.OPTIMAL_INACCURATE and "differ by 1" in said

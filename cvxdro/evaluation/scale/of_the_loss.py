@@ -31,6 +31,7 @@ PERFECT_FIT = 1e-5  # of how much a cost varies nearby, or of a step: the scale 
 # A number that tends to zero shows no units. These two are shares of `Scale._units`.
 AT_ZERO = 1e-12  # an entry of x has arrived
 OFF_ZERO = 1e-9  # slopes are taken no nearer, since at zero one may be infinite
+NOTHING = 1e-24  # absolute: the gap for a loss that is zero but for its rounding
 
 
 class Scale:
@@ -73,7 +74,7 @@ class Scale:
         for weight, term in zip(weights, self._loss.terms):
             staged = (self._probes[part] for part in term.parts if part.recourse)
             rounding += FLOAT_NOISE * weight * sum(probe.cost_of_a_recourse(x) for probe in staged)
-        return scale, float(rounding)
+        return scale, float(rounding + NOTHING * (abs(value) <= rounding))
 
     def curved_size(self, x: Array, losses: Array) -> tuple[float, Array]:
         """Return the size of the costs' curved atoms, and a step that changes them by a little.

@@ -57,6 +57,7 @@ class PartSolution(NamedTuple):
 
 UNSOLVED = PartSolution()
 FAINT = 0.03  # of the costs' plain deviation: the least spread of a worst case on equal costs
+WINDFALLS = 0.1  # of the outcomes
 
 
 class Measure(NamedTuple):
@@ -70,8 +71,17 @@ def mean_deviation(costs: Array, probabilities: Array) -> float:
     return float(probabilities @ np.abs(costs - probabilities @ costs))
 
 
-def spread_of(costs: Array, probabilities: Array) -> float:
-    """Return how much some costs vary, given their worst case."""
+def without_windfalls(costs: Array, level: float | None) -> Array:
+    """Return costs with the lowest raised. They have no say in a CVaR, nor in its tolerances."""
+    if not level:
+        return costs
+    rank = int(min(level, WINDFALLS) * len(costs))
+    return np.maximum(costs, np.partition(costs, rank)[rank])
+
+
+def spread_of(costs: Array, probabilities: Array, level: float | None = None) -> float:
+    """Return how much some costs vary, given their worst case and the level of any CVaR."""
+    costs = without_windfalls(costs, level)
     plain = costs[:: 1 + len(costs) // 1000].std()
     return max(mean_deviation(costs, probabilities), FAINT * float(plain))
 

@@ -17,7 +17,14 @@ from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
-from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution
+from cvxdro.modeling.parts.base import (
+    UNSOLVED,
+    Epigraph,
+    Measure,
+    Part,
+    PartSolution,
+    without_windfalls,
+)
 from cvxdro.modeling.whole_support import sign_of
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.pieces import Pieces
@@ -81,7 +88,8 @@ class PartWithoutPoints(Part):
         pieces = self._numbers(ambiguity.anchors)
         if pieces is None or (value := ambiguity.worst_value(pieces, self.level or None)) == np.inf:
             return Measure(np.inf, 0.0)
-        spread = float(np.abs(costs_at(self.cost, ambiguity.anchors) - value).mean())
+        costs = without_windfalls(costs_at(self.cost, ambiguity.anchors), self.level)
+        spread = float(np.abs(costs - value).mean())
         # A linear cost under a fixed mean shows no spread, only the noise of the solve above.
         sloped = np.abs(pieces.slopes).sum() * np.abs(ambiguity.anchors).max()
         return Measure(

@@ -210,7 +210,8 @@ def _best_of(made: list[Attempt]) -> Attempt:
     # Seen from very near an answer, the rest of a program is lost in rounding.
     whole = [each for each in made if not each.strategy.startswith(("rebalanced", "more digits"))]
     claimed = [attempt for attempt in whole if _is_a_claim(attempt)]
-    if claimed:
+    # None of these is proved, so a claim outweighs rough answers only if it is made as often.
+    if claimed and len(claimed) >= sum(attempt.status == "Solved" for attempt in whole):
         floor = ACCURACY * min(attempt.unit for attempt in made[:2])
         solved = [a for a in solved if a.error <= max(ROUGH * abs(a.objective), floor)]
     if solved:

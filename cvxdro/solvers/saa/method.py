@@ -89,7 +89,9 @@ class _Program(NamedTuple):
         if status not in cp.settings.SOLUTION_PRESENT or any(v.value is None for v in variables):
             proof = "infeasible" in status and not model.has_integers
             duals = finite_program.dual_values(last.inverse) if proof else []
-            return Outcome(status, stats=program.solver_stats, duals=duals, remedy=RAISE_THE_LIMIT)
+            is_unproved = "infeasible" in status or "unbounded" in status
+            remedy = _advice(model, self.solver) if is_unproved else RAISE_THE_LIMIT
+            return Outcome(status, stats=program.solver_stats, duals=duals, remedy=remedy)
         claimed = cvxpy_internals.solver_objective(program)
         duals, solutions = finite_program.invert(last.inverse, SOLVER_NOISE * report.unit)
         asked = solver_options.for_highs(self.options)
