@@ -1,13 +1,14 @@
-"""Pictures of solver studies. Functions take plain arrays and return the axes they drew on."""
+"""Pictures of studies. Functions take plain arrays and return the axes they drew on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxdro.display.drawing import INK, WIDE, axes_or_new, finish, floor_of, literal
+from cvxdro.display.drawing import INK, WIDE, WORST, axes_or_new, finish, floor_of, literal
+from cvxdro.errors import shorten
 from cvxdro.inputs import Array
 
 QUARTILES = (25, 50, 75)
@@ -144,3 +145,78 @@ def profile(ax: Any, ratios: Mapping[str, Array], column: str, solved: str) -> A
     return finish(
         ax, f"{column}, as a multiple of the best method's", f"share of problems {solved}"
     )
+
+
+class Point(NamedTuple):
+    """A figure at one value of a setting, with a range around it that may be NaN."""
+
+    place: Any
+    value: float
+    low: float
+    high: float
+
+
+def _along_a_setting(
+    ax: Any, lines: Mapping[str, Sequence[Point]]
+) -> tuple[dict[str, tuple[list[Any], Array]], Callable[[Any], Any]]:
+    """Set the horizontal axis up. Return each line's places and figures, and what makes a place."""
+    places = [point.place for line in lines.values() for point in line]
+    numeric = all(isinstance(place, Real) and np.isfinite(float(place)) for place in places)
+    placed: Callable[[Any], Any] = float if numeric else lambda place: literal(shorten(place, 30))
+    found = {}
+    for label, line in lines.items():
+        line = sorted(line, key=lambda point: point.place) if numeric else line
+        figures = np.array([point[1:] for point in line], dtype=float).T
+        figures[~np.isfinite(figures)] = np.nan
+        found[literal(label)] = [placed(point.place) for point in line], figures
+    grid = np.unique(np.array(places if numeric else [], dtype=float))
+    positive = grid[grid > 0]
+    gaps = np.diff(positive)
+    if len(gaps) > 1 and positive[-1] >= WIDE * positive[0] and gaps[-1] > 2 * gaps[0]:
+        # A logarithmic grid often has a zero too.
+        near_zero = {"value": "symlog", "linthresh": positive[0], "linscale": 0.5}
+        ax.set_xscale(**{"value": "log"} if grid[0] > 0 else near_zero)
+        if len(grid) <= len(MARKERS):
+            _tick_at(ax, grid)
+    return found, placed
+
+
+def _tick_at(ax: Any, places: Array) -> None:
+    ax.set_xticks(places, [f"{place:.3g}" if place < 1000 else f"{place:g}" for place in places])
+    ax.set_xticks([], minor=True)
+
+
+def tuning(
+    ax: Any,
+    name: str,
+    lines: Mapping[str, Sequence[Point]],
+    unreliable: Sequence[Point],
+    best: tuple[Any, float],
+) -> Any:
+    ax = axes_or_new(ax)
+    curves, placed = _along_a_setting(ax, lines)
+    for label, (places, (scores, low, high)) in curves.items():
+        (line,) = ax.plot(places, scores, "o-", ms=4, label=label)
+        ax.vlines(places, low, high, color=line.get_color(), alpha=0.4)
+    if unreliable:
+        crosses = [placed(point.place) for point in unreliable], [p.value for p in unreliable]
+        ax.plot(*crosses, "x", color=WORST, ms=10, label="breaks a constraint too often")
+    ax.plot(placed(best[0]), best[1], "*", color=INK, ms=14, label="chosen")
+    return finish(ax, name, "held-out score")
+
+
+def trials(ax: Any, lines: Mapping[str, Sequence[Point]], x: str, y: str, is_a_share: bool) -> Any:
+    """Draw each line's figures against a setting, in the bands of their ranges."""
+    ax = axes_or_new(ax)
+    curves, _ = _along_a_setting(ax, lines)
+    for label, (places, (values, low, high)) in curves.items():
+        (line,) = ax.plot(places, values, "o-", ms=4, label=label)
+        ax.fill_between(places, low, high, color=line.get_color(), alpha=0.15, lw=0)
+    if x == "n":
+        ax.set_xscale("log")
+        _tick_at(ax, np.unique(np.concatenate([places for places, _ in curves.values()])))
+    if is_a_share:
+        ax.set_ylim(-0.03, 1.03)
+        y = f"{y} (share of the trials)"
+    y = "test cost (mean; 20th to 80th percentile)" if y == "test_cost" else y
+    return finish(ax, "samples" if x == "n" else x, y)

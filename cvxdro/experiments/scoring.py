@@ -1,46 +1,125 @@
 """Score a solved problem on samples that it has not seen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
-from cvxdro.errors import ModelError
+from cvxdro.errors import DataError, ModelError
 from cvxdro.evaluation.decision import Decision
-from cvxdro.inputs import Array
-from cvxdro.inputs.table import GivenRows
-from cvxdro.modeling.model import Model
+from cvxdro.evaluation.rows.pool import Pool
+from cvxdro.evaluation.rows.tallies import Limit, Tallies, Tally, has_limits
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array, as_weights, columns, frames
+from cvxdro.inputs.table import GivenRows, row_weights
+from cvxdro.modeling.model import Model, is_ratio
 from cvxdro.modeling.provenance import sources_of
+from cvxdro.tolerances import ROUNDING
+
+Score = Callable[[cp.Problem, Any], float]
+UNCHECKED = (
+    "The model's constraints were not checked on new rows, since nothing says which columns its "
+    "sets hold. A decision that breaks them may look best. Rescale or derive columns before the "
+    "call, or write them in the cost with `apply`."
+)
 
 
-class HeldOutScore(NamedTuple):
-    value: float
-    as_given: bool  # whether the model's sets hold the rows as they came
+class HeldOut(NamedTuple):
+    """One decision on some new rows."""
+
+    score: float
+    limits: list[Limit] | None  # None if the model has some, but they cannot be checked
+    loss: Tally | None = None  # None if the score is the user's own
+    weights: Array | None = None  # of the rows
+    decision: Decision | None = None
+    sources: Mapping[RandomVariable, list[int]] = {}
+    as_given: bool = True  # False if the score is ours, and the sets hold changed rows
     doubts: tuple[str, ...] = ()
 
 
-def held_out_objective(
+def held_out(
     problem: cp.Problem,
     samples: Any,
     given: Any,
     build: Callable[[Any], Any],
+    score: Score | None,
     groups: Array | None = None,
-) -> HeldOutScore:
-    """Return the objective with each worst case replaced by the samples' mean, or their CVaR.
+) -> HeldOut:
+    """Return the score and the constraints, with the samples in place of each worst case.
 
     `build` made the problem from the rows `given`. If its one set holds something else, the
-    samples are taken in the order of their columns.
+    default score takes the samples in the order of their columns.
     """
-    decision, new = Decision.of(Model(problem)), GivenRows(samples, at_least=1)
-    sources = sources_of(decision.model, GivenRows(given, at_least=1), build)
-    as_given = all(sources.values())
-    if not as_given and (len(sources) > 1 or next(iter(sources)).size != new.width):
+    model = Model(problem, ratio=is_ratio(problem))
+    if score is None:
+        return _on_rows(Decision.of(model), samples, given, build, groups, with_the_loss=True)
+    # The decision is frozen first, since the user's function may change the problem.
+    decision = Decision.of(model) if has_limits(model) else None
+    value = float(score(problem, frames.copy_of(samples)))
+    if decision is None:
+        return HeldOut(value, [])
+    try:
+        found = _on_rows(decision, samples, given, build, groups, with_the_loss=False)
+    except (DataError, ModelError):  # the user's function may take rows that we cannot read
+        return HeldOut(value, None)
+    return found._replace(score=value)
+
+
+def _on_rows(
+    decision: Decision,
+    samples: Any,
+    given: Any,
+    build: Callable[[Any], Any],
+    groups: Array | None,
+    with_the_loss: bool,
+) -> HeldOut:
+    new, given = GivenRows(samples, at_least=1), GivenRows(given, at_least=1)
+    found = sources_of(decision.model, given, build)
+    as_given = all(found.values())
+    in_order = with_the_loss and len(found) == 1 and next(iter(found)).size == new.width
+    if not (as_given or in_order):
         raise unscorable("nothing says which columns belong to its random variables")
-    rows = {
-        r: new.numbers(source.columns if source else range(r.size)) for r, source in sources.items()
-    }
-    doubts = tuple(source.doubt for source in sources.values() if source and source.doubt)
-    return HeldOutScore(decision.score_on(rows, groups).objective, as_given, doubts)
+    sources = {r: source.columns if source else [*range(r.size)] for r, source in found.items()}
+    places = _places_in(new, given)
+    rows = {random: new.numbers([places(k) for k in used]) for random, used in sources.items()}
+    weights = np.ones(len(new))
+    if (column := _column_of_weights(list(sources), given)) is not None:
+        weights = new.numbers([places(column)])[:, 0]
+        as_weights(weights, len(new))  # only to check them: folds are pooled in their own units
+    tallies, value, loss = Tallies(decision, rows, len(new)), np.nan, None
+    if with_the_loss:
+        loss = tallies.loss()
+        chances = weights * row_weights(groups, len(new))
+        value = decision.model.sense * float(Pool([loss], chances).values[0])
+    doubts = tuple(source.doubt for source in found.values() if source and source.doubt)
+    return HeldOut(value, tallies.limits(), loss, weights, decision, sources, as_given, doubts)
+
+
+def _places_in(new: GivenRows, given: GivenRows) -> Callable[[int], int]:
+    """Return where each of the given columns is among the new ones."""
+    if new.names == given.names or not (new.names and given.names):
+        if new.width != given.width:
+            raise DataError(
+                f"The new rows have {new.width} column(s), and those that the model was given have "
+                f"{given.width}. Give both the same columns."
+            )
+        return lambda place: place
+    names = given.names
+    return lambda place: columns.position_of(names[place], new.names, "The table of new rows")
+
+
+def _column_of_weights(randoms: list[RandomVariable], given: GivenRows) -> int | None:
+    """Return the column by which every set weighs its rows, if there is one."""
+    weights: list[Any] = [random.ambiguity.data.weights for random in randoms]
+    if not weights or any(each is None or len(each) != len(given) for each in weights):
+        return None
+    for place, values in given.numeric_columns.items():
+        if values.sum() > 0 and np.ptp(values):
+            shares = values / values.sum()
+            if all(np.allclose(each, shares, ROUNDING, 0.0) for each in weights):
+                return place
+    return None
 
 
 def unscorable(reason: str = "its set does not hold the rows as they came") -> ModelError:

@@ -4,7 +4,8 @@ import copy
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,16 +14,32 @@ from cvxdro import inputs
 from cvxdro.certificates.certificate import Certificate
 from cvxdro.cvxpy_internals import solves_so_far
 from cvxdro.decisions.regret.result import Regret
-from cvxdro.display import drawing
+from cvxdro.display import studies
 from cvxdro.display.tables import Table
 from cvxdro.errors import DataError, describe, shorten, warn
+from cvxdro.evaluation.rows.pool import violation_of
+from cvxdro.experiments.grids import (
+    Grid,
+    Setting,
+    as_columns,
+    label_of,
+    require_callable_with,
+    settings_in,
+)
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import held_out_objective, unscorable
-from cvxdro.experiments.tuning import Score, Tuning
+from cvxdro.experiments.scoring import UNCHECKED, Score, held_out, unscorable
+from cvxdro.experiments.tuning import Tuning
 from cvxdro.solvers.dispatch import Method, method_and_options, solved
+from cvxdro.solvers.result import Result
+from cvxdro.tolerances import FLOAT_NOISE
 
-Builder = Callable[[Any], cp.Problem | Tuning | Certificate | Regret]
+Builder = Callable[..., cp.Problem | Result | Tuning | Certificate | Regret]
 Sampler = Callable[[np.random.Generator, int], Any]
+
+SHARES = ("held", "feasible")
+MEANS = ("certificate", *SHARES, "violation", "seconds")
+FIGURES = ("trials", "failed", "test_cost", "p20", "p80", *MEANS)
+COLUMNS = ("model", "n", "trial", *FIGURES, "status", "error")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,8 +49,10 @@ class Trials:
     Attributes
     ----------
     table : Table
-        One row for each model, size and trial: `model`, `n`, `trial`, `test_cost`, `certificate`,
-        `held`, `seconds`, `status` and `error`.
+        One row for each model, setting, size and trial: `model`, the setting, `n`, `trial`,
+        `test_cost`, `certificate`, `held`, `feasible`, `violation`, `seconds`, `status` and
+        `error`. `violation` is the largest excess of any constraint on the test set, and `feasible`
+        says that it is 0. `held` says that the decision was feasible, and the certificate a bound.
     interrupted : bool
         Whether Ctrl-C cut the run short.
 
@@ -54,38 +73,61 @@ class Trials:
 
     table: Table
     interrupted: bool
+    _names: Sequence[str] = ()  # of the grid's parameters
+    _settings: Sequence[int] = ()  # the number of each row's setting
 
     @property
     def summary(self) -> Table:
-        """One row for each model and size, over the trials that gave a decision.
+        """One row for each model, setting and size, over the trials that gave a decision.
 
-        `test_cost`, `certificate` and `seconds` are means, `p20` and `p80` are percentiles of the
-        test cost, and `held` is the share of trials whose certificate held.
+        `test_cost`, `certificate`, `violation` and `seconds` are means, and `p20` and `p80` are
+        percentiles of the test cost. `held` and `feasible` are shares of the trials.
         """
-        groups: dict[tuple[str, int], Table] = {}
-        for row in self.table:
-            groups.setdefault((row["model"], row["n"]), Table()).append(row)
+        groups: dict[tuple[str, int, int], Table] = {}
+        for row, setting in zip(self.table, self._settings or [0] * len(self.table)):
+            groups.setdefault((row["model"], setting, row["n"]), Table()).append(row)
         summary = Table()
-        for (name, n), rows in groups.items():
-            good = Table(row for row in rows if row["held"] is not None)
+        for rows in groups.values():
+            good = Table(row for row in rows if not np.isnan(row["certificate"]))
             means = {
-                key: float(np.mean(good[key])) if good else np.nan
-                for key in ("test_cost", "certificate", "held", "seconds")
+                key: float(np.mean(good[key].astype(float))) if good else np.nan
+                for key in ("test_cost", *MEANS)
             }
-            low, high = np.percentile(good["test_cost"], [20, 80]) if good else (np.nan, np.nan)
-            head = {"model": name, "n": n, "trials": len(good), "failed": len(rows) - len(good)}
-            spread = {"test_cost": means.pop("test_cost"), "p20": float(low), "p80": float(high)}
+            low, high = _percentiles(good["test_cost"]) if good else (np.nan, np.nan)
+            head = {name: rows[0][name] for name in ("model", *self._names, "n")}
+            head |= {"trials": len(good), "failed": len(rows) - len(good)}
+            spread = {"test_cost": means.pop("test_cost"), "p20": low, "p80": high}
             summary.append(head | spread | means)
         return summary
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each model's mean test cost against the sample size, with its percentiles."""
-        points: dict[str, list[list[float]]] = {}
-        for row in sorted(self.summary, key=lambda row: row["n"]):
-            points.setdefault(row["model"], []).append(
-                [row[k] for k in ("n", "test_cost", "p20", "p80")]
-            )
-        return drawing.trial_summary(ax, {name: np.array(rows).T for name, rows in points.items()})
+    def plot(self, ax: Any = None, *, x: str | None = None, y: str | None = None) -> Any:
+        """Draw a column of the summary against a setting, with a line for each of the others.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, in a new figure.
+        x : str, optional
+            "n", "model" or a parameter of the grid. By default the first parameter that varies, or
+            else "n".
+        y : str, optional
+            A figure of `summary`, such as "held". By default "test_cost", with its percentiles.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        summary, names = self.summary, [*self._names, "n"]
+        varying = [name for name in names if len({repr(row[name]) for row in summary}) > 1]
+        x = inputs.as_choice(x or [*varying, "n"][0], "x", [*names, "model"])
+        y = inputs.as_choice(y or "test_cost", "y", FIGURES)
+        lines: dict[str, list[studies.Point]] = {}
+        for row in summary:
+            others = label_of({name: row[name] for name in varying if name != x})
+            label = ", ".join(filter(None, ["" if x == "model" else str(row["model"]), others]))
+            band = (row["p20"], row["p80"]) if y == "test_cost" else (np.nan, np.nan)
+            lines.setdefault(label or y, []).append(studies.Point(row[x], row[y], *band))
+        return studies.trials(ax, lines, x, y, is_a_share=y in SHARES)
 
     def __repr__(self) -> str:
         return repr(self.summary)
@@ -94,12 +136,19 @@ class Trials:
         return self.summary._repr_html_()
 
 
+def _percentiles(costs: Any) -> list[float]:
+    # Nothing lies between a finite cost and an infinite one.
+    method: Any = "linear" if np.isfinite(costs).all() else "nearest"
+    return np.percentile(costs, [20, 80], method=method).tolist()
+
+
 def run_trials(
     models: Mapping[str, Builder],
     sampler: Sampler,
     sizes: Sequence[int],
     n_trials: int,
     *,
+    grid: Grid | None = None,
     test_size: int = 100_000,
     method: Method | Mapping[str, Any] = "saa",
     score: Score | None = None,
@@ -109,20 +158,24 @@ def run_trials(
 ) -> Trials:
     """Fit every model on the same fresh samples, many times over, and score it on a test set.
 
-    A trial that fails is recorded with its error and the rest go on. Ctrl-C keeps those that
-    finished.
+    The constraints are checked on the test set too. A trial that fails is recorded with its error
+    and the rest go on. Ctrl-C keeps those that finished.
 
     Parameters
     ----------
     models : dict
-        For each name, a function from samples to a `cvxpy.Problem`, a `Tuning`, a `Regret` or a
-        `Certificate`. The `certificate` column is the optimal value, or the certificate's.
+        For each name, a function from samples to a `cvxpy.Problem`, a `Result`, a `Tuning`, a
+        `Regret` or a `Certificate`. The `certificate` column is the optimal value, or the
+        certificate's.
     sampler : callable
         `sampler(rng, n)` draws n samples, using only the NumPy generator that it is given.
     sizes : sequence of int
         The numbers of samples to try.
     n_trials : int
         How many fresh draws of each size.
+    grid : dict, or a list of them, optional
+        Values to try for some parameters, such as a radius. Every model gets each combination as
+        keywords, on the same samples, and each parameter is a column.
     test_size : int
         How many fresh samples score each decision.
     method : str, function or dict, default "saa"
@@ -167,25 +220,46 @@ def run_trials(
             f"(rng, n); got {shorten(models)} and {shorten(sampler)}."
         )
     counts = dict.fromkeys(inputs.as_count(n, "sizes") for n in np.atleast_1d(sizes).tolist())
-    setting = sampler, inputs.as_count(test_size, "test_size"), method, score, inputs.as_seed(seed)
-    # Trial by trial, so that a run cut short has a like number for each model and size.
-    jobs = [
-        (name, build, n, trial, *setting)
+    settings = [{}] if grid is None else settings_in(grid, COLUMNS)
+    for name, build in models.items() if grid is not None else ():
+        require_callable_with(build, f"The model {name!r}", [None], settings)
+    size, seed = inputs.as_count(test_size, "test_size"), inputs.as_seed(seed)
+    # Trial by trial, so that a run cut short has a like number for each model, setting and size.
+    tasks = [
+        Task(model, setting, n, trial)
         for trial in range(inputs.as_count(n_trials, "n_trials"))
         for n in counts
-        for name, build in models.items()
+        for model in range(len(models))
+        for setting in range(len(settings))
     ]
+    builders, shared = list(models.values()), (sampler, size, method, score, seed)
+    jobs = [(builders[t.model], settings[t.setting], t.n, t.trial, *shared) for t in tasks]
     results = run_jobs(_trial, jobs, n_jobs=n_jobs, description="trials", progress=progress)
-    rows = [row for row in results if row is not None]
-    if len(rows) < len(jobs):
-        warn(f"Interrupted: keeping the {len(rows)} of {len(jobs)} trials that finished.")
-    rows.sort(key=lambda row: (list(models).index(row["model"]), row["n"], row["trial"]))
-    return Trials(Table(rows), len(rows) < len(jobs))
+    done = {task: figures for task, figures in zip(tasks, results) if figures is not None}
+    if len(done) < len(jobs):
+        warn(f"Interrupted: keeping the {len(done)} of {len(jobs)} trials that finished.")
+    if any(row["feasible"] is None and not np.isnan(row["certificate"]) for row in done.values()):
+        warn(UNCHECKED)
+    order, names, columns = sorted(done), list(models), as_columns(settings)
+    table = Table(
+        {"model": names[t.model], **columns[t.setting], "n": t.n, "trial": t.trial, **done[t]}
+        for t in order
+    )
+    return Trials(table, len(done) < len(jobs), list(columns[0]), [t.setting for t in order])
+
+
+class Task(NamedTuple):
+    """One trial, with the numbers of its model and its setting. The table is in this order."""
+
+    model: int
+    setting: int
+    n: int
+    trial: int
 
 
 def _trial(
-    name: str,
-    build: Builder,
+    model: Builder,
+    setting: Setting,
     n: int,
     trial: int,
     sampler: Sampler,
@@ -194,31 +268,29 @@ def _trial(
     score: Score | None,
     seed: int,
 ) -> dict[str, Any]:
-    row: dict[str, Any] = {
-        "model": name,
-        "n": n,
-        "trial": trial,
-        "test_cost": np.nan,
-        "certificate": np.nan,
-    }
-    row |= {"held": None, "seconds": np.nan, "status": "failed", "error": None}
+    row: dict[str, Any] = {"test_cost": np.nan, "certificate": np.nan, "held": None}
+    row |= {"feasible": None, "violation": np.nan, "seconds": np.nan}
+    row |= {"status": "failed", "error": None}
     try:
         samples = sampler(np.random.default_rng([seed, trial, n]), n)
-        start = time.perf_counter()
+        start, build = time.perf_counter(), partial(model, **setting)
         since, built = solves_so_far(), build(copy.deepcopy(samples))
         problem = solved(built, since, method)
         row["seconds"] = time.perf_counter() - start
         value = float(built.value if isinstance(built, Certificate) else problem.value)
         if np.isfinite(value):
             test = sampler(np.random.default_rng([seed, trial, 0]), test_size)
-            if score is None:
-                cost, as_given, _ = held_out_objective(problem, test, samples, build)
-                if not as_given:
-                    raise unscorable()
-            else:
-                cost = float(score(problem, test))
-            held = cost >= value if isinstance(problem.objective, cp.Maximize) else cost <= value
-            row |= {"test_cost": cost, "certificate": value, "held": held}
+            found = held_out(problem, test, samples, build, score)
+            if not found.as_given:
+                raise unscorable()
+            if found.limits is not None:
+                violation = violation_of(found.limits, found.weights)
+                sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
+                # An objective with no outcome in it is its own bound, but for rounding.
+                is_a_bound = sense * (found.score - value) <= FLOAT_NOISE * abs(value)
+                row |= {"held": is_a_bound and not violation, "feasible": not violation}
+                row["violation"] = violation
+            row |= {"test_cost": found.score, "certificate": value}
         row["status"] = problem.status or "certified"
     except Exception as error:
         row["error"] = describe(error)

@@ -1,11 +1,10 @@
 """Choose a model's parameters on held-out samples."""
 
 import html
-import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,23 +12,24 @@ from numpy.typing import ArrayLike
 
 from cvxdro import inputs
 from cvxdro.ambiguity.coverage import TUNED
-from cvxdro.display import drawing
+from cvxdro.display import studies
 from cvxdro.display.tables import Table
-from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, describe, shorten, warn
+from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, describe, warn
+from cvxdro.experiments.candidates import Candidate, Split, tried
 from cvxdro.experiments.folds import split_rows
+from cvxdro.experiments.grids import Grid, Setting, as_columns, label_of, settings_in
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import (
-    HeldOutScore,
-    held_out_objective,
-    unscorable,
-)
-from cvxdro.inputs import Array, frames
-from cvxdro.inputs.table import GivenRows, group_numbers, renumbered
+from cvxdro.experiments.scoring import Score, unscorable
+from cvxdro.inputs.table import GivenRows, group_numbers
 from cvxdro.modeling.guarantee import void_guarantees
 from cvxdro.solvers.dispatch import Method, method_and_options, solved_problem
 
-Score = Callable[[cp.Problem, Any], float]
-COLUMNS = ("score", "status", "error")
+RESERVED = ("score", "status", "error")
+COLUMNS = ("score", "standard_error", "violation", "reliability", "status", "error")
+NONE_QUALIFIES = (
+    "No candidate's constraints held on the held-out rows as often as reliability={:g} asks, so "
+    "the one with the least violation was chosen. Add more cautious settings to the grid."
+)
 CAVEAT = (
     "A tuned alpha or delta no longer carries the 1 - alpha guarantee: the value is no certificate."
 )
@@ -42,11 +42,14 @@ class Tuning:
     Attributes
     ----------
     best_params : dict
-        The combination with the best score.
+        The combination with the best score, among those whose constraints held often enough.
     problem : cvxpy.Problem
         The model at `best_params`, refitted on all samples and solved.
     table : Table
-        One row for each candidate: its parameters, `score`, `status` and `error`.
+        One row for each candidate: its parameters, its `score` with a `standard_error`, the
+        `violation` of its constraints on the held-out rows, the `reliability` with which they hold
+        in resamples of those rows, `status` and `error`. If a parameter has the name of one of
+        these figures, the figure's name ends in an underscore.
     guarantee : "none"
         Parameters chosen on the samples void the 1 - alpha guarantee.
 
@@ -68,38 +71,48 @@ class Tuning:
     best_params: dict[str, Any]
     problem: cp.Problem
     table: Table
-    _best_score: float
+    _settings: Sequence[Setting]
+    _candidates: Sequence[Candidate]
+    _best: int
+    _reliability: float
+    _remark: str  # a doubt about the choice
     guarantee: str = "none"
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the score against the first parameter, a line for each setting of the others."""
-        first, *others = self.best_params
-        numeric = all(isinstance(row[first], int | float | np.number) for row in self.table)
-        place: Callable[[Any], Any] = float if numeric else str
-        lines: dict[str, tuple[list[Any], list[float]]] = {}
-        for row in sorted(self.table, key=lambda row: row[first] if numeric else 0):
-            label = ", ".join(f"{name}={row[name]}" for name in others) or "candidates"
-            values, scores = lines.setdefault(label, ([], []))
-            values.append(place(row[first]))
-            scores.append(row["score"])
-        return drawing.tuning(ax, first, lines, (place(self.best_params[first]), self._best_score))
+        """Draw the score against the first parameter, a line for each setting of the others.
+
+        The bars are standard errors. A cross marks a candidate that is not reliable enough.
+        """
+        first, lines, unreliable = next(iter(self.best_params)), dict[str, Any](), []
+        for setting, each in zip(self._settings, self._candidates):
+            label = label_of({name: v for name, v in setting.items() if name != first})
+            place, error = setting.get(first), each.standard_error
+            point = studies.Point(place, each.score, each.score - error, each.score + error)
+            lines.setdefault(label or "candidates", []).append(point)
+            unreliable += [] if each.qualifies(self._reliability) else [point]
+        chosen = self.best_params[first], self._candidates[self._best].score
+        return studies.tuning(ax, first, lines, unreliable, chosen)
+
+    def _sentences(self) -> list[str]:
+        return list(filter(None, [f"Chosen: {self.best_params}", self._remark, CAVEAT]))
 
     def __repr__(self) -> str:
-        return f"{self.table!r}\nChosen: {self.best_params}\n{CAVEAT}"
+        return "\n".join([repr(self.table), *self._sentences()])
 
     def _repr_html_(self) -> str:
-        chosen = html.escape(str(self.best_params))
-        return f"{self.table._repr_html_()}<pre>Chosen: {chosen}</pre><p>{CAVEAT}</p>"
+        chosen, *remarks = map(html.escape, self._sentences())
+        return f"{self.table._repr_html_()}<pre>{chosen}</pre><p>{' '.join(remarks)}</p>"
 
 
 def tune(
     model: Callable[..., cp.Problem],
     samples: ArrayLike,
-    grid: Mapping[str, Iterable[Any]],
+    grid: Grid,
     *,
     holdout: float = 0.3,
     folds: Any = None,
     groups: Any = None,
+    reliability: float = 0.5,
     score: Score | None = None,
     n_jobs: int = 1,
     seed: int = 0,
@@ -108,8 +121,9 @@ def tune(
 ) -> Tuning:
     """Try every combination in `grid`, and refit the best on all samples.
 
-    The result has no 1 - alpha guarantee. A candidate that fails, for example because its set is
-    empty, is recorded and skipped. Ctrl-C chooses among the candidates that finished.
+    The best has the best score among those whose constraints hold on the held-out rows. The result
+    has no 1 - alpha guarantee. A candidate that fails, for example because its set is empty, is
+    recorded and skipped. Ctrl-C chooses among the candidates that finished.
 
     Parameters
     ----------
@@ -117,7 +131,7 @@ def tune(
         `model(samples, **params)` returns a `cvxpy.Problem`.
     samples : array of shape (N,) or (N, m)
         Independent observations, one in each row.
-    grid : dict
+    grid : dict, or a list of them
         The values to try for each parameter.
     holdout : float
         The share of the samples, chosen at random, on which to score.
@@ -126,9 +140,14 @@ def tune(
         method, such as scikit-learn's `TimeSeriesSplit`, or pairs of (train, test) row positions.
     groups : a column's name, or a label for each row, optional
         No group is split between fitting and scoring, and each counts alike in the default score.
+    reliability : float, default 0.5
+        A candidate qualifies if its constraints hold in at least this share of the resamples of
+        the held-out rows. With folds those rows are pooled, each under its own fold's decision.
+        If none qualifies, the least violation wins, with a warning.
     score : callable, optional
         `score(solved_problem, held_out_samples)`; lower is better. By default, the objective with
         each worst case replaced by the held-out mean or CVaR, and better as the objective is.
+        The constraints are checked either way.
     n_jobs : int
         Workers for joblib. The numbers do not depend on it.
     seed : int, default 0
@@ -159,117 +178,107 @@ def tune(
     2
     """
     method_and_options(method)
-    candidates, rows = settings_in(grid, COLUMNS), GivenRows(samples)
+    reliability = inputs.as_fraction(reliability, "reliability", "For 90% write reliability=0.9.")
+    settings, rows, seed = settings_in(grid, RESERVED), GivenRows(samples), inputs.as_seed(seed)
     numbers = group_numbers(groups, rows.original, len(rows))
     splits = [
-        Split(rows.take(fit), rows.take(held), renumbered(numbers, held))
-        for fit, held in split_rows(rows, numbers, holdout, folds, inputs.as_seed(seed))
+        Split(rows.take(fit), rows.take(held), held if numbers is None else numbers[held])
+        for fit, held in split_rows(rows, numbers, holdout, folds, seed)
     ]
-    jobs = [(model, params, splits, score, method) for params in candidates]
-    results = run_jobs(_try, jobs, n_jobs=n_jobs, description="tune", progress=progress)
-    tried = [result or Candidate("interrupted") for result in results]
-    table = Table(params | each.row() for params, each in zip(candidates, tried))
-    ranks = np.array([each.rank for each in tried])
-    usable = [k for k in np.argsort(ranks, kind="stable") if not np.isnan(ranks[k])]
-    if usable and not any(tried[k].as_given for k in usable):
+    jobs = [(model, params, splits, score, method, seed) for params in settings]
+    results = run_jobs(tried, jobs, n_jobs=n_jobs, description="tune", progress=progress)
+    candidates = [result or Candidate("interrupted") for result in results]
+    order = _from_the_best(candidates, reliability)
+    if order and not any(candidates[k].as_given for k in order):
         raise unscorable()
-    if not all(each.as_given for each in tried):
+    if not all(each.as_given for each in candidates):
         warn(
             "Some candidates change the rows before they build their set, and all are scored on "
             "the rows as they came. If that change is one of units, pass score=."
         )
-    if doubts := [doubt for each in tried for doubt in each.doubts]:
+    if doubts := [doubt for each in candidates for doubt in each.doubts]:
         warn(doubts[0])
-    if None in results:
-        if not usable:
+    if missing := sum(result is None for result in results):
+        if not order:
             raise KeyboardInterrupt
-        warn(f"Interrupted: {results.count(None)} of the {len(jobs)} candidates were not tried.")
+        warn(f"Interrupted: {missing} of the {len(jobs)} candidates were not tried.")
 
-    # A set that fits some of the samples may still be empty on all of them.
-    for index in usable:
-        try:
-            problem = solved_problem(
-                partial(model, rows.take(range(len(rows))), **candidates[index]), method
-            )
-        except EmptyAmbiguityError as error:
-            table[index].update(status="empty", error=f"On all samples, {describe(error)}")
+    for place, best in enumerate(order):
+        refit = partial(model, rows.take(range(len(rows))), **settings[best])
+        problem, failure = _refitted(refit, method)
+        if problem is None:
+            candidates[best] = candidates[best]._replace(**failure)
             continue
         void_guarantees(problem, TUNED)
-        return Tuning(candidates[index], problem, table, table[index]["score"])
-    first = table[0]["error"] or table[0]["status"]
-    if all(row["status"] == "empty" for row in table):
-        raise EmptyAmbiguityError(
-            f"All {len(table)} candidates have an empty set. The first: {first}"
+        remark = _remark(settings, candidates, order[place:], reliability)
+        if not candidates[best].qualifies(reliability):
+            warn(remark)
+        table = _table(settings, candidates)
+        return Tuning(
+            settings[best], problem, table, settings, candidates, best, reliability, remark
         )
+    raise _no_decision(candidates)
+
+
+def _from_the_best(candidates: Sequence[Candidate], reliability: float) -> list[int]:
+    """Return those that have a score: first those that qualify, and then by their violation."""
+
+    def key(place: int) -> tuple[float, ...]:
+        each = candidates[place]
+        if each.qualifies(reliability):
+            return 0, each.rank
+        return 1, each.violation, -(each.reliability or 0.0), each.rank
+
+    return sorted((k for k, each in enumerate(candidates) if not np.isnan(each.rank)), key=key)
+
+
+def _refitted(build: Callable[[], Any], method: Any) -> tuple[cp.Problem | None, dict[str, Any]]:
+    """Return the solved problem, or why there is none. All samples may fail where some did not."""
+    try:
+        problem = solved_problem(build, method)
+    except (EmptyAmbiguityError, cp.SolverError) as error:
+        status = "empty" if isinstance(error, EmptyAmbiguityError) else "failed"
+        return None, {"status": status, "error": f"On all samples, {describe(error)}"}
+    if np.isfinite(problem.value):
+        return problem, {}
+    error_text = f"On all samples, the problem is {problem.status}."
+    return None, {"status": problem.status, "error": error_text}
+
+
+def _remark(
+    settings: Sequence[Setting], candidates: Sequence[Candidate], order: list[int], wanted: float
+) -> str:
+    """Return any doubt about the choice of the first in this order."""
+    best, *others = (candidates[place] for place in order)
+    if not best.qualifies(wanted):
+        return NONE_QUALIFIES.format(wanted)
+    if others and others[0].qualifies(wanted) and best.is_close_to(others[0]):
+        return (
+            f"It cannot be told from the runner-up, {settings[order[1]]}: their scores differ by "
+            f"{others[0].rank - best.rank:.2g}, which is within the noise of the held-out rows."
+        )
+    return ""
+
+
+def _table(settings: Sequence[Setting], candidates: Sequence[Candidate]) -> Table:
+    table = Table()
+    for row, candidate in zip(as_columns(settings), candidates):
+        for column in COLUMNS:
+            name = column
+            while name in row:  # a parameter keeps its own name
+                name += "_"
+            row[name] = getattr(candidate, column)
+        table.append(row)
+    return table
+
+
+def _no_decision(candidates: Sequence[Candidate]) -> Exception:
+    first, count = candidates[0].error or candidates[0].status, len(candidates)
+    if all(each.status == "empty" for each in candidates):
+        return EmptyAmbiguityError(f"All {count} candidates have an empty set. The first: {first}")
     kind = _NoDecision if first.startswith("DataError") else ModelError
-    raise kind(f"None of the {len(table)} candidates gave a decision. The first: {first}")
+    return kind(f"None of the {count} candidates gave a decision. The first: {first}")
 
 
 class _NoDecision(DataError, ModelError):
     """Every candidate failed on its data, which is the fault of the rows or of the model."""
-
-
-class Split(NamedTuple):
-    fit: Any
-    held_out: Any
-    groups: Array | None  # of the held-out rows
-
-
-class Candidate(NamedTuple):
-    """How one setting of the parameters fared."""
-
-    status: str
-    error: str | None = None
-    score: float = np.nan
-    rank: float = np.nan  # lower is better
-    as_given: bool = True  # whether its sets held the rows as they came
-    doubts: tuple[str, ...] = ()
-
-    def row(self) -> dict[str, Any]:
-        return {"score": self.score, "status": self.status, "error": self.error}
-
-
-def _try(
-    model: Callable[..., cp.Problem],
-    params: dict[str, Any],
-    splits: list[Split],
-    score: Score | None,
-    method: Any,
-) -> Candidate:
-    scores, status, build = [], cp.OPTIMAL, partial(model, **params)
-    try:
-        for fit, held_out, groups in splits:
-            problem = solved_problem(partial(build, _copy(fit)), method)
-            if not np.isfinite(problem.value):
-                return Candidate(problem.status)
-            status = status if problem.status == cp.OPTIMAL else problem.status
-            if score is None:
-                scores.append(held_out_objective(problem, held_out, fit, build, groups))
-            else:
-                scores.append(HeldOutScore(score(problem, _copy(held_out)), as_given=True))
-    except (DataError, cp.SolverError) as error:
-        empty = isinstance(error, EmptyAmbiguityError)
-        return Candidate("empty" if empty else "failed", describe(error))
-    mean = float(np.mean([each.value for each in scores]))
-    rank = -mean if score is None and isinstance(problem.objective, cp.Maximize) else mean
-    return Candidate(status, None, mean, rank, all(s.as_given for s in scores), scores[0].doubts)
-
-
-def settings_in(grid: Any, taken: Sequence[str]) -> list[dict[str, Any]]:
-    """Return every combination of a grid's values. No parameter may have a name that is `taken`."""
-    listed = isinstance(grid, Mapping) and all(
-        isinstance(values, Iterable) and not isinstance(values, str) for values in grid.values()
-    )
-    found = (
-        [dict(zip(grid, values)) for values in itertools.product(*grid.values())] if listed else []
-    )
-    if not found or not grid or not set(grid).isdisjoint(taken):
-        raise DataError(
-            f"grid must map each parameter to a list of values, as in {{'alpha': [0.1, 0.2]}}, and "
-            f"none may be named {', '.join(taken)}; got {shorten(grid)}."
-        )
-    return found
-
-
-def _copy(samples: Any) -> Any:
-    return frames.copy_of(samples)

@@ -10,7 +10,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals, hooks
-from cvxdro.errors import MethodError, ModelError, shorten
+from cvxdro.errors import ModelError, shorten
+from cvxdro.evaluation.feasibility.stored import problem_at, require_feasible
 from cvxdro.expressions.leaves import holds_an_outcome
 from cvxdro.modeling.model import Model, involves_cvxdro, is_ratio
 from cvxdro.numerics.solving.solver_options import seconds_until
@@ -112,12 +113,13 @@ def problem_in(built: Any) -> cp.Problem:
 
 def solved(built: Any, started: int, method: Any) -> cp.Problem:
     """Return the problem that a model returned. `started` is `solves_so_far` before its call."""
-    problem = problem_in(built)
+    problem = (
+        problem_at(built._frozen, built.status) if isinstance(built, Result) else problem_in(built)
+    )
     if problem is built and not cvxpy_internals.solved_since(problem, started):
         name, options = method_and_options(method)
-        verdict = run(problem, name, {"progress": False} | options)[1]
-        if callable(name) and verdict.is_broken:  # a study would take it for a cheap decision
-            raise MethodError(f"The method {name_of(name)} failed. {verdict.warning}")
+        run(problem, name, {"progress": False} | options)
+    require_feasible(problem)
     return problem
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from cvxdro import inputs
 from cvxdro.cvxpy_internals import assign
 from cvxdro.decisions.policies.choice import named
+from cvxdro.decisions.policies.completion import completed
 from cvxdro.errors import ModelError, shorten
 from cvxdro.evaluation import repairing
 from cvxdro.evaluation.decision import Decision
 from cvxdro.inputs import Array, columns
 from cvxdro.modeling.model import Model
-from cvxdro.solvers.dispatch import solved_problem
 
 
 def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
@@ -28,14 +28,8 @@ def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
     values = {
         variables[name]: _value(model, variables[name], given) for name, given in chosen.items()
     }
-    if len(values) < len(variables):
-        fixed = [variable == value for variable, value in values.items()]
-        problem = solved_problem(lambda: cp.Problem(problem.objective, problem.constraints + fixed))
-        if problem.status not in cp.settings.SOLUTION_PRESENT:
-            raise ModelError(
-                f"With the rule's values for {list(chosen)}, the model is {problem.status}."
-            )
-        return problem, Decision.of(Model(problem))
+    if len(values) < len(model.variables):
+        return completed(problem, values), Decision.of(model)
     decision = repairing.required(Decision.of(model, values))
     for variable, value in decision.values.items():
         assign(variable, np.array(value))

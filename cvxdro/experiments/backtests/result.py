@@ -39,12 +39,14 @@ class Backtest:
         Each row's series, or None without `by`.
     summary : table
         For each `policy`: the `mean` cost of a row, the model's own `objective` over the rows, a
-        `bound` on it, the `saving` in it against the first policy, and the `least_saving`. An
-        entry that does not apply is None.
+        `bound` on it, the `saving` in it against the first policy, and the `least_saving`.
+        `violation` is the largest `excess` of a constraint that was not met, and `feasible` says
+        that there is none. An entry that does not apply is None.
     constraints : table
-        For each worst-case constraint: the `excess` over its limit in the mean, CVaR or maximum of
-        the rows, the share of rows `over` it, and whether it was `met`. A probability also has
-        the `share` of rows in which its event held, and a `bound`.
+        For each worst-case constraint, and each of `subject_to`: the `excess` over its limit in the
+        mean, CVaR or maximum of the rows, the share of rows `over` it, and whether it was `met`. A
+        probability also has the `share` of rows in which its event held, and a `bound`. An atom's
+        domain or a second stage is listed only if it failed.
     failures : table
         `policy`, `period` and `reason`, and `series` if there are several.
     alpha : float
@@ -81,7 +83,12 @@ class Backtest:
         first, *others = self.costs
         lines = {label: self.costs[first] - self.costs[label] for label in others}
         measure = f"total cost saved against {first}" if others else "total cost"
-        return drawing.running_totals(ax, self.periods, lines or self.costs, measure)
+        broken = {row["policy"] for row in self.summary if row["feasible"] is False}
+        marked = {
+            f"{label} (breaks a constraint)" if label in broken else label: values
+            for label, values in (lines or self.costs).items()
+        }
+        return drawing.running_totals(ax, self.periods, marked, measure)
 
     def _tables(self) -> list[Table]:
         return [table for table in (self.summary, self.constraints) if table]

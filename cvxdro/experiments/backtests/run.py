@@ -40,7 +40,8 @@ def backtest(
     """Decide each period from the periods before it, and bound the costs and the savings.
 
     The bounds hold under any dependence, season or drift. They are about the periods that were
-    tested: they say that the result was not luck, and nothing about a future that differs.
+    tested, and say nothing about a future that differs. A saving was not luck if its
+    `least_saving` is positive, and is a fair gain only if the policy was `feasible`.
 
     Parameters
     ----------

@@ -11,11 +11,21 @@ from cvxdro.evaluation.pooling import pooled_loss
 from cvxdro.experiments.backtests import constraints
 from cvxdro.experiments.backtests.betting import upper_bound
 from cvxdro.experiments.backtests.scoring import Entry
+from cvxdro.experiments.matching import matched
 from cvxdro.inputs import Array
 from cvxdro.tolerances import SOLVER_NOISE
 
 NO_HIGHEST = "no highest cost on the support can be worked out. Close the support, or pass max_cost"
-COLUMNS = ("policy", "mean", "objective", "bound", "saving", "least_saving")
+COLUMNS = (
+    "policy",
+    "mean",
+    "objective",
+    "bound",
+    "saving",
+    "least_saving",
+    "violation",
+    "feasible",
+)
 
 
 class Bet(NamedTuple):
@@ -101,13 +111,21 @@ class Summary:
             self._missing.setdefault(("least saving", why), []).append(row["policy"])
 
     def _add_constraints(self, label: Any, entries: Sequence[Entry]) -> None:
-        for pairs in constraints.matched([entry.constraints for entry in entries]):
-            row = constraints.table_row(label, [outcome for _, outcome in pairs])
+        policy = self.policies[-1]
+        if any(not entry.failure for entry in entries):
+            policy.update(violation=0.0, feasible=True)
+        for places in matched([[each.signature for each in e.constraints] for e in entries]):
+            outcomes = [entries[k].constraints[place] for k, place in places]
+            row = constraints.table_row(label, outcomes)
+            if not row["met"]:
+                policy.update(violation=max(policy["violation"], row["excess"]), feasible=False)
+            elif outcomes[0].is_implied:
+                continue
             self.constraints.append(row)
-            if events := [outcome.event for _, outcome in pairs if outcome.event]:
+            if events := [outcome.event for outcome in outcomes if outcome.event]:
                 (text, sense, _), held = events[0], np.array([event[2] for event in events], float)
                 row["share"] = float(held.mean())
-                periods, top = self._periods[[k for k, _ in pairs]], np.full(len(held), sense > 0)
+                periods, top = self._periods[[k for k, _ in places]], np.full(len(held), sense > 0)
                 self._bets.append(Bet(row, "bound", sense, periods, sense * held, top, top - 1.0))
                 self._events.append((row, text, sense))
 
@@ -121,18 +139,33 @@ class Summary:
         if any(row["least_saving"] is not None for row in self.policies):
             claims.append("its expected saving was at least `least_saving`")
         for row, text, sense in self._events:
-            claims.append(f"under {row['policy']!r}, {how_often(text, sense, row['bound'])}")
+            days = " with a decision" * any(entry.failure for entry in entries[row["policy"]])
+            claims.append(f"under {row['policy']!r}, {how_often(text, sense, row['bound'])}{days}")
         if claims:
             found.append(
                 f"With {100 * (1 - alpha):.12g}% confidence, for all rows at once: over the "
                 f"{count:,} periods that were tested, {', and '.join(claims)}. That holds under "
                 "any dependence, season or drift, if the support or max_cost is true and the "
-                "policies were not chosen on these periods. It says that the result was not luck, "
-                "and nothing about a future that differs."
+                "policies were not chosen on these periods. It says nothing about a future that "
+                "differs."
             )
+        found += filter(None, map(_verdict, self.policies))
         for (what, why), labels in self._missing.items():
             found.append(f"There is no {what} for {', '.join(map(repr, labels))}: {why}.")
         return found
+
+
+def _verdict(row: Mapping[str, Any]) -> str:
+    """Return what a reader may conclude of a policy. One that breaks a constraint has not won."""
+    label, least = repr(row["policy"]), row["least_saving"]
+    if row["feasible"] is False:
+        unfair = ", so its saving is no fair gain" * ((row["saving"] or 0) > 0)
+        return f"{label} broke a constraint by {row['violation']:.3g}{unfair}."
+    if least is None:
+        return ""
+    if least > 0:
+        return f"The saving of {label} was not luck."
+    return f"These periods do not prove that {label} saves anything."
 
 
 def _loss(entries: Sequence[Entry]) -> float:

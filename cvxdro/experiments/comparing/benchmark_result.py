@@ -10,8 +10,9 @@ import numpy as np
 from cvxdro import inputs
 from cvxdro.display import studies
 from cvxdro.display.tables import Table
-from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.errors import DataError, ModelError
 from cvxdro.experiments.comparing.comparison import FIGURES
+from cvxdro.experiments.grids import label_of
 from cvxdro.inputs import Array
 
 QUARTILES = {"": 50, "_q1": 25, "_q3": 75}
@@ -206,7 +207,7 @@ class Benchmark:
 
 
 def _setting_of(row: Mapping[str, Any], names: Sequence[str]) -> str:
-    return ", ".join(f"{name}={shorten(row[name], 30)}" for name in names)
+    return label_of({name: row[name] for name in names})
 
 
 def _shown(rows: Sequence[dict[str, Any]], column: str) -> list[dict[str, Any]]:

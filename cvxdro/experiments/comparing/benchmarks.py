@@ -2,7 +2,7 @@
 
 import inspect
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,14 +11,14 @@ import numpy as np
 
 from cvxdro import inputs
 from cvxdro.display.tables import Table
-from cvxdro.errors import DataError, ModelError, describe, shorten, warn
+from cvxdro.errors import ModelError, describe, shorten, warn
 from cvxdro.experiments.comparing import comparison, optima
 from cvxdro.experiments.comparing.benchmark_result import Benchmark, RunDetails
 from cvxdro.experiments.comparing.fingerprint import fingerprint
 from cvxdro.experiments.comparing.reference_points import Curve
 from cvxdro.experiments.comparing.runs import Methods, Runs, runs_in
+from cvxdro.experiments.grids import Grid, as_columns, require_callable_with, settings_in
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.tuning import settings_in
 from cvxdro.solvers.dispatch import method_and_options
 
 HISTORY = ("iteration", "seconds", "value", "excess")
@@ -37,7 +37,7 @@ class Job(NamedTuple):
 
 def benchmark(
     model: Callable[..., cp.Problem],
-    grid: Mapping[str, Iterable[Any]],
+    grid: Grid,
     methods: Methods = ("saa", "sgd"),
     *,
     repeats: int = 5,
@@ -58,7 +58,7 @@ def benchmark(
     model : callable
         `model(**setting)` returns a `cvxpy.Problem`. If it has a parameter `seed`, each repeat
         gives it another.
-    grid : dict
+    grid : dict, or a list of them
         The values to try for each argument of `model`. Every combination is a setting.
     methods : list of methods, or dict
         As for `compare`. "sgd" gets each repeat's seed, unless its options have one.
@@ -101,18 +101,16 @@ def benchmark(
     settings, runs = settings_in(grid, sorted(COLUMNS)), runs_in(methods, {})
     for method, options in runs.values():
         method_and_options({"method": method, **options})
-    parameters = inspect.signature(model)
-    seeded = "seed" in parameters.parameters and "seed" not in grid
-    try:
-        parameters.bind(**settings[0], **({"seed": 0} if seeded else {}))
-    except TypeError as error:
-        raise DataError(f"model cannot be called with the grid's {list(grid)}: {error}.") from None
+    takes_a_seed, columns = "seed" in inspect.signature(model).parameters, as_columns(settings)
+    require_callable_with(
+        model, "model", (), [{"seed": 0} | s for s in settings] if takes_a_seed else settings
+    )
     first, repeats = inputs.as_seed(seed), inputs.as_count(repeats, "repeats")
     # Repeat by repeat, so that a study cut short has a like number of runs for each setting.
     tasks = [(number, repeat) for repeat in range(repeats) for number in range(len(settings))]
     one_job, jobs = partial(_one_job, model, runs, uuid.uuid4().hex), []
     for place, (number, repeat) in enumerate(tasks):
-        arguments = settings[number] | ({"seed": first + repeat} if seeded else {})
+        arguments = ({"seed": first + repeat} if takes_a_seed else {}) | settings[number]
         jobs.append((place, arguments, first + repeat))
     results = run_jobs(one_job, jobs, n_jobs=n_jobs, description="runs", progress=progress)
     done = {task: job for task, job in zip(tasks, results) if job is not None}
@@ -128,13 +126,13 @@ def benchmark(
     for number, repeat in sorted(done):
         job, least = done[number, repeat], least_losses[number, repeat]
         for row in job.rows:
-            head = settings[number] | {"label": row["label"], "repeat": repeat}
+            head = columns[number] | {"label": row["label"], "repeat": repeat}
             moments = _history(job, row["label"], least)
             excess = None if row["regret"] is None else moments[-1]["excess"]
             table.append(head | row | {"excess": excess})
             history.extend(head | moment for moment in moments)
             details.append(RunDetails(number, moments, job.sense, least))
-    return Benchmark(table, history, interrupted, list(grid), details)
+    return Benchmark(table, history, interrupted, list(columns[0]), details)
 
 
 def _one_job(

@@ -1,0 +1,105 @@
+"""By how much a constraint that must hold at every outcome fails at new ones.
+
+A solve makes it hold at the set's points. Beyond them a solver's noise shows: a rule that should
+be zero has a slope of 1e-10, and is negative somewhere. That must not count as a failure.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.evaluation.feasibility.residuals import Residuals, residuals_of
+from cvxdro.evaluation.feasibility.whole_region import FEW_ROWS
+from cvxdro.evaluation.layout import Layout
+from cvxdro.evaluation.scale.probes import finite_sizes, uneven
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, SOLVER_NOISE
+
+
+def excesses_at(constraints: Sequence[cp.Constraint], points: Array) -> list[Array]:
+    """Return each constraint's largest excess at each point, or 0 where it holds.
+
+    They share one random variable and have no recourse. Variables have their present values.
+    """
+    noise, found = _Noise(constraints, points), []
+    for row in constraints:
+        values = _values(residuals_of(row, noise.layout, points), noise.x)
+        excess = np.zeros(len(points))
+        if not (highest := values.max(axis=0, initial=0.0)).any():
+            found.append(excess)
+            continue
+        allowed = noise.allowed(row)
+        for entry in np.flatnonzero(~(highest <= allowed)):
+            column = values[:, entry]
+            excess = np.maximum(excess, column * ~(column <= allowed[entry]))
+        found.append(np.where(np.isnan(excess), np.inf, excess))  # outside an atom's domain
+    return found
+
+
+class _Noise:
+    """What a solver's error can do to some constraints, judged at a few typical outcomes."""
+
+    def __init__(self, constraints: Sequence[cp.Constraint], points: Array) -> None:
+        self._constraints, self._points = constraints, points
+        variables = list(dict.fromkeys(v for row in constraints for v in row.variables()))
+        self.layout = Layout(variables)
+        self.x = self.layout.flat({variable: trees.dense(variable.value) for variable in variables})
+        self._entries = trees.by_variable(variables, np.arange(len(self.x)))
+        self._checks: dict[cp.Constraint, list[Residuals]] = {}
+
+    @cached_property
+    def _typical(self) -> Array:
+        """The set's samples if it has some, so that no new row has a say in another's verdict."""
+        randoms = trees.find(RandomVariable, *self._constraints)
+        points = randoms[0].ambiguity.data.samples if randoms else None
+        if points is None or not np.ptp(points, axis=0).any():
+            points = self._points
+        return points[:: 1 + len(points) // FEW_ROWS]
+
+    def allowed(self, row: cp.Constraint) -> Array:
+        """Return the excess that each entry may have: a share of how it varies with the outcome.
+
+        A tight constraint does not vary at the decision itself, so it is also read next to it.
+        """
+        step = np.zeros(len(self.x))
+        for variable in row.variables():
+            step[self._entries[variable]] = self._size_of(variable)
+        values = np.array([self._at(row, self.x + way * uneven(step)) for way in (0, 1, -1)])
+        variation = np.max([_variation(each) for each in values], axis=0)
+        return FEASIBLE * variation + FLOAT_NOISE * finite_sizes(values).max(axis=1).sum(axis=0)
+
+    def _size_of(self, variable: cp.Variable) -> float:
+        """Return its largest entry or, if it is all noise, the size at which it would matter."""
+        entries, zero, lengths = self._entries[variable], np.zeros(len(self.x)), []
+        unit = zero.copy()
+        unit[entries] = uneven(np.ones(entries.size)).reshape(entries.shape)
+        for row in (row for row in self._constraints if variable in set(row.variables())):
+            alone = self._at(row, zero)
+            with np.errstate(invalid="ignore"):
+                effect = _variation(self._at(row, unit) - alone).max(initial=0.0)
+            # Compare what a unit of it does with what the outcome does by itself.
+            if (by_itself := _variation(alone).max(initial=0.0)) * FLOAT_NOISE < effect:
+                lengths += [by_itself / effect or np.inf]
+        size, length = np.abs(self.x[entries]).max(), min(lengths, default=0.0)
+        length = 1.0 if length == np.inf else length
+        return length if size < SOLVER_NOISE * length else size
+
+    def _at(self, row: cp.Constraint, x: Array) -> Array:
+        if row not in self._checks:
+            self._checks[row] = residuals_of(row, self.layout, self._typical)
+        return _values(self._checks[row], x)
+
+
+def _values(checks: Sequence[Residuals], x: Array) -> Array:
+    tables = [check.values(x) for check in checks]
+    return tables[0] if len(tables) == 1 else np.hstack(tables)
+
+
+def _variation(values: Array) -> Array:
+    """Return each column's mean deviation. One that does not vary has exactly 0."""
+    with np.errstate(invalid="ignore"):
+        return finite_sizes(values - values[len(values) // 2]).mean(axis=0)

@@ -1,0 +1,131 @@
+"""One constraint, or the loss, over rows that may each have had a decision of their own."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from cvxdro.evaluation.rows.tallies import Limit, Tally
+from cvxdro.evaluation.scale.probes import finite_sizes
+from cvxdro.evaluation.score import risk_under
+from cvxdro.inputs import Array
+from cvxdro.modeling.parts.base import spread_of
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
+
+FEWEST_RESAMPLES, MOST_RESAMPLES = 200, 1000
+DRAWS, DRAWS_AT_ONCE = 10_000_000, 1_000_000  # of rows: these limit the time and the memory
+
+
+class Pool:
+    """The rows of some tallies of one form, in their order.
+
+    With one decision its values are those of `Decision.score_on`. With several, each row has the
+    excess of its own decision. So `max_cvar(demand) <= stock` is the CVaR of demand − stock.
+    """
+
+    def __init__(self, tallies: Sequence[Tally], chances: Array | None = None) -> None:
+        tables = [tally.losses for tally in tallies]
+        self._losses = tables[0] if len(tables) == 1 else np.vstack(tables)
+        self._levels, count = tallies[0].levels, len(self._losses)
+        self._chances = np.full(count, 1 / count) if chances is None else chances / chances.sum()
+        runs = [list(run) for _, run in groupby(tallies, lambda tally: id(tally.function))]
+        self._functions = [run[0].function for run in runs]
+        self._counts = np.array([sum(len(tally.losses) for tally in run) for run in runs])
+
+    @cached_property
+    def values(self) -> Array:
+        """The value of each entry over all the rows."""
+        return self.values_under(self._chances)
+
+    @property
+    def violation(self) -> float:
+        """The largest excess of a constraint, or 0 if it holds."""
+        values = self.values
+        return float(values[self.breaks(values)].max(initial=0.0))
+
+    def breaks(self, values: Array) -> Array:
+        """Return which of a constraint's values are above zero by more than a solver's noise."""
+        return values > (self._allowed if np.any(values > 0) else 0.0)
+
+    def values_by_row(self) -> Array:
+        """Return the entries at each row, as if its outcome were the only one."""
+        tables = np.split(self._losses, np.cumsum(self._counts)[:-1])
+        return np.vstack([function(table) for function, table in zip(self._functions, tables)])
+
+    def values_under(self, chances: Array) -> Array:
+        """Return the entries under other probabilities, or under each row of a table of them."""
+        if self._summands is None:
+            risks, shares = self._risks(chances), self._counts / self._counts.sum()
+            return np.sum([share * g(risks) for share, g in zip(shares, self._functions)], axis=0)
+        entries = [
+            sum(sign * risk_under(level, column, chances) for sign, level, column in summands)
+            for summands in self._summands
+        ]
+        return np.stack(entries, axis=-1)
+
+    def _risks(self, chances: Array) -> Array:
+        risks = np.zeros((*chances.shape[:-1], len(self._levels)))
+        for place, level in enumerate(self._levels):
+            risks[..., place] = risk_under(level, self._losses[:, place], chances)
+        return risks
+
+    @cached_property
+    def _summands(self) -> list[list[tuple[float, float, Array]]] | None:
+        """Each entry as a sum of sign × CVaR(column), if several decisions are linear in the terms.
+
+        Any other function is taken at the risks of the pooled losses, for each decision in turn.
+        """
+        linear = [each.linear for each in self._functions] if len(self._functions) > 1 else [None]
+        if any(each is None for each in linear):
+            return None
+        weights, constants = map(np.array, zip(*filter(None, linear)))
+        entries = range(constants.shape[1])
+        return [list(self._summands_of(weights[:, k], constants[:, k])) for k in entries]
+
+    def _summands_of(
+        self, weights: Array, constants: Array
+    ) -> Iterator[tuple[float, float, Array]]:
+        # What a decision adds outside its terms joins the one that looks furthest into the tail.
+        rest = np.repeat(constants, self._counts)
+        used = sorted(np.flatnonzero(weights.any(axis=0)), key=lambda k: -self._levels[k])
+        if not used:
+            yield 1.0, 0.0, rest
+        for place in used:
+            factors = np.repeat(weights[:, place], self._counts)
+            column = factors * np.where(factors, self._losses[:, place], 0.0) + rest
+            sign = 1.0 if factors.sum() >= 0 else -1.0
+            yield sign, self._levels[place], sign * column
+            rest = 0 * factors
+
+    @cached_property
+    def _allowed(self) -> Array:
+        """How far each entry moves if the terms have the error that a solve allows them."""
+        risks = np.nan_to_num(self._risks(self._chances), posinf=0.0, neginf=0.0)
+        spreads = [
+            spread_of(c, self._chances) if np.isfinite(c).all() else 0 for c in self._losses.T
+        ]
+        errors = FEASIBLE * np.array(spreads) + FLOAT_NOISE * np.abs(risks)
+        tried = risks + np.vstack([0 * errors, np.diag(errors)])
+        with np.errstate(invalid="ignore"):
+            values = (function(tried) for function in self._functions)
+            return np.max([finite_sizes(v[1:] - v[0]).sum(axis=0) for v in values], axis=0)
+
+
+def violation_of(limits: Sequence[Limit], chances: Array | None = None) -> float:
+    """Return the largest excess of any of one decision's constraints, or 0 if they all hold."""
+    return max((Pool([limit.tally], chances).violation for limit in limits), default=0.0)
+
+
+def resamples(units: Array, chances: Array, seed: int) -> Iterator[Array]:
+    """Yield tables of weights for the rows, a resample in each row, which need not sum to 1.
+
+    `units` numbers the rows from 0. Those with one number are drawn together.
+    """
+    rng, count = np.random.default_rng([seed, 1]), int(units.max()) + 1
+    total = int(np.clip(DRAWS // len(units), FEWEST_RESAMPLES, MOST_RESAMPLES))
+    step = max(1, DRAWS_AT_ONCE // len(units))
+    for size in (min(step, total - start) for start in range(0, total, step)):
+        drawn = rng.integers(count, size=(size, count)) + count * np.arange(size)[:, None]
+        times = np.bincount(drawn.ravel(), minlength=size * count).reshape(size, count)
+        yield times[:, units] * chances

@@ -1,0 +1,137 @@
+"""Try one setting of a model on every fold, and say how sure its figures are."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import stats
+
+from cvxdro.errors import DataError, EmptyAmbiguityError, describe
+from cvxdro.evaluation.rows.pool import Pool, resamples
+from cvxdro.experiments.matching import matched, signatures
+from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, held_out
+from cvxdro.inputs import Array, frames
+from cvxdro.inputs.table import row_weights
+from cvxdro.solvers.dispatch import solved_problem
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
+
+TOLD_APART = 0.95  # the confidence with which one score must differ from another
+
+
+class Split(NamedTuple):
+    fit: Any
+    held_out: Any
+    units: Array  # of the held-out rows: each one's group, or else its place among all rows
+
+
+class Candidate(NamedTuple):
+    """How one setting of the parameters fared."""
+
+    status: str
+    error: str | None = None
+    score: float = np.nan
+    rank: float = np.nan  # lower is better
+    violation: float = np.nan
+    reliability: float | None = None  # None if no constraint was checked
+    draws: Array = np.zeros(0)  # they vary as the score would on other rows, alike for all
+    as_given: bool = True  # whether its sets held the rows as they came
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def standard_error(self) -> float:
+        return _deviation(self.draws, self.score)
+
+    def qualifies(self, reliability: float) -> bool:
+        return self.reliability is None or self.reliability >= reliability
+
+    def is_close_to(self, other: "Candidate") -> bool:
+        """Return whether the same rows cannot show that the two scores differ."""
+        if not 1 < len(self.draws) == len(other.draws):
+            return False
+        with np.errstate(invalid="ignore"):
+            error = _deviation(self.draws - other.draws, 0.0)
+        margin = stats.t.ppf((1 + TOLD_APART) / 2, len(self.draws) - 1) * error
+        return bool(abs(self.rank - other.rank) <= margin + FEASIBLE * self.standard_error)
+
+
+def tried(
+    model: Callable[..., Any],
+    params: dict[str, Any],
+    splits: Sequence[Split],
+    score: Score | None,
+    method: Any,
+    seed: int,
+) -> Candidate:
+    folds, status, build = [], cp.OPTIMAL, partial(model, **params)
+    try:
+        for fit, rows, units in splits:
+            problem = solved_problem(partial(build, frames.copy_of(fit)), method)
+            if not np.isfinite(problem.value):
+                return Candidate(problem.status)
+            status = status if problem.status == cp.OPTIMAL else problem.status
+            folds.append(held_out(problem, rows, fit, build, score, units))
+    except (DataError, cp.SolverError) as error:
+        empty = isinstance(error, EmptyAmbiguityError)
+        return Candidate("empty" if empty else "failed", describe(error))
+    mean = float(np.mean([fold.score for fold in folds]))
+    rank = -mean if score is None and isinstance(problem.objective, cp.Maximize) else mean
+    as_given, doubts = all(fold.as_given for fold in folds), folds[0].doubts
+    found = _pooled(Candidate(status, None, mean, rank), folds, splits, seed)
+    if any(fold.limits is None for fold in folds):
+        found, doubts = found._replace(violation=np.nan, reliability=None), (UNCHECKED, *doubts)
+    return found._replace(as_given=as_given, doubts=doubts)
+
+
+def _pooled(
+    candidate: Candidate, folds: Sequence[HeldOut], splits: Sequence[Split], seed: int
+) -> Candidate:
+    """Return the candidate with the figures that come from all held-out rows in one pool."""
+    # A row that several folds hold out is still one row, so it is drawn as one.
+    units = np.unique(np.concatenate([split.units for split in splits]), return_inverse=True)[1]
+    places = np.split(np.arange(len(units)), np.cumsum([len(s.units) for s in splits])[:-1])
+    chances = row_weights(units, len(units))
+    for fold, rows in zip(folds, places):
+        chances[rows] *= 1.0 if fold.weights is None else fold.weights
+
+    limits = []
+    known = [
+        signatures(f.limits, f.decision, f.sources) if f.limits and f.decision else []
+        for f in folds
+    ]
+    for found in matched(known):
+        rows = np.concatenate([places[fold] for fold, _ in found])
+        tallies = [(folds[fold].limits or [])[place].tally for fold, place in found]
+        limits.append((Pool(tallies, chances[rows]), rows))
+    losses = [fold.loss for fold in folds if fold.loss]
+    loss = Pool(losses, chances) if losses else None
+
+    holds, draws = [], []
+    for table in resamples(units, chances, seed) if limits or loss else ():
+        broken = np.zeros(len(table), dtype=bool)
+        for pool, rows in limits:
+            broken |= pool.breaks(pool.values_under(_summing_to_one(table[:, rows]))).any(axis=1)
+        holds += [*~broken]
+        draws += [*loss.values_under(_summing_to_one(table))[:, 0]] if loss else []
+    if loss is None:  # the user's score says nothing of single rows, so the folds must do
+        draws = [fold.score / np.sqrt(len(folds)) for fold in folds]
+    return candidate._replace(
+        violation=max((pool.violation for pool, _ in limits), default=0.0),
+        reliability=float(np.mean(holds)) if limits else None,
+        draws=np.array(draws if units.any() else []),
+    )
+
+
+def _summing_to_one(table: Array) -> Array:
+    """A resample that misses all the rows of a constraint gets them alike."""
+    table = table + ~table.any(axis=1, keepdims=True)
+    return table / table.sum(axis=1, keepdims=True)
+
+
+def _deviation(draws: Array, size: float) -> float:
+    """Return the standard deviation, or NaN if there is none to be had."""
+    if len(draws) < 2 or not np.isfinite(draws).all():
+        return np.nan
+    deviation = float(draws.std(ddof=1))
+    return deviation if deviation > FLOAT_NOISE * abs(size) else 0.0

@@ -1,0 +1,72 @@
+"""Follow each constraint through the models of several folds or periods, by what it says."""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.decisions.policies.choice import named
+from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.rows.tallies import Limit
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.modeling.terms import WorstCase
+
+
+class Signature(NamedTuple):
+    form: str  # the constraint without its numbers, which may change from model to model
+    numbers: bytes
+
+
+def signatures(
+    limits: Sequence[Limit], decision: Decision, sources: Mapping[RandomVariable, Any]
+) -> list[Signature]:
+    """`sources` has the columns that each random variable stands for."""
+    names: dict[Any, Any] = {leaf: name for name, leaf in named(decision.model.problem).items()}
+    names, found = names | dict(sources), []
+    for constraint, tally, remark in limits:
+        numbers: list[bytes] = []
+        shape = f"{remark}{tally.levels}{tally.function.size}"
+        found.append(Signature(_form(constraint, names, numbers) + shape, b"".join(numbers)))
+    return found
+
+
+def _form(node: Any, names: Mapping[Any, Any], numbers: list[bytes]) -> str:
+    """Return an expression's shape as text, and add its constants to `numbers`."""
+    if isinstance(node, WorstCase):
+        inner = [_form(part.cost, names, numbers) for part in node.parts]
+        return f"{node.function}[{node.tail_level}]{inner}"
+    if node in names:
+        return str(names[node])
+    if isinstance(node, cp.Constant | cp.Parameter):
+        numbers.append(np.asarray(trees.dense(node.value)).tobytes())
+        return "number"
+    inner = [_form(each, names, numbers) for each in node.args]
+    return f"{type(node).__name__}{getattr(node, 'key', '')}({', '.join(inner)})"
+
+
+def matched(rows: Sequence[Sequence[Signature]]) -> list[list[tuple[int, int]]]:
+    """Return where each constraint is: the rows that have it, with its place in each.
+
+    Constraints of one form are one constraint. If a row has several of a form, their numbers tell
+    them apart, or else their order, if the numbers change and every row has as many.
+    """
+    counts, numbers = defaultdict(set), defaultdict(set)
+    for row in rows:
+        for form, count in Counter(each.form for each in row).items():
+            counts[form].add(count)
+        for each in row:
+            numbers[each.form].add(each.numbers)
+    found: dict[Hashable, list[tuple[int, int]]] = defaultdict(list)
+    for number, row in enumerate(rows):
+        seen: Counter[Hashable] = Counter()
+        for place, each in enumerate(row):
+            by_order = len(counts[each.form]) == 1 and len(numbers[each.form]) > max(
+                counts[each.form]
+            )
+            key = each.form, None if by_order else each.numbers
+            found[key, seen[key]].append((number, place))
+            seen[key] += 1
+    return list(found.values())
