@@ -15,7 +15,7 @@ from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, held_out
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import row_weights
 from cvxdro.solvers.dispatch import solved_problem
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, PRECISION
 
 TOLD_APART = 0.95  # the confidence with which one score must differ from another
 
@@ -53,7 +53,7 @@ class Candidate(NamedTuple):
         with np.errstate(invalid="ignore"):
             error = _deviation(self.draws - other.draws, 0.0)
         margin = stats.t.ppf((1 + TOLD_APART) / 2, len(self.draws) - 1) * error
-        return bool(abs(self.rank - other.rank) <= margin + FEASIBLE * self.standard_error)
+        return bool(abs(self.rank - other.rank) <= margin + PRECISION * abs(self.rank))
 
 
 def tried(
@@ -103,9 +103,10 @@ def _pooled(
     for found in matched(known):
         rows = np.concatenate([places[fold] for fold, _ in found])
         tallies = [(folds[fold].limits or [])[place].tally for fold, place in found]
-        limits.append((Pool(tallies, chances[rows]), rows))
+        limits.append((Pool(tallies, _summing_to_one(chances[rows])), rows))
     losses = [fold.loss for fold in folds if fold.loss]
-    loss = Pool(losses, chances) if losses else None
+    are_alike = len({each.levels for each in losses}) == 1
+    loss = Pool(losses, _summing_to_one(chances)) if are_alike else None
 
     holds, draws = [], []
     for table in resamples(units, chances, seed) if limits or loss else ():
@@ -114,7 +115,7 @@ def _pooled(
             broken |= pool.breaks(pool.values_under(_summing_to_one(table[:, rows]))).any(axis=1)
         holds += [*~broken]
         draws += [*loss.values_under(_summing_to_one(table))[:, 0]] if loss else []
-    if loss is None:  # the user's score says nothing of single rows, so the folds must do
+    if loss is None:  # as for a user's own score, the folds are all that there is to go by
         draws = [fold.score / np.sqrt(len(folds)) for fold in folds]
     return candidate._replace(
         violation=max((pool.violation for pool, _ in limits), default=0.0),
@@ -125,8 +126,8 @@ def _pooled(
 
 def _summing_to_one(table: Array) -> Array:
     """A resample that misses all the rows of a constraint gets them alike."""
-    table = table + ~table.any(axis=1, keepdims=True)
-    return table / table.sum(axis=1, keepdims=True)
+    table = table + ~table.any(axis=-1, keepdims=True)
+    return table / table.sum(axis=-1, keepdims=True)
 
 
 def _deviation(draws: Array, size: float) -> float:

@@ -1,5 +1,6 @@
 """Score a solved problem on samples that it has not seen."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.rows.pool import Pool
 from cvxdro.evaluation.rows.tallies import Limit, Tallies, Tally, has_limits
 from cvxdro.expressions.leaves import RandomVariable
-from cvxdro.inputs import Array, as_weights, columns, frames
+from cvxdro.inputs import Array, as_weights, columns
 from cvxdro.inputs.table import GivenRows, row_weights
 from cvxdro.modeling.model import Model, is_ratio
 from cvxdro.modeling.provenance import sources_of
@@ -31,7 +32,8 @@ class HeldOut(NamedTuple):
     score: float
     limits: list[Limit] | None  # None if the model has some, but they cannot be checked
     loss: Tally | None = None  # None if the score is the user's own
-    weights: Array | None = None  # of the rows
+    weights: Array | None = None  # of the rows, if a column of theirs weighs them
+    chances: Array | None = None  # of the rows, by their weights and their groups
     decision: Decision | None = None
     sources: Mapping[RandomVariable, list[int]] = {}
     as_given: bool = True  # False if the score is ours, and the sets hold changed rows
@@ -56,7 +58,7 @@ def held_out(
         return _on_rows(Decision.of(model), samples, given, build, groups, with_the_loss=True)
     # The decision is frozen first, since the user's function may change the problem.
     decision = Decision.of(model) if has_limits(model) else None
-    value = float(score(problem, frames.copy_of(samples)))
+    value = float(score(problem, copy.deepcopy(samples)))
     if decision is None:
         return HeldOut(value, [])
     try:
@@ -83,17 +85,17 @@ def _on_rows(
     sources = {r: source.columns if source else [*range(r.size)] for r, source in found.items()}
     places = _places_in(new, given)
     rows = {random: new.numbers([places(k) for k in used]) for random, used in sources.items()}
-    weights = np.ones(len(new))
+    weights, chances = None, row_weights(groups, len(new))
     if (column := _column_of_weights(list(sources), given)) is not None:
         weights = new.numbers([places(column)])[:, 0]
-        as_weights(weights, len(new))  # only to check them: folds are pooled in their own units
-    tallies, value, loss = Tallies(decision, rows, len(new)), np.nan, None
-    if with_the_loss:
-        loss = tallies.loss()
-        chances = weights * row_weights(groups, len(new))
-        value = decision.model.sense * float(Pool([loss], chances).values[0])
+        chances = as_weights(weights * chances, len(new))
+    tallies = Tallies(decision, rows, len(new))
+    loss = tallies.loss() if with_the_loss else None
+    value = decision.model.sense * float(Pool([loss], chances).values[0]) if loss else np.nan
     doubts = tuple(source.doubt for source in found.values() if source and source.doubt)
-    return HeldOut(value, tallies.limits(), loss, weights, decision, sources, as_given, doubts)
+    return HeldOut(
+        value, tallies.limits(), loss, weights, chances, decision, sources, as_given, doubts
+    )
 
 
 def _places_in(new: GivenRows, given: GivenRows) -> Callable[[int], int]:

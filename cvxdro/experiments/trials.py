@@ -284,7 +284,7 @@ def _trial(
             if not found.as_given:
                 raise unscorable()
             if found.limits is not None:
-                violation = violation_of(found.limits, found.weights)
+                violation = violation_of(found.limits, found.chances)
                 sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
                 # An objective with no outcome in it is its own bound, but for rounding.
                 is_a_bound = sense * (found.score - value) <= FLOAT_NOISE * abs(value)

@@ -29,14 +29,12 @@ def excesses_at(constraints: Sequence[cp.Constraint], points: Array) -> list[Arr
     for row in constraints:
         values = _values(residuals_of(row, noise.layout, points), noise.x)
         excess = np.zeros(len(points))
-        if not (highest := values.max(axis=0, initial=0.0)).any():
-            found.append(excess)
-            continue
-        allowed = noise.allowed(row)
-        for entry in np.flatnonzero(~(highest <= allowed)):
-            column = values[:, entry]
-            excess = np.maximum(excess, column * ~(column <= allowed[entry]))
-        found.append(np.where(np.isnan(excess), np.inf, excess))  # outside an atom's domain
+        if not values.max(initial=0.0) <= 0:
+            # Broken entries are mostly few, so only they are gathered.
+            places = np.flatnonzero(~(values <= noise.allowed(row)))
+            broken = np.nan_to_num(values.ravel()[places], nan=np.inf, posinf=np.inf)
+            np.maximum.at(excess, places // values.shape[1], broken)
+        found.append(excess)
     return found
 
 

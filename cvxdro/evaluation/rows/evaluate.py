@@ -112,20 +112,22 @@ def _losses(
 def _of_a_cost(
     cost: cp.Expression, samples: Samples, constraints: Sequence[cp.Constraint] | None
 ) -> Array:
-    sense, written, term = 1, constraints, cost if isinstance(cost, WorstCase) else None
-    if term is not None:
+    sense, written = 1, constraints
+    if isinstance(cost, WorstCase):
         if constraints is None:
-            held = (part.second_stage_constraints(term.solution_for(part)) for part in term.parts)
+            held = (part.second_stage_constraints(cost.solution_for(part)) for part in cost.parts)
             constraints = [row for rows in held for row in rows]
-        sense, cost = term.sense, term.cost
-    if written is None:
-        written = [*term.subject_to] if term is not None else []
-        written += _declared([cost], written)
-    if constraints is None and trees.find(Recourse, cost):
-        sense = second_stage.declared_sense(cost) if _free(cost) else _sense_of_rules(cost)
-        constraints = second_stage.declared_constraints(cost) if _free(cost) else ()
+            written = [*cost.subject_to, *_declared([cost.cost], cost.subject_to)]
+        sense, cost = cost.sense, cost.cost
+    elif constraints is None:
+        written = _declared([cost], [])
+        # It is a profit if only profits use its rules.
+        sense = max((s.sense for rule in _ruled(cost) for s in rule.second_stages), default=1)
+    if constraints is None and _free(cost):
+        sense = second_stage.declared_sense(cost)
+        constraints = second_stage.declared_constraints(cost)
     staged = [row for row in constraints or () if _free(row)]
-    rules = _constraints_on_rules([cost], labels.aligned([cost, *written])[1:])
+    rules = _constraints_on_rules([cost], labels.aligned([cost, *(written or ())])[1:])
     cost, *staged = map(_with_rules_applied, labels.aligned([cost, *staged]))
     _require_values(cost, *staged, *rules)
 
@@ -169,11 +171,6 @@ def _declared(costs: Sequence[cp.Expression], written: Sequence[cp.Constraint]) 
     covered = set(_ruled(*written))
     rules = [each for each in _ruled(*costs) if each not in covered and each.second_stages]
     return [row for rule in rules for row in second_stage.declared_constraints(rule)]
-
-
-def _sense_of_rules(cost: cp.Expression) -> int:
-    """Return -1 if the cost's rules appear only in profits."""
-    return max((s.sense for rule in _ruled(cost) for s in rule.second_stages), default=1)
 
 
 def _constraints_on_rules(

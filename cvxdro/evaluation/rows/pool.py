@@ -10,15 +10,15 @@ from cvxdro.evaluation.rows.tallies import Limit, Tally
 from cvxdro.evaluation.scale.probes import finite_sizes
 from cvxdro.evaluation.score import risk_under
 from cvxdro.inputs import Array
-from cvxdro.modeling.parts.base import spread_of
 from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
 
+ROWS_FOR_A_SPREAD = 2000
 FEWEST_RESAMPLES, MOST_RESAMPLES = 200, 1000
 DRAWS, DRAWS_AT_ONCE = 10_000_000, 1_000_000  # of rows: these limit the time and the memory
 
 
 class Pool:
-    """The rows of some tallies of one form, in their order.
+    """The rows of some tallies of one form, in their order, with `chances` that sum to 1.
 
     With one decision its values are those of `Decision.score_on`. With several, each row has the
     excess of its own decision. So `max_cvar(demand) <= stock` is the CVaR of demand − stock.
@@ -28,7 +28,7 @@ class Pool:
         tables = [tally.losses for tally in tallies]
         self._losses = tables[0] if len(tables) == 1 else np.vstack(tables)
         self._levels, count = tallies[0].levels, len(self._losses)
-        self._chances = np.full(count, 1 / count) if chances is None else chances / chances.sum()
+        self._chances = np.full(count, 1 / count) if chances is None else chances
         runs = [list(run) for _, run in groupby(tallies, lambda tally: id(tally.function))]
         self._functions = [run[0].function for run in runs]
         self._counts = np.array([sum(len(tally.losses) for tally in run) for run in runs])
@@ -36,7 +36,7 @@ class Pool:
     @cached_property
     def values(self) -> Array:
         """The value of each entry over all the rows."""
-        return self.values_under(self._chances)
+        return self.values_under(self._chances) if self._summands else self._at(self._own_risks)
 
     @property
     def violation(self) -> float:
@@ -56,13 +56,20 @@ class Pool:
     def values_under(self, chances: Array) -> Array:
         """Return the entries under other probabilities, or under each row of a table of them."""
         if self._summands is None:
-            risks, shares = self._risks(chances), self._counts / self._counts.sum()
-            return np.sum([share * g(risks) for share, g in zip(shares, self._functions)], axis=0)
+            return self._at(self._risks(chances))
         entries = [
             sum(sign * risk_under(level, column, chances) for sign, level, column in summands)
             for summands in self._summands
         ]
         return np.stack(entries, axis=-1)
+
+    def _at(self, risks: Array) -> Array:
+        shares = self._counts / self._counts.sum()
+        return np.sum([share * g(risks) for share, g in zip(shares, self._functions)], axis=0)
+
+    @cached_property
+    def _own_risks(self) -> Array:
+        return self._risks(self._chances)
 
     def _risks(self, chances: Array) -> Array:
         risks = np.zeros((*chances.shape[:-1], len(self._levels)))
@@ -101,11 +108,11 @@ class Pool:
     @cached_property
     def _allowed(self) -> Array:
         """How far each entry moves if the terms have the error that a solve allows them."""
-        risks = np.nan_to_num(self._risks(self._chances), posinf=0.0, neginf=0.0)
-        spreads = [
-            spread_of(c, self._chances) if np.isfinite(c).all() else 0 for c in self._losses.T
-        ]
-        errors = FEASIBLE * np.array(spreads) + FLOAT_NOISE * np.abs(risks)
+        risks = np.where(np.isfinite(self._own_risks), self._own_risks, 0.0)
+        some = self._losses[:: 1 + len(self._losses) // ROWS_FOR_A_SPREAD]
+        with np.errstate(invalid="ignore"):
+            errors = FEASIBLE * finite_sizes(some - some.mean(axis=0)).mean(axis=0)
+        errors += FLOAT_NOISE * np.abs(risks)
         tried = risks + np.vstack([0 * errors, np.diag(errors)])
         with np.errstate(invalid="ignore"):
             values = (function(tried) for function in self._functions)

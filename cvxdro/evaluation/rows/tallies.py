@@ -30,9 +30,8 @@ class Linear(NamedTuple):
 
     def __call__(self, losses: Array) -> Array:
         infinite = np.any(losses == np.inf, axis=-1, keepdims=True)
-        return np.where(infinite, np.inf, np.where(infinite, 0.0, losses) @ self.weights.T) + (
-            np.where(infinite, 0.0, self.constant)
-        )
+        values = np.where(infinite, 0.0, losses) @ self.weights.T + self.constant
+        return np.where(infinite, np.inf, values)
 
     @property
     def size(self) -> int:
@@ -112,7 +111,8 @@ class Tallies:
 
     def _of(self, outer: OuterFunction) -> Tally:
         pairs = [(part, term.tail_level) for term in outer.terms for part in term.parts]
-        columns = np.reshape([self._costs_of(part) for part, _ in pairs], (-1, self._count))
+        costs = [self._costs_of(part) for part, _ in pairs]
+        columns = costs[0][None] if len(costs) == 1 else np.reshape(costs, (-1, self._count))
         function = OfParts(outer, self._decision.evaluator.layout)
         return Tally(columns.T, tuple(level for _, level in pairs), function)
 

@@ -163,7 +163,7 @@ def _verdict(row: Mapping[str, Any]) -> str:
         return f"{label} broke a constraint by {row['violation']:.3g}{unfair}."
     if least is None:
         return ""
-    if least > 0:
+    if least > SOLVER_NOISE * abs(row["objective"]):
         return f"The saving of {label} was not luck."
     return f"These periods do not prove that {label} saves anything."
 

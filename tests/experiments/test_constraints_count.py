@@ -1,0 +1,231 @@
+"""Every study reports the constraints on new rows, and a decision that breaks them never wins."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from pytest import approx
+
+import cvxdro as dro
+from tests.support import least_mean, outcome, risk_of
+
+ROWS = np.random.default_rng(0).uniform(0, 10, 40)
+HALVES = [(np.arange(20), np.arange(20, 40))]
+
+
+def cvar(values, level=0.75):
+    return risk_of(values, np.full(len(values), 1 / len(values)), level)
+
+
+def reserve(rows, margin=0.0):
+    """The reserve is the rows' CVaR plus the margin."""
+    demand, x = dro.RandomVariable(dro.WassersteinAmbiguity(rows, radius=margin / 4)), cp.Variable()
+    return cp.Problem(cp.Maximize(-x), [dro.max_cvar(demand, 0.75) <= x])
+
+
+def fixed(rows, order):
+    x = cp.Variable()
+    return least_mean(cp.square(x - outcome(rows)), x == order)
+
+
+def test_tuning_pools_the_folds_and_takes_the_cheapest_that_is_reliable():
+    margins, blocks = [0, 0.3, 2, 5], np.arange(40).reshape(2, 20)
+    tuning = dro.tune(
+        reserve, ROWS, {"margin": margins}, folds=[blocks, blocks[::-1]], reliability=0.95
+    )
+    excess = np.r_[ROWS[20:] - cvar(ROWS[:20]), ROWS[:20] - cvar(ROWS[20:])]
+    assert tuning.table["violation"] == approx(np.maximum(cvar(excess) - margins, 0), abs=1e-6)
+    draws = np.sort(np.random.default_rng(1).choice(excess, (4000, 40)))[:, -10:].mean(axis=1)
+    assert tuning.table["reliability"] == approx([np.mean(draws <= m) for m in margins], abs=0.06)
+    assert tuning.best_params == {"margin": 2} and "runner-up" not in str(tuning)
+    crosses = {line.get_label(): line for line in tuning.plot().lines}[
+        "breaks a constraint too often"
+    ]
+    assert list(crosses.get_xdata()) == [0, 0.3]
+    pyplot.close("all")
+
+
+def test_if_none_is_reliable_the_least_violation_wins_whatever_the_score():
+    run = partial(
+        dro.tune, grid={"margin": [0, 1]}, folds=HALVES, score=lambda problem, rows: -problem.value
+    )
+    with pytest.warns(dro.CvxdroWarning, match="least violation"):
+        assert run(reserve, np.sort(ROWS)).best_params == {"margin": 1}
+    with pytest.warns(dro.CvxdroWarning, match="not checked"):
+        unchecked = run(lambda rows, margin: reserve(2 * rows, margin), ROWS)
+    assert np.isnan(unchecked.table["violation"]).all()
+
+
+def test_standard_errors_are_by_group_and_close_scores_are_called_close():
+    rows, shops = ROWS.repeat(5), np.arange(40).repeat(5)
+    grid = [{"order": [ROWS.mean() - 0.1, ROWS.mean() + 0.2]}, {"order": [9]}]
+    tuning = dro.tune(fixed, rows, grid, folds=2, groups=shops)
+    errors = [np.std((order - ROWS) ** 2) / np.sqrt(40) for order in tuning.table["order"]]
+    assert tuning.table["standard_error"] == approx(errors, rel=0.1)
+    assert "cannot be told from the runner-up" in str(tuning)
+    # The costs vary far more than they differ, but they differ the same way on most rows.
+    assert "runner-up" not in str(dro.tune(fixed, ROWS, {"order": [20, 20.1]}))
+
+
+def test_held_out_rows_are_weighed_by_the_column_that_weighs_the_set():
+    table = pd.DataFrame({"sold": ROWS, "count": np.arange(40) % 7})
+
+    def model(rows, limit):
+        sold = dro.RandomVariable(dro.EmpiricalAmbiguity(rows["sold"], weights=rows["count"]))
+        return cp.Problem(
+            cp.Minimize(dro.max_cvar(sold, 0.5)), [dro.max_expectation(sold) <= limit]
+        )
+
+    (row,) = dro.tune(model, table, {"limit": [9]}, folds=HALVES).table
+    chances = table["count"][20:].to_numpy() / table["count"][20:].sum()
+    assert row["score"] == approx(risk_of(ROWS[20:], chances, 0.5))
+
+
+def test_a_model_whose_terms_change_with_its_rows_and_rows_that_only_the_user_can_read():
+    def model(rows, k):
+        return cp.Problem(cp.Minimize(sum(dro.max_expectation(outcome(rows)) for _ in rows)))
+
+    (row,) = dro.tune(model, np.ones(5), {"k": [1]}, folds=2).table
+    assert (row["score"], row["standard_error"]) == approx((2.5, 0.5))
+    models, score = {"m": lambda rows: reserve(rows["sold"])}, lambda problem, rows: len(rows)
+    with pytest.warns(dro.CvxdroWarning, match="not checked"):
+        (row,) = dro.run_trials(models, lambda rng, n: {"sold": ROWS}, [40], 1, score=score).table
+    assert (row["test_cost"], row["feasible"], row["held"]) == (1, None, None)
+
+
+def test_a_parameter_keeps_its_name_and_an_infeasible_refit_does_not_win():
+    def model(rows, violation=0, reliability=0):
+        problem = fixed(rows, 5 + reliability)
+        return cp.Problem(
+            problem.objective, [*problem.constraints, cp.Constant(len(rows) * violation) <= 35]
+        )
+
+    table = dro.tune(model, ROWS, [{"violation": [1]}, {"reliability": [9]}]).table
+    assert [(row["violation"], row["violation_"]) for row in table] == [(1, 0), (None, 0)]
+    assert list(table["status"]) == ["infeasible", "optimal"] and "On all" in table[0]["error"]
+
+
+def test_trials_over_a_grid_share_their_samples_and_report_the_constraints():
+    def sampler(rng, n):
+        return ROWS if n == 40 else rng.uniform(0, 10, n)
+
+    trials = dro.run_trials(
+        {"m": reserve}, sampler, [4, 8], 2, grid={"margin": [0, 9]}, test_size=40
+    )
+    table, reserves = trials.table, -trials.table["certificate"]
+    assert reserves[4:] == approx(reserves[:4] + 9)
+    assert table["violation"] == approx(np.maximum(cvar(ROWS) - reserves, 0), abs=1e-6)
+    assert list(table["held"]) == list(table["feasible"]) == list(reserves >= cvar(ROWS))
+    shares = np.reshape(reserves >= cvar(ROWS), (2, 2, 2)).mean(axis=2)
+    assert shares.min() < 1 and trials.summary["feasible"] == approx(shares.ravel())
+    lines = {line.get_label(): list(line.get_ydata()) for line in trials.plot(y="held").lines}
+    assert lines == {"m, n=4": list(shares[:, 0]), "m, n=8": list(shares[:, 1])}
+    with pytest.raises(dro.DataError, match="'margin'"):
+        trials.plot(x="radius")
+    pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:The constraint SOC")
+def test_subject_to_a_domain_and_a_second_stage_all_count():
+    def model(rows, kind):
+        demand, x, more = outcome(rows), cp.Variable(), dro.Recourse(bounds=[0, 1])
+        cost, held = {
+            "subject_to": (x, [x >= demand]),
+            "cone": (x, [cp.SOC(x, cp.hstack([demand, 0]))]),
+            "domain": (x + 1e-4 * cp.inv_pos(x - demand), []),
+            "second stage": (x + more / 2, [x + more >= demand]),
+        }[kind]
+        return dro.solve(cp.Problem(cp.Minimize(dro.max_expectation(cost, held))))
+
+    grid = {"kind": ["subject_to", "cone", "domain", "second stage"]}
+    trials = dro.run_trials({"m": model}, lambda _, n: np.arange(n), [3], 1, grid=grid, test_size=6)
+    assert trials.table["violation"] == approx([3, 3, 3, np.inf], abs=0.01)
+    assert not trials.summary["held"].any()
+
+
+@pytest.mark.filterwarnings("ignore:The decision breaks", "ignore:Solution may be inaccurate")
+def test_a_broken_decision_fails_whoever_made_it():
+    def model(rows, how):
+        x = cp.Variable(bounds=[0, 20])
+        problem = cp.Problem(cp.Minimize(x), [dro.max_cvar(outcome(rows) - x, 0.5) <= 0, x >= 1])
+        result = dro.solve(
+            problem, (lambda oracle: [2.0]) if how in ("result", "problem") else "saa"
+        )
+        if how == "by hand":
+            x.value = 0.0
+        return result if how == "result" else problem
+
+    grid = {"how": ["result", "problem", "by hand", "well"]}
+    tuning = dro.tune(
+        model, ROWS, grid, score=lambda problem, rows: problem.value, reliability=0.01
+    )
+    assert tuning.best_params == {"how": "well"}
+    assert all("breaks" in error for error in tuning.table["error"][:3])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"reliability": 0}, {"reliability": 1}, {"reliability": "high"}, {"grid": []}]
+    + [{"grid": grid} for grid in ({}, {"k": []}, [{"k": [1]}, {}], {"status": [1]}, [0.1, 1])],
+)
+def test_bad_arguments_are_refused_before_any_work(change):
+    def never(*args, k=0):
+        pytest.fail("work was done")
+
+    with pytest.raises(dro.DataError, match=next(iter(change))):
+        dro.tune(never, ROWS, **{"grid": {"k": [1]}} | change)
+    with pytest.raises(dro.DataError, match="grid"):
+        dro.run_trials({"m": never}, never, [5], 1, grid=change.get("grid", {"other": [1]}))
+
+
+def covered(rows, limit):
+    demand, x, extra = (
+        outcome(rows),
+        cp.Variable(name="x"),
+        cp.Variable(name="extra", bounds=[0, 2]),
+    )
+    limits = {
+        "chance": dro.min_probability(demand <= x + extra) >= 0.9,
+        "cvar": dro.max_cvar(demand - x - extra, 0.75) <= 0,
+        "settled": dro.min_probability(demand <= x) >= 0.9,
+    }
+    return cp.Problem(cp.Minimize(extra + dro.max_expectation(x, [x >= demand])), [limits[limit]])
+
+
+@pytest.mark.parametrize("limit, extra", [("settled", 0), ("cvar", 2), ("chance", 1.5)])
+def test_a_partial_rule_that_misses_a_limit_comes_as_near_as_it_can(limit, extra):
+    policy = dro.Policy(partial(covered, limit=limit), rule=lambda rows: {"x": 2.5})
+    result = dro.backtest({"p": policy}, [1, 2, 4, 9, 3], start=4)
+    assert result.decisions["p"]["extra"] == approx([extra], abs=1e-3) and not result.failures
+    assert [row["met"] for row in result.constraints] == [limit != "settled", False]
+    assert result.summary[0]["violation"] == approx(0.9 if limit == "settled" else 0.5)
+
+
+def test_a_backtest_takes_each_entry_of_a_constraint_at_its_own_level():
+    def model(rows):
+        demand, x = outcome(rows), cp.Variable(2, name="x")
+        terms = cp.hstack([dro.max_expectation(demand), dro.max_cvar(demand, 0.75)])
+        return cp.Problem(cp.Minimize(cp.sum(x)), [terms <= x])
+
+    result = dro.backtest({"p": model}, np.sort(ROWS), start=20, refit=10)
+    misses = np.sort(ROWS)[20:, None] - result.decisions["p"]["x"]
+    expected = max(misses[:, 0].mean(), cvar(misses[:, 1]))
+    assert result.constraints[0]["excess"] == result.summary[0]["violation"] == approx(expected)
+
+
+def test_only_a_feasible_saving_that_is_proved_was_not_luck():
+    def text(order):
+        rules = {"usual": 30.0, "new": order}
+        policies = {k: lambda rows, x=x: model(rows, x) for k, x in rules.items()}
+        return str(dro.backtest(policies, np.r_[0, 0, ROWS], start=2, refit=40, support=(0, 10)))
+
+    def model(rows, order):
+        x = cp.Variable(bounds=[order, order])
+        return cp.Problem(cp.Minimize(x), [dro.max_expectation(outcome(rows)) <= x])
+
+    assert "The saving of 'new' was not luck" in text(20.0)
+    assert "not luck" not in text(40.0)
+    assert "not luck" not in text(1.0) and "'new' broke a constraint" in text(1.0)
