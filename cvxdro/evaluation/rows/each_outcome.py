@@ -17,7 +17,7 @@ from cvxdro.evaluation.scale.probes import finite_sizes, uneven
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, SOLVER_NOISE
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
 
 
 def excesses_at(constraints: Sequence[cp.Constraint], points: Array) -> list[Array]:
@@ -84,7 +84,7 @@ class _Noise:
                 lengths += [by_itself / effect or np.inf]
         size, length = np.abs(self.x[entries]).max(), min(lengths, default=0.0)
         length = 1.0 if length == np.inf else length
-        return length if size < SOLVER_NOISE * length else size
+        return length if size < FEASIBLE * length else size
 
     def _at(self, row: cp.Constraint, x: Array) -> Array:
         if row not in self._checks:
