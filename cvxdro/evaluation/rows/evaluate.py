@@ -34,7 +34,8 @@ def evaluate(
     ----------
     cost : scalar expression, or a problem
         A term stands for its own cost and `subject_to`, also in a sum with others. A problem, or
-        anything that holds one such as a `Tuning`, stands for its objective.
+        anything that holds one such as a `Tuning`, stands for its objective. Each sample counts as
+        the only outcome, so a CVaR gives its loss there.
     samples : array of shape (N,) or (N, m)
         For several random variables, a dict from each to its samples, or a frame that has all
         their columns.
@@ -60,10 +61,11 @@ def evaluate(
     >>> dro.evaluate(cp.abs(order - demand), [1, 7])
     array([2., 4.])
     """
+    # A result has a decision of its own, whatever has been solved since.
+    if (decision := getattr(cost, "_frozen", None)) is None and hasattr(cost, "_frozen"):
+        raise ModelError(f"There is no decision to evaluate: the model is {cost.status}.")
     cost, samples = getattr(cost, "problem", cost), frames.eager(samples)
     constraints = None if subject_to is None else checks.as_constraints(subject_to)
-    # A result has a decision of its own, whatever has been solved since.
-    decision = getattr(cost, "_frozen", None)
     if decision is None and not isinstance(cost, cp.Problem):
         cost = checks.as_scalar_cost(cost, "evaluate")
         if isinstance(cost, WorstCase) or not trees.find(WorstCase, cost):
