@@ -1,6 +1,5 @@
 """A bound on a decision's true objective, and what it rests on."""
 
-import html
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
+from cvxdro.display.text import as_html
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.terms import WorstCase
@@ -119,8 +119,8 @@ class Certificate:
         return f"{first}. {source} is {estimate}. This assumes that {self.assumptions}."
 
     def _repr_html_(self) -> str:
-        text = html.escape(repr(self)).replace("$", "<span>$</span>")
-        return f"<p>{text}</p>" + (self.constraints._repr_html_() if self.constraints else "")
+        table = self.constraints._repr_html_() if self.constraints else ""
+        return f"<p>{as_html(repr(self))}</p>{table}"
 
 
 def _as_solved(problem: cp.Problem) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxdro.inputs import Array
+from cvxdro.inputs.columns import is_integer
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 WIDE = 8.0  # the ratio of an axis's ends from which it is logarithmic
@@ -31,6 +32,13 @@ def literal(text: object) -> str:
     """Return the user's text, safe from being read as mathematics or as a hidden label."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def column_label(name: object) -> str:
+    """Return a column's name as the label of an axis."""
+    if isinstance(name, tuple):
+        return ", ".join(map(str, name))
+    return f"column {name}" if is_integer(name) else str(name)
 
 
 def finish(ax: Any, xlabel: str, ylabel: str) -> Any:

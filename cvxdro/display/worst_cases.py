@@ -1,5 +1,6 @@
 """Pictures of worst cases. Functions take plain arrays and return the axes they drew on."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,30 +15,30 @@ COST = "tab:green"
 Masses = tuple[Array, Array]  # points, and their probabilities
 
 
-def bars(ax: Any, values: Array, widths: Array, probabilities: Array) -> Any:
+def bars(ax: Any, values: Array, widths: Array, probabilities: Array, label: str) -> Any:
     ax = axes_or_new(ax)
     ax.bar(values, probabilities, 0.4 * widths, color=WORST, label="worst case")
-    return finish(ax, "outcome", "probability")
+    return finish(ax, label, "probability")
 
 
-def density(ax: Any, points: Array, heights: Array) -> Any:
+def density(ax: Any, points: Array, heights: Array, label: str) -> Any:
     ax, order = axes_or_new(ax), np.argsort(points)
     look = {"color": WORST, "lw": 2, "drawstyle": "steps-mid", "label": "worst case"}
     ax.plot(points[order], heights[order], **look)
-    return finish(ax, "outcome", "density")
+    return finish(ax, label, "density")
 
 
-def with_cost(ax: Any, points: Array, costs: Array, multiplier: float | None) -> Any:
+def with_cost(ax: Any, points: Array, costs: Array, multiplier: float | None, kind: str) -> Any:
     """Add the cost on a second axis, and the multiplier λ that separates high costs from low."""
     right, order = ax.twinx(), np.argsort(points)
-    right.plot(points[order], costs[order], color=COST, label="cost (right axis)")
+    right.plot(points[order], costs[order], color=COST, label=f"{kind} (right axis)")
     if multiplier is not None:
         right.axhline(multiplier, color=COST, ls="--", label=f"λ = {multiplier:.4g}")
         # A steep cost would flatten the place where it crosses λ.
         least = costs.min()
         if least < multiplier < least + (costs.max() - least) / 4:
             right.set_ylim(least - 0.18 * (multiplier - least), least + 4 * (multiplier - least))
-    right.set_ylabel("cost", color=COST)
+    right.set_ylabel(kind, color=COST)
     right.tick_params(axis="y", colors=COST)
     ax.set_zorder(right.get_zorder() + 1)
     ax.patch.set_visible(False)
@@ -47,14 +48,17 @@ def with_cost(ax: Any, points: Array, costs: Array, multiplier: float | None) ->
     return ax
 
 
-def masses(ax: Any, worst: Masses, samples: Masses | None) -> Any:
-    """Draw a worst case that has a few outcomes, beside the samples that its mass came from."""
+def masses(ax: Any, worst: Masses, samples: Masses | None, labels: Sequence[str]) -> Any:
+    """Draw a worst case's outcomes, beside the samples that its mass came from.
+
+    The points have one column or two, with a label for each.
+    """
     look: dict[str, Any]
     ax, (points, probabilities) = axes_or_new(ax), worst
     held = probabilities > INVISIBLE * probabilities.max()
     points, probabilities = points[held], probabilities[held]
-    if points.ndim > 1:
-        return _in_a_plane(ax, (points, probabilities), samples)
+    if len(labels) > 1:
+        return finish(_in_a_plane(ax, (points, probabilities), samples), *labels)
     worst = _merged(points, probabilities)
     ax.vlines(worst[0], 0, worst[1], color=WORST, lw=2 if len(worst[0]) < 100 else 0.5)
     ax.plot(*worst, "o", color=WORST, ms=4, label="worst case")
@@ -67,11 +71,11 @@ def masses(ax: Any, worst: Masses, samples: Masses | None) -> Any:
             _arrows(ax, before, worst)
     ax.set_ylim(top=1.3 * ax.get_ylim()[1])  # room for the legend
     ax.axhline(0, color=INK, lw=0.6)
-    return finish(ax, "outcome", "probability")
+    return finish(ax, labels[0], "probability")
 
 
 def _merged(points: Array, probabilities: Array) -> Masses:
-    values, place = np.unique(points, return_inverse=True)
+    values, place = np.unique(points[:, 0], return_inverse=True)
     return values, np.bincount(place, probabilities)
 
 
@@ -96,7 +100,7 @@ def _in_a_plane(ax: Any, worst: Masses, samples: Masses | None) -> Any:
     size = 120 / largest / max(1, len(worst[1]) / 100) ** 0.5
     if samples is not None:
         look = {"edgecolors": BAND, "facecolors": "none", "label": "samples"}
-        ax.scatter(*samples[0][:, :2].T, size * samples[1], **look)
+        ax.scatter(*samples[0].T, size * samples[1], **look)
     label = "worst case (area is probability)"
-    ax.scatter(*worst[0][:, :2].T, size * worst[1], color=WORST, alpha=0.5, lw=0, label=label)
-    return finish(ax, "column 0", "column 1")
+    ax.scatter(*worst[0].T, size * worst[1], color=WORST, alpha=0.5, lw=0, label=label)
+    return ax

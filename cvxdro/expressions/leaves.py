@@ -52,6 +52,7 @@ class RandomVariable(KeepsIds, Leaf):
     """
 
     placeholder = False  # whether it stands in a term that has no random variable
+    given_name: str | None = None  # the user's own, and not one that was made up
 
     def __init__(self, ambiguity: Ambiguity, name: str | None = None) -> None:
         if not isinstance(ambiguity, Ambiguity):
@@ -63,6 +64,7 @@ class RandomVariable(KeepsIds, Leaf):
         self.ambiguity = ambiguity
         self.id = cp.Variable().id
         self._name = f"xi{self.id}" if name is None else str(name)
+        self.given_name = None if name is None else self._name
         nonneg, nonpos = ambiguity.signs
         shape = ambiguity.data.matrix or ambiguity.shape
         super().__init__(shape, nonneg=nonneg, nonpos=nonpos and not nonneg)

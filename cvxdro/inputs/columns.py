@@ -108,15 +108,21 @@ class _NoSuchColumn(DataError, IndexError):
     """It is also the error that an index out of range gives anywhere else."""
 
 
+def listed(chosen: Any, columns: Columns) -> list[Any]:
+    """Return one column or several as a list. A tuple is one column if it is a name."""
+    is_a_name = isinstance(chosen, tuple) and columns is not None and chosen in columns
+    if is_a_name or isinstance(chosen, str) or not isinstance(chosen, Iterable):
+        return [chosen]
+    return list(chosen.values() if isinstance(chosen, Mapping) else chosen)
+
+
 def marked(chosen: Any, columns: Columns, width: int, argument: str) -> NDArray[np.bool_]:
     """Return booleans for some columns, which are given by name, by position or as booleans."""
     owner = f"For {argument}, the random variable"
-    is_a_name = isinstance(chosen, tuple) and columns is not None and chosen in columns
-    if is_a_name or isinstance(chosen, str) or not isinstance(chosen, Iterable):
-        chosen = [chosen]
-    listed = list(chosen.values() if isinstance(chosen, Mapping) else chosen)
-    if listed and all(isinstance(entry, bool | np.bool_) for entry in listed):
-        flags = np.array(list(selected(chosen, columns, argument)), dtype=bool)
+    keys = listed(chosen, columns)
+    if keys and all(isinstance(entry, bool | np.bool_) for entry in keys):
+        labelled = chosen if labels_of(chosen) else keys
+        flags = np.array(list(selected(labelled, columns, argument)), dtype=bool)
         if len(flags) != width:
             raise DataError(
                 f"{argument} has {len(flags)} booleans, but there are {width} column(s). Give "
@@ -125,7 +131,7 @@ def marked(chosen: Any, columns: Columns, width: int, argument: str) -> NDArray[
         return flags
     found = np.zeros(width, dtype=bool)
     if frames.is_pandas_index(chosen) and columns is not None:
-        found[[position_of(name, columns, owner) for name in listed]] = True
+        found[[position_of(name, columns, owner) for name in keys]] = True
     else:
-        found[located(listed, columns, width, owner, f"{argument}=frame.columns[...]")] = True
+        found[located(keys, columns, width, owner, f"{argument}=frame.columns[...]")] = True
     return found

@@ -20,6 +20,15 @@ def library_of(values: Any) -> str:
     return next((home for home in homes if home in ("pandas", "polars")), "")
 
 
+def pandas() -> Any:
+    """Return pandas, which the package needs only to hand a result over as a frame."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas. Install it with: pip install pandas") from error
+    return pandas
+
+
 def is_frame(values: Any) -> bool:
     return bool(library_of(values)) and len(getattr(values, "shape", ())) == 2
 

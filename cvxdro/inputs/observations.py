@@ -31,6 +31,7 @@ class Observations:
     n_censored: int = 0
     dependence: str = ""  # the serial correlation that the samples show, in words
     cutoffs: Sequence[TailCutoff] = ()
+    index: Any = None  # the samples' row labels, if they came from pandas
 
     @property
     def weighted(self) -> tuple[Array, Array] | None:
@@ -41,7 +42,8 @@ class Observations:
         return self.samples, equal if self.weights is None else self.weights
 
     def but(self, **changes: Any) -> "Observations":
-        return replace(self, **changes)
+        """Return the same with some changes. Other samples, even sorted ones, lose the index."""
+        return replace(self, **({"index": None} if "samples" in changes else {}) | changes)
 
     def box(self, support: Any, **options: Any) -> Support:
         """Return a support, checked against the samples and in the order of the columns."""
@@ -58,7 +60,9 @@ def observed(
     if weights is not None:
         weights = inputs.as_weights(columns.in_row_order(weights, samples, "weights"), len(clean))
     matrix = tuple(shape) if len(shape) == 2 else None
-    return clean, Observations(clean, frames.column_labels(samples), weights, matrix)
+    names, index = frames.column_labels(samples), frames.row_index(samples)
+    index = None if index is None else index.copy(deep=True)
+    return clean, Observations(clean, names, weights, matrix, index=index)
 
 
 def observed_column(

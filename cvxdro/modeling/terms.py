@@ -142,8 +142,8 @@ class WorstCase(KeepsIds, OpaqueAtom):
         for part in self.parts:
             if part.random is random:
                 found = part.distribution(self.solution_for(part))
-                points, samples = found.points.reshape(-1, *random.shape), random.ambiguity.data
-                return replace(found, points=points, _samples=samples.weighted)
+                found = found.labelled(random.ambiguity.data, random.shape, random.given_name)
+                return replace(found, _sense=self.sense)
         raise ModelError(f"{shorten(random)} is not a random variable of {shorten(self)}.")
 
     def _assign(self, values: Sequence[Any]) -> None:

@@ -64,6 +64,38 @@ class Outcome(NamedTuple):
         return -np.inf if lower is None or not lower < np.inf else lower
 
 
+class Values(dict[cp.Variable, Array]):
+    """Each variable's value. A variable's name finds it too, if no other has that name."""
+
+    def _named(self, key: Any) -> list[cp.Variable]:
+        return [each for each in self if each.name() == key] if isinstance(key, str) else []
+
+    def __missing__(self, key: Any) -> Array:
+        named = self._named(key)
+        if len(named) > 1:
+            raise _SharedName(
+                f"{len(named)} variables are named {key!r}. Ask by the variable itself, or give "
+                "each a name of its own."
+            )
+        if named:
+            return self[named[0]]
+        if not isinstance(key, str):
+            raise KeyError(key)
+        names = shorten([variable.name() for variable in self])
+        found = f"the names are {names}" if self else "the solve gave no decision"
+        raise KeyError(f"No variable is named {key!r}: {found}.")
+
+    def __contains__(self, key: Any) -> bool:
+        return super().__contains__(key) or bool(self._named(key))
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+
+class _SharedName(ModelError, KeyError):
+    """It is also the error that a key which finds nothing gives in any other dict."""
+
+
 class Iterate(NamedTuple):
     """What a `callback` sees after one step of "sgd" or "bundle".
 
@@ -95,7 +127,7 @@ class Iterate(NamedTuple):
         """Return the iterate for flat decisions, and a lambda for each part."""
         values = iter(by_part)
         groups = [tuple(next(values) for _ in term.parts) for term in model.terms]
-        both = (trees.by_variable(model.variables, each.copy()) for each in (x, average))
+        both = (Values(trees.by_variable(model.variables, each.copy())) for each in (x, average))
         multipliers = [group[0] if len(group) == 1 else group for group in groups]
         return cls(iteration, step, next(both), next(both), multipliers)
 
@@ -227,7 +259,8 @@ class Result:
         Rows of iteration, seconds, value, and the best bound on the optimum so far. They are on
         the same points as `gap`.
     decision : dict
-        Each variable's value, or nothing if the model is infeasible or unbounded.
+        Each variable's value, under the variable or under its name. It is empty if the model is
+        infeasible or unbounded.
 
     See Also
     --------
@@ -242,6 +275,8 @@ class Result:
     >>> result = dro.solve(median([1, 2, 6]), "bundle")
     >>> print(result.status, round(result.value, 3))
     optimal 1.667
+    >>> print(result.decision["x"].round(2))
+    2.0
     """
 
     method: str
@@ -259,6 +294,9 @@ class Result:
     fine_value: float | None = None
     stopped: str = ""
     constants: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "decision", Values(self.decision))
 
     def on_fresh_points(self, *, repeats: int = 8, seed: int = 0) -> Estimate:
         """Return the decision's worst case on new points.

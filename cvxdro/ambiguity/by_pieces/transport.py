@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,14 @@ from cvxdro.tolerances import FLOAT_NOISE, ROUNDING, SOLVER_NOISE, TINY
 NO_SHARE = 1e-6
 
 
+class Moved(NamedTuple):
+    """Where the samples' mass went. A sample that is split has several points."""
+
+    points: Array
+    masses: Array
+    origins: Array  # the sample that each point came from
+
+
 @dataclass(frozen=True, eq=False)
 class Ball:
     """The samples of a Wasserstein ball, and how they may move."""
@@ -25,6 +33,16 @@ class Ball:
     norm: float
     order: float
     walled: bool  # whether any column that moves has a finite end
+
+    def moved_to(self, points: Array) -> Moved:
+        """Return the samples, each moved whole."""
+        return Moved(points, self.masses, np.arange(len(points)))
+
+    def partly_moved(self, moves: Array, sent: Array) -> Moved:
+        """Return the samples, after the mass `sent` of each has made its move."""
+        points, masses = np.r_[self.samples + moves, self.samples], np.r_[sent, self.masses - sent]
+        held = np.flatnonzero(masses > FLOAT_NOISE)
+        return Moved(points[held], masses[held], held % len(self.masses))
 
     def shares_walls(self, pieces: Pieces) -> bool:
         """Return whether all samples press on the walls alike, and so can share their multipliers.
@@ -104,7 +122,7 @@ class Ball:
 
     def along_steepest(
         self, pieces: Pieces, radius: float, level: float | None, cost: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
+    ) -> Moved:
         """Return the worst points and masses for order 1 with no walls.
 
         The samples at which the cost is steepest share the distance.
@@ -126,9 +144,7 @@ class Ball:
         counted = self._weights(here, level) * (1 - (level or 0.0))
         best = rates[counted > 0].max()
         movers = counted * (rates >= best - SOLVER_NOISE * abs(best))
-        points = np.r_[self.samples + moves * radius / movers.sum(), self.samples]
-        masses = np.r_[movers, self.masses - movers]
-        return points[masses > FLOAT_NOISE], masses[masses > FLOAT_NOISE]
+        return self.partly_moved(moves * radius / movers.sum(), movers)
 
     def pushed_scores(
         self, pieces: Pieces, radius: float, level: float | None
@@ -145,7 +161,7 @@ class Ball:
         moves = steps[:, None] * self.directions(slopes)[pieces.group]
         return float(self._weights(costs, level) @ costs), self.samples + moves
 
-    def coupled(self, pieces: Pieces, masses: Array, moves: Array) -> tuple[Array, Array]:
+    def coupled(self, pieces: Pieces, masses: Array, moves: Array) -> Moved:
         """Return points and probabilities, from each sample's mass and move on each piece.
 
         The blocks split a sample independently of each other, so any coupling of them will do.
@@ -173,4 +189,5 @@ class Ball:
             )
             points.append(self.samples[i] + active @ steps)
             probabilities.append(self.masses[i] * np.diff(cuts))
-        return np.concatenate(points), np.concatenate(probabilities)
+        origins = np.arange(n).repeat([len(each) for each in probabilities])
+        return Moved(np.concatenate(points), np.concatenate(probabilities), origins)

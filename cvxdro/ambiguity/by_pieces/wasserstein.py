@@ -212,11 +212,11 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         stays = self.order == 1 and not self._walled  # at a finite price, no move pays
         radius = present(self.radius) if self.price is None else 0.0 if stays else np.inf
         if pieces.loss:
-            points, masses = ball.pushed_scores(pieces, radius, level)[1], ball.masses
+            moved = ball.moved_to(ball.pushed_scores(pieces, radius, level)[1])
         elif not (radius and pieces.piece.size):
-            points, masses = ball.samples, ball.masses
+            moved = ball.moved_to(ball.samples)
         elif self.order == 1 and not self._walled:
-            points, masses = ball.along_steepest(
+            moved = ball.along_steepest(
                 pieces, radius, level, lambda rows: cost(rows.reshape(-1, *self.shape))
             )
         else:
@@ -227,10 +227,12 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
                 ),
                 [anchored.values, anchored.slopes],
             )
-            points, masses = ball.coupled(
-                anchored, *((1 - (level or 0.0)) * each for each in found)
-            )
-        return Distribution(np.clip(points, *self.support).reshape(-1, *self.shape), masses)
+            moved = ball.coupled(anchored, *((1 - (level or 0.0)) * each for each in found))
+        return self._distribution(moved)
+
+    def _distribution(self, moved: transport.Moved) -> Distribution:
+        points = np.clip(moved.points, *self.support).reshape(-1, *self.shape)
+        return Distribution(points, moved.masses, _origins=moved.origins)
 
     def _radius_for(self, purpose: str) -> float:
         if self.price is not None:
@@ -242,8 +244,8 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     ) -> tuple[float, Distribution | None]:
         """Return the most probability that the regions can have together, and a worst case."""
         given = self._ball, self._moving, self._radius_for("probability")
-        mass, points, masses = wasserstein_events.most_mass_in(*given, regions, is_open)
-        return mass, Distribution(points.reshape(-1, *self.shape), masses)
+        mass, moved = wasserstein_events.most_mass_in(*given, regions, is_open)
+        return mass, self._distribution(moved)
 
     def worst_quantile(self, way: int, risk: float) -> tuple[float, bool]:
         return wasserstein_events.worst_quantile(

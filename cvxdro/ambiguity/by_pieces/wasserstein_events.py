@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.ambiguity.by_pieces.transport import Ball
+from cvxdro.ambiguity.by_pieces.transport import Ball, Moved
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import fill_from_highest_cost
 from cvxdro.numerics.regions import Polyhedron
@@ -19,8 +19,8 @@ from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
 def most_mass_in(
     ball: Ball, moving: Array, radius: float, regions: Sequence[Polyhedron], is_open: bool
-) -> tuple[float, Array, Array]:
-    """Return the mass, and the points and probabilities of a distribution that has it."""
+) -> tuple[float, Moved]:
+    """Return the mass, and a distribution that has it."""
     count = len(ball.masses)
     moves, lengths, inside = 0 * ball.samples, np.full(count, np.inf), np.zeros(count, dtype=bool)
     for region in regions:
@@ -33,8 +33,7 @@ def most_mass_in(
         moves[length < lengths], lengths = shortest[length < lengths], np.minimum(length, lengths)
     sent = _masses_sent(ball, lengths, radius, is_open)
     sent[inside], moves[inside] = ball.masses[inside], 0.0
-    points, masses = np.r_[ball.samples + moves, ball.samples], np.r_[sent, ball.masses - sent]
-    return float(sent.sum()), points[masses > FLOAT_NOISE], masses[masses > FLOAT_NOISE]
+    return float(sent.sum()), ball.partly_moved(moves, sent)
 
 
 def _masses_sent(ball: Ball, lengths: Array, radius: float, is_open: bool) -> Array:

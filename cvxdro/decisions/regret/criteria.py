@@ -1,6 +1,7 @@
 """The two public ways to a regret: find the least, or bound that of a given decision."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,7 +30,7 @@ from cvxdro.reformulation.blocks import SeparableProblem
 from cvxdro.solvers import gate, storing
 from cvxdro.solvers.cuts.oracle import ExactOracle
 from cvxdro.solvers.cuts.start import first_stage_constraints, first_trial
-from cvxdro.solvers.result import Outcome, Recorder
+from cvxdro.solvers.result import Outcome, Recorder, Values
 
 
 def minimize_regret(
@@ -151,8 +152,10 @@ def _regret(
         )
     regret = _result(model, searches, witnesses)
     stopped, allowed = recorder.out_of_time, sum(each.allowed_gap for each in witnesses)
+    frozen: Decision | None
     if fixed:
-        Decision.of(model).audit()
+        frozen = Decision.of(model)
+        frozen.audit()
         is_least = True
     else:
         settled = all(search.settled for search in searches)
@@ -167,10 +170,10 @@ def _regret(
         verdict = gate.judge(model, proposal, criterion=lambda _: (regret.value, 2 * allowed))
         gate.announce(verdict._replace(warning="") if verdict.gap < np.inf else verdict)
         storing.store(model, verdict)
-        is_least = verdict.status == cp.OPTIMAL
+        frozen, is_least = verdict.frozen, verdict.status == cp.OPTIMAL
     if not (is_least and regret.value - regret.lower <= allowed):
         warn(_shortfall(regret, separations, stopped, is_least))
-    return regret
+    return replace(regret, _frozen=frozen)
 
 
 def _checked_weights(model: Model) -> Array:
@@ -283,7 +286,7 @@ def _result(model: Model, searches: list[Search], witnesses: list[Witness]) -> R
     return Regret(
         value=max(upper, lower, 0.0),
         lower=lower,
-        rival=_by_variable(model, separations, [each.comparator for each in witnesses]),
+        rival=Values(_by_variable(model, separations, [each.comparator for each in witnesses])),
         distribution=next(iter(distributions.values()))
         if len(distributions) == 1
         else distributions,

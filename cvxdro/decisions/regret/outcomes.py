@@ -155,4 +155,7 @@ class Outcomes:
             if self.whole_cells
             else self.nodes
         )
-        return replace(found, points=points.reshape(-1, *self.random.shape))
+        random = self.random
+        return replace(found, points=points).labelled(
+            random.ambiguity.data, random.shape, random.given_name
+        )

@@ -1,6 +1,5 @@
 """A bound on how far a decision can be from the best one."""
 
-import html
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,9 @@ import numpy as np
 
 from cvxdro.certificates.certificate import CONFIDENCE
 from cvxdro.display import drawing
+from cvxdro.display.text import as_html
 from cvxdro.errors import ModelError
+from cvxdro.evaluation.decision import Decision
 from cvxdro.inputs import Array
 
 
@@ -37,7 +38,7 @@ class Regret:
         What `rival` saves under `distribution`. It is within `tol` of `value`, or there was a
         warning.
     rival : dict
-        Each variable's value in the decision that saves most.
+        Each variable's value in the decision that saves most, by variable or by name.
     distribution : Distribution, or a dict of them by random variable if there are several
         On a grid, each cell's probability sits where in that cell the comparator saves most.
     problem : cvxpy.Problem
@@ -73,6 +74,7 @@ class Regret:
     assumptions: str
     _reason: str = ""  # why there is no guarantee
     _curves: Callable[[], Curves] | None = None
+    _frozen: Decision | None = None  # the decision, whatever the variables hold later
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the regret and the worst case against the one variable, with both optima."""
@@ -97,4 +99,4 @@ class Regret:
         )
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self)).replace('$', '<span>$</span>')}</p>"
+        return f"<p>{as_html(repr(self))}</p>"

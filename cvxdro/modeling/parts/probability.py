@@ -160,14 +160,15 @@ class ProbabilityPart(Part):
     def distribution(self, found: PartSolution) -> Distribution:
         if self.ambiguity.has_points:
             ambiguity, losses = self._losses(self.on_points)
-            return ambiguity.distribution(ambiguity.worst_case(losses))
+            return replace(ambiguity.distribution(ambiguity.worst_case(losses)), _costs=losses)
         worst = self._by_regions(INSIDE)[1]
         if worst is None:
             raise ModelError(
                 "No distribution attains this worst case: it is the limit of ever less mass sent "
                 f"ever further. Under {self.owner} with a bounded support, one does."
             )
-        return replace(worst, points=np.clip(worst.points, *self.ambiguity.support))
+        points = np.clip(worst.points, *self.ambiguity.support)
+        return replace(worst, points=points, _costs=costs_at(self.cost, points))
 
     def dual_variables_at_best(self, found: PartSolution) -> dict[str, Any]:
         if not self.ambiguity.has_points:

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.base import Majorant, Step
+from cvxdro.ambiguity.by_pieces.wasserstein import WassersteinAmbiguity
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericVector, costs_at
@@ -107,8 +108,8 @@ class QuadraticPart(Part):
         dual, frames = self._program(Lifter(self.points, []), one_mean=False)
         if conic.least(dual.value, dual.constraints) == np.inf:
             raise ModelError("The worst case is infinite, so no distribution attains it.")
-        points, masses = [], []
-        for row, centre, basis in frames:
+        points, masses, origins = [], [], []
+        for number, (row, centre, basis) in enumerate(frames):
             moments = row.dual_value[: basis.shape[1] + 1, : basis.shape[1] + 1]
             if (mass := moments[0, 0]) > NO_MASS / len(frames):
                 mean = moments[0, 1:] / mass
@@ -118,9 +119,17 @@ class QuadraticPart(Part):
                 moves = mean + (np.r_[arms, -arms] if kept.any() else np.zeros((1, len(mean))))
                 points.append(centre.ravel() + moves @ basis.T)
                 masses.append(np.full(len(moves), mass / len(moves)))
+                origins += [number % len(self.points)] * len(moves)  # each piece has every anchor
         weights = np.concatenate(masses)
         outcomes = np.concatenate(points).reshape(-1, *self.ambiguity.shape)
-        return Distribution(outcomes, weights / weights.sum())
+        return Distribution(
+            outcomes,
+            weights / weights.sum(),
+            _costs=costs_at(self.cost, outcomes),
+            _origins=np.array(origins)
+            if isinstance(self.ambiguity, WassersteinAmbiguity)
+            else None,
+        )
 
     def derivation(self) -> list[Step]:
         return [*self.ambiguity.derivation()[:2], SEMIDEFINITE]

@@ -1,5 +1,6 @@
 """A part whose set has no points, and takes the cost through its affine pieces."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -106,7 +107,7 @@ class PartWithoutPoints(Part):
                 "No distribution attains this worst case: it is the limit of ever less mass sent "
                 f"ever further. Under {self.owner} with a bounded support, one does."
             )
-        return worst
+        return replace(worst, _costs=costs)
 
     def derivation(self) -> list[Step]:
         pieces = self.structure().pieces(self.points, Lifter(self.points, self.variables).at_points)
