@@ -30,6 +30,7 @@ from cvxdro.experiments.backtests.run import backtest
 from cvxdro.experiments.comparing.benchmark_result import Benchmark
 from cvxdro.experiments.comparing.benchmarks import benchmark
 from cvxdro.experiments.comparing.comparison import Comparison, compare
+from cvxdro.experiments.paired.decisions import compare_decisions
 from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
 from cvxdro.expressions.leaves import RandomVariable, Recourse
@@ -81,6 +82,7 @@ __all__ = [
     "certify",
     "classic_group_size",
     "compare",
+    "compare_decisions",
     "evaluate",
     "explain",
     "fit_and_certify",

@@ -24,6 +24,7 @@ PUBLIC_MEMBERS = {
     *("bounds", "program", "plot", "apply", "loc", "on_fresh_points", "summary", "latex"),
     *("fit", "rows_for", "decide", "predict", "score", "get_params", "set_params"),
     *("constraints", "sample", "multipliers", "project", "unpack", "record"),
+    *("to_frame", "to_latex"),
 }
 
 

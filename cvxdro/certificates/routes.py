@@ -15,7 +15,7 @@ from cvxdro.certificates.held_out import guards
 from cvxdro.certificates.held_out.bound import certify_on_rows
 from cvxdro.certificates.held_out.rows import checked_rows
 from cvxdro.certificates.own_sets import certify_by_sets
-from cvxdro.errors import DataError, ModelError, shorten, warn
+from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.evaluation import repairing
 from cvxdro.evaluation.decision import Decision
 from cvxdro.expressions.leaves import RandomVariable
@@ -116,11 +116,7 @@ def certify(
         if numbers is not None and len(outcomes) != len(numbers):
             raise DataError("With groups, every random variable needs as many held-out rows.")
         guards.check_rows(outcomes, random.ambiguity.data, numbers)
-        if random.ambiguity.data.n_censored:
-            warn(
-                "The set was built from censored samples. The certificate holds only if the "
-                "held-out rows are whole outcomes: demand, not sales."
-            )
+    guards.warn_if_censored(randoms)
     return certify_on_rows(rows, by_term(max_cost, model), asked or DEFAULT_ALPHA, block)
 
 

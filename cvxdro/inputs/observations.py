@@ -43,7 +43,9 @@ class Observations:
 
     def but(self, **changes: Any) -> "Observations":
         """Return the same with some changes. Other samples, even sorted ones, lose the index."""
-        return replace(self, **({"index": None} if "samples" in changes else {}) | changes)
+        if "samples" in changes:
+            changes.setdefault("index", None)
+        return replace(self, **changes)
 
     def box(self, support: Any, **options: Any) -> Support:
         """Return a support, checked against the samples and in the order of the columns."""

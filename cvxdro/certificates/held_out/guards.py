@@ -1,15 +1,17 @@
-"""Rows that are not new void a certificate. These are the two rules by which we tell.
+"""Rows that are not new void any bound. These are the two rules by which we tell.
 
 Equal rows are evidence only in *continuous* data, since counts and rounded values repeat by
 chance. For those, only a whole table that comes again is.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxdro.bands.column.lattice import common_step
 from cvxdro.errors import DataError, warn
+from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import Observations
 from cvxdro.modeling.provenance import row_keys
@@ -57,25 +59,58 @@ class Tally(NamedTuple):
         return np.where(self.distinct[places] == keys, self.counts[places], 0)
 
 
+class Copies(NamedTuple):
+    reused: int  # about how many rows are certain to be fitted ones
+    doubts: list[str]  # in words, other rows that look like copies
+
+
 def check_rows(rows: Array, fitted: Observations | None, groups: Array | None) -> None:
     """Refuse rows that the model was fitted on, and warn of rows that are copies of each other."""
-    new = Tally.of(rows)
+    copies = copies_in(rows, fitted, groups)
+    if copies.reused:
+        raise DataError(
+            f"About {copies.reused:,} of the held-out rows are rows that the model was fitted on, "
+            "and a decision looks too good on those. Leave them out, or use fit_and_certify."
+        )
+    for doubt in copies.doubts:
+        warn(
+            f"{doubt}. A copy is no new evidence, so the certificate may be false. Drop the "
+            "copies, or pass groups=."
+        )
+
+
+def warn_if_censored(randoms: Iterable[RandomVariable]) -> None:
+    if any(random.ambiguity.data.n_censored for random in randoms):
+        warn(
+            "The set was built from censored samples. The result holds only if the held-out rows "
+            "are whole outcomes: demand, not sales."
+        )
+
+
+def copies_in(rows: Array, fitted: Observations | None, groups: Array | None) -> Copies:
+    """Return the signs that some rows are fitted ones, or copies of each other."""
+    new, found = Tally.of(rows), []
     if fitted is not None and fitted.samples is not None:
-        _refuse_reused(new, Tally.of(fitted.samples))
+        found.append(_shared(new, Tally.of(fitted.samples)))
         # Weights may be the counts of a table, which then has these very rows.
         counts = len(rows) * (np.zeros(1) if fitted.weights is None else fitted.weights)
         if counts.any() and np.abs(counts - counts.round()).max() < NUDGE:
-            _refuse_reused(new, Tally.of(fitted.samples.repeat(counts.round().astype(int), axis=0)))
+            repeated = fitted.samples.repeat(counts.round().astype(int), axis=0)
+            found.append(_shared(new, Tally.of(repeated)))
+    reused = max((each.reused for each in found), default=0)
+    doubts = [doubt for each in found for doubt in each.doubts]
     if groups is not None:  # within a group, rows may repeat
         first = np.unique(row_keys(np.column_stack([rows, groups])), return_index=True)[1]
         new = Tally.of(rows[first])
     copied = new.distinct[new.counts > 1]
     many = len(copied) >= max(MOST_REPEATED * len(new.distinct), FEWEST_REPEATS)
     if many and is_continuous(new.rows[np.isin(new.keys, copied)], new.rows):
-        warn(_repeated(len(copied), "have a duplicate"))
+        doubts.append(_repeated(len(copied), "have a duplicate"))
+    return Copies(reused, doubts)
 
 
-def _refuse_reused(new: Tally, old: Tally) -> None:
+def _shared(new: Tally, old: Tally) -> Copies:
+    doubts = []
     short, long = sorted((new, old), key=lambda tally: len(tally.keys))
     shared = short.distinct[long.count_of(short.distinct) > 0]
     fewer = min(len(new.distinct), len(old.distinct))
@@ -83,10 +118,10 @@ def _refuse_reused(new: Tally, old: Tally) -> None:
     if many and is_continuous(short.rows[np.isin(short.keys, shared)], new.rows, old.rows):
         # If both tables repeat themselves, the values may yet be those of a long price list.
         if min(np.mean(new.counts > 1), np.mean(old.counts > 1)) <= MOST_REPEATED:
-            raise _reused(len(shared))
-        warn(_repeated(len(shared), "equal fitted rows"))
-    if len(shared) == len(short.distinct) and _comes_again(short, long):
-        raise _reused(len(short.keys))
+            return Copies(len(shared), [])
+        doubts.append(_repeated(len(shared), "equal fitted rows"))
+    comes_again = len(shared) == len(short.distinct) and _comes_again(short, long)
+    return Copies(len(short.keys) if comes_again else 0, doubts)
 
 
 def _comes_again(short: Tally, long: Tally) -> bool:
@@ -110,15 +145,4 @@ def _comes_again(short: Tally, long: Tally) -> bool:
 
 
 def _repeated(count: int, how: str) -> str:
-    return (
-        f"{count:,} rows {how} to the last digit, which continuous outcomes never do by chance. A "
-        "copy is no new evidence, so the certificate may be false. Drop the copies, or pass "
-        "groups=."
-    )
-
-
-def _reused(count: int) -> DataError:
-    return DataError(
-        f"About {count:,} of the held-out rows are rows that the model was fitted on, and a "
-        "decision looks too good on those. Leave them out, or use fit_and_certify."
-    )
+    return f"{count:,} rows {how} to the last digit, which continuous outcomes never do by chance"

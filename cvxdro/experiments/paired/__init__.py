@@ -1,0 +1,1 @@
+"""Compare decisions on the same new rows."""
