@@ -164,9 +164,10 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
         heights = [1 + mu @ (b - a @ anchor) for mu, (a, b) in zip(multipliers, regions)]
         tilts = [-mu @ a for mu, (a, _) in zip(multipliers, regions)]
         values, slopes = cp.Variable(len(regions) + 1), cp.Variable((width, len(regions) + 1))
+        # A multiplier's sign depends on which side of its equation the variable stands.
         pins = [
-            values == cp.hstack([*heights, 0.0]),
-            cp.vstack([*tilts, np.zeros(width)]) == slopes.T,
+            values - cp.hstack([*heights, 0.0]) == 0,
+            slopes.T - cp.vstack([*tilts, np.zeros(width)]) == 0,
         ]
         dual = self.mean_dual(values, slopes)
         mass = conic.optimum(cp.Problem(cp.Minimize(dual.value), dual.constraints + pins))
