@@ -61,10 +61,11 @@ class Distribution:
         added = {"probability": self.probabilities}
         if self._costs is not None:
             added["cost"] = self._sense * self._costs + 0.0
+        lower_levels = ("",) * (frame.columns.nlevels - 1)
         for name, values in added.items():
             while name in frame:
                 name += "_"
-            frame[name] = values
+            frame[(name, *lower_levels) if lower_levels else name] = values
         return frame
 
     def _flat_points(self) -> Array:
@@ -106,6 +107,8 @@ class Distribution:
         if samples is not None:
             samples = np.reshape(samples[0], (len(samples[1]), -1))[:, places], samples[1]
         worst = self._flat_points()[:, places], self.probabilities
+        if len(places) == 1 < len(names):
+            return worst_cases.marginal(ax, worst, samples, labels[0])
         return worst_cases.masses(ax, worst, samples, labels)
 
     def _plot_in_band(self, ax: Any, heights: Array | None, label: str) -> Any:

@@ -10,6 +10,7 @@ from cvxdro.inputs import Array
 
 INVISIBLE = 1e-6  # of the largest probability: a smaller one is not drawn
 MOST_ARROWS, FEW_SAMPLES = 12, 60
+MOST_STEMS, BINS = 200, 40
 COST = "tab:green"
 
 Masses = tuple[Array, Array]  # points, and their probabilities
@@ -72,6 +73,20 @@ def masses(ax: Any, worst: Masses, samples: Masses | None, labels: Sequence[str]
     ax.set_ylim(top=1.3 * ax.get_ylim()[1])  # room for the legend
     ax.axhline(0, color=INK, lw=0.6)
     return finish(ax, labels[0], "probability")
+
+
+def marginal(ax: Any, worst: Masses, samples: Masses | None, label: str) -> Any:
+    """Draw one column of several. Many values are put in bins, since their stems would overlap."""
+    both = [each for each in (worst, samples) if each is not None]
+    if max(len(np.unique(points)) for points, _ in both) <= MOST_STEMS:
+        return masses(ax, worst, samples, [label])
+    held = [points[weights > INVISIBLE * weights.max()] for points, weights in both]
+    ax, edges = axes_or_new(ax), np.histogram_bin_edges(np.concatenate(held), BINS)
+    heights = [np.histogram(points[:, 0], edges, weights=weights)[0] for points, weights in both]
+    if samples is not None:
+        ax.stairs(heights[1], edges, fill=True, color=BAND, alpha=0.3, label="samples")
+    ax.stairs(heights[0], edges, color=WORST, lw=2, label="worst case")
+    return finish(ax, label, "probability in each bin")
 
 
 def _merged(points: Array, probabilities: Array) -> Masses:
