@@ -25,6 +25,7 @@ from cvxdro.decisions.policies.policy import Policy
 from cvxdro.decisions.regret.criteria import max_regret, minimize_regret
 from cvxdro.decisions.regret.result import Regret
 from cvxdro.errors import CvxdroWarning, DataError, EmptyAmbiguityError, ModelError
+from cvxdro.evaluation.rows.evaluate import evaluate
 from cvxdro.experiments.backtests.result import Backtest
 from cvxdro.experiments.backtests.run import backtest
 from cvxdro.experiments.comparing.benchmark_result import Benchmark
@@ -35,7 +36,6 @@ from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling.chance.terms import max_probability, min_probability
-from cvxdro.modeling.evaluation import evaluate
 from cvxdro.modeling.terms import max_cvar, max_expectation, max_over_support, min_expectation
 from cvxdro.reformulation.explanation import explain
 from cvxdro.reformulation.plain_problem import reformulate

@@ -170,11 +170,12 @@ class Band(ABC):
         the most central sample. Two dimensions without an `axis` give a heat map.
         """
         low, high = (np.atleast_1d(end) for end in self.support)
+        names = self.columns or range(len(low))
         if len(low) == 2 and axis is None and np.all(low < high):
             mesh = np.stack(np.meshgrid(*np.linspace(low, high, 120).T), axis=-1)
             upper = self.masses(mesh.reshape(-1, 2), 0.0)[1].reshape(120, 120)
             truth = None if density is None else density(mesh.reshape(-1, 2)).reshape(120, 120)
-            return drawing.band_map(ax, mesh, upper, self.samples, truth)
+            return drawing.band_map(ax, mesh, upper, self.samples, truth, names)
         axis = as_count(np.argmax(low < high) if axis is None else axis, "axis", 0, len(low) - 1)
         start, end = (low[axis], high[axis]) if self.shape else self.window
         line = np.linspace(start, end, 1200)
@@ -183,7 +184,7 @@ class Band(ABC):
             points = np.tile(self._centre(), (len(line), 1))
             points[:, axis] = line
             samples = None if samples is None else samples[:, axis]
-            label = f"column {axis}, the others held at a central point"
+            label = f"{drawing.column_label(names[axis])}, the others held at a central point"
         truth = None if density is None else density(points)
         return drawing.band(ax, line, *self.masses(points, 0.0), samples, truth, label)
 

@@ -21,6 +21,7 @@ SURVEY, FITTING, CLIMBING = 2**16, 2**12, 2**7  # points for each of the three j
 MOST_PEAKS, CLIMBS, FITS = 6, 60, 5
 NARROW = 0.05  # of the volume: even points serve a peak that fills more
 NEGLIGIBLE = 1e-3  # a peak's probability
+TOWARDS = 0.01  # a step so short that it stays on its hill
 OFFSETS = np.geomspace(1e-9, 2, 64)  # from a top, at which its height is read
 WIDER = (1.2, 2.5)  # times a peak's width: draws must reach beyond it, and into heavier tails
 
@@ -66,25 +67,28 @@ def find(heights: Heights, columns: int) -> list[Gaussian]:
     rng = np.random.default_rng(0)
     places = sobol_points(columns, rng, SURVEY)
     seen, scores = heights(places), _scores(places)
-    floor = float(np.median(seen))
+    floor = float(seen.min())
 
     def log_excess(scores: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(heights(special.ndtr(scores)) - floor, 0.0))
 
-    promise = np.where(seen > floor * (1 + FLOAT_NOISE), seen - floor, 0.0)
-    found: list[Gaussian] = []
+    is_open, found = seen > floor * (1 + FLOAT_NOISE), list[Gaussian]()
+    scores, seen = scores[is_open], seen[is_open]
     for _ in range(MOST_PEAKS):
-        if not promise.any():
+        if not len(seen):
             break
-        peak = _around(log_excess, _climbed(log_excess, scores[promise.argmax()], rng))
-        peak, mass, volume = _fitted(log_excess, peak, rng)
+        top = _climbed(log_excess, scores[seen.argmax()], rng)
+        peak, mass, volume = _fitted(log_excess, _around(log_excess, top), rng)
         if mass >= NEGLIGIBLE and volume < NARROW and not any(_holds(p, peak) for p in found):
             found.append(peak)
-        # The next climb must start off this peak's slopes.
-        distances = linalg.solve_triangular(peak.root, (scores - peak.centre).T, lower=True)
-        reach = max(np.sum(distances[:, promise.argmax()] ** 2), 4 * columns + 16)
-        promise[np.sum(distances**2, axis=0) <= 2 * reach] = 0.0
+        # The next climb starts on another hill: where a step towards this top leads down.
+        nearer = _in_scores(log_excess, scores + TOWARDS * (top - scores))
+        is_open = (nearer < _in_scores(log_excess, scores)) & (seen < seen.max())
+        if volume < NARROW:  # on a plateau or a bent ridge, that test alone would not do
+            distances = linalg.solve_triangular(peak.root, (scores - peak.centre).T, lower=True)
+            is_open &= np.sum(distances**2, axis=0) > 4 * columns + 16
+        scores, seen = scores[is_open], seen[is_open]
     return found
 
 
@@ -99,7 +103,7 @@ def _in_scores(log_heights: Heights, scores: Array) -> Array:
 
 def _climbed(log_heights: Heights, start: Array, rng: np.random.Generator) -> Array:
     """Return a top nearby. Each try has steps of many lengths, so no scale need be known."""
-    top, reach = start, 0.5
+    top, reach = start, TOWARDS
     for _ in range(CLIMBS):
         lengths = reach * np.r_[0.0, np.geomspace(0.01, 2, CLIMBING - 1)]
         steps = rng.normal(size=(CLIMBING, len(top))) * rng.random((CLIMBING, len(top))) ** 4

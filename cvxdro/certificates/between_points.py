@@ -52,23 +52,25 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
         return SafeValue(_worst(part, ambiguity, costs)[0], "", solver_error(costs))
     part.audit_far_ends(found)
     finer = ambiguity if ambiguity.cells else abilities.refined(ambiguity)
-    if finer.cells:
-        return _on_cells(decision, part, finer)
     value = _worst(part, ambiguity, costs)[0]
+    if finer.cells:
+        return _on_cells(decision, part, finer, value)
     if finer is ambiguity:
         return SafeValue(value, UNSEEN, solver_error(costs))
     on_draws, assumption = _on_draws(decision, part, finer)
     return SafeValue(max(value, on_draws), assumption, solver_error(costs))
 
 
-def _on_cells(decision: Decision, part: PartOnPoints, ambiguity: Any) -> SafeValue:
+def _on_cells(
+    decision: Decision, part: PartOnPoints, ambiguity: Any, on_its_points: float
+) -> SafeValue:
     """Take the highest cost in each cell, and cut the cells in which that adds the most."""
-    least, counts = np.inf, np.ones(len(ambiguity.points), dtype=int)
+    least, value, counts = np.inf, np.inf, np.ones(len(ambiguity.points), dtype=int)
     for _ in range(ROUNDS):
         ambiguity = ambiguity.split(counts)
         costs = decision.costs(part, ambiguity.points)
         tops, proved = decision.highest_in_cells(part, ambiguity.cells, costs)
-        value, weights = _worst(part, ambiguity, tops)
+        before, (value, weights) = value, _worst(part, ambiguity, tops)
         least = min(least, value) if proved else value
         if not np.isfinite(value):
             return SafeValue(least, "", 0.0)
@@ -80,10 +82,14 @@ def _on_cells(decision: Decision, part: PartOnPoints, ambiguity: Any) -> SafeVal
         shares = np.sqrt(np.convolve(errors, np.ones(3))[1:-1])
         counts = 1 + np.round(NEW_CELLS * shares / shares.sum()).astype(int)
     assumption = "" if proved else SETTLED
-    at_the_points = Measure(float(weights @ costs), spread)
-    if not proved and not points_error.agree(Measure(value, 0.0), at_the_points):
+    # It has settled if it is near the value at the points, or if the last cuts hardly moved it.
+    others = (Measure(each, spread) for each in (float(weights @ costs), before) if each < np.inf)
+    if not proved and not any(points_error.agree(Measure(value, 0.0), each) for each in others):
         assumption = _warn_that_it_may_be_low(part, len(costs))
-    error = max(CLOSE_ENOUGH * WIDEST * spread, solver_error(costs[weights > 0]))
+    # A decision that meets a limit on a grid may miss it by that grid's small error. The error of
+    # random points excuses nothing, so then only what the cells' highest costs add is left out.
+    slack = min(max(least - on_its_points, 0.0), CLOSE_ENOUGH * WIDEST * spread)
+    error = (slack if part.ambiguity.cells else errors.sum()) + solver_error(costs[weights > 0])
     return SafeValue(least + _beyond_the_cells(decision, part, ambiguity, tops), assumption, error)
 
 

@@ -45,7 +45,8 @@ class Certificate:
         Its variables hold the decision.
     constraints : Table
         For each worst-case constraint: the `constraint`, the `bound` on its side that has the
-        terms, and whether that shows that it `holds`.
+        terms, and whether that shows that it `holds`. One that is met on a set's grid may be missed
+        by that grid's error, up to 1% of its cost's spread, and the printed sentence then says so.
 
     See Also
     --------
@@ -75,6 +76,7 @@ class Certificate:
     _row_values: Array | None = None  # the objective at each held-out row, if it is one mean
     _on_samples: float | None = None  # the objective on the samples that the sets were built from
     _events: Sequence[tuple[str, int, float]] = ()  # each one, its sense, and its probability
+    _missed_by: float = 0.0  # the most by which a bound exceeds a limit that is said to hold
 
     def plot(self, ax: Any = None) -> Any:
         """Draw on `ax` the bound beside what it is a bound on, and return the axes."""
@@ -110,6 +112,9 @@ class Certificate:
         if self.constraints:
             count, held = len(self.constraints), sum(self.constraints["holds"])
             first += f", and {held} of its {count} worst-case constraint(s) can be shown to hold"
+            first += f", to within the grid's error of {self._missed_by:.2g}" * (
+                self._missed_by > 0
+            )
         first += "".join(f". {confidence}, {how_often(*event)}" for event in self._events)
         source = (
             f"On {self._n_rows:,} held-out rows {'the objective' if self._events else 'it'}"

@@ -10,12 +10,14 @@ from cvxdro.certificates.limits import events_in, limits_of, wrong_way
 from cvxdro.display.tables import Table
 from cvxdro.errors import DependenceWarning, ModelError, shorten, warn
 from cvxdro.evaluation import repairing, shared_recourse
-from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.decision import Decision, outcomes_of
 from cvxdro.evaluation.feasibility import whole_region
 from cvxdro.evaluation.outer import OuterFunction
+from cvxdro.evaluation.score import risk_at
 from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.parts.base import Part
+from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.tolerances import ROUNDING, TINY
 
@@ -49,13 +51,14 @@ def certify_by_sets(decision: Decision) -> Certificate:
         return [sum(safe[part].value for part in term.parts) for term in function.terms]
 
     objective, limits, table = decision.outer.loss, limits_of(decision), Table()
+    missed_by = 0.0
     for limit in limits:
         terms, bound = limit.excess.terms, limit.excess(losses(limit.excess))
         errors = [sum(safe[part].error for part in term.parts) for term in terms]
         table.append(limit.verdict(bound, losses(limit.excess), errors))
         on_a_grid = any(not part.ambiguity.only_at_points for t in terms for part in t.parts)
         if table[-1]["holds"] and bound > ROUNDING * abs(table[-1]["bound"]) and on_a_grid:
-            notes.append(f"a constraint may be missed by the grid's error, {bound:.2g}")
+            missed_by = max(missed_by, bound)
     return Certificate(
         value=model.sense * objective(losses(objective)),
         estimate=decision.score().objective,
@@ -66,6 +69,7 @@ def certify_by_sets(decision: Decision) -> Certificate:
         constraints=table,
         _events=events_in(limits, table),
         _on_samples=_on_samples(decision),
+        _missed_by=missed_by,
     )
 
 
@@ -77,7 +81,13 @@ def _on_samples(decision: Decision) -> float | None:
         if samples is None or part.recourse or part.ambiguity.data.n_censored:
             return None
         rows[part.random] = samples[:: 1 + len(samples) // MOST_SAMPLES]
-    return decision.score_on(rows).objective if rows else None
+
+    def on_its_samples(term: WorstCase) -> float:
+        each = (decision.costs(part, outcomes_of(part, rows)) for part in term.parts)
+        return sum(risk_at(term.tail_level, costs) for costs in each)
+
+    loss = decision.outer.loss
+    return decision.model.sense * loss([*map(on_its_samples, loss.terms)]) if rows else None
 
 
 def _meeting_subject_to(decision: Decision, part: Part) -> Decision:

@@ -102,7 +102,9 @@ def point_masses(ax: Any, values: Array, lower: Array, upper: Array, color: str 
     return ax
 
 
-def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: Array | None) -> Any:
+def band_map(
+    ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: Array | None, names: Any
+) -> Any:
     ax = axes_or_new(ax)
     image = ax.pcolormesh(mesh[..., 0], mesh[..., 1], upper, cmap="Blues", shading="nearest")
     ax.figure.colorbar(image, ax=ax, label="upper density")
@@ -115,7 +117,7 @@ def band_map(ax: Any, mesh: Array, upper: Array, samples: Array | None, truth: A
             mesh[..., 0], mesh[..., 1], truth, 5, colors=INK, linestyles="--", linewidths=0.8
         )
         ax.plot([], [], color=INK, ls="--", label="true density")
-    return finish(ax, "column 0", "column 1")
+    return finish(ax, *map(column_label, names))
 
 
 def figures(ax: Any, named: Mapping[str, float]) -> Any:
@@ -203,40 +205,3 @@ def run_times(
     ax.set_yticks(places, [literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.3, -0.7)
     return finish(ax, "seconds", "run")
-
-
-def tuning(
-    ax: Any,
-    name: str,
-    lines: Mapping[str, tuple[Sequence[Any], Sequence[float]]],
-    best: tuple[Any, float],
-) -> Any:
-    ax = axes_or_new(ax)
-
-    def place(value: Any) -> Any:
-        return literal(value) if isinstance(value, str) else value
-
-    for label, (values, scores) in lines.items():
-        ax.plot([place(value) for value in values], scores, "o-", ms=4, label=literal(label))
-    ax.plot(place(best[0]), best[1], "*", color=INK, ms=14, label="chosen")
-    grid = np.unique([value for values, _ in lines.values() for value in values])
-    positive = grid[grid > 0] if grid.dtype.kind == "f" else np.zeros(0)
-    gaps = np.diff(positive)
-    if len(gaps) > 1 and positive[-1] >= WIDE * positive[0] and gaps[-1] > 2 * gaps[0]:
-        # A logarithmic grid often has a zero too.
-        scale = {"value": "log"} if grid[0] > 0 else {"value": "symlog", "linthresh": positive[0]}
-        ax.set_xscale(**scale)
-    return finish(ax, name, "held-out score")
-
-
-def trial_summary(ax: Any, curves: Mapping[str, Array]) -> Any:
-    """Draw each model's curve from four rows: sizes, means, 20th and 80th percentiles."""
-    ax = axes_or_new(ax)
-    for name, (sizes, mean, low, high) in curves.items():
-        (line,) = ax.plot(sizes, mean, "o-", ms=4, label=literal(name))
-        ax.fill_between(sizes, low, high, color=line.get_color(), alpha=0.15, lw=0)
-    ticks = np.unique(np.concatenate([curve[0] for curve in curves.values()]))
-    ax.set_xscale("log")
-    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set_xticks([], minor=True)
-    return finish(ax, "samples", "test cost (mean; 20th to 80th percentile)")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import cvxpy as cp
 import numpy as np
@@ -23,10 +23,9 @@ from cvxdro.evaluation.feasibility.listing import (
     reaches_its_corners,
     violations_at,
 )
-from cvxdro.evaluation.feasibility.repair import Checks
 from cvxdro.evaluation.feasibility.worst_cases import allowed_excess
 from cvxdro.evaluation.outer import Outer
-from cvxdro.evaluation.score import Score, measure_on_rows
+from cvxdro.evaluation.score import Score
 from cvxdro.evaluation.shared_recourse import SharedRecourse
 from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.expressions import trees
@@ -56,14 +55,6 @@ def _at_its_values(method: Method) -> Method:
     return cast(Method, run)
 
 
-class Excess(NamedTuple):
-    """By how much a constraint failed at each outcome. It is negative where there was room."""
-
-    constraint: cp.Constraint
-    values: Array
-    level: float  # of the CVaR that it limits: 0 for a mean, and 1 for every outcome
-
-
 @dataclass(frozen=True, eq=False)
 class Decision:
     """The values of a model's variables and parameters, copied when it was made.
@@ -90,8 +81,9 @@ class Decision:
         model: Model,
         values: Mapping[cp.Variable, Array] | None = None,
         solutions: Mapping[Part, PartSolution] | None = None,
+        duals: Mapping[cp.Constraint, Sequence[Any]] | None = None,
     ) -> "Decision":
-        """Return the decision with these values, or else with those that the variables hold."""
+        """Return the decision with these values and duals, or else with those that are stored."""
         if values is None:
             for variable in (each for each in model.variables if each.value is None):
                 status = model.problem.status
@@ -112,7 +104,7 @@ class Decision:
             {parameter: _frozen(parameter.value) for parameter in parameters},
             solutions or {},
             {each: each.values for part in model.parts for each in part.recourse if each.tree},
-            SharedRecourse(model),
+            SharedRecourse(model, duals),
             Evaluator(model),
         )
 
@@ -237,54 +229,25 @@ class Decision:
     # The score
 
     def score(self, choose: Choose = own_points) -> Score:
-        """Return the objective and the violations, with every worst case on the chosen points."""
+        """Return the objective and the violations, with every worst case on the chosen points.
 
-        def outcomes(part: Part) -> Array:
-            ambiguity: Any = choose(part.ambiguity)
-            return ambiguity.points if ambiguity.has_points else part.points
-
-        return self._score(partial(self.measure, choose=choose), outcomes, everywhere=True)
-
-    def score_on(self, rows: Rows, groups: Array | None = None) -> Score:
-        """Return the same with each worst case replaced by the rows' mean, CVaR or maximum.
-
-        Each of the `groups` counts alike.
+        `rows.pool.score_of` gives the same on rows.
         """
-
-        def measure(term: WorstCase) -> Measure:
-            each = (self.costs(part, outcomes_of(part, rows)) for part in term.parts)
-            found = [measure_on_rows(term.tail_level, costs, groups) for costs in each]
-            return Measure(*np.sum(found, axis=0).tolist())
-
-        return self._score(measure, partial(outcomes_of, rows=rows), everywhere=False)
-
-    def _score(
-        self,
-        measure: Callable[[WorstCase], Measure],
-        outcomes: Callable[[Part], Array],
-        everywhere: bool,
-    ) -> Score:
-        loss = self.outer.loss([measure(term).value for term in self.outer.loss.terms])
-        return Score(
-            loss, self.model.sense, partial(self._violations, measure, outcomes, everywhere)
-        )
+        loss = self.outer.loss(self.measures(self.outer.loss.terms, choose)[0])
+        return Score(loss, self.model.sense, partial(self._violations, choose))
 
     @_at_its_values
-    def _violations(
-        self,
-        measure: Callable[[WorstCase], Measure],
-        outcomes: Callable[[Part], Array],
-        everywhere: bool,
-    ) -> list[Violation]:
-        listing, parts = self.evaluator.listing, self.model.all_parts
-        checks: list[Checks] = [listing.at_outcomes(part, outcomes(part)) for part in parts]
-        checks += [listing.beyond_the_points] if everywhere else []
-        found = violations_at(
-            self.x, joined([listing.deterministic, *checks]), self.evaluator.layout
-        )
-        found += self.violations_in_many_columns if everywhere else []
+    def _violations(self, choose: Choose) -> list[Violation]:
+        listing = self.evaluator.listing
+        checks = [listing.deterministic, listing.beyond_the_points]
+        for part in self.model.all_parts:
+            ambiguity: Any = choose(part.ambiguity)
+            points = ambiguity.points if ambiguity.has_points else part.points
+            checks.append(listing.at_outcomes(part, points))
+        found = violations_at(self.x, joined(checks), self.evaluator.layout)
+        found += self.violations_in_many_columns
         for row, excess in self.outer.excesses.items():
-            losses, spreads = np.transpose([measure(term) for term in excess.terms])
+            losses, spreads = self.measures(excess.terms, choose)
             values = excess.entries(losses)
             _, in_terms, sizes = excess.slopes(losses, entries=np.arange(len(values)))
             if np.any(broken := values > allowed_excess(in_terms, FEASIBLE * spreads, sizes)):
@@ -314,19 +277,6 @@ class Decision:
     def row_losses(self, rows: Rows) -> Array:
         """Return the loss at each outcome, as if that outcome were the only one."""
         return self.outer.loss(self.losses(self.outer.loss.terms, rows))
-
-    @_at_its_values
-    def excesses(self, rows: Rows) -> list[Excess]:
-        """Return how each worst-case constraint, and each of `subject_to`, fares at the rows."""
-        found = []
-        for row, excess in self.outer.excesses.items():
-            level = min(term.tail_level for term in excess.terms)
-            found.append(Excess(row, excess(self.losses(excess.terms, rows)), level))
-        for part in self.model.all_parts:
-            for row in whole_region.on_each_outcome(part.constraints):
-                values = self.at(whole_region.largest_excess(row), outcomes_of(part, rows))
-                found.append(Excess(row, values, 1.0))
-        return found
 
     # The highest cost
 

@@ -54,6 +54,13 @@ def required(given: Decision) -> Decision:
         return _or_refused(given, given.evaluator.listing.deterministic, None)
 
 
+def broken_outright(given: Decision) -> list[Violation]:
+    """Return what `required` refuses: the deterministic constraints that noise does not explain."""
+    with given.held():
+        decisions = _Decisions(given, own_points, settle=False)
+        return _repaired(decisions, given.evaluator.listing.deterministic, True).violations
+
+
 def required_at(
     given: Decision, part: Part, points: Array, where: Callable[[int], str]
 ) -> Decision:

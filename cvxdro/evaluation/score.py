@@ -9,7 +9,6 @@ import numpy as np
 from cvxdro.evaluation.feasibility.listing import Violation
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import row_weights
-from cvxdro.modeling.parts.base import Measure, spread_of
 from cvxdro.numerics.filling import tail_weights
 
 
@@ -55,9 +54,3 @@ def risk_under(level: float, losses: Array, chances: Array) -> Array:
     order = np.argsort(-losses)
     filled = np.minimum(np.cumsum(chances[:, order], axis=1) / (1 - level), 1.0)
     return np.diff(filled, prepend=0.0) @ losses[order]
-
-
-def measure_on_rows(level: float, losses: Array, groups: Array | None) -> Measure:
-    finite = np.isfinite(losses).all()
-    spread = spread_of(losses, row_weights(groups, len(losses))) if finite else 0.0
-    return Measure(risk_at(level, losses, groups), spread)

@@ -1,12 +1,14 @@
 """One second stage for all the terms that share a recourse."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs import second_stage
 from cvxdro.costs.numeric import costs_at
+from cvxdro.cvxpy_internals import read_duals
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array
@@ -16,6 +18,8 @@ from cvxdro.modeling.terms import WorstCase
 
 ASSUMPTION = "the recourse that terms share is chosen to minimise the priced sum of their costs"
 LEAST_MULTIPLIER = 1e-3  # of a term in a slack constraint, beside 1 for one in the objective
+
+Duals = Mapping[cp.Constraint, Sequence[Any]]
 
 
 class SharedRecourse:
@@ -31,7 +35,9 @@ class SharedRecourse:
         What the recourse minimises, for the parts whose terms want different things of it.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, duals: Duals | None = None) -> None:
+        if duals is None:
+            duals = {row: read_duals(row) for row in model.problem.constraints}
         staged = {part: term for term in model.all_terms for part in term.parts if part.recourse}
         self.constraints: dict[Part, list[cp.Constraint]] = {}
         self.objectives: dict[Part, cp.Expression] = {}
@@ -43,7 +49,9 @@ class SharedRecourse:
             tied = _tied_to(part, rows)
             sharing = [other for other in beside if not tied.isdisjoint(other.recourse)]
             if not all(trees.alike(other.cost, part.cost) for other in sharing):
-                self.objectives[part] = sum(_multiplier(model, staged[r]) * r.cost for r in sharing)
+                self.objectives[part] = sum(
+                    _multiplier(model, staged[other], duals) * other.cost for other in sharing
+                )
 
     def costs(self, part: Part, points: Array) -> Array:
         """Return the part's cost at each point, at the variables' present values."""
@@ -86,10 +94,10 @@ def _tied_to(part: Part, constraints: list[cp.Constraint]) -> set[Recourse]:
     return found
 
 
-def _multiplier(model: Model, term: WorstCase) -> float:
+def _multiplier(model: Model, term: WorstCase, duals: Duals) -> float:
     """Return 1 for a term in the objective, plus the dual values of its constraints."""
     multiplier = float(term in set(model.objective_terms))
     for row in model.problem.constraints:
-        if row.dual_value is not None and term in set(trees.find(WorstCase, row)):
-            multiplier += float(np.sum(row.dual_value))
+        if term in set(trees.find(WorstCase, row)):
+            multiplier += sum(float(np.sum(v)) for v in duals.get(row, ()) if v is not None)
     return max(multiplier, LEAST_MULTIPLIER)

@@ -1,6 +1,5 @@
 """Choose a model's parameters on held-out samples."""
 
-import html
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +13,7 @@ from cvxdro import inputs
 from cvxdro.ambiguity.coverage import TUNED
 from cvxdro.display import studies
 from cvxdro.display.tables import Table
+from cvxdro.display.text import as_html
 from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, describe, warn
 from cvxdro.experiments.candidates import Candidate, Split, tried
 from cvxdro.experiments.folds import split_rows
@@ -100,7 +100,7 @@ class Tuning:
         return "\n".join([repr(self.table), *self._sentences()])
 
     def _repr_html_(self) -> str:
-        chosen, *remarks = map(html.escape, self._sentences())
+        chosen, *remarks = map(as_html, self._sentences())
         return f"{self.table._repr_html_()}<pre>{chosen}</pre><p>{' '.join(remarks)}</p>"
 
 

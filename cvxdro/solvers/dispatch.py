@@ -103,6 +103,8 @@ def solved_problem(build: Callable[[], Any], method: Any = "saa") -> cp.Problem:
 
 def problem_in(built: Any) -> cp.Problem:
     """Return the problem that a model returned, by itself or in a result."""
+    if isinstance(built, Result):
+        return problem_at(built._frozen, built.status)
     problem = getattr(built, "problem", built)
     if not isinstance(problem, cp.Problem):
         raise ModelError(
@@ -113,9 +115,7 @@ def problem_in(built: Any) -> cp.Problem:
 
 def solved(built: Any, started: int, method: Any) -> cp.Problem:
     """Return the problem that a model returned. `started` is `solves_so_far` before its call."""
-    problem = (
-        problem_at(built._frozen, built.status) if isinstance(built, Result) else problem_in(built)
-    )
+    problem = problem_in(built)
     if problem is built and not cvxpy_internals.solved_since(problem, started):
         name, options = method_and_options(method)
         run(problem, name, {"progress": False} | options)

@@ -44,7 +44,6 @@ class Verdict(NamedTuple):
     allowed: float = 0.0  # the gap that passes
     warning: str = ""
     bound_is_void: bool = False
-    is_broken: bool = False  # whether the decision breaks a constraint
 
     @property
     def decision(self) -> Mapping[cp.Variable, Array]:
@@ -61,7 +60,7 @@ def judge(
     if proposal.loss is None:
         return _without_a_decision(model, proposal, ours)
     stopped, choose = proposal.status == cp.USER_LIMIT, proposal.points
-    given = Decision.of(model, _values(model, proposal), proposal.findings)
+    given = Decision.of(model, _values(model, proposal), proposal.findings, dict(proposal.duals))
     given = replace(given, choices={**given.choices, **proposal.recourse})
     decision, broken = repairing.solution(given, choose, noise_only=not ours)
     # Our methods hold these in closed form, which the repair does not.
@@ -112,7 +111,6 @@ def judge(
         allowed,
         f"{warning} {remedy}".strip(),
         void,
-        bool(broken),
     )
 
 

@@ -189,3 +189,33 @@ def test_a_hinge_beyond_the_samples_is_no_faster_than_a_light_tail():
     shortage = dro.max_expectation(cp.pos(xi - x))
     assert cp.Problem(cp.Minimize(x), [shortage <= 0.01]).solve() > SAMPLES.max()
     assert shortage.value == approx(0.01, rel=1e-3)
+
+
+def test_a_small_far_peak_is_found_beside_a_large_one():
+    laws = [stats.multivariate_normal(np.full(5, c), w**2) for c, w in ((0.3, 0.06), (0.85, 0.01))]
+
+    def pdf(points):
+        return 0.95 * laws[0].pdf(points) + 0.05 * laws[1].pdf(points)
+
+    xi = around(pdf, (np.zeros(5), np.ones(5)))
+    # The worst case takes 1.4 times the far peak's mass, and nothing else gets there.
+    assert dro.max_expectation(cp.pos(xi[0] - 0.7)).value == approx(0.07 * 0.15, rel=0.01)
+
+
+def test_a_limit_holds_to_within_a_grid_s_error_and_no_more():
+    band, x = flat_set().band, cp.Variable()
+
+    def solved(**options):
+        band.guarantee, band.alpha = "finite-sample", 0.1
+        xi = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band, **options))
+        problem = cp.Problem(cp.Minimize(x), [dro.max_expectation(cp.pos(xi - x)) <= 0.03])
+        problem.solve()
+        return problem
+
+    on_a_grid = solved()  # 1.5 (1 − x)² / 2 is 0.03 at x = 0.8
+    assert "1 of its 1" in repr(found := dro.certify(on_a_grid)) and "to within" in repr(found)
+    x.value = 0.7995
+    assert not dro.certify(on_a_grid).constraints[0]["holds"]
+    for seed in range(6):
+        found = dro.certify(solved(points="uniform", n_points=2000, seed=seed))
+        assert found.constraints[0]["holds"] == (x.value >= 0.8)

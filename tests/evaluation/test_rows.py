@@ -10,7 +10,7 @@ from pytest import approx
 
 import cvxdro as dro
 from cvxdro.evaluation.decision import Decision
-from cvxdro.evaluation.rows.pool import Pool, violation_of
+from cvxdro.evaluation.rows.pool import Pool, score_of
 from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.modeling.model import Model
 from tests.support import UNITS, outcome, risk_of
@@ -76,20 +76,23 @@ def test_terms_that_share_a_second_stage_share_its_choice():
     assert dro.evaluate(total, NEW) == approx([5, 6.5, np.inf], abs=1e-5)
 
 
-@settings(max_examples=10)
-@given(st.integers(0, 10**6), st.floats(0.1, 25))
-def test_one_decision_has_the_one_score(seed, stock):
-    a, b, x = outcome(), outcome(), cp.Variable()
-    rows = dict(zip([a, b], np.random.default_rng(seed).uniform(0, 10, (2, 20))))
+def decisions_under_limits(a, b, stock):
+    x = cp.Variable()
     mean, tail = dro.max_expectation(cp.abs(a - x), [x >= a]), dro.max_cvar(b - x, 0.75)
     limits = [cp.hstack([mean, tail]) <= [8, 0], cp.square(mean) + tail <= 40]
     limits += [dro.max_over_support(a + b) <= x, dro.min_probability(b <= x) >= 0.7]
-    for limit in limits:
-        problem = cp.Problem(cp.Minimize(mean + dro.max_expectation(-cp.log(x + 7 - b))), [limit])
-        decision = Decision.of(Model(problem), {x: np.array(stock + 3)})
-        tallies, score = Tallies(decision, rows, 20), decision.score_on(rows)
-        assert Pool([tallies.loss()]).values == approx([score.loss])
-        assert violation_of(tallies.limits()) == approx(score.violation)
+    objective = cp.Minimize(mean + dro.max_expectation(-cp.log(x + 7 - b)))
+    return [Decision.of(Model(cp.Problem(objective, [k])), {x: np.array(stock)}) for k in limits]
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), st.floats(3.1, 28))
+def test_the_score_on_rows_is_that_of_sets_with_those_points(seed, stock):
+    a, b, table = outcome(), outcome(), np.random.default_rng(seed).uniform(0, 10, (2, 20))
+    on_points = decisions_under_limits(*map(outcome, table), stock)
+    for decision, expected in zip(decisions_under_limits(a, b, stock), on_points):
+        found, score = score_of(Tallies(decision, dict(zip([a, b], table)), 20)), expected.score()
+        assert (found.loss, found.violation) == approx((score.loss, score.violation))
 
 
 @settings(max_examples=10)

@@ -9,6 +9,8 @@ from pytest import approx
 
 import cvxdro as dro
 from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.rows.pool import Pool, score_of
+from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.expressions import trees
 from cvxdro.modeling.model import Model
 from tests.support import flat_variable, outcome
@@ -20,7 +22,7 @@ def test_the_score_on_rows_is_numpy_s(seed, stock):
     gain = dro.min_expectation(cp.minimum(xi, x), [x <= xi + 5])
     limits = [dro.max_cvar(xi - x, 0.75) <= 1, dro.min_probability(xi <= x) >= 0.62, x <= 11]
     problem = cp.Problem(cp.Maximize(cp.sqrt(gain) - 0.1 * x), limits)
-    score = Decision.of(Model(problem), {x: np.array(stock)}).score_on({xi: rows})
+    score = score_of(Tallies(Decision.of(Model(problem), {x: np.array(stock)}), {xi: rows}, 20))
 
     assert score.objective == approx(np.sqrt(np.minimum(rows, stock).mean()) - 0.1 * stock)
     excesses = [np.sort(rows)[-5:].mean() - stock - 1, 0.62 - np.mean(rows <= stock)]
@@ -45,5 +47,6 @@ def test_no_tree_is_rebuilt_for_each_row(monkeypatch):
     monkeypatch.setattr(trees, "substitute", lambda *args: calls.append(1) or substitute(*args))
     rows = np.linspace(0, 9, 5000)
     assert decision.row_losses({xi: rows}) == approx((rows - 2) ** 2 + 2)
-    assert decision.excesses({xi: rows})[0].values == approx(np.abs(rows - 2) - 1)
+    limit = Tallies(decision, {xi: rows}, len(rows)).limits()[0]
+    assert Pool([limit.tally]).values_by_row()[:, 0] == approx(np.abs(rows - 2) - 1)
     assert len(calls) < 10

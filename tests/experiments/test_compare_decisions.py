@@ -286,3 +286,15 @@ def test_refusals(problems, rows, message):
 def test_bad_options(option):
     with pytest.raises(dro.DataError, match=next(iter(option))):
         dro.compare_decisions(plans(), NEW, **option)
+
+
+def test_a_result_prices_a_shared_recourse_as_its_problem_does():
+    rng, x = np.random.default_rng(0), cp.Variable(nonneg=True)
+    demand = dro.RandomVariable(dro.EmpiricalAmbiguity(rng.gamma(9, 3, 40)))
+    cheap, dear = dro.Recourse(nonneg=True), dro.Recourse(nonneg=True)
+    cost = x + dro.max_expectation(2 * cheap + 4 * dear, subject_to=[cheap + dear >= demand - x])
+    problem = cp.Problem(cp.Minimize(cost), [dro.max_expectation(cp.square(cheap)) <= 4])
+    entries = {"result": dro.solve(problem), "problem": problem}
+    first, second = dro.compare_decisions(entries, rng.gamma(9, 3, 60))
+    assert first["objective"] == approx(second["objective"])
+    assert first["violation"] == approx(second["violation"])

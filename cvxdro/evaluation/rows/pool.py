@@ -6,9 +6,11 @@ from itertools import groupby
 
 import numpy as np
 
-from cvxdro.evaluation.rows.tallies import Limit, Tally
+from cvxdro.evaluation import repairing
+from cvxdro.evaluation.feasibility.listing import Violation
+from cvxdro.evaluation.rows.tallies import Limit, Tallies, Tally
 from cvxdro.evaluation.scale.probes import finite_sizes
-from cvxdro.evaluation.score import risk_under
+from cvxdro.evaluation.score import Score, risk_under
 from cvxdro.inputs import Array
 from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
 
@@ -20,8 +22,8 @@ DRAWS, DRAWS_AT_ONCE = 10_000_000, 1_000_000  # of rows: these limit the time an
 class Pool:
     """The rows of some tallies of one form, in their order, with `chances` that sum to 1.
 
-    With one decision its values are those of `Decision.score_on`. With several, each row has the
-    excess of its own decision. So `max_cvar(demand) <= stock` is the CVaR of demand − stock.
+    With one decision its values are the function at each term's risk. With several, each row has
+    the excess of its own decision. So `max_cvar(demand) <= stock` is the CVaR of demand − stock.
     """
 
     def __init__(self, tallies: Sequence[Tally], chances: Array | None = None) -> None:
@@ -117,6 +119,18 @@ class Pool:
         with np.errstate(invalid="ignore"):
             values = (function(tried) for function in self._functions)
             return np.max([finite_sizes(v[1:] - v[0]).sum(axis=0) for v in values], axis=0)
+
+
+def score_of(tallies: Tallies, chances: Array | None = None) -> Score:
+    """Return a decision's score, each worst case replaced by the rows' mean, CVaR or maximum."""
+
+    def violations() -> list[Violation]:
+        excesses = ((k.constraint, Pool([k.tally], chances).violation) for k in tallies.limits())
+        on_rows = [Violation(*pair) for pair in excesses if pair[1]]
+        return repairing.broken_outright(tallies.decision) + on_rows
+
+    loss = float(Pool([tallies.loss()], chances).values[0])
+    return Score(loss, tallies.decision.model.sense, violations)
 
 
 def violation_of(limits: Sequence[Limit], chances: Array | None = None) -> float:

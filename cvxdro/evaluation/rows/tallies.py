@@ -94,18 +94,21 @@ class Tallies:
     """The tallies of a decision. Each part's costs are worked out once, when first needed."""
 
     def __init__(self, decision: Decision, rows: Rows, count: int) -> None:
-        self._decision, self._rows, self._count = decision, rows, count
+        self.decision, self._rows, self._count = decision, rows, count
         self._costs: dict[Part, Array] = {}
 
     def loss(self) -> Tally:
-        return self._of(self._decision.outer.loss)
+        return self._of(self.decision.outer.loss)
+
+    def losses_of(self, term: WorstCase) -> Array:
+        return np.sum([self._costs_of(part) for part in term.parts], axis=0)
 
     def limits(self) -> list[Limit]:
         """Return every constraint on which the rows have a say."""
-        excesses = self._decision.outer.excesses
+        excesses = self.decision.outer.excesses
         found = [Limit(row, self._of(excess)) for row, excess in excesses.items()]
-        with self._decision.held():
-            for part in self._decision.model.all_parts:
+        with self.decision.held():
+            for part in self.decision.model.all_parts:
                 found += self._at_each_outcome(part)
         return found
 
@@ -113,12 +116,12 @@ class Tallies:
         pairs = [(part, term.tail_level) for term in outer.terms for part in term.parts]
         costs = [self._costs_of(part) for part, _ in pairs]
         columns = costs[0][None] if len(costs) == 1 else np.reshape(costs, (-1, self._count))
-        function = OfParts(outer, self._decision.evaluator.layout)
+        function = OfParts(outer, self.decision.evaluator.layout)
         return Tally(columns.T, tuple(level for _, level in pairs), function)
 
     def _costs_of(self, part: Part) -> Array:
         if part not in self._costs:
-            costs = self._decision.costs(part, outcomes_of(part, self._rows))
+            costs = self.decision.costs(part, outcomes_of(part, self._rows))
             costs[np.isnan(costs)] = np.inf  # outside its domain a convex function is infinite
             self._costs[part] = costs
         return self._costs[part]

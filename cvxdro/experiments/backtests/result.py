@@ -1,6 +1,5 @@
 """The outcome of a backtest: its costs, its bounds, and what they cover."""
 
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -12,6 +11,7 @@ from cvxdro.certificates.held_out.row_costs import ABOVE_BOUND
 from cvxdro.decisions.policies.choice import stacked
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
+from cvxdro.display.text import as_html
 from cvxdro.errors import DataError, ModelError
 from cvxdro.experiments.backtests.scoring import Entry
 from cvxdro.experiments.backtests.summary import Summary
@@ -98,7 +98,7 @@ class Backtest:
 
     def _repr_html_(self) -> str:
         tables = "".join(table._repr_html_() for table in self._tables())
-        return f"{tables}<p>{html.escape(' '.join(self._sentences))}</p>"
+        return f"{tables}<p>{as_html(' '.join(self._sentences))}</p>"
 
 
 def summarised(

@@ -165,8 +165,12 @@ class Benchmark:
         for rows in self._groups():
             shown = _shown(rows, y)
             across, up = (np.array([row[name] for row in shown], dtype=float) for name in (x, y))
-            setting = _setting_of(rows[0], varying)
-            lines.setdefault(str(rows[0]["label"]), []).append(
+            setting = _setting_of(rows[0], varying[:1])
+            # A line follows the first setting, and each value of the others has its own.
+            label = ", ".join(
+                filter(None, [str(rows[0]["label"]), _setting_of(rows[0], varying[1:])])
+            )
+            lines.setdefault(label, []).append(
                 studies.Runs(setting, across, up, len(rows) - len(shown))
             )
         return lines

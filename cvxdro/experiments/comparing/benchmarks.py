@@ -19,7 +19,7 @@ from cvxdro.experiments.comparing.reference_points import Curve
 from cvxdro.experiments.comparing.runs import Methods, Runs, runs_in
 from cvxdro.experiments.grids import Grid, as_columns, require_callable_with, settings_in
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.solvers.dispatch import method_and_options
+from cvxdro.solvers.dispatch import method_and_options, problem_in
 
 HISTORY = ("iteration", "seconds", "value", "excess")
 COLUMNS = {"label", "repeat", "runs", "failures", *comparison.COLUMNS, *HISTORY}
@@ -148,8 +148,7 @@ def _one_job(
         for label, (method, options) in runs.items()
     }
     try:
-        built = model(**arguments)
-        found = comparison.run_all(getattr(built, "problem", built), runs, True, False)
+        found = comparison.run_all(problem_in(model(**arguments)), runs, True, False)
         points, curves = found._reference_points, found._curves
         histories = {label: (found.results[label].history, curves[label]) for label in curves}
         job = Job(list(found.table), histories, points.model.sense, fingerprint(points))

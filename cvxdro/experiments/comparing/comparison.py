@@ -1,6 +1,5 @@
 """Solve one problem in several ways, and score the decisions alike."""
 
-import html
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 
 from cvxdro.display import drawing
 from cvxdro.display.tables import Table
+from cvxdro.display.text import as_html
 from cvxdro.errors import ModelError, describe, shorten, warn
 from cvxdro.experiments.comparing import report
 from cvxdro.experiments.comparing.reference_points import Curve, ReferencePoints, Score
@@ -117,7 +117,7 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         table, note = self._report()
-        return f"{table._repr_html_()}<p>{html.escape(note)}</p>"
+        return f"{table._repr_html_()}<p>{as_html(note)}</p>"
 
 
 def _note(row: dict[str, Any]) -> str:

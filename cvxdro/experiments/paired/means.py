@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxdro.evaluation.decision import Decision, Rows
+from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.outer import OuterFunction
+from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import group_means, row_weights
 from cvxdro.modeling.terms import WorstCase
@@ -34,15 +35,14 @@ class TermValues(NamedTuple):
     table: Array  # with a row for each unit
 
     @classmethod
-    def of(cls, decision: Decision, rows: Rows, groups: Array | None) -> "TermValues":
-        loss, terms = decision.outer.loss, uncertain_terms(decision)
-        count = len(next(iter(rows.values()))) if groups is None else groups.max() + 1
+    def of(cls, tallies: Tallies, count: int, groups: Array | None) -> "TermValues":
+        loss, terms = tallies.decision.outer.loss, uncertain_terms(tallies.decision)
+        count = count if groups is None else groups.max() + 1
         for term in terms:
             _require_enough(term, count, unit_name(groups))
         table = np.zeros((count, len(loss.terms)))
-        for column, losses in enumerate(decision.losses(loss.terms, rows).T):
-            level = loss.terms[column].level
-            table[:, column] = group_means(_as_a_mean(losses, level, groups), groups)
+        for column, term in zip(table.T, loss.terms):
+            column[:] = group_means(_as_a_mean(tallies.losses_of(term), term.level, groups), groups)
         return cls(loss, table)
 
     def tangent(self, shift: Array) -> Array:
