@@ -21,6 +21,7 @@ from cvxdro.tolerances import FEASIBLE, WIDEST
 
 ROUNDS, NEW_CELLS = 4, 300
 CLOSE_ENOUGH = 1e-3  # of the value, or of the costs' spread: the grid's error that is left
+RESOLVED = 0.1  # of the spread: if the cost varies more within cells, they are too wide for it
 FEWEST_POINTS = 100  # that carry a worst case: with fewer, two draws may agree by chance
 MANY_POINTS = 1000
 NOISY = "the points' error is within the margin that was added for it"
@@ -82,9 +83,11 @@ def _on_cells(
         shares = np.sqrt(np.convolve(errors, np.ones(3))[1:-1])
         counts = 1 + np.round(NEW_CELLS * shares / shares.sum()).astype(int)
     assumption = "" if proved else SETTLED
-    # It has settled if it is near the value at the points, or if the last cuts hardly moved it.
-    others = (Measure(each, spread) for each in (float(weights @ costs), before) if each < np.inf)
-    if not proved and not any(points_error.agree(Measure(value, 0.0), each) for each in others):
+    # It has settled if it is near the value at the points. That is slow to come, so it will do if
+    # the last cuts hardly moved it, and the cells are fine enough to show the cost's shape.
+    is_near = points_error.agree(Measure(value, 0.0), Measure(float(weights @ costs), spread))
+    is_steady = abs(before - value) <= points_error.TOLERATED * spread
+    if not (proved or is_near or (is_steady and errors.sum() <= RESOLVED * spread)):
         assumption = _warn_that_it_may_be_low(part, len(costs))
     # A decision that meets a limit on a grid may miss it by that grid's small error. The error of
     # random points excuses nothing, so then only what the cells' highest costs add is left out.

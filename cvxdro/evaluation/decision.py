@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Ambiguity
-from cvxdro.costs.numeric import costs_at
+from cvxdro.costs.numeric import NumericCost, costs_at
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.evaluation import highest, shared_recourse, upper_bounds
@@ -262,6 +262,14 @@ class Decision:
         return self.recourse.costs(part, points)
 
     @_at_its_values
+    def costs_or_ruin(self, part: Part, points: Array) -> Array:
+        """Return `costs`, and where the decision leaves an atom's domain, inf and no error."""
+        if part.recourse or any(variable.is_complex() for variable in part.variables):
+            return self.costs(part, points)
+        costs = NumericCost(part.cost, part.variables, points).costs(trees.pack(part.variables))
+        return np.where(np.isfinite(costs), costs, np.inf)
+
+    @_at_its_values
     def at(self, expression: cp.Expression, points: Array) -> Array:
         """Return an expression with no recourse at each outcome."""
         return costs_at(expression, points)
@@ -271,7 +279,7 @@ class Decision:
         table = np.zeros((_count(rows), len(terms)))
         for column, term in enumerate(terms):
             for part in term.parts:
-                table[:, column] += self.costs(part, outcomes_of(part, rows))
+                table[:, column] += self.costs_or_ruin(part, outcomes_of(part, rows))
         return table
 
     def row_losses(self, rows: Rows) -> Array:

@@ -229,3 +229,16 @@ def test_only_a_feasible_saving_that_is_proved_was_not_luck():
     assert "The saving of 'new' was not luck" in text(20.0)
     assert "not luck" not in text(40.0)
     assert "not luck" not in text(1.0) and "'new' broke a constraint" in text(1.0)
+
+
+def test_a_ruined_bet_is_a_result_and_no_failure():
+    def bet(rows):
+        stake = cp.Variable(bounds=[0, 5], name="stake")
+        return cp.Problem(cp.Maximize(dro.min_expectation(cp.log(1 + outcome(rows) * stake))))
+
+    gains = np.r_[np.linspace(0.01, 0.2, 12), -0.5, 0.1]  # a stake of 5 is ruined by the loss
+    row = dro.run_trials({"bet": bet}, lambda _, n: gains[:n], [12], 1, test_size=14).summary[0]
+    assert (row["failed"], row["test_cost"], row["held"]) == (0, -np.inf, 0)
+    result = dro.backtest(dro.Policy(bet), gains, start=12)
+    assert not result.failures and not result.summary[0]["feasible"]
+    assert np.isinf(result.summary[0]["mean"])

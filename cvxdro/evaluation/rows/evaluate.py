@@ -107,7 +107,7 @@ def _losses(
     costs = np.zeros((count, len(loss.terms)))
     for column, term in zip(costs.T, loss.terms):
         for part in term.parts:
-            column += decision.costs(part, tables.get(part.random, np.zeros(count)))
+            column += decision.costs_or_ruin(part, tables.get(part.random, np.zeros(count)))
     return np.where(_is_broken(rules, tables, count), np.inf, loss(costs))
 
 

@@ -121,9 +121,7 @@ class Tallies:
 
     def _costs_of(self, part: Part) -> Array:
         if part not in self._costs:
-            costs = self.decision.costs(part, outcomes_of(part, self._rows))
-            costs[np.isnan(costs)] = np.inf  # outside its domain a convex function is infinite
-            self._costs[part] = costs
+            self._costs[part] = self.decision.costs_or_ruin(part, outcomes_of(part, self._rows))
         return self._costs[part]
 
     def _at_each_outcome(self, part: Part) -> Iterator[Limit]:

@@ -175,7 +175,8 @@ def _column_sizes(program: ConeProgram, relaxed: Attempt, whole: Array) -> Array
     The cuts of a slack cone are noise, so sizes that are read from a master could be anything.
     """
     scales, solved = relaxed.setup.scales, relaxed.status in SOLVED
-    if scales is None or relaxed.setup.centre is not None:  # those are sizes of small errors
+    is_zoomed_in = relaxed.setup.centre is not None or relaxed.setup.change is not None
+    if scales is None or is_zoomed_in:  # those may be sizes of small errors
         scales = scaling.sized(program, scaling.natural_scales(program), program.limits, None)
     columns = scales.columns.copy()
     columns[whole] = np.maximum(np.abs(relaxed.x[whole]), 1.0) if solved else 1.0
