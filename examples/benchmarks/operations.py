@@ -97,3 +97,20 @@ def backtest_series():
         return dro.backtest(dro.Policy(shelf, window=56), demand(len(days)), **options)
 
     return race(partial(run, 100), partial(run, 10), agree_to=None, repeats=1)
+
+
+def scoring_with_a_limit(columns=10):
+    """Score 100,000 rows with a CVaR limit, and with the objective alone."""
+    rng, order = np.random.default_rng(0), cp.Variable(columns, value=np.full(columns, 30.0))
+    new, past = rng.gamma(9, 3, (100_000, columns)), rng.gamma(9, 3, (50, columns))
+    short = dro.RandomVariable(dro.EmpiricalAmbiguity(past)) - order
+    cost = cp.Minimize(dro.max_expectation(cp.sum(cp.maximum(4 * short, -short))))
+
+    def score(*limits):
+        return dro.compare_decisions({"plan": cp.Problem(cost, list(limits))}, new)
+
+    return race(partial(score, dro.max_cvar(cp.sum(short), 0.9) <= 0), score, agree_to=None)
+
+
+def scoring_one_column():
+    return scoring_with_a_limit(columns=1)

@@ -279,6 +279,8 @@ ROWS = [  # the work, what it is measured against, and the largest ratio of time
     (operations.service_level, "a service level / its CVaR form", 2),
     (operations.service_level_rows, "a service level, 100,000 rows / 10,000", 12),
     (operations.booleans, "a service level by 200 booleans / hand-written", 1.5),
+    (operations.scoring_with_a_limit, "100,000 rows of 10 columns, a limit / none", 2),
+    (operations.scoring_one_column, "the same in one column", 2),
     (kernel_memory, "10,000 kernels at 100,000 points, Gaussian / compact", None),
 ]
 

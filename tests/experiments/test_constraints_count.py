@@ -242,3 +242,12 @@ def test_a_ruined_bet_is_a_result_and_no_failure():
     result = dro.backtest(dro.Policy(bet), gains, start=12)
     assert not result.failures and not result.summary[0]["feasible"]
     assert np.isinf(result.summary[0]["mean"])
+
+
+def test_a_score_for_scikit_learn_says_that_it_leaves_the_limits_out():
+    def model(rows):
+        x = cp.Variable(name="x")
+        return cp.Problem(cp.Minimize(x), [dro.max_cvar(outcome(rows) - x, 0.5) <= 0])
+
+    with pytest.warns(dro.CvxdroWarning, match="objective alone"):
+        assert dro.Policy(model).fit(None, [1.0, 3]).score(None, [9.0]) == approx(-3)

@@ -18,13 +18,15 @@ from cvxdro.decisions.policies.past import Past
 from cvxdro.decisions.policies.reading import columns_held
 from cvxdro.decisions.policies.rules import ruled
 from cvxdro.decisions.policies.scenarios import MAKERS
-from cvxdro.errors import DataError, DependenceWarning, ModelError, shorten
+from cvxdro.errors import DataError, DependenceWarning, ModelError, shorten, warn
 from cvxdro.evaluation.pooling import pooled_loss, shares_of
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array, columns, frames
 from cvxdro.inputs.features import like_fitted, paired, row_of
 from cvxdro.inputs.table import GivenRows
 from cvxdro.inputs.timeline import Timeline, series_in
 from cvxdro.modeling.guarantee import void_guarantees
+from cvxdro.modeling.terms import WorstCase
 from cvxdro.solvers.dispatch import problem_in, solved_problem
 
 PARAMETERS = (
@@ -237,6 +239,11 @@ class Policy(KeepsIds):
         for row, choice in enumerate(self._choices(features, len(table), outcomes)):
             came = choice.rows(GivenRows(table.take([row]), "outcomes", at_least=1))
             shares += shares_of(choice.decision, came)
+        if trees.find(WorstCase, *choice.problem.constraints):
+            warn(
+                "This score is the objective alone, so a setting that breaks the model's "
+                "worst-case constraints may look best. Choose one with tune or backtest."
+            )
         return -pooled_loss(shares)
 
     @property
