@@ -44,6 +44,11 @@ def _form(node: Any, names: Mapping[Any, Any], numbers: list[bytes]) -> str:
         numbers.append(np.asarray(trees.dense(node.value)).tobytes())
         return "number"
     inner = [_form(each, names, numbers) for each in node.args]
+    if inner and set(inner) == {"number"}:
+        return "number"
+    if trees.kind(node) == "addexpression":
+        # CVXPY writes x + 0 as x, so a summand that is a number must not change the form.
+        return " + ".join(each for each in inner if each != "number")
     return f"{type(node).__name__}{getattr(node, 'key', '')}({', '.join(inner)})"
 
 

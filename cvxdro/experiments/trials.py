@@ -240,6 +240,8 @@ def run_trials(
         warn(f"Interrupted: keeping the {len(done)} of {len(jobs)} trials that finished.")
     if any(row["feasible"] is None and not np.isnan(row["certificate"]) for row in done.values()):
         warn(UNCHECKED)
+    if doubts := [doubt for row in done.values() for doubt in row.pop("doubts", ())]:
+        warn(doubts[0])
     order, names, columns = sorted(done), list(models), as_columns(settings)
     table = Table(
         {"model": names[t.model], **columns[t.setting], "n": t.n, "trial": t.trial, **done[t]}
@@ -291,6 +293,8 @@ def _trial(
                 row |= {"held": is_a_bound and not violation, "feasible": not violation}
                 row["violation"] = violation
             row |= {"test_cost": found.score, "certificate": value}
+            # A certificate has set some rows aside on purpose, and has said any doubt itself.
+            row["doubts"] = () if isinstance(built, Certificate) else found.doubts
         row["status"] = problem.status or "certified"
     except Exception as error:
         row["error"] = describe(error)

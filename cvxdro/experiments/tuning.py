@@ -17,7 +17,14 @@ from cvxdro.display.text import as_html
 from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError, describe, warn
 from cvxdro.experiments.candidates import Candidate, Split, tried
 from cvxdro.experiments.folds import split_rows
-from cvxdro.experiments.grids import Grid, Setting, as_columns, label_of, settings_in
+from cvxdro.experiments.grids import (
+    Grid,
+    Setting,
+    as_columns,
+    label_of,
+    require_callable_with,
+    settings_in,
+)
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import Score, unscorable
 from cvxdro.inputs.table import GivenRows, group_numbers
@@ -180,6 +187,7 @@ def tune(
     method_and_options(method)
     reliability = inputs.as_fraction(reliability, "reliability", "For 90% write reliability=0.9.")
     settings, rows, seed = settings_in(grid, RESERVED), GivenRows(samples), inputs.as_seed(seed)
+    require_callable_with(model, "The model", [None], settings)
     numbers = group_numbers(groups, rows.original, len(rows))
     splits = [
         Split(rows.take(fit), rows.take(held), held if numbers is None else numbers[held])

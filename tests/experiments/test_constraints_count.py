@@ -251,3 +251,48 @@ def test_a_score_for_scikit_learn_says_that_it_leaves_the_limits_out():
 
     with pytest.warns(dro.CvxdroWarning, match="objective alone"):
         assert dro.Policy(model).fit(None, [1.0, 3]).score(None, [9.0]) == approx(-3)
+
+
+COUNTS = np.random.default_rng(3).poisson(30, 45).astype(float)
+
+
+def test_a_constraint_keeps_its_row_when_a_number_in_it_is_zero():
+    def model(rows):
+        x, bonus = cp.Variable(name="x"), 5.0 * (len(rows) % 2)
+        return cp.Problem(cp.Minimize(x), [dro.max_cvar(outcome(rows) - (x + bonus), 0.5) <= 0])
+
+    (row,) = dro.backtest(dro.Policy(model), COUNTS, start=35).constraints
+    levels = [dro.max_cvar(outcome(COUNTS[:t]), 0.5).value for t in range(35, 45)]
+    assert row["excess"] == approx(np.sort(COUNTS[35:] - levels)[5:].mean(), abs=1e-4)
+
+
+def test_a_solver_s_noise_does_not_turn_a_tie_into_a_miss():
+    for seed in range(12):
+        demand, x = outcome(np.random.default_rng(seed).poisson(4, 41)), cp.Variable()
+        cost = dro.max_expectation(cp.maximum(4 * (demand - x), x - demand))
+        cp.Problem(cp.Minimize(cost), [dro.min_probability(demand <= x) >= 0.5]).solve()
+        assert 0 <= x.value - np.round(x.value) < 1e-5
+
+
+@pytest.mark.parametrize("limit", ["level", "subject_to"])
+def test_open_variables_come_as_near_to_a_limit_as_they_can(limit):
+    def model(rows):
+        demand, x, more = outcome(rows), cp.Variable(name="x"), cp.Variable(bounds=[0, 8])
+        if limit == "level":
+            return cp.Problem(
+                cp.Minimize(x + more), [dro.min_probability(demand <= x + more) >= 0.9]
+            )
+        return cp.Problem(cp.Minimize(dro.max_expectation(x + more, [demand <= x + more])))
+
+    past = np.r_[20.0, 35, 50, 31, 28, 60]  # the rule's 27 and all 8 more just cover the 35
+    result = dro.backtest({"rule": dro.Policy(model, rule=lambda rows: {"x": 27})}, past, start=4)
+    assert not result.failures and result.costs["rule"] == approx([35, 35], abs=0.01)
+
+
+def test_trials_warn_of_a_model_that_leaves_rows_out():
+    def model(rows):
+        miss = outcome(rows[rows > 0.5]) - cp.Variable()
+        return cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(miss))))
+
+    with pytest.warns(dro.CvxdroWarning, match="about all rows"):
+        dro.run_trials({"some": model}, lambda rng, n: rng.random(n), [40], 1, test_size=50)

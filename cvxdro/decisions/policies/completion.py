@@ -4,13 +4,15 @@ A rule may miss a worst-case constraint, and a backtest must show that. If the m
 simply infeasible, the rule's worst periods would drop out of every figure.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.errors import ModelError
+from cvxdro.errors import CvxdroWarning, MethodError, ModelError
 from cvxdro.evaluation.outer import excess_of, is_one_sided
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
@@ -22,35 +24,55 @@ from cvxdro.tolerances import OPTIMAL
 
 HALVINGS = 10  # of the range in which the highest possible service level lies
 Values = Mapping[cp.Variable, Array]
+Rows = list[cp.Constraint]
 
 
 def completed(problem: cp.Problem, values: Values) -> cp.Problem:
     """Return a solved problem in which the variables have these values, and the rest their best.
 
     What depends on the outcome and on no open variable is left out. If the open variables cannot
-    meet the other worst-case constraints, they come as near as they can, in the order written.
+    meet `subject_to` or the worst-case constraints, they come as near as they can, in that order.
     """
-    swaps = {term: _opened(term, values) for term in trees.find(WorstCase, problem)}
-    swaps = {term: new for term, new in swaps.items() if new is not term}
-    objective = type(problem.objective)(trees.substitute(problem.objective.expr, swaps))
-    rows = []
-    for row in problem.constraints:
-        if trees.find(WorstCase, row) and _is_settled(row, values):
-            rows += [variable == values[variable] for variable in row.variables()]
-        else:
-            rows.append(trees.substitute(row, swaps))
-    rows += [variable == value for variable, value in values.items()]
-    found = _solved(objective, rows)
+    terms = trees.find(WorstCase, problem)
+    open_rows = {term: _left_open(term, values) for term in terms}
+    objective, rows = _with_subject_to(problem, values, open_rows)
+    if (found := _attempt(objective, rows)) is not None:
+        return found
+    plain = [row for row in rows if not trees.find(WorstCase, row)]
+    open_rows = {term: _loosened(held, plain) for term, held in open_rows.items()}
+    objective, rows = _with_subject_to(problem, values, open_rows)
     limits = [row for row in rows if trees.find(WorstCase, row) and is_one_sided(row)]
-    if limits and not _has_a_decision(found):
-        rows = [row for row in rows if row not in set(limits)]
-        for row in limits:
-            rows.append(_nearest(row, rows))
-        found = _solved(objective, rows)
-    if not _has_a_decision(found):
+    rows = [row for row in rows if row not in set(limits)]
+    for row in limits:
+        rows.append(_nearest(row, rows))
+    found = solved_problem(lambda: cp.Problem(objective, rows))
+    if not np.isfinite(found.value):
         names = [variable.name() for variable in values]
-        raise ModelError(f"With the rule's values for {names}, the model is {found.status}.")
+        raise ModelError(
+            f"With the rule's values for {names}, the model is {found.status}. Keep the rule "
+            "within the model's plain constraints, or let it set every variable."
+        )
     return found
+
+
+def _with_subject_to(
+    problem: cp.Problem, values: Values, held: Mapping[WorstCase, Rows]
+) -> tuple[Any, Rows]:
+    """Return the objective and the constraints, with the values fixed and each term's new rows."""
+    swaps = {}
+    for term, rows in held.items():
+        if [*map(id, rows)] != [*map(id, term.subject_to)]:
+            kind: Any = {
+                "sense": term.sense,
+                "level": term.level,
+                "over_support": term.over_support,
+            }
+            swaps[term] = WorstCase(term.function, term.cost, rows, **kind)
+    rows = [variable == value for variable, value in values.items()]
+    for row in problem.constraints:
+        if not (trees.find(WorstCase, row) and _is_settled(row, values)):
+            rows.append(trees.substitute(row, swaps))
+    return type(problem.objective)(trees.substitute(problem.objective.expr, swaps)), rows
 
 
 def _is_settled(node: Any, values: Values) -> bool:
@@ -58,27 +80,40 @@ def _is_settled(node: Any, values: Values) -> bool:
     return all(variable in values for root in [node, *inside] for variable in root.variables())
 
 
-def _opened(term: WorstCase, values: Values) -> WorstCase:
-    """Return the term without those of its `subject_to` that the rule and the outcome settle."""
+def _left_open(term: WorstCase, values: Values) -> Rows:
+    """Return the term's `subject_to`, without what the rule and the outcome settle."""
     rows = term.subject_to
-    kept = [r for r in rows if not (trees.find(RandomVariable, r) and _is_settled(r, values))]
-    if len(kept) == len(rows):
-        return term
-    options: Any = {"sense": term.sense, "level": term.level, "over_support": term.over_support}
-    return WorstCase(term.function, term.cost, kept, **options)
+    return [r for r in rows if not (trees.find(RandomVariable, r) and _is_settled(r, values))]
+
+
+def _loosened(rows: Rows, plain: Rows) -> Rows:
+    """Return a term's `subject_to`, with the least slack that lets it hold at every outcome."""
+    slacks = {
+        row: cp.Variable(row.shape, nonneg=True)
+        for row in rows
+        if is_one_sided(row) and trees.find(RandomVariable, row)
+    }
+    if not slacks:
+        return rows
+    loose = [excess_of(row) <= slacks[row] if row in slacks else row for row in rows]
+    total = WorstCase("max_expectation", sum(map(cp.sum, slacks.values())), loose)
+    if _attempt(cp.Minimize(total), plain) is None:
+        return rows
+    least = {row: slack.value * (1 + OPTIMAL) for row, slack in slacks.items()}
+    return [excess_of(row) <= least[row] if row in least else row for row in rows]
 
 
 def _nearest(row: cp.Constraint, others: Sequence[cp.Constraint]) -> cp.Constraint:
     """Return the constraint, loosened by as little as lets it hold beside the others."""
 
     def can_hold(limit: cp.Constraint) -> bool:
-        return _has_a_decision(_solved(cp.Minimize(0), [*others, limit]))
+        return _attempt(cp.Minimize(0), [*others, limit]) is not None
 
     if can_hold(row):
         return row
     excess, term = excess_of(row), trees.find(WorstCase, row)[0]
     if not term.is_a_probability or term.is_constant():
-        if not _has_a_decision(_solved(cp.Minimize(cp.sum(cp.pos(excess))), [*others])):
+        if _attempt(cp.Minimize(cp.sum(cp.pos(excess))), [*others]) is None:
             return row
         return excess <= np.maximum(excess.value, 0.0) * (1 + OPTIMAL)
 
@@ -93,9 +128,10 @@ def _nearest(row: cp.Constraint, others: Sequence[cp.Constraint]) -> cp.Constrai
     return at(low) if low else cp.Constant(0.0) <= 0
 
 
-def _solved(objective: Any, rows: list[cp.Constraint]) -> cp.Problem:
-    return solved_problem(lambda: cp.Problem(objective, rows))
-
-
-def _has_a_decision(problem: cp.Problem) -> bool:
-    return bool(np.isfinite(problem.value))
+def _attempt(objective: Any, rows: Rows) -> cp.Problem | None:
+    """Return the solved problem, or None and no warning if it has no feasible decision."""
+    with suppress(MethodError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The decision breaks", CvxdroWarning)
+        problem = solved_problem(lambda: cp.Problem(objective, rows))
+        return problem if np.isfinite(problem.value) else None
+    return None
