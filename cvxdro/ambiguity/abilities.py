@@ -48,6 +48,7 @@ class Refinable(Protocol):
     """A set whose points are a grid, or a draw, among its outcomes. It may have any of these."""
 
     has_default_points: bool  # whether the package chose them, and so answers for their error
+    default_size: int  # how many points it would have chosen
     has_fine_points: bool  # whether they are at least as good as those
 
     def on_other_points(self, times: int, draw: int, tight: bool) -> Any:
@@ -127,6 +128,13 @@ def has_default_points(ambiguity: Refinable | object) -> bool:
 def on_other_points(ambiguity: SetType, times: int, draw: int = 0, tight: bool = True) -> SetType:
     other = getattr(ambiguity, "on_other_points", None)
     return other(times, draw, tight) if other else ambiguity
+
+
+def on_as_many_points(ambiguity: Any, draw: int) -> Any:
+    """Return the set on other points, of which there are at least as many as the default's."""
+    if not hasattr(ambiguity, "on_other_points"):
+        return ambiguity
+    return on_other_points(ambiguity, max(1, len(ambiguity.points) // ambiguity.default_size), draw)
 
 
 def on_fine_points(ambiguity: Any) -> Any:

@@ -99,6 +99,14 @@ class Band(ABC):
         """Return `exact_masses`, or if those are slow, close ones that are never inside them."""
         return self.exact_masses(points, log_weight)
 
+    def tight_grid(self, size: int) -> Array:
+        """Return `grid`, with a thin cell wherever a worst case can put an atom."""
+        return self.grid(size)
+
+    def tight_cell_masses(self, edges: Array) -> tuple[Array, Array]:
+        """Return `cell_masses` with no more rounding outwards than `tight_masses` have."""
+        return self.cell_masses(edges)
+
     def describe_masses(self, count: int) -> str:
         """Return how `exact_masses` differ from the band at so many points, if they do."""
         return ""

@@ -63,11 +63,12 @@ def staggered_grid(band: Band, size: int, shift: float, tight: bool) -> Quadratu
     The masses of `grid` may be rounded far outwards. `tight` ones give the integral itself, which
     is what uniform points estimate.
     """
-    edges = band.grid(size)
+    tight = tight and not (band.discrete or isinstance(band, KDEBand))
+    edges = band.tight_grid(size) if tight else band.grid(size)
     cells, found = band.cells(edges), on_cells(band, edges)
-    if tight and not (band.discrete or isinstance(band, KDEBand)):
-        lower, upper = band.tight_masses(cells.points, 0.0)
-        found = found._replace(lower=lower * cells.widths, upper=upper * cells.widths)
+    if tight:
+        lower, upper = band.tight_cell_masses(edges)
+        found = found._replace(lower=lower, upper=upper)
     return found._replace(points=staggered(cells, shift))
 
 

@@ -291,6 +291,15 @@ class ShapeRestrictedBand(Band):
     def tight_masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
         return self._read(self._tight_table, points, log_weight)
 
+    def tight_grid(self, size: int) -> Array:
+        nodes, _, upper = self._tight_table
+        ends = np.flatnonzero(np.diff(np.r_[False, np.isinf(upper), False]))
+        return self.densities.known.allowed(nodes[ends], self.grid(size))
+
+    def tight_cell_masses(self, edges: Array) -> tuple[Array, Array]:
+        # With no cap, u has no finite integral at the mode. Its value at a centre would hide that.
+        return self._tight_table.masses(edges)
+
     def exact_masses(self, points: Array, log_weight: float) -> tuple[Array, Array]:
         if self.describe_masses(len(points)):
             return self.tight_masses(points, log_weight)

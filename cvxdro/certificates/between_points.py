@@ -91,8 +91,8 @@ def _on_cells(
         assumption = _warn_that_it_may_be_low(part, len(costs))
     # A decision that meets a limit on a grid may miss it by that grid's small error. The error of
     # random points excuses nothing, so then only what the cells' highest costs add is left out.
-    slack = min(max(least - on_its_points, 0.0), CLOSE_ENOUGH * WIDEST * spread)
-    error = (slack if part.ambiguity.cells else errors.sum()) + solver_error(costs[weights > 0])
+    slack = max(least - on_its_points, 0.0) if part.ambiguity.cells else errors.sum()
+    error = min(slack, CLOSE_ENOUGH * WIDEST * spread) + solver_error(costs[weights > 0])
     return SafeValue(least + _beyond_the_cells(decision, part, ambiguity, tops), assumption, error)
 
 

@@ -103,16 +103,19 @@ def tradeoff(ax: Any, lines: Mapping[str, Sequence[Runs]], x: str, y: str) -> An
 
 
 def quartile_curves(
-    ax: Any, lines: Mapping[tuple[str, str], Sequence[tuple[Array, Array]]], x: str
+    ax: Any,
+    lines: Mapping[tuple[str, str], Sequence[tuple[Array, Array]]],
+    methods: Sequence[str],
+    x: str,
 ) -> Any:
     """Draw each line's excess as its runs go on. A run that has ended keeps its last value.
 
     A line is known by its method and its setting. It ends at the median of its runs' ends, with the
-    quartiles of their last values.
+    quartiles of their last values. `methods` gives the order of the colours.
     """
     ax = axes_or_new(ax)
     floor = _floor(ax, np.concatenate([excess for runs in lines.values() for _, excess in runs]))
-    methods, settings = (list(dict.fromkeys(names)) for names in zip(*lines))
+    settings = list(dict.fromkeys(setting for _, setting in lines))
     for (method, setting), runs in lines.items():
         start = np.median([moments[0] for moments, _ in runs])
         end = np.median([moments[-1] for moments, _ in runs])

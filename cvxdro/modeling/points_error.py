@@ -41,6 +41,23 @@ def warn_if_large(part: Part, found: PartSolution) -> None:
         )
 
 
+def warn_if_not_fine(part: Part, found: PartSolution, fine: Any) -> None:
+    """Warn of the error of the fine points, on which a method that solves the integral is judged.
+
+    On a line they are cells, several times as many as the default. In more columns they are a draw.
+    """
+    if fine is part.ambiguity or not fine.shape:
+        return
+    here = part.measure(found, fine)
+    there = part.measure(found, abilities.on_other_points(part.ambiguity, 2 * TO_CHECK))
+    if not agree(here, Measure(there.value, 0.0)):
+        warn(
+            f"The decision was judged on {len(fine.points):,} points, which are too few for "
+            f"{shorten(part.cost, 60)}: on others its worst case moves by "
+            f'{abs(there.value - here.value):.3g}. Use points="auto" with a larger n_points.'
+        )
+
+
 def _compare_with_other_points(part: Part, found: PartSolution) -> None:
     ambiguity: Any = part.ambiguity
     may_hide = _may_hide_a_spike(part)
@@ -61,7 +78,7 @@ def _compare_with_other_points(part: Part, found: PartSolution) -> None:
                 f"The set's {len(ambiguity.points):,} points are too few for "
                 f"{shorten(part.cost, 60)}: on {len(other.points):,} others its worst case moves "
                 f"by {moved:.3g}, where the cost's own spread is "
-                f"{here.spread:.3g}. Raise n_points, and check the result with "
+                f"{here.spread:.3g}. Raise n_points tenfold, and check the result with "
                 "Result.on_fresh_points. In several columns a narrower support helps too."
             )
 

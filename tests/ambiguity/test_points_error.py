@@ -219,3 +219,25 @@ def test_a_limit_holds_to_within_a_grid_s_error_and_no_more():
     for seed in range(6):
         found = dro.certify(solved(points="uniform", n_points=2000, seed=seed))
         assert found.constraints[0]["holds"] == (x.value >= 0.8)
+
+
+def test_the_fine_points_keep_the_mass_that_can_sit_at_an_uncapped_mode():
+    rows = np.random.default_rng(0).exponential(2, 100).clip(max=14)
+    band = dro.ShapeRestrictedBand(rows, support=(0, 15), mode=0)
+    xi = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band, points="uniform", n_points=50))
+    result = dro.solve(least_mean(cp.square(cp.Variable()) + cp.inv_pos(xi + 0.2)))
+    # The cost is highest at the mode, which takes all that the lower density leaves.
+    line = (np.arange(1500) + 0.5) / 100
+    lower = band.bounds(line)[0] / 100
+    expected = lower @ (1 / (line + 0.2)) + (1 - lower.sum()) / 0.2
+    assert result.on_fresh_points(repeats=2).value == approx(expected, rel=0.005)
+
+
+def test_sgd_warns_if_its_fine_points_are_too_few():
+    xi, x = (
+        dro.RandomVariable(flat_set(support=(np.zeros(7), np.ones(7)), n_points=50)),
+        cp.Variable(),
+    )
+    problem = cp.Problem(cp.Minimize(x), [dro.max_expectation(cp.pos(cp.sum(xi) - x)) <= 1e-3])
+    with pytest.warns(dro.CvxdroWarning, match="judged on 8,192 points"):
+        problem.solve(method="sgd")

@@ -83,14 +83,14 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         self.data, self.coverage = band.data, Coverage.of(band)
         inputs.as_choice(points, "points", ["auto", *schemes.SCHEMES])
         self.has_default_points = points == "auto" and n_points is None
-        size = self._default_size
+        size = self.default_size
         if n_points is not None:
             limit = inputs.MAX_POINT_ENTRIES // schemes.dimension(band)
             size = inputs.as_count(n_points, "n_points", 1, limit)
         self.scheme, quadrature = self._quadrature(points, size, inputs.as_seed(seed))
         self._place(quadrature)
         follow_the_mass = points in ("auto", "importance") or self.cells is not None
-        self.has_fine_points = follow_the_mass and size >= self._default_size
+        self.has_fine_points = follow_the_mass and size >= self.default_size
 
     def _place(self, quadrature: schemes.Quadrature) -> None:
         self.points, self._edges = frozen(quadrature.points), quadrature.edges
@@ -104,7 +104,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return self._on("grid", schemes.on_cells(self.band, self.band.split(self._edges, counts)))
 
     @cached_property
-    def _default_size(self) -> int:
+    def default_size(self) -> int:
         samples = self.band.samples
         if self.shape:
             return 4096 if samples is None else min(max(4096, 4 * len(samples)), 131_072)
@@ -220,10 +220,12 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     def minibatches(self) -> Minibatches | None:
         """Fresh uniform points, or None if draws from the worst case serve better.
 
-        They do where the mass is uneven, or where the density has no bound over a stretch.
+        They do where the mass is uneven, or where the density has no bound over a stretch. They
+        also do at a mode with no cap, unless the draws read the table that the points read.
         """
         fine = on_fine_points(self)
-        if fine.cells and (self.band.is_uneven or np.sum(fine.upper_mass >= 1) > 8):
+        unbounded = np.sum(fine.upper_mass >= 1)
+        if fine.cells and (self.band.is_uneven or unbounded > (8 if fine is self else 0)):
             return None
         return self._fresh_points(self.band.masses if fine is self else self.band.tight_masses)
 
@@ -246,9 +248,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
 
     @cached_property
     def _refined(self) -> "ConfidenceBandAmbiguity":
-        return self._on(
-            "grid", schemes.on_cells(self.band, self.band.grid(20 * self._default_size))
-        )
+        return self._on("grid", schemes.on_cells(self.band, self.band.grid(20 * self.default_size)))
 
     def refined(self) -> "ConfidenceBandAmbiguity":
         return self.on_other_points(8, 0, True) if self.shape else self._refined
@@ -258,7 +258,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         return {}
 
     def on_other_points(self, times: int, draw: int, tight: bool) -> "ConfidenceBandAmbiguity":
-        key, size = (times, tight or bool(self.shape)), times * self._default_size
+        key, size = (times, tight or bool(self.shape)), times * self.default_size
         if not draw and key in self._first_draws:
             return self._first_draws[key]
         if self.shape or self._needs_importance_points:
@@ -271,7 +271,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
     @cached_property
     def _needs_importance_points(self) -> bool:
         is_a_kernel_band = isinstance(self.band, KDEBand)
-        return is_a_kernel_band and self._quadrature("auto", self._default_size, 0)[0] != "grid"
+        return is_a_kernel_band and self._quadrature("auto", self.default_size, 0)[0] != "grid"
 
     def _on(self, scheme: str, quadrature: schemes.Quadrature) -> "ConfidenceBandAmbiguity":
         other = fresh_copy(self)

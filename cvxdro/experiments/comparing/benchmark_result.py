@@ -144,7 +144,8 @@ class Benchmark:
             y = inputs.as_choice(y or "excess", "y", PLOTTED if kind == "tradeoff" else ["excess"])
             if kind == "tradeoff":
                 return studies.tradeoff(ax, self._tradeoff(x, y), x, y)
-            return studies.quartile_curves(ax, self._convergence(x), x)
+            methods = list(dict.fromkeys(str(row["label"]) for row in self.table))
+            return studies.quartile_curves(ax, self._convergence(x), methods, x)
         y = inputs.as_choice(y or "seconds", "y", PLOTTED if target is None else EFFORTS[:2])
         if kind == "profile":
             return self._profile(ax, y, target)

@@ -18,7 +18,7 @@ from cvxdro.modeling.parts.on_points import PartOnPoints, worst_of
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.tolerances import FEASIBLE
 
-DEVIATIONS = 3  # between draws of random points: the most that one draw is taken to be off
+DEVIATIONS = 3  # standard errors: the most that the mean of some draws is taken to be off
 
 
 class Scorer:
@@ -53,7 +53,7 @@ class Scorer:
         allowed = allowed_excess(in_terms, FEASIBLE * spreads + errors, sizes)
         if len(each_draw) > 1:
             with np.errstate(invalid="ignore"):  # an entry with no limit is infinite
-                allowed += DEVIATIONS * each_draw.std(axis=0, ddof=1)
+                allowed += DEVIATIONS * each_draw.std(axis=0, ddof=1) / np.sqrt(len(each_draw))
         return float(values[values > allowed].max(initial=0.0))
 
     def _grid_error(self, part: Part, x: Array) -> float:
