@@ -31,6 +31,7 @@ from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
+from cvxdro.modeling import points_error
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, PartSolution
 from cvxdro.modeling.terms import WorstCase
@@ -176,10 +177,14 @@ class Decision:
         return np.reshape([self.measure(term, choose) for term in terms], (-1, 2)).T
 
     @_at_its_values
-    def audit(self) -> None:
-        """Warn or refuse if a value rests on something other than the data."""
+    def audit(self, choose: Choose = own_points) -> None:
+        """Warn or refuse if a value rests on something other than the data.
+
+        `choose` gives the points on which it was found to be optimal.
+        """
         for part in self.model.parts:
-            part.audit(self.solutions.get(part, UNSOLVED))
+            part.audit(found := self.solutions.get(part, UNSOLVED))
+            points_error.warn_if_not_fine(part, found, choose(part.ambiguity))
         for part in self.model.all_parts:
             if abilities.has_default_points(part.ambiguity) and part.ambiguity.shape:
                 self._warn_of_unseen_corners(part)

@@ -6,7 +6,7 @@ from functools import cached_property
 from cvxdro.evaluation.feasibility.listing import Listing, joined
 from cvxdro.evaluation.feasibility.repair import Check, Checks
 from cvxdro.evaluation.feasibility.residuals import residuals_of
-from cvxdro.evaluation.feasibility.worst_cases import ChanceLimit, Terms, WorstCaseLimit
+from cvxdro.evaluation.feasibility.worst_cases import ChanceLimit, Terms, Ties, WorstCaseLimit
 from cvxdro.evaluation.layout import Layout
 from cvxdro.evaluation.outer import Outer, OuterFunction, excess_of
 from cvxdro.evaluation.scale.of_the_loss import Scale
@@ -55,6 +55,10 @@ class Evaluator:
             elif trees.find(WorstCase, written):
                 limits += residuals_of(row, self.layout, name=written)
         limits += [ChanceLimit(row, model, self.layout, terms_at, exactly) for row in model.chances]
+        for row, term in model.chances.items() if exactly else ():
+            samples = term.event.random.ambiguity.data.samples
+            if term.sense < 0 and samples is not None:
+                limits.append(Ties(row, term.event, samples, self.layout))
         return joined(
             [self.listing.deterministic, self.listing.on_the_sets, Checks([], [], limits)]
         )

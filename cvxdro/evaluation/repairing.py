@@ -103,7 +103,10 @@ def _differ_by_noise(given: Decision, moved: Decision, choose: Choose) -> bool:
     if np.array_equal(given.x, moved.x):
         return True
     moves, sizes = np.abs(moved.x - given.x), np.abs(given.x)
-    lengths = given.evaluator.scale.lengths(moved.x, np.flatnonzero(moves), nearby=True)
+    scale = given.evaluator.scale
+    lengths = scale.lengths(moved.x, np.flatnonzero(moves), nearby=True)
+    if (unknown := np.flatnonzero((moves > 0) & np.isinf(lengths))).size:
+        lengths = scale.lengths(moved.x, unknown, nearby=True)  # as cash gets one from the budget
     # An entry's size may be a mere shift. It counts in full only near a length that the data show.
     noise, known = PRECISION * sizes, np.isfinite(lengths)
     noise[known] = FEASIBLE * np.clip(sizes[known], lengths[known], FAR_FROM_ZERO * lengths[known])
@@ -115,7 +118,7 @@ def _differ_by_noise(given: Decision, moved: Decision, choose: Choose) -> bool:
     return not np.isfinite(change) or change <= moved.allowed_gap(OPTIMAL, choose, change)
 
 
-class _WorstCases(NamedTuple):
+class WorstCases(NamedTuple):
     """The terms at one decision, as the constraints on them need them."""
 
     decision: Decision
@@ -145,14 +148,14 @@ class _Decisions:
 
     def __init__(self, given: Decision, choose: Choose, settle: bool = True) -> None:
         self.given, self.choose, self._settle = given, choose, settle
-        self._latest: _WorstCases | None = None
+        self._latest: WorstCases | None = None
 
-    def at(self, x: Array) -> _WorstCases:
+    def at(self, x: Array) -> WorstCases:
         if self._latest is None or not np.array_equal(self._latest.decision.x, x):
             given = self.given
             decision = given if np.array_equal(given.x, x) else given.moved_to(x, given.solutions)
             decision = decision.with_its_second_stage() if self._settle else decision
-            self._latest = _WorstCases(decision, self.choose)
+            self._latest = WorstCases(decision, self.choose)
         return self._latest
 
     def cuts(self, x: Array, reach: float = 0.0) -> Cuts | None:

@@ -86,6 +86,11 @@ def apply(
         stages.append(_stage(random, parts, shared))
 
     values = [reduce(add, [epigraphs[part].value for part in term.parts]) for term in model.terms]
+    # A square of a term is convex only because the term is nonnegative, which a dual may not show.
+    values = [
+        value if value.is_affine() else trees.signed_like(term.sense * term, value)
+        for term, value in zip(model.terms, values)
+    ]
     rows = {row: model.with_terms(row, values) for row in model.constraints}
     constraints = list(rows.values())
     added = [row for epigraph in epigraphs.values() for row in epigraph.constraints]

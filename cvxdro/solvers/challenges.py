@@ -2,7 +2,8 @@
 
 Columns may all but repeat each other, as time stamps do an intercept, or the powers of a year do
 one another. Their factors then leave a valley that is too flat for any solver to see. The solver
-stops on its side, and its proof is false. A bound from a method that is not ours has had no check.
+stops on its side, and its proof is false. A bound from a user's method, or from a solver that
+the user named, has had no check.
 """
 
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ FLAT = 1e-4  # of the largest singular value: a direction with less is a valley
 MOST_VALLEYS, MOST_ENTRIES = 3, 6
 ALONG_A_VALLEY = (1.0, 0.2, 0.04, 0.008)  # of a step that matters as much as the outcome does
 ALONG_AN_ENTRY = (0.1, 1.0, 1e3)
+DOWNHILL = (0.01, 0.1, 1.0)
 
 
 def is_remote(decision: Decision) -> bool:
@@ -26,11 +28,12 @@ def is_remote(decision: Decision) -> bool:
         return decision.evaluator.scale.remoteness > REMOTE
 
 
-def beats(decision: Decision, choose: Choose, level: float, ours: bool) -> bool:
+def beats(decision: Decision, choose: Choose, level: float, checked: bool) -> bool:
     """Return whether one of a few feasible decisions near this one has a loss below the level."""
     with decision.held():
         steps = list(_along_valleys(decision))
-        steps += _along_entries(decision) if not ours or is_remote(decision) else ()
+        if not checked or is_remote(decision):
+            steps += [*_downhill(decision, choose), *_along_entries(decision)]
     for step in steps:
         other = decision.moved_to(decision.evaluator.layout.projected(decision.x + step))
         if other.solved_loss(choose) < level:
@@ -47,6 +50,19 @@ def has_a_valley(decision: Decision) -> bool:
 
 def _lengths(decision: Decision) -> Array:
     return decision.evaluator.scale.lengths(decision.x, np.zeros(0, dtype=int))
+
+
+def _downhill(decision: Decision, choose: Choose) -> Iterator[Array]:
+    """Yield steps against the loss's slope, with each entry in a unit that the model gives it."""
+    x, loss = decision.x, decision.evaluator.as_solved.loss
+    _, slope, weights = loss.linearized(decision.measures(loss.terms, choose)[0], x)
+    if loss.terms:
+        slope = slope + weights @ repairing.WorstCases(decision, choose).slopes(loss.terms)
+    lengths = _lengths(decision)
+    lengths = np.where(np.isfinite(lengths), lengths, decision.evaluator.scale.units)
+    effects = np.nan_to_num(slope * lengths, posinf=0.0, neginf=0.0)
+    for share in DOWNHILL if effects.any() else ():
+        yield -share * lengths * effects / np.abs(effects).max()
 
 
 def _along_entries(decision: Decision) -> Iterator[Array]:

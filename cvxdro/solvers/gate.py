@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.evaluation import repairing
-from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.decision import Decision, own_points
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
@@ -84,7 +84,7 @@ def judge(
     void = not broken and value < lower - allowed
     if not broken and not void and criterion is None and lower > -np.inf:
         near = decision if proposal.bound_near is None else decision.moved_to(proposal.bound_near)
-        void = challenges.beats(near, choose, lower - allowed, ours)
+        void = challenges.beats(near, choose, lower - allowed, ours and proposal.checked)
     if broken:
         warning = f"The decision breaks {shorten(broken[0].constraint)} by {broken[0].excess:.3g}."
     elif void:
@@ -143,7 +143,9 @@ def best_verdict(model: Model, proposal: Outcome, *, ours: bool = True) -> Verdi
 def announce(verdict: Verdict) -> None:
     """Give the warnings that go with a verdict, or refuse a value that rests on no data."""
     if verdict.frozen is not None:
-        verdict.frozen.audit()
+        verdict.frozen.audit(
+            verdict.proposal.points if verdict.status == cp.OPTIMAL else own_points
+        )
     if verdict.warning:
         warn(verdict.warning)
 

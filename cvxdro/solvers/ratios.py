@@ -88,6 +88,7 @@ def _proposal(best: Verdict, why: str, loss: float, remedy: str, lower: float = 
         findings=best.frozen.solutions if best.frozen else {},
         lower=lower,
         tol=found.tol,
+        checked=found.checked,
         points=found.points,
         remedy=remedy,
     )

@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
     bound_near: Array | None = None  # the flat x at which the bound was found, if not `decision`
     reason: str = ""  # why it stopped, in a few words, for when that is not "optimal"
     constants: Mapping[str, Any] = {}  # the values of options that it chose for itself
+    checked: bool = True  # False if `lower` is only the word of a solver that the user named
 
     @property
     def bound(self) -> float:
@@ -310,7 +311,7 @@ class Result:
         if self._frozen is None:
             raise ModelError(f"There is no decision to score: the model is {self.status}.")
         values = [
-            self._frozen.score(partial(abilities.on_other_points, times=1, draw=k)).objective
+            self._frozen.score(partial(abilities.on_as_many_points, draw=k)).objective
             for k in range(first, first + repeats)
         ]
         with np.errstate(invalid="ignore"):

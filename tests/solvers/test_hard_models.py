@@ -373,3 +373,53 @@ def test_a_second_stage_that_is_never_needed(price):
     for demand in outcome(DEMAND), flat_variable(support=(0, 100), n_points=200):
         problem = least(dro.max_expectation(price * extra, [extra >= demand - x]))
         assert problem.solve() == approx(0, abs=1e-9) and problem.status == cp.OPTIMAL
+
+
+CLAIMS = np.random.default_rng(11).lognormal(0, 1, 100)
+
+
+@pytest.mark.parametrize("method", ["bundle", "sgd"])
+def test_an_optimum_in_tiny_units_is_not_taken_for_zero(method):
+    x, unit = cp.Variable(nonneg=True), 1e-15
+    problem = least_mean(outcome(CLAIMS) * unit * cp.inv_pos(x) + x / unit)
+    assert problem.solve(method=method) == approx(2 * CLAIMS.mean() ** 0.5, rel=2e-3)
+
+
+def test_the_planes_find_their_way_into_a_far_or_a_near_limit():
+    x, claims = cp.Variable(nonneg=True), outcome(CLAIMS)
+    far = least(x, dro.max_expectation(cp.exp(2 * claims - x / 1e7)) <= 1e-3)
+    assert far.solve(method="bundle") == approx(1e7 * np.log(1e3 * np.exp(2 * CLAIMS).mean()))
+    near = least(x, dro.min_expectation(cp.log(1 + 1e9 * claims * x)) >= 6)
+    assert np.log1p(1e9 * CLAIMS * near.solve(method="bundle")).mean() == approx(6, rel=1e-5)
+
+
+def test_a_named_solver_s_false_bound_is_beaten():
+    x = cp.Variable(bounds=[0, 1])
+    problem = least(-x, dro.max_cvar(outcome(1e9 * CLAIMS) * x, 0.9) <= 1e8)
+    best = approx(-0.1 / np.sort(CLAIMS)[-10:].mean(), rel=2e-3)
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        assert problem.solve(solver=cp.SCIPY) == best or problem.status != cp.OPTIMAL
+
+
+def test_a_large_penalty_in_place_of_a_bound():
+    y, rows = cp.Variable(), 1e8 * CLAIMS
+    problem = least(dro.max_expectation(cp.abs(outcome(rows) - y)) + 1e6 * cp.pos(y - 5e7))
+    assert problem.solve() == approx(np.abs(rows - 5e7).mean(), rel=1e-4)
+
+
+def test_a_square_of_a_term_under_a_divergence_ball():
+    x, xi = cp.Variable(), dro.RandomVariable(dro.DivergenceAmbiguity(CLAIMS))
+    shortage = dro.max_expectation(cp.pos(xi - x))
+    assert least(x, cp.square(shortage) <= 0.25).solve() == approx(
+        least(x, shortage <= 0.5).solve(), rel=1e-4
+    )
+
+
+def test_cash_may_be_rounded_like_the_other_weights():
+    rows = np.random.default_rng(0).uniform(-0.1, 0.12, (100, 2))
+    w = cp.Variable(3, nonneg=True, value=np.full(3, 0.3333333))
+    problem = least_mean(-outcome(rows[:50]) @ w[:2], cp.sum(w) == 1)
+    assert dro.certify(problem, rows[50:], support=(-0.1, 0.12)).estimate == approx(
+        -rows[50:].sum(axis=1).mean() / 3, rel=1e-5
+    )

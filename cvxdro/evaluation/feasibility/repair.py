@@ -74,7 +74,7 @@ def repaired(x: Array, checks: Checks, layout: Layout, metric: Array | None = No
         share = min(FIRST_MARGIN * MARGIN_GROWTH**number, 1.0)
         for cuts in broken:
             excess = np.where(cuts.broken, cuts.residuals, 0.0)
-            polyhedron.add(cuts, share * excess * (not cuts.exact))
+            polyhedron.add(cuts, share * excess * (not cuts.exact) + cuts.beyond)
 
         def nearby(reach: float, x: Array = x) -> list[Cuts]:
             return _cuts_within([*checks.domains, *checks.plain], x, reach)
@@ -149,7 +149,7 @@ class Polyhedron:
             self._residuals = np.r_[self._residuals, residuals]
             self._margins = np.r_[self._margins, margins[kept]]
             # Following a residual from step to step rounds it a little more.
-            allowed = cuts.allowed[kept] + FLOAT_NOISE * np.abs(residuals)
+            allowed = (cuts.allowed + cuts.beyond)[kept] + FLOAT_NOISE * np.abs(residuals)
             self._allowed = np.r_[self._allowed, allowed]
             self._equalities = np.r_[self._equalities, np.full(kept.sum(), cuts.equality)]
 

@@ -34,6 +34,7 @@ class Cuts(NamedTuple):
     exact: bool = False  # whether the constraint is affine, so that it is its own cut
     equality: bool = False  # whether they must be zero
     points: Array | None = None  # the number of the outcome that each is at
+    beyond: Array | float = 0.0  # how far below zero a step aims, if there is room
 
     @property
     def broken(self) -> Array:

@@ -12,10 +12,11 @@ from cvxdro.evaluation.layout import Layout
 from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.inputs import Array
 from cvxdro.modeling.chance import quantiles
+from cvxdro.modeling.chance.event import Event
 from cvxdro.modeling.chance.terms import level_in
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, LAST_BITS, ROUNDING, TINY
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, LAST_BITS, NUDGE, ROUNDING, TINY
 
 
 class Terms(Protocol):
@@ -103,18 +104,48 @@ class ChanceLimit:
         if (cuts := self._event.cuts_at(x, values, wanted)) is None:
             no_slope = np.zeros((1, len(x)))
             return Cuts(self._constraint, np.array([excess]), no_slope, np.array([FEASIBLE]))
-        # The step goes a few bits beyond, so that its own rounding cannot undo it.
-        residuals = cuts.residuals + cuts.allowed * LAST_BITS / FLOAT_NOISE
-        return cuts._replace(residuals=residuals, allowed=0 * residuals, exact=False)
+        return _to_the_last_bit(cuts)
 
     def _must_hold(self, values: Array) -> Array:
         """Return the outcomes that come nearest to holding, as many as the level needs."""
         if len(values) == 1:
             return np.ones(1, dtype=bool)
-        # Each entry of the event has its own units, and one outlier must not set them.
-        units = np.maximum(np.median(np.abs(values), axis=0), TINY**0.5)
-        scores = np.nan_to_num(values / units, nan=np.inf).max(axis=1)
+        scores = _scores(values)
         ambiguity: Any = self._term.parts[0].ambiguity.at_present_values()
         row_of = np.unique(ambiguity.points, axis=0, return_inverse=True)[1].ravel()
         last = quantiles.first_that_is_enough(ambiguity, scores[row_of], self._risk)
         return scores <= scores[row_of[last]]
+
+
+class Ties:
+    """The samples at which a wanted event fails by a solver's noise alone. They are made to hold.
+
+    The limit may not need them, as when the cost sets the stock at 5.99999997 for 6. But on counts,
+    every later day with a demand of 6 would then be a miss.
+    """
+
+    def __init__(
+        self, constraint: cp.Constraint, event: Event, samples: Array, layout: Layout
+    ) -> None:
+        self._event = Residuals(constraint, event.excess, layout, np.unique(samples, axis=0))
+
+    def cuts(self, x: Array, reach: float = 0.0) -> Cuts | None:
+        values = self._event.values(x)
+        wanted = (values > 0) & (_scores(values) <= NUDGE)[:, None]
+        return (
+            None
+            if (cuts := self._event.cuts_at(x, values, wanted)) is None
+            else _to_the_last_bit(cuts)
+        )
+
+
+def _scores(values: Array) -> Array:
+    """Return by how much an event fails at each outcome, in units that no outlier sets."""
+    units = np.maximum(np.median(np.abs(values), axis=0), TINY**0.5)
+    return np.nan_to_num(values / units, nan=np.inf).max(axis=1)
+
+
+def _to_the_last_bit(cuts: Cuts) -> Cuts:
+    # The step goes a few bits beyond, so that its own rounding cannot undo it.
+    beyond = cuts.allowed * LAST_BITS / FLOAT_NOISE
+    return cuts._replace(allowed=0 * beyond, exact=False, beyond=beyond)

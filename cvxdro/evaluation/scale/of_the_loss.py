@@ -28,7 +28,7 @@ NEARBY = 0.1  # of a variable's largest entry
 NEAR_ENOUGH = 100.0  # deviations from zero: with outcomes further off, x's size is a mere shift
 UNRELATED = 0.01  # of the loss's own size: its scale if no outcome bears on it at all
 PERFECT_FIT = 1e-5  # of how much a cost varies nearby, or of a step: the scale of a loss of zero
-# A number that tends to zero shows no units. These two are shares of `Scale._units`.
+# A number that tends to zero shows no units. These two are shares of `Scale._units_at`.
 AT_ZERO = 1e-12  # an entry of x has arrived
 OFF_ZERO = 1e-9  # slopes are taken no nearer, since at zero one may be infinite
 NOTHING = 1e-24  # absolute: the gap for a loss that is zero but for its rounding
@@ -46,7 +46,8 @@ class Scale:
         value = self._loss(losses, x)
         if not np.isfinite(value):
             return 0.0, 0.0
-        nearest = OFF_ZERO * self._units
+        units = self._units_at(x, losses)
+        nearest = OFF_ZERO * units
         off_zero = np.where(np.abs(x) < nearest, np.where(x < 0, -nearest, nearest), x)
         (slopes,), (weights,), (size,) = map(finite_sizes, self._loss.slopes(losses, off_zero))
         costs, entries = self._costs(weights), self._outside_the_terms
@@ -64,7 +65,7 @@ class Scale:
         scale = max(self._by_steps(here, spread), of_a_fit)
 
         # Rounding blurs each entry of x by a tiny step, and each sum by a share of its terms.
-        arrived = AT_ZERO * self._units
+        arrived = AT_ZERO * units
         blur = FLOAT_NOISE * np.abs(x) + np.where(np.abs(x) <= arrived, arrived, 0.0)
         ends = self._loss(losses, off_zero + np.outer([0, 1, -1], uneven(blur)))
         with np.errstate(invalid="ignore"):
@@ -117,9 +118,19 @@ class Scale:
         return self.lengths(np.zeros(self._layout.size), np.zeros(0, dtype=int))
 
     @cached_property
-    def _units(self) -> Array:
+    def units(self) -> Array:
         """A unit for each entry: 1, or less if it meets a large column, or matters sooner."""
         return np.minimum(self._lengths_at_zero, 1 / np.maximum(self._rates, 1.0))
+
+    def _units_at(self, x: Array, losses: Array) -> Array:
+        """Return `units`, made smaller for an entry in which the model is steep at x."""
+        if np.all(np.abs(x) > OFF_ZERO * self.units):
+            return self.units
+        slopes = [self._loss.slopes(losses, x).in_x[0]]
+        slopes += [
+            probe.typical_slopes(x) for probe in self._probes.values() if not probe.is_staged
+        ]
+        return np.minimum(self.units, 1 / np.maximum(finite_sizes(np.array(slopes)).max(axis=0), 1))
 
     @cached_property
     def _rates(self) -> Array:

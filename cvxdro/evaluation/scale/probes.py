@@ -27,6 +27,7 @@ class Probe:
     def __init__(self, part: Part, layout: Layout) -> None:
         self._part, self._variables = part, layout.variables
         event = getattr(part, "event", None)
+        self.is_staged = bool(part.recourse)
         self._expression = part.cost if event is None else event.excess
 
     @cached_property
@@ -94,6 +95,10 @@ class Probe:
         if self._meetings is None:
             return np.zeros((0, len(x)))
         return _slopes(self._meetings, len(self._points), x)[0]
+
+    def typical_slopes(self, x: Array) -> Array:
+        """Return the median size of the cost's slope in each entry."""
+        return np.median(finite_sizes(_slopes(self._cost, len(self._points), x)[0]), axis=0)
 
     def change(self, x: Array, step: Array) -> float:
         """Return the cost's mean change over a step, in whichever direction changes it more."""

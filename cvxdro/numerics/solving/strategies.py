@@ -70,6 +70,7 @@ def _evened_out(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
 def _more_digits(program: ConeProgram, made: Sequence[Attempt]) -> Setup | None:
     """Repeat the best setup with tighter tolerances, if the caller has asked for a closer value."""
     solved = [each for each in made if each.status == "Solved" and each.within < each.error]
+    solved = [each for each in solved if each.setup.centre is None]  # the others have zoomed in
     if not solved:
         return None
     return min(solved, key=lambda each: each.error).setup._replace(quick=False, precise=True)
@@ -208,10 +209,10 @@ def _best_of(made: list[Attempt]) -> Attempt:
     if made[-1].settled and not (solved and made[-1].status in LIMITS):
         return made[-1]
     # Seen from very near an answer, the rest of a program is lost in rounding.
-    whole = [each for each in made if not each.strategy.startswith(("rebalanced", "more digits"))]
+    whole = [each for each in made if not each.strategy.startswith("rebalanced")]
     claimed = [attempt for attempt in whole if _is_a_claim(attempt)]
-    # None of these is proved, so a claim outweighs rough answers only if it is made as often.
-    if claimed and len(claimed) >= sum(attempt.status == "Solved" for attempt in whole):
+    # None of these is proved, so a claim outweighs rough answers only if it is made more often.
+    if claimed and len(claimed) > sum(attempt.status == "Solved" for attempt in whole):
         floor = ACCURACY * min(attempt.unit for attempt in made[:2])
         solved = [a for a in solved if a.error <= max(ROUGH * abs(a.objective), floor)]
     if solved:

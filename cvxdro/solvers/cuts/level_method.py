@@ -271,9 +271,14 @@ class LevelMethod:
         return WholeMaster(problem.status)
 
     def _confirm(self, claim: str) -> None:
-        """Set the verdict if the whole master problem agrees with the claim."""
-        if self._whole_master().status == claim:
+        """Set the verdict if the whole master problem agrees with the claim.
+
+        If that finds a point instead, the usual one could not see so far, so the point is tried.
+        """
+        if (found := self._whole_master()).status == claim:
             self.verdict = claim
+        elif found.x is not None and self.upper == np.inf:
+            self._try(found.x)
 
     def _check_the_bound(self) -> None:
         """Lower a bound that a curved loss has made false, and try the point that shows it."""

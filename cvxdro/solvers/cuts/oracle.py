@@ -186,7 +186,10 @@ class ExactOracle:
             varying = spreads * (spreads > FLOAT_NOISE * np.abs(terms))
             term_units = _units(varying, terms, slopes)
             values, direct, through = self._outer_functions(x, terms)
-            units = _units(np.abs(through) @ term_units, values, direct)
+            # A term that is all zero shows no size, so it must not make an excess look small.
+            weights = np.abs(through)
+            weights[1:, (varying == 0) & (terms == 0)] *= values[1:, None] <= 0
+            units = _units(weights @ term_units, values, direct)
         if not np.isfinite(np.r_[values, units, slopes.ravel(), direct[0]]).all():
             return None
         if not through[0].any():  # its size may be a mere shift, so the constraints set its unit

@@ -106,6 +106,7 @@ class _Program(NamedTuple):
             lower=claimed - report.gap - report.error,
             tol=OPTIMAL if report.unit else UNSCALED_TOL,
             error=report.error,
+            checked=bool(report.unit),
             remedy=STOPPED if status == cp.USER_LIMIT else _advice(model, self.solver),
             accepted_gap=2 * max(asked.get(name, 0.0) for name in LOOSE_GAPS) * abs(claimed)
             + max(asked.get("mip_abs_gap", 0.0), asked.get("tol_gap_abs", 0.0)),

@@ -97,7 +97,7 @@ def solve(
 
     def ended() -> Found:
         assert best is not None
-        status = cp.OPTIMAL if best.settled else cp.OPTIMAL_INACCURATE
+        status = cp.OPTIMAL if best.status == "Solved" else cp.OPTIMAL_INACCURATE
         return Found(status, best, max(upper - lower, 0.0))
 
     # Beside large integers, rounding costs less than the noise in a master's cuts.
