@@ -138,3 +138,25 @@ def test_a_close_fit_in_billions_is_not_called_unbounded():
     tracking = dro.max_expectation(cp.square(returns @ x - 1e9 * returns[1]))
     cp.Problem(cp.Minimize(tracking), [cp.sum(x) == 1e9]).solve()
     assert x.value == approx([0, 1e9, 0], abs=1.0)
+
+
+@pytest.mark.parametrize("kind", ["saa", "bundle", "HIGHS", "integers"])
+@pytest.mark.parametrize("tiny", [1e-11, 1e-22])
+def test_a_negligible_coefficient_does_not_set_its_variable_s_scale(tiny, kind):
+    x = cp.Variable(3, nonneg=True, integer=kind == "integers")
+    pollution = outcome(np.outer(np.linspace(0.5, 1.5, 40), [0.8, 0.5, tiny]))
+    limits = [cp.sum(x) >= 20, dro.max_expectation(pollution @ x) <= 4 + 1e-6]
+    options = {"HIGHS": {"solver": cp.HIGHS}, "bundle": {"method": "bundle"}}.get(kind, {})
+    # Five units of the cheapest plant use up the limit, and the dearest one makes the rest.
+    assert cp.Problem(cp.Minimize([1, 2, 3] @ x), limits).solve(**options) == approx(50, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["saa", "bundle"])
+def test_markowitz_with_a_cash_column(method):
+    rows = np.c_[np.full(100, 0.02), np.random.default_rng(2).normal(0.04, 0.02, (100, 3))]
+    means, w = rows.mean(axis=0), cp.Variable(4)
+    variance = dro.max_expectation(cp.square((outcome(rows) - means) @ w))
+    problem = cp.Problem(cp.Maximize(means @ w), [cp.sum(w) == 1, variance <= 0.005**2])
+    excess = means[1:] - 0.02
+    sharpe = np.sqrt(excess @ np.linalg.solve(np.cov(rows[:, 1:].T, ddof=0), excess))
+    assert problem.solve(method=method) == approx(0.02 + 0.005 * sharpe, rel=1e-4)

@@ -21,6 +21,7 @@ from cvxdro.tolerances import PRECISION
 
 ACCURACY = 1e-6  # of the optimal value: an answer this close needs no second attempt
 CANCELLATION = 1e-9  # of the objective's terms: an optimum near zero is known no better
+UNBALANCED = 0.01  # of a column's own terms: a dual equation that is off by more has failed
 RAY_NOISES = (1e-6, 1e-4, 1e-8, 1e-2)  # shares of a ray's largest entry that may be rounding
 RAY_RESIDUAL = 1e-3  # of a row's own terms: what a ray may leave of a sum that must vanish
 # The duals of a worst case are small probabilities. Scaling them up can halve the iterations.
@@ -138,7 +139,7 @@ def attempt(
     with np.errstate(all="ignore"):
         primal = np.abs(z * (matrix @ step + s - slack))[bounded].sum()
         imbalance = quadratic @ x + costs + matrix.T @ z
-        dual = np.abs(step * imbalance).sum()
+        dual = np.maximum(np.abs(step), _unseen_steps(program, x, z, imbalance)) @ np.abs(imbalance)
         error = abs(s[bounded] @ z[bounded]) + primal + dual if program.has_objective else 0.0
         objective = costs @ x + x @ (quadratic @ x) / 2
         size = min(abs(objective), abs(objective + program.offset))
@@ -163,6 +164,23 @@ def attempt(
     settled |= status == "MaxTime" or (status == "MaxIterations" and "max_iter" in options)
     answer = status, x, cones.rotated(z), objective, error, unit, settled
     return Attempt(*answer, raw.solve_time, raw.iterations, imbalance, setup, "", solver, within)
+
+
+def _unseen_steps(program: ConeProgram, x: Array, z: Array, imbalance: Array) -> Array:
+    """Return how far each variable might move whose dual equation fails, and 0 for the others.
+
+    One whose scale is far too small stays at zero, where its error costs nothing. But its equation
+    then fails beside its own terms, and a row that binds shows the size that it could have.
+    """
+    sizes, limits = abs(program.matrix), np.abs(program.limits)
+    terms = np.abs(program.costs) + abs(program.quadratic) @ np.abs(x) + sizes.T @ np.abs(z)
+    if not (fails := np.abs(imbalance) > UNBALANCED * terms).any():
+        return np.zeros(len(x))
+    binds = np.abs(program.limits - program.matrix @ x) < limits / 2
+    entries, steps = sizes.tocoo(), np.full(len(x), np.inf)
+    used = binds[entries.row] & fails[entries.col] & (entries.data > 0)
+    np.minimum.at(steps, entries.col[used], limits[entries.row[used]] / entries.data[used])
+    return np.where(steps < np.inf, steps, 0.0)
 
 
 def _status_of(raw: Any) -> str:

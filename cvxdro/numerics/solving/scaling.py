@@ -14,6 +14,7 @@ CONVERGED = 1e-3  # the residual of the logarithms at which balancing stops
 RIDGE = 1e-9  # scaling all columns alike changes nothing, so without this the system is singular
 SWEEPS = 24
 NEGLIGIBLE = 1e-3
+NOISE = 1e-6  # of the largest entry in its row, and in its column
 SKEWED = 1e-5
 FAR = 100.0
 
@@ -93,7 +94,7 @@ def natural_scales(
     if not all_bind and typical(limits) < SKEWED * limits.max(initial=0.0):
         limits = np.maximum(limits, negligible * limits.max() * (limits > 0))
     matrix = sp.hstack([program.matrix, sp.csc_array(limits[:, None])], format="csc")
-    columns, tilts = balanced(matrix, program.cones, {}, negligible)
+    matrix, (columns, tilts) = _balanced_without_noise(matrix, program.cones, negligible)
     columns = columns[:-1] / columns[-1]
 
     # Variables that no such limit reaches take the size at which they cost as much as the rest.
@@ -107,6 +108,38 @@ def natural_scales(
         growth = np.where(stiffest > 0, highest_cost / stiffest, level / highest_cost)
     growth[(np.arange(count) == forced) | (highest_cost == 0)] = 1.0
     return Scales(columns * growth[group], tilts)
+
+
+def _balanced_without_noise(
+    matrix: sp.csc_array, cones: Cones, negligible: float
+) -> tuple[sp.csc_array, Scales]:
+    """Return the entries that count, and their scales. The last column holds the limits.
+
+    A cash column less its mean is rounding. Taken for data, it makes its variable's scale so large
+    that the rest of a budget is lost beside it. But tiny entries may also be data in other units,
+    so they are left out only if fewer of the others are lost then.
+    """
+    scales, sizes = balanced(matrix, cones, {}, negligible), np.abs(matrix.data)
+    column = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
+    in_row, in_column = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[1])
+    of_a_variable = column < matrix.shape[1] - 1
+    np.maximum.at(in_row, matrix.indices, sizes * of_a_variable)
+    np.maximum.at(in_column, column, sizes * of_a_variable)
+    is_noise = sizes < NOISE * np.minimum(in_row[matrix.indices], in_column[column])
+    if not is_noise.any():
+        return matrix, scales
+    clean = matrix.copy()
+    clean.data[is_noise] = 0.0
+    clean.eliminate_zeros()
+
+    def lost(by: Scales) -> int:
+        return int(
+            np.sum(np.abs(scaled(clean, row_scales(matrix, cones, by), by.columns).data) < NOISE)
+        )
+
+    if lost(scales) and lost(other := balanced(clean, cones, {}, negligible)) < lost(scales):
+        return clean, other
+    return matrix, scales
 
 
 def forcing(program: ConeProgram) -> Array:

@@ -161,9 +161,13 @@ class LevelMethod:
         # A median, because one far trial may have slopes that dwarf the rest.
         sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0.0), np.abs(direct))
         typical = np.median(sizes, axis=0)
-        return self._with_curvature(
-            np.where(typical > UNFELT * sizes[-1], typical, sizes.max(axis=0))
-        )
+        felt = np.where(typical > UNFELT * sizes[-1], typical, sizes.max(axis=0))
+        # A slope of mere rounding, as cash has, would give a step that dwarfs a shared budget.
+        if (is_faint := (felt > 0) & (felt < UNFELT * felt.max(initial=0.0))).any():
+            steps = np.divide(1, felt, out=np.full(self._n, np.inf), where=(felt > 0) & ~is_faint)
+            linked = self.oracle.evaluator.scale.through_constraints(best.x, steps)
+            felt = np.where(is_faint, np.maximum(felt, 1 / linked), felt)
+        return self._with_curvature(felt)
 
     def _steps(self, change: float, sensitivity: Array) -> Array:
         """Return the step in each entry that makes this change.
