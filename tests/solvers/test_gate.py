@@ -197,3 +197,10 @@ def test_one_windfall_does_not_widen_the_gap_of_a_cvar(judged):
     problem = cp.Problem(cp.Minimize(dro.max_cvar(-gains * x, 0.975)))  # the worst row costs x
     result, said = judged(problem, proposal(x, 2, loss=2.0, lower=1.0))
     assert result.status == cp.OPTIMAL_INACCURATE and "differ by 1" in said
+
+
+def test_the_steep_side_of_a_penalty_does_not_widen_the_gap(judged):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x + dro.max_expectation(1e12 * cp.pos(outcome() - x))))
+    result, said = judged(problem, proposal(x, 6.1, loss=6.1, lower=6.0))
+    assert result.status == cp.OPTIMAL_INACCURATE and "differ by 0.1" in said

@@ -7,7 +7,7 @@ the units, nor a shift, nor the start of a search has any say.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +19,7 @@ from cvxdro.evaluation.scale.probes import Probe, finite_sizes, uneven
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import FAINT
-from cvxdro.tolerances import FLOAT_NOISE, NEAR_ZERO
+from cvxdro.tolerances import FLOAT_NOISE, LAST_BITS, NEAR_ZERO
 
 FEW_ENTRIES, MOST_LINKS = 12, 4
 SHORT = 1e-3  # of a step: one so short that even a steep loss looks quadratic over it
@@ -65,16 +65,19 @@ class Scale:
         scale = max(self._by_steps(here, spread), of_a_fit)
 
         # Rounding blurs each entry of x by a tiny step, and each sum by a share of its terms.
+        # At a kink, such as a penalty's, x can stay on the gentle side.
         arrived = AT_ZERO * units
         blur = FLOAT_NOISE * np.abs(x) + np.where(np.abs(x) <= arrived, arrived, 0.0)
         ends = self._loss(losses, off_zero + np.outer([0, 1, -1], uneven(blur)))
         with np.errstate(invalid="ignore"):
-            rounding = finite_sizes(ends - ends[0]).max() + FLOAT_NOISE * size
-        rounding += sum(weight * probe.change(off_zero, blur) for weight, probe in costs)
+            rounding = finite_sizes(ends[1:] - ends[0]).min() + FLOAT_NOISE * size
+        rounding += sum(weight * probe.change(off_zero, blur, min) for weight, probe in costs)
         # A second stage that is not needed is still a solver's answer, and not exactly zero.
         for weight, term in zip(weights, self._loss.terms):
             staged = (self._probes[part] for part in term.parts if part.recourse)
             rounding += FLOAT_NOISE * weight * sum(probe.cost_of_a_recourse(x) for probe in staged)
+        if value == rounding == 0:  # a flat loss is at its least, and only the bound has noise
+            return scale, LAST_BITS
         return scale, float(rounding + NOTHING * (abs(value) <= rounding))
 
     def curved_size(self, x: Array, losses: Array) -> tuple[float, Array]:
@@ -109,7 +112,7 @@ class Scale:
         for probe in self._probes.values():
             lengths = np.minimum(lengths, probe.lengths(there))
         if wanted.size and not np.isfinite(lengths[wanted]).any():
-            return self._through_constraints(x, lengths)
+            return self.through_constraints(x, lengths)
         return lengths
 
     @cached_property
@@ -173,7 +176,10 @@ class Scale:
             return 0.0
         lengths = self.lengths(x, here.entries)
         outside, inside = here.changes(steps(lengths))
-        scale = max(float(np.clip(size, NEAR_ZERO * outside, outside)), _faint(size, inside))
+        # The steep side of a penalty must not make a loss look like zero beside it.
+        gentle = sum(here.changes(steps(lengths), min)) or inside
+        of_the_terms = min(_faint(size, inside), max(size, PERFECT_FIT * gentle))
+        scale = max(float(np.clip(size, NEAR_ZERO * outside, outside)), of_the_terms)
         if spread <= RISKLESS * sum(here.changes(np.abs(x))):
             # The decision takes next to no risk, which a neighbour of it would.
             nearby = here.changes(steps(self.lengths(x, here.entries, nearby=True)))
@@ -191,7 +197,7 @@ class Scale:
         used = [variable in self._loss.variables for variable in self._layout.variables]
         return np.flatnonzero(np.repeat(np.array(used, dtype=bool), self._layout.sizes))
 
-    def _through_constraints(self, x: Array, lengths: Array) -> Array:
+    def through_constraints(self, x: Array, lengths: Array) -> Array:
         """Give each entry with no length the step that makes up for the others' in a constraint."""
         if not np.isfinite(lengths).any():
             return lengths
@@ -219,9 +225,11 @@ class _Neighbourhood(NamedTuple):
     entries: Array
     costs: list[tuple[float, Probe]]
 
-    def changes(self, steps: Array) -> tuple[float, float]:
+    def changes(self, steps: Array, pick: Any = max) -> tuple[float, float]:
         """Return the loss's change over these steps, outside its terms and inside them."""
-        inside = sum(weight * probe.change(self.x, SHORT * steps) for weight, probe in self.costs)
+        inside = sum(
+            weight * probe.change(self.x, SHORT * steps, pick) for weight, probe in self.costs
+        )
         return self._outside(steps), inside / SHORT
 
     def _outside(self, steps: Array) -> float:

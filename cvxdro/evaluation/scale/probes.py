@@ -100,12 +100,12 @@ class Probe:
         """Return the median size of the cost's slope in each entry."""
         return np.median(finite_sizes(_slopes(self._cost, len(self._points), x)[0]), axis=0)
 
-    def change(self, x: Array, step: Array) -> float:
-        """Return the cost's mean change over a step, in whichever direction changes it more."""
+    def change(self, x: Array, step: Array, pick: Any = max) -> float:
+        """Return the cost's mean change over a step. `pick` chooses between its two directions."""
         here, step = self._cost.values(x), uneven(step)
         with np.errstate(invalid="ignore"):
             changes = [finite_sizes(self._cost.values(x + way * step) - here) for way in (1, -1)]
-        return float(max(map(np.mean, changes)))
+        return float(pick(map(np.mean, changes)))
 
     def size_of_curved_atoms(self, x: Array) -> float:
         """Return how much the cost moves as its exponentials, powers and logs' arguments double.
