@@ -269,6 +269,8 @@ class Decision:
     @_at_its_values
     def costs_or_ruin(self, part: Part, points: Array) -> Array:
         """Return `costs`, and where the decision leaves an atom's domain, inf and no error."""
+        if part in self.recourse.in_doubt:
+            warn(shared_recourse.ON_NEW_ROWS)
         if part.recourse or any(variable.is_complex() for variable in part.variables):
             return self.costs(part, points)
         costs = NumericCost(part.cost, part.variables, points).costs(trees.pack(part.variables))

@@ -9,6 +9,8 @@ import numpy as np
 from cvxdro.costs import second_stage
 from cvxdro.costs.numeric import costs_at
 from cvxdro.cvxpy_internals import read_duals
+from cvxdro.evaluation.layout import Layout
+from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import Array
@@ -17,7 +19,12 @@ from cvxdro.modeling.parts.base import UNSOLVED, Part, PartSolution
 from cvxdro.modeling.terms import WorstCase
 
 ASSUMPTION = "the recourse that terms share is chosen to minimise the priced sum of their costs"
-LEAST_MULTIPLIER = 1e-3  # of a term in a slack constraint, beside 1 for one in the objective
+ON_NEW_ROWS = (
+    "Terms that want different things share a Recourse, and the model does not say how to choose "
+    "it on a new row. It minimises their sum, priced by the solve's dual values, so these figures "
+    'may be far from those of the best choice. Give it rule="affine", which applies to any row.'
+)
+LEAST_MULTIPLIER = 1e-3  # of a term in a slack constraint, beside the largest in the objective
 
 Duals = Mapping[cp.Constraint, Sequence[Any]]
 
@@ -33,6 +40,9 @@ class SharedRecourse:
         For each part with a recourse, those of all terms in its random variable.
     objectives : dict
         What the recourse minimises, for the parts whose terms want different things of it.
+    in_doubt : set
+        Those of these parts for which another choice may be better on new rows. That is all of
+        them, unless their terms are means that only the objective adds up.
     """
 
     def __init__(self, model: Model, duals: Duals | None = None) -> None:
@@ -41,6 +51,7 @@ class SharedRecourse:
         staged = {part: term for term in model.all_terms for part in term.parts if part.recourse}
         self.constraints: dict[Part, list[cp.Constraint]] = {}
         self.objectives: dict[Part, cp.Expression] = {}
+        self.in_doubt: set[Part] = set()
         for part in staged:
             beside = [other for other in staged if other.random is part.random]
             rows = [row for other in beside for row in other.constraints]
@@ -49,9 +60,14 @@ class SharedRecourse:
             tied = _tied_to(part, rows)
             sharing = [other for other in beside if not tied.isdisjoint(other.recourse)]
             if not all(trees.alike(other.cost, part.cost) for other in sharing):
+                weights, terms = _weights_in_the_loss(model), [staged[each] for each in sharing]
                 self.objectives[part] = sum(
-                    _multiplier(model, staged[other], duals) * other.cost for other in sharing
+                    _multiplier(model, term, weights, duals) * other.cost
+                    for term, other in zip(terms, sharing)
                 )
+                limited = set(trees.find(WorstCase, *model.problem.constraints))
+                if any(t.tail_level or t in limited or t not in weights for t in terms):
+                    self.in_doubt.add(part)
 
     def costs(self, part: Part, points: Array) -> Array:
         """Return the part's cost at each point, at the variables' present values."""
@@ -94,10 +110,18 @@ def _tied_to(part: Part, constraints: list[cp.Constraint]) -> set[Recourse]:
     return found
 
 
-def _multiplier(model: Model, term: WorstCase, duals: Duals) -> float:
-    """Return 1 for a term in the objective, plus the dual values of its constraints."""
-    multiplier = float(term in set(model.objective_terms))
+def _weights_in_the_loss(model: Model) -> dict[WorstCase, float]:
+    """Return each term's factor, or nothing unless the objective adds its terms up."""
+    loss = OuterFunction(model.loss, Layout(model.variables))
+    return dict(zip(loss.terms, loss.weights or ()))
+
+
+def _multiplier(
+    model: Model, term: WorstCase, weights: Mapping[WorstCase, float], duals: Duals
+) -> float:
+    """Return a term's factor in the objective, plus the dual values of its constraints."""
+    multiplier = weights.get(term, float(term in set(model.objective_terms)))
     for row in model.problem.constraints:
         if term in set(trees.find(WorstCase, row)):
             multiplier += sum(float(np.sum(v)) for v in duals.get(row, ()) if v is not None)
-    return max(multiplier, LEAST_MULTIPLIER)
+    return max(multiplier, LEAST_MULTIPLIER * max([*weights.values(), 0.0]) or LEAST_MULTIPLIER)

@@ -76,9 +76,10 @@ def tried(
         empty = isinstance(error, EmptyAmbiguityError)
         return Candidate("empty" if empty else "failed", describe(error))
     mean = float(np.mean([fold.score for fold in folds]))
-    rank = -mean if score is None and isinstance(problem.objective, cp.Maximize) else mean
+    sense = -1 if score is None and isinstance(problem.objective, cp.Maximize) else 1
     as_given, doubts = all(fold.as_given for fold in folds), folds[0].doubts
-    found = _pooled(Candidate(status, None, mean, rank), folds, splits, seed)
+    found = _pooled(Candidate(status, None, rank=sense * mean), folds, splits, seed)
+    found = found._replace(score=sense * found.rank)
     if any(fold.limits is None for fold in folds):
         found, doubts = found._replace(violation=np.nan, reliability=None), (UNCHECKED, *doubts)
     return found._replace(as_given=as_given, doubts=doubts)
@@ -107,6 +108,9 @@ def _pooled(
     losses = [fold.loss for fold in folds if fold.loss]
     are_alike = len({each.levels for each in losses}) == 1
     loss = Pool(losses, _summing_to_one(chances)) if are_alike else None
+
+    if loss and any(losses[0].levels):  # a small fold has no tail, so its CVaR would be its mean
+        candidate = candidate._replace(rank=float(loss.values[0]))
 
     holds, draws = [], []
     for table in resamples(units, chances, seed) if limits or loss else ():

@@ -76,6 +76,16 @@ def test_terms_that_share_a_second_stage_share_its_choice():
     assert dro.evaluate(total, NEW) == approx([5, 6.5, np.inf], abs=1e-5)
 
 
+def test_a_shared_second_stage_follows_the_weights_of_its_terms():
+    demand, more = outcome(), dro.Recourse(bounds=[0, 100])
+    bought = dro.max_expectation(2 * more + demand, [more >= demand])
+    total = bought + 3 * dro.max_expectation(5 - more)  # now each unit gains, so all are bought
+    problem = cp.Problem(cp.Minimize(total))
+    problem.solve()
+    for scored in total, problem:
+        assert dro.evaluate(scored, NEW) == approx(np.array(NEW) - 85, abs=1e-4)
+
+
 def decisions_under_limits(a, b, stock):
     x = cp.Variable()
     mean, tail = dro.max_expectation(cp.abs(a - x), [x >= a]), dro.max_cvar(b - x, 0.75)

@@ -295,6 +295,7 @@ def test_a_result_prices_a_shared_recourse_as_its_problem_does():
     cost = x + dro.max_expectation(2 * cheap + 4 * dear, subject_to=[cheap + dear >= demand - x])
     problem = cp.Problem(cp.Minimize(cost), [dro.max_expectation(cp.square(cheap)) <= 4])
     entries = {"result": dro.solve(problem), "problem": problem}
-    first, second = dro.compare_decisions(entries, rng.gamma(9, 3, 60))
+    with pytest.warns(dro.CvxdroWarning, match="share a Recourse"):
+        first, second = dro.compare_decisions(entries, rng.gamma(9, 3, 60))
     assert first["objective"] == approx(second["objective"])
     assert first["violation"] == approx(second["violation"])

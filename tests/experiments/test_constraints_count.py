@@ -296,3 +296,38 @@ def test_trials_warn_of_a_model_that_leaves_rows_out():
 
     with pytest.warns(dro.CvxdroWarning, match="about all rows"):
         dro.run_trials({"some": model}, lambda rng, n: rng.random(n), [40], 1, test_size=50)
+
+
+def test_a_cvar_is_scored_over_all_folds_together():
+    def model(rows, order):
+        return cp.Problem(cp.Minimize(dro.max_cvar(cp.abs(outcome(rows) - order), 0.8)))
+
+    table = dro.tune(model, COUNTS[:15], {"order": [25, 35]}, folds=15).table
+    assert table["score"] == approx(
+        [np.sort(np.abs(COUNTS[:15] - k))[-3:].mean() for k in (25, 35)]
+    )
+
+
+def test_a_rule_that_drops_periods_proves_no_saving():
+    def model(rows):
+        x = cp.Variable(name="x", bounds=[0, 100])
+        return cp.Problem(cp.Minimize(x + 0 * dro.max_expectation(outcome(rows))))
+
+    policies = {
+        "safe": dro.Policy(model, rule=lambda rows: {"x": 90}),
+        "rule": dro.Policy(model, rule=lambda rows: {"x": 10 if len(rows) % 5 else 900}),
+    }
+    with pytest.warns(dro.CvxdroWarning, match="failed"):
+        result = dro.backtest(policies, COUNTS, start=5, support=(0, 100))
+    assert result.summary[1]["feasible"] is None and "not luck" not in repr(result)
+
+
+def test_a_recourse_that_terms_share_is_not_scored_in_silence():
+    def model(rule):
+        demand, q, y = outcome(COUNTS), cp.Variable(), dro.Recourse(nonneg=True, rule=rule)
+        limit = dro.max_expectation(cp.pos(demand - q - y)) <= 0.5
+        return dro.solve(cp.Problem(cp.Minimize(q + dro.max_expectation(3 * y)), [limit]))
+
+    with pytest.warns(dro.CvxdroWarning, match="share a Recourse"):
+        dro.evaluate(model(None), COUNTS)
+    assert dro.evaluate(ruled := model("affine"), COUNTS).mean() == approx(ruled.value, rel=1e-5)

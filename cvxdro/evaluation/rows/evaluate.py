@@ -12,6 +12,7 @@ from cvxdro.costs import second_stage
 from cvxdro.costs.numeric import costs_at
 from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.layout import Layout
 from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.evaluation.rows.each_outcome import excesses_at
 from cvxdro.expressions import labels, trees
@@ -91,7 +92,9 @@ def _of_a_sum(total: cp.Expression, samples: Samples) -> Array:
     rules = _constraints_on_rules(costs, written + _declared(costs, written))
     _require_values(total, *rules)
     # The sum need not be convex, but this one is, and has the same terms.
-    decision = Decision.of(Model(cp.Problem(cp.Minimize(sum(t.sense * t for t in terms)))))
+    weights = OuterFunction(total, Layout(total.variables())).weights or [1.0] * len(terms)
+    convex = sum(abs(weight) * term.sense * term for weight, term in zip(weights, terms))
+    decision = Decision.of(Model(cp.Problem(cp.Minimize(convex))))
     sense = -1 if total.is_concave() and not total.is_convex() else 1
     loss = OuterFunction(sense * total, decision.evaluator.layout).at_decision(decision.x)
     return sense * _losses(decision, loss, rules, samples)

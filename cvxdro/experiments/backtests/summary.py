@@ -113,7 +113,9 @@ class Summary:
     def _add_constraints(self, label: Any, entries: Sequence[Entry]) -> None:
         policy = self.policies[-1]
         if any(not entry.failure for entry in entries):
-            policy.update(violation=0.0, feasible=True)
+            # A period may have failed because its decision broke a constraint.
+            is_whole = not any(entry.failure for entry in entries)
+            policy.update(violation=0.0, feasible=True if is_whole else None)
         for places in matched([[each.signature for each in e.constraints] for e in entries]):
             outcomes = [entries[k].constraints[place] for k, place in places]
             row = constraints.table_row(label, outcomes)
@@ -149,13 +151,16 @@ class Summary:
                 "policies were not chosen on these periods. It says nothing about a future that "
                 "differs."
             )
-        found += filter(None, map(_verdict, self.policies))
+        failed = [sum(bool(e.failure) for e in entries[row["policy"]]) for row in self.policies]
+        found += filter(
+            None, (_verdict(row, n + failed[0]) for row, n in zip(self.policies, failed))
+        )
         for (what, why), labels in self._missing.items():
             found.append(f"There is no {what} for {', '.join(map(repr, labels))}: {why}.")
         return found
 
 
-def _verdict(row: Mapping[str, Any]) -> str:
+def _verdict(row: Mapping[str, Any], failures: int) -> str:
     """Return what a reader may conclude of a policy. One that breaks a constraint has not won."""
     label, least = repr(row["policy"]), row["least_saving"]
     if row["feasible"] is False:
@@ -163,6 +168,8 @@ def _verdict(row: Mapping[str, Any]) -> str:
         return f"{label} broke a constraint by {row['violation']:.3g}{unfair}."
     if least is None:
         return ""
+    if failures:
+        return f"The saving of {label} leaves out the periods that failed, so it proves nothing."
     if least > SOLVER_NOISE * abs(row["objective"]):
         return f"The saving of {label} was not luck."
     return f"These periods do not prove that {label} saves anything."
