@@ -186,7 +186,8 @@ class Band(ABC):
             return drawing.band_map(ax, mesh, upper, self.samples, truth, names)
         axis = as_count(np.argmax(low < high) if axis is None else axis, "axis", 0, len(low) - 1)
         start, end = (low[axis], high[axis]) if self.shape else self.window
-        line = np.linspace(start, end, 1200)
+        spikes = [place for place in self._spikes if start <= place <= end]
+        line = np.union1d(np.linspace(start, end, 1200), spikes)
         points, samples, label = line, self.samples, "outcome"
         if self.shape:
             points = np.tile(self._centre(), (len(line), 1))
@@ -195,6 +196,11 @@ class Band(ABC):
             label = f"{drawing.column_label(names[axis])}, the others held at a central point"
         truth = None if density is None else density(points)
         return drawing.band(ax, line, *self.masses(points, 0.0), samples, truth, label)
+
+    @property
+    def _spikes(self) -> tuple[float, ...]:
+        """Places on a line where the upper density may be infinite, for a picture to include."""
+        return ()
 
     @property
     def window(self) -> tuple[float, float]:

@@ -182,6 +182,10 @@ class ShapeRestrictedBand(Band):
         low, high = np.clip(self._line.outcome(np.array(self.densities.mode_range)), *self.support)
         return float(low), float(high)
 
+    @property
+    def _spikes(self) -> tuple[float, ...]:
+        return self.mode_range
+
     def program(self, point: float, side: str, *, mode: float | None = None) -> cp.Problem:
         """Return the linear program whose optimal value is one bound of the band at one point.
 
@@ -266,7 +270,7 @@ class ShapeRestrictedBand(Band):
                 f"the limit of {MAX_EXACT_POINTS:,}. ConfidenceBandAmbiguity tabulates the band."
             )
         positions, back = np.unique(self._line.position(points), return_inverse=True)
-        lower, upper = envelope(self.densities, positions, exact=True)
+        lower, upper = envelope(self.densities, positions)
         return lower[back] / self._line.scale, upper[back] / self._line.scale
 
     @cached_property

@@ -7,7 +7,7 @@ their linear programs differ in the objective alone.
 """
 
 from collections.abc import Callable
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any
 
 import cvxpy as cp
@@ -71,16 +71,11 @@ def _by(solver: Any, polytope: MassPolytope, units: Array) -> ExtremeMass:
     return solve
 
 
-def envelope(densities: StepDensities, points: Array, *, exact: bool) -> tuple[Array, Array]:
-    """Return the band at sorted positions on the line, for a smooth density.
-
-    With `exact=False`, one program stands for all the modes and leaves the heights between the
-    first and the last free. That can only widen the band, and is the same for a known mode.
-    """
-    points, splits = snapped(densities, points), densities.splits
-    groups = [(s, s) for s in splits] if exact else [(splits[0], splits[-1])]
+def envelope(densities: StepDensities, points: Array) -> tuple[Array, Array]:
+    """Return the band at sorted positions on the line, for a smooth density."""
+    points = snapped(densities, points)
     chunks = np.array_split(points, -(-len(points) // POINTS_PER_POLYTOPE))
-    lower, upper = np.hstack([_at_a_few(densities, chunk, groups) for chunk in chunks])
+    lower, upper = np.hstack([_at_a_few(densities, chunk) for chunk in chunks])
     upper[_may_be_mode(densities, points)] = densities.cap
     return np.clip(lower, 0.0, upper), np.minimum(upper, densities.cap)
 
@@ -91,7 +86,7 @@ def snapped(densities: StepDensities, points: Array) -> Array:
     return np.where(np.abs(points - nearest) <= SAME_EDGE, nearest, points)
 
 
-def _at_a_few(densities: StepDensities, points: Array, groups: list[tuple[int, int]]) -> Array:
+def _at_a_few(densities: StepDensities, points: Array) -> Array:
     """Return the lower and the upper density at points that share one polytope."""
     edges = np.union1d(densities.edges, points)
     mass = extreme_masses(densities.known.polytope(edges, densities.cap), densities.solver)
@@ -102,13 +97,29 @@ def _at_a_few(densities: StepDensities, points: Array, groups: list[tuple[int, i
         # At an end of the support the outer piece is empty, and nothing holds the density up.
         return mass(cell, sense, peak) / widths[cell] if 0 <= cell < len(widths) else 0.0
 
-    lower, upper = np.full(len(points), np.inf), np.zeros(len(points))
-    for sense, found, better in ((LEAST, lower, np.minimum), (GREATEST, upper, np.maximum)):
-        for inward, group in ((inward, group) for inward in (1, -1) for group in groups):
-            index, peaks = _programs(densities, points, group, sense, inward)
-            cells = at[index] - (sense * inward < 0)
-            heights = _monotone(height, cells.tolist(), sense, fine[peaks].tolist())
-            found[index] = better(found[index], heights)
+    def search(found: Array, sense: int, inward: int, splits: list[int], wanted: Array) -> None:
+        """Widen `found` at the wanted points, to the extreme heights under these modes.
+
+        One program stands for several modes, by leaving the heights between them free. That can
+        only overstate the extreme, so they are taken apart only where it beats what is known.
+        """
+        index, peaks = _programs(densities, points, (splits[0], splits[-1]), sense, inward)
+        index, peaks = index[kept := np.isin(index, wanted)], peaks[kept]
+        cells = at[index] - (sense * inward < 0)
+        heights = _monotone(height, cells.tolist(), sense, fine[peaks].tolist())
+        beats = sense * (heights - found[index]) > FLOAT_NOISE * heights
+        if len(splits) == 1:
+            found[index[beats]] = heights[beats]
+        elif beats.any():
+            for half in splits[: len(splits) // 2], splits[len(splits) // 2 :]:
+                search(found, sense, inward, half, index[beats])
+
+    lower, upper, splits = np.full(len(points), np.inf), np.zeros(len(points)), densities.splits
+    # The outermost modes give most of the extremes, so they come first.
+    groups = [group for group in (splits[:1], splits[1:][-1:], splits[1:-1]) if group]
+    for sense, found in ((LEAST, lower), (GREATEST, upper)):
+        for group, inward in product(groups, (1, -1)):
+            search(found, sense, inward, group, np.arange(len(points)))
     for k in np.flatnonzero(np.isinf(lower)):  # a known mode: the higher of its two neighbours
         sides = [(at[k] - 1, Peak(at[k], at[k] - 1)), (at[k], Peak(at[k] + 1, at[k]))]
         lower[k] = min(height(c, LEAST, peak) for c, peak in sides if 0 <= c < len(widths))

@@ -11,6 +11,7 @@ from cvxdro.inputs import Array
 
 CELLS, MORE_NODES = 256, 1200
 NEAR_THE_MODE = np.geomspace(1e-7, 0.05, 12)  # of the samples' spread
+BESIDE_THE_MODES = np.geomspace(2e-4, 0.1, 16)  # the same for the coarse table
 
 
 class BandTable(NamedTuple):
@@ -54,7 +55,7 @@ def tabulate_tightly(densities: StepDensities) -> BandTable:
     near = np.add.outer(densities.mode_range, np.r_[0, NEAR_THE_MODE, -NEAR_THE_MODE]).ravel()
     cuts = densities.known.grid(densities.edges, CELLS // 2)
     nodes = np.union1d(cuts, np.clip(near, *densities.known.ends))  # u is steep beside the modes
-    band = np.array(envelope(densities, nodes, exact=True))
+    band = np.array(envelope(densities, nodes))
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(np.abs(np.diff(band)), posinf=0.0).sum(axis=0)
     # A cell's mass matters only up to 1, so a steep u counts by its relative change.
@@ -62,7 +63,7 @@ def tabulate_tightly(densities: StepDensities) -> BandTable:
     most = MORE_NODES / np.sqrt(len(densities.splits))  # each mode has programs of its own
     counts = 1 + np.round(most * needs / (needs.sum() or 1.0)).astype(int)
     if (more := np.setdiff1d(subdivided(nodes, counts), nodes)).size:
-        at_more = envelope(densities, more, exact=True)
+        at_more = envelope(densities, more)
         order = np.argsort(nodes := np.r_[nodes, more])
         nodes, band = nodes[order], np.hstack([band, at_more])[:, order]
     return _rounded_outwards(nodes, *band)
@@ -77,8 +78,11 @@ def tabulate(densities: StepDensities) -> BandTable:
     cuts = densities.known.grid(densities.edges, CELLS, fewest=2)
     if not densities.known.smooth:
         return _from_cell_masses(*densities.refined(cuts))
-    nodes = np.union1d(cuts, densities.mode_range)
-    return _rounded_outwards(nodes, *envelope(densities, nodes, exact=False))
+    # u is steep beside the modes, and the cell that touches them counts as one of them.
+    low, high = densities.mode_range
+    near = np.r_[low, high, low - BESIDE_THE_MODES, high + BESIDE_THE_MODES]
+    nodes = np.union1d(cuts, np.clip(near, *densities.known.ends))
+    return _rounded_outwards(nodes, *envelope(densities, nodes))
 
 
 def _from_cell_masses(fine: StepDensities, splits: list[int]) -> BandTable:
