@@ -48,10 +48,12 @@ def dimension(band: Band) -> int:
     return band.shape[0] if band.shape else 1
 
 
-def on_cells(band: Band, edges: Array) -> Quadrature:
+def on_cells(band: Band, edges: Array, tight: bool = False) -> Quadrature:
+    """Return the cells' centres and masses. `tight` masses are slower, and nearer the band's."""
     cells = band.cells(edges)
     if not isinstance(band, KDEBand):
-        return Quadrature(cells.points, *band.cell_masses(edges), edges=edges)
+        masses = band.tight_cell_masses if tight and not band.discrete else band.cell_masses
+        return Quadrature(cells.points, *masses(edges), edges=edges)
     log_estimate, log_widths = band.log_estimate(cells.points), np.log(cells.widths)
     seen = np.exp(np.minimum(log_estimate + log_widths, 100.0)).sum()
     return Quadrature(cells.points, *band.masses_around(log_estimate, log_widths), seen, edges)
@@ -65,11 +67,7 @@ def staggered_grid(band: Band, size: int, shift: float, tight: bool) -> Quadratu
     """
     tight = tight and not (band.discrete or isinstance(band, KDEBand))
     edges = band.tight_grid(size) if tight else band.grid(size)
-    cells, found = band.cells(edges), on_cells(band, edges)
-    if tight:
-        lower, upper = band.tight_cell_masses(edges)
-        found = found._replace(lower=lower, upper=upper)
-    return found._replace(points=staggered(cells, shift))
+    return on_cells(band, edges, tight)._replace(points=staggered(band.cells(edges), shift))
 
 
 def grid(band: Band, rng: np.random.Generator, size: int) -> Quadrature:

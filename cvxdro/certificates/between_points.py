@@ -54,17 +54,31 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
     part.audit_far_ends(found)
     finer = ambiguity if ambiguity.cells else abilities.refined(ambiguity)
     value = _worst(part, ambiguity, costs)[0]
-    if finer.cells:
-        return _on_cells(decision, part, finer, value)
-    if finer is ambiguity:
+    if finer is ambiguity and not finer.cells:
         return SafeValue(value, UNSEEN, solver_error(costs))
-    on_draws, assumption = _on_draws(decision, part, finer)
-    return SafeValue(max(value, on_draws), assumption, solver_error(costs))
+    if finer.cells:
+        bound, assumption = _on_cells(decision, part, finer)
+    else:
+        on_draws, assumption = _on_draws(decision, part, finer)
+        bound = max(value, on_draws)
+    return SafeValue(bound, assumption, _allowance(decision, part, bound))
 
 
-def _on_cells(
-    decision: Decision, part: PartOnPoints, ambiguity: Any, on_its_points: float
-) -> SafeValue:
+def _allowance(decision: Decision, part: PartOnPoints, bound: float) -> float:
+    """Return by how much the bound may pass a limit that the decision meets on good points.
+
+    Those are a grid, or points of our own choice. The error of a user's draw excuses nothing.
+    """
+    ambiguity: Any = part.ambiguity
+    good = ambiguity if ambiguity.cells else abilities.on_fine_points(ambiguity)
+    value, weights = _worst(part, good, costs := decision.costs(part, good.points))
+    if not np.isfinite([value, bound]).all():
+        return 0.0
+    most = points_error.TOLERATED * mean_deviation(costs, weights)
+    return float(np.clip(bound - value, 0.0, most)) + solver_error(costs[weights > 0])
+
+
+def _on_cells(decision: Decision, part: PartOnPoints, ambiguity: Any) -> tuple[float, str]:
     """Take the highest cost in each cell, and cut the cells in which that adds the most."""
     least, value, counts = np.inf, np.inf, np.ones(len(ambiguity.points), dtype=int)
     for _ in range(ROUNDS):
@@ -74,7 +88,7 @@ def _on_cells(
         before, (value, weights) = value, _worst(part, ambiguity, tops)
         least = min(least, value) if proved else value
         if not np.isfinite(value):
-            return SafeValue(least, "", 0.0)
+            return least, ""
         errors, spread = weights * (tops - costs), mean_deviation(costs, weights)
         is_close = errors.sum() <= CLOSE_ENOUGH * min(abs(value), WIDEST * spread)
         if (is_close and (proved or counts.max() > 1)) or not errors.any():
@@ -89,11 +103,7 @@ def _on_cells(
     is_steady = abs(before - value) <= points_error.TOLERATED * spread
     if not (proved or is_near or (is_steady and errors.sum() <= RESOLVED * spread)):
         assumption = _warn_that_it_may_be_low(part, len(costs))
-    # A decision that meets a limit on a grid may miss it by that grid's small error. The error of
-    # random points excuses nothing, so then only what the cells' highest costs add is left out.
-    slack = max(least - on_its_points, 0.0) if part.ambiguity.cells else errors.sum()
-    error = min(slack, CLOSE_ENOUGH * WIDEST * spread) + solver_error(costs[weights > 0])
-    return SafeValue(least + _beyond_the_cells(decision, part, ambiguity, tops), assumption, error)
+    return least + _beyond_the_cells(decision, part, ambiguity, tops), assumption
 
 
 def _on_draws(decision: Decision, part: PartOnPoints, finer: Any) -> tuple[float, str]:

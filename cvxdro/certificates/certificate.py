@@ -112,7 +112,7 @@ class Certificate:
         if self.constraints:
             count, held = len(self.constraints), sum(self.constraints["holds"])
             first += f", and {held} of its {count} worst-case constraint(s) can be shown to hold"
-            first += f", to within the grid's error of {self._missed_by:.2g}" * (
+            first += f", to within the points' error of {self._missed_by:.2g}" * (
                 self._missed_by > 0
             )
         first += "".join(f". {confidence}, {how_often(*event)}" for event in self._events)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from scipy import stats
+from scipy import optimize, stats
 
 import cvxdro as dro
 from cvxdro.bands.cells import Cells, staggered
@@ -241,3 +241,43 @@ def test_sgd_warns_if_its_fine_points_are_too_few():
     problem = cp.Problem(cp.Minimize(x), [dro.max_expectation(cp.pos(cp.sum(xi) - x)) <= 1e-3])
     with pytest.warns(dro.CvxdroWarning, match="judged on 8,192 points"):
         problem.solve(method="sgd")
+
+
+@pytest.mark.parametrize("options", [{}, {"max_density": 0.03}])
+def test_the_default_grid_is_near_the_exact_band_beside_unknown_modes(options):
+    samples = np.random.default_rng(0).triangular(0, 30, 100, 100)
+    band = dro.ShapeRestrictedBand(samples, support=(0, 100), **options)
+    demand, points = (
+        dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)),
+        np.arange(0.05, 100, 0.1),
+    )
+    lower, upper = (0.1 * side for side in band.bounds(points))
+    for stock in np.quantile(samples, [0.9, 0.98]):
+        bounds = np.c_[lower, np.minimum(upper, 1)]
+        exact = -optimize.linprog(
+            -np.maximum(points - stock, 0), A_eq=np.ones((1, 1000)), b_eq=[1], bounds=bounds
+        ).fun
+        assert dro.max_expectation(cp.pos(demand - stock)).value == approx(exact, rel=0.02)
+
+
+def test_a_limit_that_sgd_meets_on_the_integral_is_certified():
+    band = dro.ShapeRestrictedBand(SAMPLES, support=(0, 250), mode=50)
+    demand, x = (
+        dro.RandomVariable(dro.ConfidenceBandAmbiguity(band, points="uniform")),
+        cp.Variable(),
+    )
+    problem = cp.Problem(cp.Minimize(x), [dro.max_expectation(cp.pos(demand - x)) <= 10])
+    problem.solve(method="sgd")
+    assert dro.certify(problem).constraints[0]["holds"]
+    x.value = x.value - 2
+    assert not dro.certify(problem).constraints[0]["holds"]
+
+
+def test_a_limit_that_is_met_on_the_default_points_of_two_columns_is_certified():
+    band = dro.KDEBand(np.random.default_rng(0).beta(3, 3, (300, 2)), support=(0, 1))
+    use, x = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)), cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.sqrt(x))), [dro.max_expectation(use @ x) <= 1])
+    problem.solve()
+    assert dro.certify(problem).constraints[0]["holds"]
+    x.value = 1.01 * x.value
+    assert not dro.certify(problem).constraints[0]["holds"]

@@ -89,6 +89,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
             size = inputs.as_count(n_points, "n_points", 1, limit)
         self.scheme, quadrature = self._quadrature(points, size, inputs.as_seed(seed))
         self._place(quadrature)
+        # Drawn points read the band closely, so the cells that check them do too.
+        self._is_drawn = self.cells is None
         follow_the_mass = points in ("auto", "importance") or self.cells is not None
         self.has_fine_points = follow_the_mass and size >= self.default_size
 
@@ -101,7 +103,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
 
     def split(self, counts: Array) -> "ConfidenceBandAmbiguity":
         assert self._edges is not None
-        return self._on("grid", schemes.on_cells(self.band, self.band.split(self._edges, counts)))
+        return self._on_cells(self.band.split(self._edges, counts))
+
+    def _on_cells(self, edges: Array) -> "ConfidenceBandAmbiguity":
+        return self._on("grid", schemes.on_cells(self.band, edges, tight=self._is_drawn))
 
     @cached_property
     def default_size(self) -> int:
@@ -248,7 +253,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
 
     @cached_property
     def _refined(self) -> "ConfidenceBandAmbiguity":
-        return self._on("grid", schemes.on_cells(self.band, self.band.grid(20 * self.default_size)))
+        return self._on_cells(self.band.grid(20 * self.default_size))
 
     def refined(self) -> "ConfidenceBandAmbiguity":
         return self.on_other_points(8, 0, True) if self.shape else self._refined
