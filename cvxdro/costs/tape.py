@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.costs.rules import rule_for
-from cvxdro.costs.rules.base import Operand, Rule
+from cvxdro.costs.rules.base import STEEP, Operand, Rule
 from cvxdro.costs.rules.per_point import PerPoint
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
@@ -75,6 +75,7 @@ class Tape:
             (k, rule.pullback, inputs, [p for p in enumerate(inputs) if self.nodes[p[1]].decided])
             for k, rule, inputs in reversed(steps)
         ]
+        self._is_steep = any(rule.is_steep for _, rule, _ in steps)
         used = {*self.roots, *(k for _, _, inputs in steps for k in inputs)}
         self._data = [k for k in sorted(used) if not self.nodes[k].decided]
         self._random_data = [k for k in self._data if self.nodes[k].random]
@@ -184,7 +185,7 @@ class Tape:
         gradient = np.zeros(self.size)
         for k, entries in self._leaves:
             gradient[entries] = slopes[k][0]
-        return gradient
+        return _with_infinities(gradient) if self._is_steep else gradient
 
     def jacobian(self, values: Values, weights: Array) -> tuple[Array, Array]:
         """Return a subgradient of the first root for each row of `weights` on its entries.
@@ -210,9 +211,9 @@ class Tape:
             jacobian[:, entries] = 0.0 if slopes[k] is None else slopes[k]
         for slope, value in zip(slopes, values):
             if slope is not None:
-                terms = np.abs(slope * value)
+                terms = np.abs((_with_infinities(slope) if self._is_steep else slope) * value)
                 sizes = np.maximum(sizes, terms.sum(axis=1, where=np.isfinite(terms)))
-        return jacobian, sizes
+        return _with_infinities(jacobian) if self._is_steep else jacobian, sizes
 
     def lift(
         self,
@@ -283,6 +284,11 @@ class Tape:
                 return self.forward(few, x)
             except OUTSIDE_A_DOMAIN:
                 return []
+
+
+def _with_infinities(slopes: Array) -> Array:
+    """Return slopes that are infinite wherever a rule's `STEEP` has reached them."""
+    return np.where(np.abs(slopes) > STEEP**0.75, np.copysign(np.inf, slopes), slopes)
 
 
 def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp.Expression | None:

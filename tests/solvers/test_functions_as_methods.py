@@ -177,3 +177,27 @@ def test_a_trial_whose_decision_breaks_a_constraint_has_failed():
         models, lambda rng, n: ROWS, sizes=[30], n_trials=1, method=lambda _: [20]
     )
     assert trials.table[0]["status"] == "failed" and "breaks" in trials.table[0]["error"]
+
+
+@pytest.mark.parametrize("method", ["bundle", "sgd"])
+def test_a_root_has_a_slope_of_zero_at_an_outcome_of_zero(method):
+    counts, x = np.array([0, 0, 1, 4, 9.0]), cp.Variable(bounds=[0, 10])
+    gain = dro.min_expectation(2 * cp.sqrt(x * dro.RandomVariable(dro.EmpiricalAmbiguity(counts))))
+    best = np.sqrt(counts).mean() ** 2
+    assert cp.Problem(cp.Maximize(gain - x)).solve(method=method) == approx(best, rel=2e-3)
+
+
+@pytest.mark.parametrize("bet", [True, False])
+def test_a_projected_point_has_a_finite_loss_and_slope(bet):
+    rng, x = np.random.default_rng(0), cp.Variable(3, bounds=[0, 5])
+    band = dro.FunctionBand(lambda t: 0.05, lambda t: 0.2, support=([-1] * 3, [1] * 3))
+    z, seen = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band, n_points=256)), []
+    cost = -cp.log(1 + z @ x) if bet else cp.square(z) @ cp.inv_pos(x)
+
+    def wander(oracle):
+        seen.extend(np.r_[oracle(oracle.project(rng.normal(0, 3, 3)))] for _ in range(30))
+        return oracle.start
+
+    with pytest.warns(dro.CvxdroWarning, match="proved no bound"):
+        dro.solve(cp.Problem(cp.Minimize(dro.max_expectation(cost))), wander)
+    assert np.shape(seen) == (30, 4) and np.isfinite(seen).all()

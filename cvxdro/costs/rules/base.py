@@ -18,6 +18,10 @@ from cvxdro.inputs import Array
 
 IsFixed = Callable[[cp.Expression], bool]
 
+# It stands for an infinite slope on the way back through a tape. Zero times it is zero, as the
+# slope of sqrt(ξ x) is where ξ = 0.
+STEEP = 1e200
+
 
 @dataclass
 class Operand:
@@ -64,6 +68,7 @@ class Rule(ABC):
 
     vectorised = True
     rescales = False  # whether `lift` brings its argument near 1
+    is_steep = False  # whether `pullback` may give `STEEP`
 
     def __init__(self, atom: cp.Expression, inputs: Sequence[cp.Expression] | None = None) -> None:
         self.atom = atom

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
-from cvxdro.costs.rules.base import IsFixed, Operand, Rule, broadcast_args
+from cvxdro.costs.rules.base import STEEP, IsFixed, Operand, Rule, broadcast_args
 from cvxdro.expressions.trees import hidden, kind
 from cvxdro.inputs import Array
 from cvxdro.tolerances import ROUNDING, SOLVER_NOISE
@@ -43,6 +43,8 @@ class Elementwise(Rule):
     def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
         super().__init__(atom, broadcast_args(atom))
         self.symbolic = not all(map(is_fixed, hidden(atom)))  # in an exponent or a threshold
+        is_a_root = kind(atom) == "power" and (self.symbolic or 0 < _exponent(atom) < 1)
+        self.is_steep = is_a_root or kind(atom) in ("entr", "kl_div", "rel_entr")
 
     def value(self, *args: Array) -> Array:
         value = np.asarray(self.atom.numeric(list(args)), dtype=float)
@@ -54,7 +56,10 @@ class Elementwise(Rule):
         return value.reshape(-1, self.atom.size)
 
     def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
-        return weights * SLOPES[kind(self.atom)][index](self.atom, value, *args)
+        slope = SLOPES[kind(self.atom)][index](self.atom, value, *args)
+        if self.is_steep:  # it is NaN where both arguments are zero, and the atom is 0 along a ray
+            slope = np.clip(np.where(np.isnan(slope) & (value == 0), 0.0, slope), -STEEP, STEEP)
+        return weights * slope
 
     def lift(self, *operands: Operand) -> cp.Expression:
         return self.atom.copy([operand.stacked() for operand in operands])

@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxdro import inputs
+from cvxdro.cvxpy_internals import atom_domain
 from cvxdro.errors import DataError, shorten
+from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.solvers.first_order.setting import Setting
 from cvxdro.solvers.first_order.subgradients import Subgradients
+from cvxdro.tolerances import NUDGE
 
 
 class NotFinite(DataError):
@@ -119,11 +122,24 @@ class Oracle:
         return g_x, float(g_lam[0]) if count == 1 and not given.ndim else g_lam
 
     def project(self, x: ArrayLike) -> Array:
-        """Return the nearest point that meets the constraints with no worst case in them."""
+        """Return the nearest point that meets the constraints with no worst case in them.
+
+        On the edge of an atom's domain a cost or its slope is infinite. So if the model has such an
+        atom, a point that had to move goes a millionth of the way on, towards `start`.
+        """
         point = self._flat(x)
         if not np.isfinite(point).all():
             raise NotFinite(f"Only a finite x can be projected, got {shorten(point, 60)}.")
-        return self._project(point)
+        nearest = self._project(point)
+        if self._has_a_domain and (nearest != point).any():
+            return nearest + NUDGE * (self._start - nearest)
+        return nearest
+
+    @cached_property
+    def _has_a_domain(self) -> bool:
+        model = self._exact.model
+        roots = [self._exact.loss, *self._exact.excesses, *(part.cost for part in model.parts)]
+        return any(row.variables() for node in trees.walk(roots) for row in atom_domain(node))
 
     def unpack(self, x: ArrayLike) -> dict[cp.Variable, Array]:
         """Return each variable's value, in its own shape."""
