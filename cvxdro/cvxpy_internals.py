@@ -164,6 +164,13 @@ def kept_apart(atom: cp.Expression) -> cp.Expression:
     return atom
 
 
+def with_sign_of(variable: cp.Variable, expression: cp.Expression) -> cp.Expression:
+    """Return the expression, which the DCP rules then take to have the variable's sign."""
+    if variable.is_nonneg():
+        return nonneg_wrap(expression)
+    return -nonneg_wrap(-expression) if variable.is_nonpos() else expression
+
+
 def atom_domain(atom: cp.Expression) -> list[cp.Constraint]:
     """Return the atom's own domain, without its arguments'."""
     return atom._domain() if isinstance(atom, Atom) else []

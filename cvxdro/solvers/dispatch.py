@@ -163,7 +163,11 @@ def _judged(model: Model, method: Any, recorder: Recorder, options: Mapping[str,
     if not isinstance(proposal, Outcome):
         raise ModelError(f"A method must return an Outcome, got {shorten(repr(proposal), 60)}.")
     verdict = gate.best_verdict(model, proposal, ours=method in OURS)
-    if verdict.status in (cp.INFEASIBLE, cp.UNBOUNDED) and _is_unchecked(model, method, options):
+    if "basis" not in options and (basis := gate.valley_under(model, verdict)):
+        second = _by_default(model, recorder, basis=basis)
+        by_default = method is saa and options.get("solver") in (None, cp.CLARABEL)
+        verdict = gate.in_a_valley(verdict, second, may_replace=by_default)
+    elif verdict.status in (cp.INFEASIBLE, cp.UNBOUNDED) and _is_unchecked(model, method, options):
         verdict = gate.confirmed(verdict, _by_default(model, recorder))
     if verdict.bound_is_void:
         recorder.forget_bounds()
@@ -183,9 +187,10 @@ def _is_unchecked(model: Model, method: Any, options: Mapping[str, Any]) -> bool
     return method not in OURS or by_a_named_solver
 
 
-def _by_default(model: Model, recorder: Recorder) -> Verdict:
+def _by_default(model: Model, recorder: Recorder, **options: Any) -> Verdict:
+    clock = Recorder(seconds_until(recorder.deadline))
     try:
-        return _judged(model, saa, Recorder(seconds_until(recorder.deadline)), {"progress": False})
+        return _judged(model, saa, clock, {"progress": False} | options)
     except (cp.SolverError, ModelError):
         return Verdict(cp.SOLVER_ERROR, Outcome(cp.SOLVER_ERROR))
 

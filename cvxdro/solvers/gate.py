@@ -18,11 +18,12 @@ from cvxdro.evaluation.decision import Decision, own_points
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.solvers import challenges, no_stake
+from cvxdro.solvers import challenges, no_stake, valleys
 from cvxdro.solvers.result import Outcome
 
 MOST_PROPOSALS = 4
 NO_BOUND = "The method proved no bound, so a better decision may exist."
+BEATEN = "The method's bound on the optimum is beaten by a feasible decision, so it is void."
 CENTRE = (
     "The outcomes are far from zero beside their deviation. Subtract a common origin from them."
 )
@@ -88,9 +89,7 @@ def judge(
     if broken:
         warning = f"The decision breaks {shorten(broken[0].constraint)} by {broken[0].excess:.3g}."
     elif void:
-        warning = (
-            "The method's bound on the optimum is beaten by a feasible decision, so it is void."
-        )
+        warning = BEATEN
     elif stopped:
         warning = ""
     elif lower == -np.inf:
@@ -118,7 +117,7 @@ def _remedy(decision: Decision, proposal: Outcome, stopped: bool) -> str:
     """Return what helps an answer that fell short. The model's own trouble matters most."""
     if challenges.is_remote(decision):
         trouble = CENTRE
-    elif challenges.has_a_valley(decision):
+    elif valley_at(decision):
         trouble = UNCORRELATE
     else:
         return proposal.remedy
@@ -159,6 +158,56 @@ def confirmed(claim: Verdict, second_opinion: Verdict) -> Verdict:
         f'"{second_opinion.status}". Use those.'
     )
     return claim._replace(status=f"{claim.status}_inaccurate", warning=warning)
+
+
+def valley_at(decision: Decision) -> valleys.Basis | None:
+    with decision.held():
+        return valleys.basis_of(decision.evaluator, decision.x)
+
+
+def valley_under(model: Model, verdict: Verdict) -> valleys.Basis | None:
+    """Return better coordinates, if a verdict rests on a proof that a valley can make false."""
+    if verdict.frozen is not None:
+        return valley_at(verdict.frozen) if verdict.proposal.bound > -np.inf else None
+    if verdict.status == cp.USER_LIMIT:
+        return None
+    return valley_at(Decision.of(model, {v: np.zeros(v.shape) for v in model.variables}))
+
+
+def in_a_valley(claim: Verdict, second: Verdict, *, may_replace: bool) -> Verdict:
+    """Return a verdict, as far as a `second` one in better coordinates bears it out.
+
+    If it does not, and the user asked for the method that gave the second, that takes its place.
+    """
+    is_in_doubt = claim.status in cp.settings.INACCURATE
+    if may_replace and is_in_doubt and second.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        return second
+    if claim.frozen is None:
+        if may_replace and second.gap < np.inf:
+            return second
+        return claim if is_in_doubt else confirmed(claim, second)
+    choose = claim.proposal.points
+    if second.frozen is not None:
+        other = second.frozen if may_replace else claim.frozen.moved_to(second.frozen.x)
+        if challenges.is_below(other, choose, claim.proposal.bound - claim.allowed):
+            return second if may_replace else _without_its_bound(claim, BEATEN)
+        # Those coordinates may blur a bound on x, which spoils the decision but not the proof.
+        is_proved = second.proposal.status == cp.OPTIMAL and not second.bound_is_void
+        agrees = is_proved and second.proposal.bound >= claim.proposal.bound - claim.allowed
+        if second.status == cp.OPTIMAL or agrees:
+            return claim
+    if is_in_doubt:
+        return claim
+    return _without_its_bound(claim, "The method's bound on the optimum could not be confirmed.")
+
+
+def _without_its_bound(verdict: Verdict, reason: str) -> Verdict:
+    return verdict._replace(
+        status=cp.USER_LIMIT if verdict.status == cp.USER_LIMIT else cp.OPTIMAL_INACCURATE,
+        gap=np.inf,
+        warning=f"{reason} {UNCORRELATE}",
+        bound_is_void=True,
+    )
 
 
 def _values(model: Model, proposal: Outcome) -> Mapping[cp.Variable, Array]:

@@ -253,7 +253,7 @@ def test_a_regression_is_right_or_flagged_whatever_its_columns(kind, method):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         value = problem.solve(method=method, **({"max_iters": 150} if method == "bundle" else {}))
-    if kind in ("twins", "years") and problem.status != cp.OPTIMAL:
+    if kind in ("twins", "years") and method == "bundle" and problem.status != cp.OPTIMAL:
         assert "all but repeat" in str(said[0].message)
     else:
         assert (problem.status, value) == (cp.OPTIMAL, approx(best, rel=1e-3))
@@ -423,3 +423,47 @@ def test_cash_may_be_rounded_like_the_other_weights():
     assert dro.certify(problem, rows[50:], support=(-0.1, 0.12)).estimate == approx(
         -rows[50:].sum(axis=1).mean() / 3, rel=1e-5
     )
+
+
+def trend(degree):
+    """Return a polynomial's error in calendar years, and its least maximum by SciPy."""
+    years, rng = np.arange(1995, 2025.0), np.random.default_rng(degree)
+    t, powers = (years - 2010) / 9, np.vander(years, degree + 1)
+    sales = 1e6 * (3 + t + 0.5 * t**2 + 0.3 * t**3 + 0.1 * rng.normal(size=30))
+    basis, below = np.vander(t, degree + 1), -np.ones((30, 1))
+    rows, costs = np.block([[basis, below], [-basis, below]]), np.eye(degree + 2)[-1]
+    best = optimize.linprog(costs, rows, np.r_[sales, -sales], bounds=(None, None)).fun
+    xi, x = outcome(np.c_[powers, sales]), cp.Variable(degree + 1)
+    return dro.max_over_support(cp.abs(xi[:-1] @ x - xi[-1])), best
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4])
+def test_the_default_method_finds_the_floor_of_a_valley(degree):
+    error, best = trend(degree)
+    height = cp.Variable()
+    problem = cp.Problem(cp.Minimize(2 * height), [error <= height])
+    assert problem.solve() == approx(2 * best, rel=1e-3)
+    assert problem.constraints[0].dual_value == approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["bundle", "sgd"])
+@pytest.mark.parametrize("as_a_limit", [False, True])
+def test_no_claim_rests_on_the_side_of_a_valley(method, as_a_limit):
+    error, best = trend(3)
+    problem = cp.Problem(cp.Minimize(error), [error <= 1.02 * best] if as_a_limit else [])
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        result = dro.solve(problem, method, max_iters=100)
+    assert result.status != cp.INFEASIBLE
+    assert said or result.value == approx(best, rel=5e-3)
+    assert result.gap is None or not result.value - result.gap > 1.001 * best
+
+
+def test_a_long_only_portfolio_with_a_fund_of_its_other_assets():
+    returns = np.random.default_rng(0).normal([0.01, 0.02, -0.05, -0.04], 0.05, (200, 4))
+    values = []
+    for rows in returns, np.c_[returns, returns.mean(axis=1).round(7)]:
+        x = cp.Variable(rows.shape[1], nonneg=True)
+        risk = dro.max_cvar(-outcome(rows) @ x, 0.9)
+        values.append(cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]).solve())
+    assert values[1] == approx(values[0], abs=1e-6)

@@ -38,7 +38,9 @@ class Probe:
         table = points.reshape(len(points), -1)
         # A cost may vary in a tail alone, so the extremes are among them.
         extremes = np.r_[table.argmin(axis=0), table.argmax(axis=0)][:FEW_POINTS]
-        evenly = np.arange(0, len(points), 1 + len(points) // FEW_POINTS)
+        # Only more outcomes than columns can show that some columns all but repeat others.
+        count = max(FEW_POINTS, min(3 * table.shape[1], FEW_PAIRS))
+        evenly = np.arange(0, len(points), 1 + len(points) // count)
         return points[np.union1d(evenly, extremes)]
 
     @cached_property

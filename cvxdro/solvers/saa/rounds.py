@@ -53,7 +53,7 @@ def solve_in_rounds(
     """Return the last round. If a later one is cut short, that is the last with a solution.
 
     `given` replace the first approximations of some parts, and `more_rows` join the program. The
-    option `guess` is a decision for which to scale the powers.
+    option `guess` is a decision for which to scale the powers, and `basis` is a `valleys.Basis`.
     """
     continuous = options.get("relax") or not model.has_integers
     quadratic = continuous and str(solver or cp.CLARABEL).upper() == cp.CLARABEL
@@ -154,9 +154,9 @@ def _solve_once(
     program = cp.Problem(program.objective, [*kept, *more_rows])
     if len(program.constraints) > MANY_CONSTRAINTS:
         options = {"canon_backend": cp.SCIPY_CANON_BACKEND} | options
-    report = conic.solve(
-        program, solver, deadline=recorder.deadline, **options | {"ignore_dpp": True}
-    )
+    options = options | {"ignore_dpp": True, "deadline": recorder.deadline}
+    basis = options.pop("basis", None)
+    report = (basis.solve if basis else conic.solve)(program, solver, **options)
     recorder.solver_seconds += getattr(program.solver_stats, "solve_time", None) or 0.0
     recorder.iterations += getattr(program.solver_stats, "num_iters", None) or 0
     return Round(program, inverse, report, has_powers=bool(asked))
