@@ -76,6 +76,15 @@ def _as_array(samples: Any, name: str) -> Array:
     return clean if clean.ndim == 3 else inputs.as_samples(clean, at_least=0, must_vary=False)
 
 
+def for_each_row(given: Any, rows: Any, argument: str) -> Any:
+    """Return a column of `rows` if `given` names one, and else `given` in the order of the rows."""
+    names = frames.column_labels(rows) if frames.is_frame(rows) else None
+    if np.isscalar(given) or (isinstance(given, tuple) and given in (names or ())):
+        place = columns.position_of(given, names, f"For {argument}, the table")
+        given = frames.by_position(rows)[:, place]
+    return columns.in_row_order(given, rows, argument)
+
+
 def group_numbers(groups: Any, rows: Any, count: int) -> Array | None:
     """Return each row's group as a number from 0, in the order in which the groups first appear.
 
@@ -83,12 +92,7 @@ def group_numbers(groups: Any, rows: Any, count: int) -> Array | None:
     """
     if groups is None:
         return None
-    names = frames.column_labels(rows) if frames.is_frame(rows) else None
-    if np.isscalar(groups) or (isinstance(groups, tuple) and groups in (names or ())):
-        groups = frames.by_position(rows)[
-            :, columns.position_of(groups, names, "For groups, the table")
-        ]
-    groups = columns.in_row_order(groups, rows, "groups")
+    groups = for_each_row(groups, rows, "groups")
     labels = groups.to_list() if hasattr(groups, "to_list") else groups
     labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
     numbers: dict[Any, int] = {}

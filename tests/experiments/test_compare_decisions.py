@@ -299,3 +299,22 @@ def test_a_result_prices_a_shared_recourse_as_its_problem_does():
         first, second = dro.compare_decisions(entries, rng.gamma(9, 3, 60))
     assert first["objective"] == approx(second["objective"])
     assert first["violation"] == approx(second["violation"])
+
+
+def test_weighted_rows_give_a_ratio_estimate_and_its_error():
+    weights = np.where(NEW > 20, 1.0, 4.0)
+    rows = pd.DataFrame({"demand": NEW, "count": weights})
+    plans = {k: plan(x, samples=pd.Series([10.0, 30.0], name="demand")) for k, x in ORDERS.items()}
+    low, high = dro.compare_decisions(plans, rows, weights="count")
+    assert low["objective"] == approx(mean := np.average(LOW, weights=weights))
+    error = np.linalg.norm(weights * (LOW - mean)) / weights.sum()
+    assert low["standard_error"] == approx(error, rel=0.01)
+    assert high["saving_low"] < np.average(LOW - HIGH, weights=weights) < high["saving_high"]
+    with pytest.raises(dro.DataError, match="positive"):
+        dro.compare_decisions(plans, rows, weights=weights - 1)
+
+
+def test_a_set_s_weights_are_not_dropped_in_silence():
+    demand = dro.RandomVariable(dro.EmpiricalAmbiguity([10, 30], weights=[1, 3]))
+    mine = cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(demand - cp.Variable(value=20)))))
+    assert "pass weights=" in repr(dro.compare_decisions({"mine": mine}, NEW))

@@ -12,9 +12,10 @@ from cvxdro.certificates.arguments import by_variable
 from cvxdro.decisions.regret.result import Regret
 from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.evaluation.decision import Decision, Rows
+from cvxdro.experiments.paired.means import Units
 from cvxdro.expressions.leaves import RandomVariable
-from cvxdro.inputs import Array, columns, frames
-from cvxdro.inputs.table import group_numbers
+from cvxdro.inputs import columns, frames
+from cvxdro.inputs.table import for_each_row, group_numbers, row_weights
 from cvxdro.modeling.model import Model, is_as_solved, is_ratio
 from cvxdro.solvers.result import Result
 
@@ -86,9 +87,9 @@ def _refuse_overwritten(problems: Mapping[Any, Any], found: Mapping[Any, Decisio
 
 
 def rows_in(
-    rows: Any, decisions: Mapping[Any, Decision], groups: Any
-) -> tuple[dict[Any, Rows], Array | None]:
-    """Return the outcomes of each decision's random variables, and the group of each row."""
+    rows: Any, decisions: Mapping[Any, Decision], groups: Any, weights: Any
+) -> tuple[dict[Any, Rows], Units]:
+    """Return the outcomes of each decision's random variables, and how the rows count."""
     rows = frames.eager(rows)
     if isinstance(rows, Mapping) and not all(isinstance(key, RandomVariable) for key in rows):
         raise DataError(
@@ -116,7 +117,15 @@ def rows_in(
         )
     if not isinstance(rows, Mapping) and not frames.is_frame(rows):
         _require_one_meaning(list(given))
-    return found, group_numbers(groups, next(iter(given.values())), counts[0])
+    table, count = next(iter(given.values())), counts[0]
+    numbers = group_numbers(groups, table, count)
+    chances = row_weights(numbers, count)
+    if weights is not None:
+        weights = inputs.as_weights(for_each_row(weights, table, "weights"), count)
+        if not weights.all():
+            raise DataError("weights must be positive. Drop the rows that do not count.")
+        chances = inputs.as_weights(weights * chances, count)
+    return found, Units(numbers, chances)
 
 
 def _require_one_meaning(randoms: list[RandomVariable]) -> None:

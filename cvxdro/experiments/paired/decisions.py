@@ -5,17 +5,25 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from cvxdro import inputs
 from cvxdro.certificates.held_out import guards
 from cvxdro.display.tables import Table
 from cvxdro.errors import warn
+from cvxdro.evaluation.decision import Decision
 from cvxdro.experiments.paired.arguments import decisions_in, rows_in
 from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
 
 
 def compare_decisions(
-    problems: Mapping[Any, Any], rows: Any, *, alpha: float = 0.1, groups: Any = None
+    problems: Mapping[Any, Any],
+    rows: Any,
+    *,
+    alpha: float = 0.1,
+    groups: Any = None,
+    weights: Any = None,
 ) -> Table:
     """Score some decisions on the same new rows, and say what each saves against the first.
 
@@ -37,6 +45,9 @@ def compare_decisions(
     groups : a column's name, or a label for each row, optional
         Rows of one group, such as a customer or a week, may depend on each other. Each group
         counts alike, however many rows it has.
+    weights : a column's name, or a positive number for each row, optional
+        How much each row counts, as for a survey's or a stratified sample's rows. The `weights` of
+        a set are those of its own samples, and do not carry over.
 
     Returns
     -------
@@ -63,9 +74,9 @@ def compare_decisions(
     True
     """
     alpha, decisions = inputs.as_alpha(alpha), decisions_in(problems)
-    outcomes, numbers = rows_in(rows, decisions, groups)
+    outcomes, units = rows_in(rows, decisions, groups, weights)
     guards.warn_if_censored(random for tables in outcomes.values() for random in tables)
-    entries = {label: Entry(each, outcomes[label], numbers) for label, each in decisions.items()}
+    entries = {label: Entry(each, outcomes[label], units) for label, each in decisions.items()}
     (base_label, base), *others = entries.items()
     table, withheld = Table([_row(base_label, base, 0.0, (0.0, 0.0))]), {}
     for label, entry in others:
@@ -81,6 +92,7 @@ def compare_decisions(
     table.notes = [
         *_meaning(table, alpha),
         *_repeats(entries),
+        *(_unweighted(decisions) if weights is None else ()),
         *_explained("There is no standard error or interval for", obstacles),
         *_explained("There is no interval for the saving of", withheld),
     ]
@@ -111,6 +123,18 @@ def _meaning(table: Table, alpha: float) -> list[str]:
             "count that, so a saving may come from it."
         )
     return found
+
+
+def _unweighted(decisions: Mapping[Any, Decision]) -> list[str]:
+    """Return a sentence if a set weighs its samples, since the new rows may need that too."""
+    for label, decision in decisions.items():
+        weights = (random.ambiguity.data.weights for random in decision.model.random_variables)
+        if any(each is not None and np.ptp(each) for each in weights):
+            return [
+                f"A set of {label!r} weighs its samples, but these rows all count alike. If they "
+                "have weights too, pass weights=."
+            ]
+    return []
 
 
 def _repeats(entries: Mapping[Any, Entry]) -> list[str]:

@@ -8,10 +8,9 @@ from cvxdro.evaluation.rows.pool import score_of
 from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.experiments.paired import means
 from cvxdro.experiments.paired.interval import mean_interval, standard_error
-from cvxdro.experiments.paired.means import NoInterval, TermValues
+from cvxdro.experiments.paired.means import NoInterval, TermValues, Units
 from cvxdro.inputs import Array
 from cvxdro.inputs.order import serial_correlation
-from cvxdro.inputs.table import row_weights
 from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
 
@@ -22,20 +21,19 @@ class FlawedRows(NoInterval):
 class Entry:
     """A decision's `score`. It has a `standard_error`, or else an `obstacle` that says why not."""
 
-    def __init__(self, decision: Decision, rows: Rows, groups: Array | None) -> None:
-        count = len(next(iter(rows.values())))
-        tallies, self._units = Tallies(decision, rows, count), means.unit_name(groups)
-        self.score = score_of(tallies, row_weights(groups, count))
+    def __init__(self, decision: Decision, rows: Rows, units: Units) -> None:
+        tallies, self._units = Tallies(decision, rows, len(units.chances)), units.name
+        self.score = score_of(tallies, units.chances)
         self._decision, self._is_exact = decision, not means.uncertain_terms(decision)
         self.standard_error: float | None = None
         self.obstacle: NoInterval | None = None
         try:
-            _require_new(rows, groups)
+            _require_new(rows, units.groups)
             if not np.isfinite(self.score.loss):
                 raise NoInterval(
                     "the objective is infinite, as when a row has no feasible recourse"
                 )
-            self._terms = TermValues.of(tallies, count, groups)
+            self._terms = TermValues.of(tallies, units)
             values = self._terms.values
             self._require_independent(values, _noise_in(values))
             self.standard_error = 0.0 if self._is_exact else standard_error(values)

@@ -14,7 +14,6 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.inputs import Array
-from cvxdro.inputs.table import group_means, row_weights
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.tolerances import NUDGE
@@ -28,6 +27,31 @@ class NoInterval(Exception):
     """The rows give no interval. Its message says why."""
 
 
+class Units(NamedTuple):
+    """The group of each row, if there are groups, and its probability."""
+
+    groups: Array | None
+    chances: Array
+
+    @property
+    def name(self) -> str:
+        return "rows" if self.groups is None else "groups"
+
+    @property
+    def effective_count(self) -> int:
+        """How many units of equal weight would give a mean as precise."""
+        return round(1 / float(np.sum(self._totals(self.chances) ** 2)))
+
+    def values(self, of_rows: Array) -> Array:
+        """Return a value for each unit, whose plain mean and error are the weighted mean's."""
+        mean = self.chances @ of_rows
+        deviations = self._totals(self.chances * (of_rows - mean))
+        return mean + len(deviations) * deviations
+
+    def _totals(self, of_rows: Array) -> Array:
+        return of_rows if self.groups is None else np.bincount(self.groups, of_rows)
+
+
 class TermValues(NamedTuple):
     """A decision's loss, and for each of its terms a column whose mean is that term's loss."""
 
@@ -35,14 +59,13 @@ class TermValues(NamedTuple):
     table: Array  # with a row for each unit
 
     @classmethod
-    def of(cls, tallies: Tallies, count: int, groups: Array | None) -> "TermValues":
+    def of(cls, tallies: Tallies, units: Units) -> "TermValues":
         loss, terms = tallies.decision.outer.loss, uncertain_terms(tallies.decision)
-        count = count if groups is None else groups.max() + 1
         for term in terms:
-            _require_enough(term, count, unit_name(groups))
-        table = np.zeros((count, len(loss.terms)))
+            _require_enough(term, units.effective_count, units.name)
+        table = np.zeros((len(units.values(units.chances)), len(loss.terms)))
         for column, term in zip(table.T, loss.terms):
-            column[:] = group_means(_as_a_mean(tallies.losses_of(term), term.level, groups), groups)
+            column[:] = units.values(_as_a_mean(tallies.losses_of(term), term.level, units.chances))
         return cls(loss, table)
 
     def tangent(self, shift: Array) -> Array:
@@ -70,10 +93,6 @@ def uncertain_terms(decision: Decision) -> list[WorstCase]:
     return [t for t, weight in weighted if weight and not t.parts[0].random.placeholder]
 
 
-def unit_name(groups: Array | None) -> str:
-    return "rows" if groups is None else "groups"
-
-
 def plausible_shifts(decisions: Sequence[TermValues]) -> list[Array]:
     """Return errors that the terms' means may well have, as one vector for all the decisions.
 
@@ -99,13 +118,12 @@ def _require_enough(term: WorstCase, count: int, units: str) -> None:
     needed = int(np.ceil(max(FEWEST_UNITS, FEWEST_IN_THE_TAIL / (1 - term.tail_level)) - NUDGE))
     if count < needed:
         what = f"a CVaR at the level {term.level:g}" if term.level else "a mean"
-        raise NoInterval(f"{what} needs at least {needed:,} {units}, and got {count:,}")
+        raise NoInterval(f"{what} needs at least {needed:,} {units}, and these count for {count:,}")
 
 
-def _as_a_mean(losses: Array, level: float | None, groups: Array | None) -> Array:
+def _as_a_mean(losses: Array, level: float | None, weights: Array) -> Array:
     if not level:
         return losses
-    weights = row_weights(groups, len(losses))
     # Where the tail ends just between two rows, either is a value at risk. The lower is the safer.
     threshold = losses[tail_weights(losses, weights, level - NUDGE * weights.min()) > 0].min()
     return threshold + np.maximum(losses - threshold, 0.0) / (1 - level)
