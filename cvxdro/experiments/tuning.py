@@ -38,7 +38,7 @@ NONE_QUALIFIES = (
     "the one with the least violation was chosen. Add more cautious settings to the grid."
 )
 CAVEAT = (
-    "A tuned alpha or delta no longer carries the 1 - alpha guarantee: the value is no certificate."
+    "A tuned model no longer carries its sets' 1 - alpha guarantee: the value is no certificate."
 )
 
 

@@ -331,3 +331,39 @@ def test_a_recourse_that_terms_share_is_not_scored_in_silence():
     with pytest.warns(dro.CvxdroWarning, match="share a Recourse"):
         dro.evaluate(model(None), COUNTS)
     assert dro.evaluate(ruled := model("affine"), COUNTS).mean() == approx(ruled.value, rel=1e-5)
+
+
+def test_one_series_does_not_make_up_for_another():
+    def model(rows):
+        x = cp.Variable(name="x")
+        return cp.Problem(cp.Minimize(x), [dro.min_probability(outcome(rows["use"]) <= x) >= 0.5])
+
+    use = np.r_[np.zeros(12), np.ones(12), np.tile([1, 9, 9, 9], 3)]
+    rows = pd.DataFrame({"day": [*range(12)] * 3, "item": np.repeat([*"abc"], 12), "use": use})
+    policy = dro.Policy(model, rule=lambda rows: {"x": 5})
+    result = dro.backtest(policy, rows, time="day", by="item", start=4)
+    assert result.summary[0]["violation"] == approx(0.25) and not result.summary[0]["feasible"]
+    (row,) = result.constraints
+    assert (row["worst_series"], row["series_broken"], row["share"]) == ("c", 1, 0.75)
+
+
+def test_a_curved_constraint_is_not_pooled_over_decisions_in_silence():
+    def model(rows):
+        x = cp.Variable(name="x")
+        return cp.Problem(cp.Minimize(x), [cp.pos(dro.max_cvar(outcome(rows), 0.5) - x) <= 0])
+
+    with pytest.warns(dro.CvxdroWarning, match="not linear in its terms"):
+        dro.backtest(dro.Policy(model, window=2), ROWS[:12], start=4)
+    fixed = dro.backtest(dro.Policy(model, rule=lambda rows: {"x": 1}), ROWS[:12], start=4)
+    assert fixed.summary[0]["violation"] == approx(cvar(ROWS[4:12], 0.5) - 1)
+
+
+def test_a_row_with_no_second_stage_costs_its_policy_the_bound_alone():
+    def model(rows):
+        x, more = cp.Variable(name="x"), dro.Recourse(bounds=[0, 1])
+        cost = x + dro.max_expectation(2 * more, [x + more >= outcome(rows)])
+        return cp.Problem(cp.Minimize(cost))
+
+    rules = {k: dro.Policy(model, rule=lambda rows, k=k: {"x": k}) for k in (9, 3)}
+    safe, ruined = dro.backtest(rules, [1, 2, 3, 8], start=2, max_cost=20).summary
+    assert safe["bound"] <= 20 and (ruined["bound"], ruined["feasible"]) == (None, False)

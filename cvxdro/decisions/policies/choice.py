@@ -12,7 +12,7 @@ from cvxdro.evaluation.decision import Decision, Rows
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
-from cvxdro.modeling.model import Model
+from cvxdro.modeling.model import Model, is_ratio
 from cvxdro.modeling.provenance import required_sources
 
 
@@ -29,7 +29,7 @@ class Choice:
     def solved(cls, problem: cp.Problem, given: GivenRows, build: Callable[[Any], Any]) -> "Choice":
         if problem.status not in cp.settings.SOLUTION_PRESENT or problem.value is None:
             raise ModelError(f"There is no decision: the problem is {problem.status}.")
-        choice = cls(problem, Decision.of(Model(problem)), given, build)
+        choice = cls(problem, Decision.of(model_of(problem)), given, build)
         choice._solved_value = float(problem.value)
         return choice
 
@@ -59,6 +59,15 @@ class Choice:
 
     def values(self) -> dict[str, Array]:
         return {name: np.array(self.decision.values[v]) for name, v in named(self.problem).items()}
+
+
+def model_of(problem: cp.Problem) -> Model:
+    if is_ratio(problem):
+        raise ModelError(
+            "A policy's objective cannot be a ratio, since one period has no cost of its own then. "
+            "Put one side of the ratio in a constraint, or use tune or compare_decisions."
+        )
+    return Model(problem)
 
 
 def named(problem: cp.Problem) -> dict[str, cp.Variable]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxdro import inputs
 from cvxdro.cvxpy_internals import assign
-from cvxdro.decisions.policies.choice import named
+from cvxdro.decisions.policies.choice import model_of, named
 from cvxdro.decisions.policies.completion import completed
 from cvxdro.errors import ModelError, shorten
 from cvxdro.evaluation import repairing
@@ -19,7 +19,7 @@ from cvxdro.modeling.model import Model
 
 def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
     """Return the problem at the rule's values. Variables that it leaves open are optimised."""
-    variables, model = named(problem), Model(problem)
+    variables, model = named(problem), model_of(problem)
     if not isinstance(chosen, Mapping) or not chosen or set(chosen) - set(variables):
         raise ModelError(
             f"A rule must return a dict from names among {list(variables)} to values; got "

@@ -46,6 +46,14 @@ class Pool:
         values = self.values
         return float(values[self.breaks(values)].max(initial=0.0))
 
+    @property
+    def mixes_decisions(self) -> bool:
+        """Whether each decision is held to all the rows, since the function is not linear."""
+        if self._summands is not None or len(self._functions) == 1:
+            return False
+        values = finite_sizes(np.array([g(self._own_risks) for g in self._functions]))
+        return bool(np.any(np.ptp(values, axis=0) > self._allowed + FEASIBLE * values.max(axis=0)))
+
     def breaks(self, values: Array) -> Array:
         """Return which of a constraint's values are above zero by more than a solver's noise."""
         return values > (self._allowed if np.any(values > 0) else 0.0)

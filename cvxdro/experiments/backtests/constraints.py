@@ -1,12 +1,13 @@
 """How each constraint of a policy's model fared in the periods."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxdro.decisions.policies.choice import Choice
-from cvxdro.errors import shorten
+from cvxdro.errors import shorten, warn
 from cvxdro.evaluation.decision import Rows
 from cvxdro.evaluation.rows.pool import Pool
 from cvxdro.evaluation.rows.tallies import Tallies, Tally
@@ -41,12 +42,25 @@ def outcomes_of_constraints(choice: Choice, rows: Rows, count: int) -> list[list
     return found
 
 
-def table_row(label: Any, outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    pool = Pool([each.tally for each in outcomes])
-    return {
+def table_row(label: Any, outcomes: Sequence[Outcome], series: Sequence[Any]) -> dict[str, Any]:
+    """Return how a constraint fared. Each series must meet it, and none makes up for another."""
+    pool, by_series = Pool([each.tally for each in outcomes]), defaultdict(list)
+    for name, each in zip(series, outcomes):
+        by_series[name].append(each.tally)
+    pools = {name: Pool(tallies) for name, tallies in by_series.items()}
+    worst = max(pools, key=lambda name: (pools[name].violation, pools[name].values.max()))
+    if any(each.mixes_decisions for each in pools.values()):
+        warn(
+            f"The constraint {outcomes[0].text} is not linear in its terms, so each period's "
+            "decision is held to the rows of all periods. That is unfair to a policy that adapts. "
+            "Write it as linear constraints, such as one for each side of a maximum."
+        )
+    row = {
         "policy": label,
         "constraint": outcomes[0].text,
-        "excess": float(pool.values.max()),
+        "excess": float(pools[worst].values.max()),
         "over": float(pool.breaks(pool.values_by_row()).any(axis=1).mean()),
-        "met": not pool.violation,
+        "met": not pools[worst].violation,
     }
+    broken = sum(bool(each.violation) for each in pools.values())
+    return row if worst is None else row | {"worst_series": worst, "series_broken": broken}

@@ -46,7 +46,8 @@ class Backtest:
         For each worst-case constraint, and each of `subject_to`: the `excess` over its limit in the
         mean, CVaR or maximum of the rows, the share of rows `over` it, and whether it was `met`. A
         probability also has the `share` of rows in which its event held, and a `bound`. An atom's
-        domain or a second stage is listed only if it failed.
+        domain or a second stage is listed only if it failed. With several series, the `excess` is
+        that of the `worst_series`, and `series_broken` counts those that did not meet it.
     failures : table
         `policy`, `period` and `reason`, and `series` if there are several.
     alpha : float
@@ -116,7 +117,7 @@ def summarised(
         _require_below_highest(
             label, history, next(iter(unbroken.values())), timeline, rows, max_cost
         )
-    summary = Summary(unbroken, periods, alpha)
+    summary = Summary(unbroken, periods, series.tolist(), alpha)
     failures = Table(
         {"policy": label, "period": time}
         | ({} if name is None else {"series": name})
@@ -173,6 +174,8 @@ def _require_below_highest(
     size = max((abs(entry.cost) for entry in entries if np.isfinite(entry.cost)), default=0.0)
     for row, entry, other in zip(rows, entries, base):
         highest = np.fmin(entry.highest, other.stake + entry.highest_extra)
+        if entry.cost == np.inf:  # the decision was infeasible on this row, and gets no bound
+            continue
         above = max_cost is not None and entry.cost > max_cost + ABOVE_BOUND * size
         if not above and not entry.stake > highest + ABOVE_BOUND * max(size, abs(highest)):
             continue

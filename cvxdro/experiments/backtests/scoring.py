@@ -21,6 +21,7 @@ NO_UPPER_BOUND = (
     "nothing says how much a period can cost. Pass support=(low, high) from what you know, or "
     "max_cost"
 )
+RUINED = "a row had an infinite cost, as when no second stage is feasible"
 
 
 @dataclass
@@ -73,7 +74,8 @@ class Scorer:
             for random, ends in supports_by_source(self.support, table, choice.sources).items():
                 box[:, choice.sources[random]] = ends
         stakes, cost_range = [share.cost for share in shares], None
-        if not (unbounded := self._why_unbounded(decision)):
+        unbounded = RUINED if np.inf in stakes else self._why_unbounded(decision)
+        if not unbounded:
             thresholds = _thresholds(choice)
             if thresholds:
                 losses = zip(terms, decision.losses(terms, came).T)

@@ -49,10 +49,19 @@ class Bet(NamedTuple):
 
 
 class Summary:
-    """`entries` has each policy's rows up to where it stopped, and `periods` each row's period."""
+    """`entries` has each policy's rows up to where it stopped, and `periods` each row's period.
 
-    def __init__(self, entries: Mapping[Any, Sequence[Entry]], periods: Array, alpha: float):
-        self.policies, self.constraints = Table(), Table()
+    `series` has each row's series, which is None if there is only one.
+    """
+
+    def __init__(
+        self,
+        entries: Mapping[Any, Sequence[Entry]],
+        periods: Array,
+        series: Sequence[Any],
+        alpha: float,
+    ):
+        self.policies, self.constraints, self._series = Table(), Table(), series
         self._periods, self._base = periods, next(iter(entries.values()))
         self._bets: list[Bet] = []
         self._missing: dict[tuple[str, str], list[Any]] = {}  # what and why, and for whom
@@ -118,7 +127,7 @@ class Summary:
             policy.update(violation=0.0, feasible=True if is_whole else None)
         for places in matched([[each.signature for each in e.constraints] for e in entries]):
             outcomes = [entries[k].constraints[place] for k, place in places]
-            row = constraints.table_row(label, outcomes)
+            row = constraints.table_row(label, outcomes, [self._series[k] for k, _ in places])
             if not row["met"]:
                 policy.update(violation=max(policy["violation"], row["excess"]), feasible=False)
             elif outcomes[0].is_implied:
@@ -142,6 +151,7 @@ class Summary:
             claims.append("its expected saving was at least `least_saving`")
         for row, text, sense in self._events:
             days = " with a decision" * any(entry.failure for entry in entries[row["policy"]])
+            days += ", over all series together" * ("worst_series" in row)
             claims.append(f"under {row['policy']!r}, {how_often(text, sense, row['bound'])}{days}")
         if claims:
             found.append(
