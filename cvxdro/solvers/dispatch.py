@@ -164,9 +164,9 @@ def _judged(model: Model, method: Any, recorder: Recorder, options: Mapping[str,
         raise ModelError(f"A method must return an Outcome, got {shorten(repr(proposal), 60)}.")
     verdict = gate.best_verdict(model, proposal, ours=method in OURS)
     if "basis" not in options and (basis := gate.valley_under(model, verdict)):
-        second = _by_default(model, recorder, basis=basis)
-        by_default = method is saa and options.get("solver") in (None, cp.CLARABEL)
-        verdict = gate.in_a_valley(verdict, second, may_replace=by_default)
+        is_the_same = method is saa and saa.is_checked(options.get("solver"))
+        second = _by_default(model, recorder, basis=basis, **options if is_the_same else {})
+        verdict = gate.in_a_valley(verdict, second, may_replace=is_the_same)
     elif verdict.status in (cp.INFEASIBLE, cp.UNBOUNDED) and _is_unchecked(model, method, options):
         verdict = gate.confirmed(verdict, _by_default(model, recorder))
     if verdict.bound_is_void:
@@ -193,6 +193,9 @@ def _by_default(model: Model, recorder: Recorder, **options: Any) -> Verdict:
         return _judged(model, saa, clock, {"progress": False} | options)
     except (cp.SolverError, ModelError):
         return Verdict(cp.SOLVER_ERROR, Outcome(cp.SOLVER_ERROR))
+    finally:
+        if clock.interrupted:
+            recorder.interrupt()
 
 
 def _judged_ratio(

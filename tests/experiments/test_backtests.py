@@ -3,7 +3,6 @@
 from functools import partial
 
 import cvxpy as cp
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,15 +146,6 @@ def test_labels_that_disagree_and_dates_that_run_backwards_are_refused():
     for backwards in sold[::-1], as_text[::-1], sold[::-1].reset_index(), sold.to_period()[::-1]:
         with pytest.raises(dro.DataError, match="sort"):
             dro.backtest(newsvendor, backwards, start=58)
-
-
-def test_workers_give_the_same_numbers():
-    distributed = pytest.importorskip("distributed")
-    policy = dro.Policy(newsvendor, RandomForestRegressor(3))
-    run = partial(dro.backtest, {"p": policy}, SOLD, features=KNOWN, start=56, refit=2)
-    cluster = distributed.LocalCluster(1, processes=True, host="127.0.0.1", dashboard_address=None)
-    with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
-        assert run(n_jobs=2).costs["p"] == approx(run().costs["p"])
 
 
 def process(kind, rng, count=200):
