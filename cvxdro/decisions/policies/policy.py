@@ -19,7 +19,7 @@ from cvxdro.decisions.policies.reading import columns_held
 from cvxdro.decisions.policies.rules import ruled
 from cvxdro.decisions.policies.scenarios import MAKERS
 from cvxdro.errors import DataError, DependenceWarning, ModelError, shorten, warn
-from cvxdro.evaluation.pooling import pooled_loss, shares_of
+from cvxdro.evaluation.rows.shares import pooled_loss, shares_of
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array, columns, frames
 from cvxdro.inputs.features import like_fitted, paired, row_of

@@ -9,7 +9,7 @@ from cvxdro.certificates.arguments import supports_by_source
 from cvxdro.decisions.policies.choice import Choice
 from cvxdro.evaluation import upper_bounds
 from cvxdro.evaluation.decision import Decision
-from cvxdro.evaluation.pooling import Share, shares_of
+from cvxdro.evaluation.rows.shares import Share, shares_of
 from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.experiments.backtests.constraints import Outcome, outcomes_of_constraints
 from cvxdro.expressions.leaves import RandomVariable

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdro.certificates.certificate import how_often
 from cvxdro.display.tables import Table
-from cvxdro.evaluation.pooling import pooled_loss
+from cvxdro.evaluation.rows.shares import pooled_loss
 from cvxdro.experiments.backtests import constraints
 from cvxdro.experiments.backtests.betting import upper_bound
 from cvxdro.experiments.backtests.scoring import Entry
