@@ -151,3 +151,15 @@ def test_a_semidefinite_program_that_would_not_fit_is_refused(monkeypatch):
     z = dro.RandomVariable(dro.MomentAmbiguity(mean=np.zeros(60), covariance=np.eye(60)))
     with pytest.raises(dro.ModelError, match="too large.*SCS"):
         least_mean(cp.max(z - cp.Variable(60))).solve()
+
+
+def test_a_support_far_beyond_the_mass_gives_the_right_value_or_an_error():
+    def variance(top):
+        moments = dro.MomentAmbiguity(mean=100, covariance=400, support=(0, top))
+        return dro.max_expectation(cp.square(dro.RandomVariable(moments) - cp.Variable(value=100)))
+
+    assert variance(1e4).value == pytest.approx(400, rel=1e-4)
+    try:
+        assert variance(1e7).value == pytest.approx(400, rel=1e-3)
+    except cp.SolverError as error:
+        assert "narrower" in str(error)

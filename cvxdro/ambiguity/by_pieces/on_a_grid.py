@@ -6,6 +6,7 @@ next, times the mass that would move there.
 """
 
 from collections.abc import Callable, Collection
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -16,8 +17,10 @@ from cvxdro.bands.cells import graded
 from cvxdro.inputs import Array
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.solving import conic
+from cvxdro.tolerances import FLOAT_NOISE, OPTIMAL
 
 POINTS = 4000
+NEARBY = 20  # percent of the points: at least so many lie among the typical outcomes
 NO_MASS = 1e-7
 
 
@@ -34,14 +37,37 @@ class OnAGrid(PointAmbiguity):
         return self._dual(self.points)
 
     def worst_case(self, costs: Array) -> Array:
-        dual = self.majorant(())
-        return _masses(dual.value, dual.constraints, [_standard(costs) <= dual.ceiling])
+        dual, costs = self.majorant(()), self._centred(costs)
+        masses, value = _masses(dual.value, dual.constraints, [costs <= dual.ceiling])
+        self._require_attained(value, costs, masses)
+        return masses
 
     def worst_tail(self, costs: Array, level: float) -> tuple[Array, Array]:
-        dual, threshold = self.majorant(()), cp.Variable()
-        links = [_standard(costs) - threshold <= dual.ceiling, dual.ceiling >= 0]
-        masses = _masses(threshold + dual.value / (1 - level), dual.constraints, links)
-        return masses, tail_weights(costs, masses, level)
+        dual, threshold, costs = self.majorant(()), cp.Variable(), self._centred(costs)
+        links = [costs - threshold <= dual.ceiling, dual.ceiling >= 0]
+        masses, value = _masses(threshold + dual.value / (1 - level), dual.constraints, links)
+        self._require_attained(value, costs, weights := tail_weights(costs, masses, level))
+        return masses, weights
+
+    @cached_property
+    def _typical(self) -> Array:
+        """The places of the points at the source's mean or samples."""
+        places = np.searchsorted(self.points, np.ravel(self.source.anchors))
+        return np.minimum(places, len(self.points) - 1)
+
+    def _centred(self, costs: Array) -> Array:
+        """A solver's error is a share of the value, in which the far costs must have no part."""
+        return (costs - np.median(costs[self._typical])) / (np.ptp(costs) or 1.0)
+
+    def _require_attained(self, value: float, costs: Array, weights: Array) -> None:
+        """Refuse masses whose noise at far points has changed the value."""
+        near = np.percentile(np.abs(costs), NEARBY)
+        size = max(abs(value), float(weights @ np.abs(costs)), near)
+        if abs(weights @ costs - value) > OPTIMAL * size + FLOAT_NOISE * bool(not near):
+            raise cp.SolverError(
+                f"The worst case under {self.source!r} could not be worked out, since its support "
+                "reaches too far beyond its mass. Give it a narrower one."
+            )
 
     def check(self) -> None:
         self.source.check()
@@ -63,12 +89,10 @@ def line_through(typical: Array, support: tuple[float, float], more: Array) -> A
     return np.unique(np.clip(np.r_[graded(typical, support, POINTS), typical, more], *support))
 
 
-def _standard(costs: Array) -> Array:
-    return (costs - np.median(costs)) / (np.ptp(costs) or 1.0)
-
-
-def _masses(value: cp.Expression, rows: list[cp.Constraint], links: list[cp.Constraint]) -> Array:
-    """Return the worst-case probabilities, which are the multipliers of the `links`."""
-    conic.optimum(cp.Problem(cp.Minimize(value), rows + links))
+def _masses(
+    value: cp.Expression, rows: list[cp.Constraint], links: list[cp.Constraint]
+) -> tuple[Array, float]:
+    """Return the worst-case probabilities, which are the `links`' multipliers, and the value."""
+    least = conic.optimum(cp.Problem(cp.Minimize(value), rows + links))
     masses = np.maximum(np.sum([link.dual_value for link in links], axis=0), 0.0)
-    return masses / masses.sum()
+    return masses / masses.sum(), least
