@@ -16,6 +16,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.tolerances import NUDGE
 
+LAST_DIGIT_NOISE = 0.01  # of the last digit shown: a solver's noise does not raise it
 LONGEST_WHOLE = 1e15  # a larger number is shown with an exponent
 CONFIDENCE = {
     "finite-sample": "With {}% confidence",
@@ -98,7 +99,8 @@ class Certificate:
                 np.abs(np.divide(self.value, self.value - self.estimate)), posinf=0
             )
         digits = int(np.clip(np.log10(ratio + 1) + 2, 4, 12))
-        bound, estimate = (_shown(number, digits) for number in (self.value, self.estimate))
+        safe = _rounded_outwards(self.value, digits, 1 if cost else -1)
+        bound, estimate = _shown(safe, digits), _shown(self.estimate, digits)
         claim = (
             "cost of this decision is at most" if cost else "profit of this decision is at least"
         )
@@ -147,6 +149,15 @@ def how_often(event: str, sense: int, probability: float) -> str:
     """Return a bound on a probability in words, rounded to the safe side."""
     percent = sense * np.ceil(sense * 1000 * probability - NUDGE) / 10 + 0.0
     return f"{event} holds on {'at most' if sense > 0 else 'at least'} {percent:.1f}% of days"
+
+
+def _rounded_outwards(bound: float, digits: int, sense: int) -> float:
+    """Return a bound that is still one when it is shown with so many digits."""
+    if not bound or not np.isfinite(bound):
+        return bound
+    last = 10.0 ** (np.floor(np.log10(abs(bound))) + 1 - digits)
+    last = min(last, 1.0) if abs(bound) < LONGEST_WHOLE else last
+    return float(sense * np.ceil(sense * bound / last - LAST_DIGIT_NOISE) * last)
 
 
 def _shown(number: float, digits: int) -> str:

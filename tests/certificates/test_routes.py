@@ -40,8 +40,8 @@ def test_the_reference_value_leaves_the_problem_alone(unit):
 
 def test_it_reads_as_sentences_and_has_a_plot():
     certificate = dro.certify(ordering(180)[0], HELD_OUT, support=BOX)
-    assert all(part in str(certificate) for part in ("90%", "at most 242.5", "104.2", "assumes"))
-    assert "242.5" in certificate._repr_html_()
+    assert all(part in str(certificate) for part in ("90%", "at most 242.6", "104.2", "assumes"))
+    assert 242.5 < certificate.value <= 242.6 and "242.6" in certificate._repr_html_()
     assert certificate.value in [line.get_xdata()[0] for line in certificate.plot().lines]
 
 
@@ -219,3 +219,13 @@ def test_a_weekly_pattern_shows_through_the_split():
     demand = np.random.default_rng(0).uniform(50, 100, 700) + 100 * (np.arange(700) % 7 == 5)
     with pytest.warns(dro.CvxdroWarning, match="lag 7"):
         dro.fit_and_certify(lambda rows: least_mean(outcome(rows)), demand, support=BOX, fit=0.4)
+
+
+@pytest.mark.parametrize(
+    ("cost", "shown"), [(1700000298.37, "1,700,000,299"), (-2.71828, "-2.718")]
+)
+def test_the_text_rounds_a_bound_to_the_safe_side(cost, shown):
+    x = cp.Variable(value=cost)
+    sets = dro.RandomVariable(dro.CDFBandAmbiguity(np.linspace(0.1, 0.9, 20), support=(0, 1)))
+    problem = cp.Problem(cp.Minimize(x), [dro.max_expectation(sets - cp.Variable(value=2)) <= 0])
+    assert f"at most {shown}" in repr(dro.certify(problem))
