@@ -178,7 +178,11 @@ def _unseen_steps(program: ConeProgram, x: Array, z: Array, imbalance: Array) ->
         return np.zeros(len(x))
     binds = np.abs(program.limits - program.matrix @ x) < limits / 2
     entries, steps = sizes.tocoo(), np.full(len(x), np.inf)
-    used = binds[entries.row] & fails[entries.col] & (entries.data > 0)
+    # A row that hardly feels a variable, as a mean does a far tail's cost, shows no size.
+    largest = np.zeros(len(limits))
+    np.maximum.at(largest, entries.row, entries.data)
+    is_felt = entries.data > scaling.NOISE * largest[entries.row]
+    used = binds[entries.row] & fails[entries.col] & is_felt
     np.minimum.at(steps, entries.col[used], limits[entries.row[used]] / entries.data[used])
     return np.where(steps < np.inf, steps, 0.0)
 

@@ -44,7 +44,8 @@ def solve(
     """
     options = {key: value for key, value in options.items() if value or key not in OTHER_MODES}
     name = solver.upper() if isinstance(solver, str) else solver
-    with warnings.catch_warnings():
+    # CVXPY multiplies infinite bounds by zero as it compiles.
+    with warnings.catch_warnings(), np.errstate(invalid="ignore"):
         # The caller reads the status, and warns about the solve that counts.
         warnings.filterwarnings("ignore", r"\s*(Solution may be inacc|The problem is either inf)")
         if not problem.variables():

@@ -311,7 +311,9 @@ def _in_units(
 ) -> Units:
     program = replace(program, limits=program.limits - program.matrix @ centre)
     # What rounding leaves of a row that binds at the centre says nothing of the row's size.
+    # Nor does a shortage in the last bits, beside those of the other outcomes.
     noise = ROUNDING * (abs(program.matrix) @ np.abs(centre))
+    noise += FLOAT_NOISE * scaling.typical(program.limits[scaling.forcing(program)])
     clean = replace(program, limits=np.where(np.abs(program.limits) > noise, program.limits, 0.0))
     if known is None:
         columns, tilts = scaling.sized(clean, scaling.natural_scales(clean), clean.limits, None)
