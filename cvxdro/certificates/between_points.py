@@ -50,12 +50,14 @@ def safe_value(decision: Decision, part: Part) -> SafeValue:
     ambiguity: Any = part.ambiguity
     costs = decision.costs(part, ambiguity.points)
     if ambiguity.only_at_points:
-        return SafeValue(_worst(part, ambiguity, costs)[0], "", solver_error(costs))
+        return SafeValue(
+            _worst(part, ambiguity, costs)[0], "", _solver_error(part, ambiguity, costs)
+        )
     part.audit_far_ends(found)
     finer = ambiguity if ambiguity.cells else abilities.refined(ambiguity)
     value = _worst(part, ambiguity, costs)[0]
     if finer is ambiguity and not finer.cells:
-        return SafeValue(value, UNSEEN, solver_error(costs))
+        return SafeValue(value, UNSEEN, _solver_error(part, ambiguity, costs))
     if finer.cells:
         bound, assumption = _on_cells(decision, part, finer)
     else:
@@ -75,7 +77,15 @@ def _allowance(decision: Decision, part: PartOnPoints, bound: float) -> float:
     if not np.isfinite([value, bound]).all():
         return 0.0
     most = points_error.TOLERATED * mean_deviation(costs, weights)
-    return float(np.clip(bound - value, 0.0, most)) + solver_error(costs[weights > 0])
+    return float(np.clip(bound - value, 0.0, most)) + _solver_error(part, good, costs)
+
+
+def _solver_error(part: PartOnPoints, ambiguity: PointAmbiguity, costs: Array) -> float:
+    """Return by how much a solver may miss a limit on the worst case of these costs."""
+    if not np.isfinite(costs).all():
+        return 0.0
+    spread = spread_of(costs, ambiguity.worst_case(costs), ambiguity, part.level)
+    return min(solver_error(costs), FEASIBLE * WIDEST * spread)
 
 
 def _on_cells(decision: Decision, part: PartOnPoints, ambiguity: Any) -> tuple[float, str]:
@@ -117,7 +127,7 @@ def _on_draws(decision: Decision, part: PartOnPoints, finer: Any) -> tuple[float
         if not np.isfinite(costs).all():
             return np.inf, ""
         probabilities, weights = part.worst(costs, ambiguity)
-        measures.append(Measure(float(weights @ costs), spread_of(costs, probabilities)))
+        measures.append(Measure(float(weights @ costs), spread_of(costs, probabilities, ambiguity)))
     drawn = max(measures)
     top, proved = decision.highest_known(part)
     unseen = in_unseen_corners(part, finer, costs, top)

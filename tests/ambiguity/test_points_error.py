@@ -20,6 +20,13 @@ def around(pdf, support):
     return dro.RandomVariable(dro.ConfidenceBandAmbiguity(band))
 
 
+QUANTILES = stats.expon.ppf((np.arange(200_000) + 0.5) / 200_000)
+
+
+def worst_of(costs):
+    return 0.6 * costs.mean() + 0.4 * np.sort(costs)[len(costs) // 2 :].mean()
+
+
 def worst_mean(quantile):
     """Within 40% of a density, the worst case moves 0.2 from its lower half to its upper half."""
     values = quantile((np.arange(200_000) + 0.5) / 200_000)
@@ -281,3 +288,30 @@ def test_a_limit_that_is_met_on_the_default_points_of_two_columns_is_certified()
     assert dro.certify(problem).constraints[0]["holds"]
     x.value = 1.01 * x.value
     assert not dro.certify(problem).constraints[0]["holds"]
+
+
+@pytest.mark.parametrize(("method", "top"), [("saa", 100), ("bundle", 1e5), ("sgd", 1e4)])
+def test_points_with_no_mass_widen_no_tolerance(method, top):
+    delay, x = around(stats.expon.pdf, (0, top)), cp.Variable(bounds=[0, 100])
+    mean = optimize.minimize_scalar(lambda x: worst_of((QUANTILES - x) ** 2), bounds=(0, 3)).fun
+    assert least_mean(cp.square(x - delay)).solve(method=method) == approx(mean, rel=5e-3)
+    # Only the upper density counts beyond x, where the integral of the square is 2 exp(-x).
+    late = dro.max_expectation(cp.square(cp.pos(delay - x)))
+    least = cp.Problem(cp.Minimize(x), [late <= 0.1]).solve(method=method)
+    assert least == approx(np.log(28), rel=5e-3)
+
+
+def test_a_light_tail_s_far_costs_excuse_no_violation():
+    samples = np.random.default_rng(0).exponential(size=500)
+    band = dro.ShapeRestrictedBand(samples, support=(0, None), mode=0, tails="light")
+    delay, x = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)), cp.Variable(value=6.4)
+    late = dro.max_expectation(cp.square(cp.pos(delay - x)))
+    problem = cp.Problem(cp.Minimize(x), [late <= 0.95 * late.value])
+    assert not dro.certify(problem).constraints[0]["holds"]
+
+
+def test_algorithm_3_says_when_the_upper_density_has_no_bound():
+    demand = dro.ConfidenceBandAmbiguity(dro.ShapeRestrictedBand(SAMPLES, support=(0, 250)))
+    problem = least_mean(cp.abs(dro.RandomVariable(demand) - cp.Variable()))
+    with pytest.warns(dro.CvxdroWarning, match="max_density"):
+        problem.solve(method="sgd", step="published", tol=0, max_iters=50)

@@ -24,6 +24,7 @@ from cvxdro.tolerances import FLOAT_NOISE, ROUNDING, TINY
 MASS_TOLERANCE = 1e-6
 MOST_EVEN_COLUMNS, FILLED = 4, 0.2  # Sobol points serve a kernel band that fills so much of its box
 MANY = 10**9  # points: cells, like this many, are read from a band's table if it has one
+A_STRETCH = 0.008  # of the support
 OTHER_SEEDS = 2**40  # far from any that a user would pick
 
 
@@ -229,10 +230,19 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         also do at a mode with no cap, unless the draws read the table that the points read.
         """
         fine = on_fine_points(self)
-        unbounded = np.sum(fine.upper_mass >= 1)
-        if fine.cells and (self.band.is_uneven or unbounded > (8 if fine is self else 0)):
+        has_no_cap = fine is not self and np.any(fine.upper_mass >= 1)
+        if fine.cells and (self.band.is_uneven or has_no_cap or self.is_unbounded_on_a_stretch):
             return None
         return self._fresh_points(self.band.masses if fine is self else self.band.tight_masses)
+
+    @property
+    def is_unbounded_on_a_stretch(self) -> bool:
+        """Whether u is infinite over a range of modes, and not just around one."""
+        fine = on_fine_points(self)
+        if not fine.cells:
+            return False
+        widths = fine.cells.widths
+        return bool(widths[fine.upper_mass >= 1].sum() > A_STRETCH * widths.sum())
 
     @property
     def published_minibatches(self) -> Minibatches:

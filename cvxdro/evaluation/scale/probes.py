@@ -19,6 +19,7 @@ from cvxdro.numerics.regions import Box
 from cvxdro.tolerances import LAST_BITS, NUDGE
 
 FEW_POINTS, FEW_PAIRS, FEW_COLUMNS = 48, 500, 4
+HARDLY_ANY = 1e-6  # a probability
 
 
 class Probe:
@@ -35,6 +36,8 @@ class Probe:
         points, samples = self._part.points, self._part.random.ambiguity.data.samples
         if len(points) == 1:
             points = _around(points[0], self._part.random.ambiguity) if samples is None else samples
+        elif (most := getattr(self._part.ambiguity, "upper_mass", None)) is not None:
+            points = points[_in_the_bulk(most)]
         table = points.reshape(len(points), -1)
         # A cost may vary in a tail alone, so the extremes are among them.
         extremes = np.r_[table.argmin(axis=0), table.argmax(axis=0)][:FEW_POINTS]
@@ -154,6 +157,12 @@ class Probe:
             return 0.0
         with np.errstate(invalid="ignore"):
             return float(np.median(finite_sizes(self._between.values(x) - self._cost.values(x))))
+
+
+def _in_the_bulk(most_masses: Array) -> Array:
+    """Return which points are left without those that together can hardly carry any mass."""
+    order = np.argsort(most_masses)
+    return np.sort(order[np.cumsum(most_masses[order]) > HARDLY_ANY])
 
 
 def _around(anchor: Array, ambiguity: Any) -> Array:

@@ -91,7 +91,9 @@ class Scorer:
         if not np.isfinite(costs).all():
             return Measure(np.inf, 0.0)  # outside its domain a convex function is infinite
         probabilities, weights = worst_of(costs, ambiguity, part.level)
-        return Measure(float(weights @ costs), spread_of(costs, probabilities) if spread else 0.0)
+        return Measure(
+            float(weights @ costs), spread_of(costs, probabilities, ambiguity) if spread else 0.0
+        )
 
     def _costs(self, part: Part, ambiguity: Any, x: Array) -> Array:
         if not self._has_a_tape(part):

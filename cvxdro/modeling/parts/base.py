@@ -79,11 +79,20 @@ def without_windfalls(costs: Array, level: float | None) -> Array:
     return np.maximum(costs, np.partition(costs, rank)[rank])
 
 
-def spread_of(costs: Array, probabilities: Array, level: float | None = None) -> float:
-    """Return how much some costs vary, given their worst case and the level of any CVaR."""
+def spread_of(
+    costs: Array, probabilities: Array, ambiguity: Any, level: float | None = None
+) -> float:
+    """Return how much some costs vary, given their worst case and the level of any CVaR.
+
+    A worst case may sit on equal costs, so the others count a little too. But they count only as
+    far as the set can put mass on them, and a support may reach far beyond that.
+    """
     costs = without_windfalls(costs, level)
-    plain = costs[:: 1 + len(costs) // 1000].std()
-    return max(mean_deviation(costs, probabilities), FAINT * float(plain))
+    spread = mean_deviation(costs, probabilities)
+    if (least := FAINT * float(costs[:: 1 + len(costs) // 1000].std())) <= spread:
+        return spread
+    distances = np.abs(costs - probabilities @ costs)
+    return max(spread, min(least, float(ambiguity.worst_case(distances) @ distances)))
 
 
 class Part(ABC):

@@ -112,7 +112,9 @@ class PartOnPoints(Part):
             # Outside its domain a convex function is infinite.
             return Measure(-np.inf if np.all(costs < np.inf) else np.inf, 0.0)
         probabilities, weights = self.worst(costs, ambiguity)
-        return Measure(float(weights @ costs), spread_of(costs, probabilities, self.level))
+        return Measure(
+            float(weights @ costs), spread_of(costs, probabilities, ambiguity, self.level)
+        )
 
     def audit(self, found: PartSolution = UNSOLVED) -> None:
         self.audit_far_ends(found)

@@ -161,7 +161,7 @@ class ExactOracle:
                 costs, probabilities, weights = found
                 terms.values[index] += weights @ costs
                 terms.slopes[index] += self.costs[part].gradient(x, weights)
-                terms.spreads[index] += spread_of(costs, probabilities, part.level)
+                terms.spreads[index] += spread_of(costs, probabilities, self.sets[part], part.level)
         return terms
 
     def functions(self, x: Array) -> tuple[Array, Array]:

@@ -152,7 +152,7 @@ def _add_cuts(separable: list[_Block], x: Array, parallel: Any, whole: bool = Fa
     found = parallel((_worst, job, {}) for job in jobs)
     for block, block_costs, used, (masses, weights, cases) in zip(due, costs, sets, found):
         at, block.whole = x[block.entries], used is block.part.ambiguity
-        block.costs, block.spread = block_costs, spread_of(block_costs, masses)
+        block.costs, block.spread = block_costs, spread_of(block_costs, masses, used)
         slope = block.cost.gradient(at, weights)
         block.cuts.append((slope, weights @ block_costs - slope @ at, masses))
         block.cases |= cases

@@ -124,6 +124,6 @@ def _add_worst_cases(search: Round, tangents: dict[PartOnPoints, Tangents]) -> b
         costs, claimed = part.solved_costs(search.inverse.epigraphs[part])
         worst = known.ball.worst_case(costs)
         value = worst @ costs
-        if value - claimed > allowance(MODEL_ERROR, value, spread_of(costs, worst)):
+        if value - claimed > allowance(MODEL_ERROR, value, spread_of(costs, worst, known.ball)):
             tangents[part], exact = known.with_more(worst, costs > 0), False
     return exact
