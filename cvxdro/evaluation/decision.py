@@ -283,7 +283,7 @@ class Decision:
 
     def losses(self, terms: Sequence[WorstCase], rows: Rows) -> Array:
         """Return each term's loss, with a row for each outcome."""
-        table = np.zeros((_count(rows), len(terms)))
+        table = np.zeros((row_count(rows), len(terms)))
         for column, term in enumerate(terms):
             for part in term.parts:
                 table[:, column] += self.costs_or_ruin(part, outcomes_of(part, rows))
@@ -364,7 +364,8 @@ class Decision:
         x = self.x
         small = np.abs(x) < SOLVER_NOISE * np.abs(x).max(initial=0.0)
         clean, before = self.moved_to(np.where(small, 0.0, x)), costs_of(self)
-        same = np.abs(costs_of(clean) - before).max() <= FEASIBLE * np.abs(before).mean()
+        with np.errstate(invalid="ignore"):  # a row may cost infinitely much under both
+            same = np.abs(costs_of(clean) - before).max() <= FEASIBLE * np.abs(before).mean()
         return clean if same else self
 
     def highest_without_noise(
@@ -380,11 +381,11 @@ class Decision:
 
 def outcomes_of(part: Part, rows: Rows) -> Array:
     if part.random.placeholder:
-        return np.zeros(_count(rows))
+        return np.zeros(row_count(rows))
     return rows[part.random].reshape(-1, *part.ambiguity.shape)
 
 
-def _count(rows: Rows) -> int:
+def row_count(rows: Rows) -> int:
     if not rows:
         raise ModelError(
             "The model has no random variable, so nothing says what its decision costs on new "

@@ -367,3 +367,38 @@ def test_a_row_with_no_second_stage_costs_its_policy_the_bound_alone():
     rules = {k: dro.Policy(model, rule=lambda rows, k=k: {"x": k}) for k in (9, 3)}
     safe, ruined = dro.backtest(rules, [1, 2, 3, 8], start=2, max_cost=20).summary
     assert safe["bound"] <= 20 and (ruined["bound"], ruined["feasible"]) == (None, False)
+
+
+@pytest.mark.parametrize("inside", [True, False])
+def test_a_backtest_s_cvar_is_that_of_the_whole_cost(inside):
+    def model(rows):
+        x = cp.Variable(name="x")
+        short = 3 * cp.pos(outcome(rows) - x)
+        risk = dro.max_cvar(x + short, 0.75) if inside else x + dro.max_cvar(short, 0.75)
+        return cp.Problem(cp.Minimize(risk))
+
+    policy = dro.Policy(model, rule=lambda rows: {"x": rows[-1]})
+    orders, came = ROWS[3:11], ROWS[4:12]
+    found = dro.backtest(policy, ROWS[:12], start=4).summary[0]["objective"]
+    assert found == approx(cvar(orders + 3 * np.maximum(came - orders, 0)))
+
+
+def test_a_maximum_of_terms_has_no_cost_on_one_row():
+    miss = outcome() - cp.Variable(value=1.0)
+    larger = cp.maximum(dro.max_expectation(miss), dro.max_expectation(-miss))
+    for scored in larger, cp.Problem(cp.Minimize(larger)):
+        with pytest.raises(dro.ModelError, match="compare_decisions"):
+            dro.evaluate(scored, ROWS)
+
+
+def test_a_shortage_in_the_last_bits_does_not_scale_a_whole_second_stage():
+    x, crates, left = (
+        cp.Variable(value=33 + 4e-15),
+        dro.Recourse(integer=True),
+        dro.Recourse(nonneg=True),
+    )
+    balance = [x + 6 * crates - left == outcome(), crates >= 0]
+    demands = np.arange(29.0, 36)
+    bought = np.ceil(np.maximum(demands - 33, 0) / 6)
+    costs = dro.evaluate(dro.max_expectation(10 * crates + 0.1 * left, balance), demands)
+    assert costs == approx(10 * bought + 0.1 * (33 + 6 * bought - demands), abs=1e-6)

@@ -19,7 +19,9 @@ from cvxdro.decisions.policies.reading import columns_held
 from cvxdro.decisions.policies.rules import ruled
 from cvxdro.decisions.policies.scenarios import MAKERS
 from cvxdro.errors import DataError, DependenceWarning, ModelError, shorten, warn
+from cvxdro.evaluation.decision import row_count
 from cvxdro.evaluation.rows.shares import pooled_loss, shares_of
+from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array, columns, frames
 from cvxdro.inputs.features import like_fitted, paired, row_of
@@ -238,7 +240,7 @@ class Policy(KeepsIds):
         shares = []
         for row, choice in enumerate(self._choices(features, len(table), outcomes)):
             came = choice.rows(GivenRows(table.take([row]), "outcomes", at_least=1))
-            shares += shares_of(choice.decision, came)
+            shares += shares_of(Tallies(choice.decision, came, row_count(came)))
         if trees.find(WorstCase, *choice.problem.constraints):
             warn(
                 "This score is the objective alone, so a setting that breaks the model's "

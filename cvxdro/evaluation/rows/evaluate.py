@@ -103,6 +103,11 @@ def _of_a_sum(total: cp.Expression, samples: Samples) -> Array:
 def _losses(
     decision: Decision, loss: OuterFunction, rules: list[cp.Constraint], samples: Samples
 ) -> Array:
+    if loss.weights is None:
+        raise ModelError(
+            f"{shorten(loss.expression, 60)} does not add up its terms, so one row has no cost of "
+            "its own. Evaluate each term, or score all the rows by compare_decisions."
+        )
     used = [part.random for term in loss.terms for part in term.parts]
     randoms = [r for r in [*used, *trees.find(RandomVariable, *rules)] if not r.placeholder]
     # An objective may hold no outcome. The samples are then checked against the constraints'.

@@ -8,7 +8,6 @@ import numpy as np
 
 from cvxdro.decisions.policies.choice import Choice
 from cvxdro.errors import shorten, warn
-from cvxdro.evaluation.decision import Rows
 from cvxdro.evaluation.rows.pool import Pool
 from cvxdro.evaluation.rows.tallies import Tallies, Tally
 from cvxdro.experiments.matching import Signature, signatures
@@ -26,10 +25,10 @@ class Outcome(NamedTuple):
     event: tuple[str, int, bool] | None  # of a probability: its text, its sense, whether it held
 
 
-def outcomes_of_constraints(choice: Choice, rows: Rows, count: int) -> list[list[Outcome]]:
+def outcomes_of_constraints(choice: Choice, tallies: Tallies, count: int) -> list[list[Outcome]]:
     """Return the outcomes of the model's constraints on each row."""
     found: list[list[Outcome]] = [[] for _ in range(count)]
-    limits = Tallies(choice.decision, rows, count).limits()
+    limits = tallies.limits()
     for limit, signature in zip(limits, signatures(limits, choice.decision, choice.sources)):
         events: list[Any] = [None] * count
         terms: list[Any] = trees.find(WorstCase, limit.constraint)

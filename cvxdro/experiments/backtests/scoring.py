@@ -8,8 +8,9 @@ import numpy as np
 from cvxdro.certificates.arguments import supports_by_source
 from cvxdro.decisions.policies.choice import Choice
 from cvxdro.evaluation import upper_bounds
-from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.decision import Decision, row_count
 from cvxdro.evaluation.rows.shares import Share, shares_of
+from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.experiments.backtests.constraints import Outcome, outcomes_of_constraints
 from cvxdro.expressions.leaves import RandomVariable
@@ -54,7 +55,7 @@ class Entry:
 
     @property
     def has_a_tail(self) -> bool:
-        return self.share is not None and any(self.share.levels)
+        return self.share is not None and any(self.share.tally.levels)
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Scorer:
     def entries(self, choice: Choice, table: GivenRows) -> list[Entry]:
         """Return an entry for each row. A fault in the rows or in the support is raised."""
         decision, came = choice.decision, choice.rows(table)
-        shares, terms = shares_of(decision, came), decision.model.objective_terms
+        tallies, terms = Tallies(decision, came, row_count(came)), decision.model.objective_terms
+        shares = shares_of(tallies)
         box = np.repeat([[-np.inf], [np.inf]], table.width, axis=1)
         if self.support is not None:
             for random, ends in supports_by_source(self.support, table, choice.sources).items():
@@ -90,7 +92,7 @@ class Scorer:
             "maximised": decision.model.sense < 0,
             "unbounded": unbounded,
         }
-        constraints = outcomes_of_constraints(choice, came, len(table))
+        constraints = outcomes_of_constraints(choice, tallies, len(table))
         return [
             Entry(share, stake=stake, constraints=row_constraints, **shared)
             for share, stake, row_constraints in zip(shares, stakes, constraints)
