@@ -14,10 +14,16 @@ from cvxdro.experiments.matching import matched, signatures
 from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, held_out
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import row_weights
+from cvxdro.modeling.chance.terms import level_in
 from cvxdro.solvers.dispatch import solved_problem
-from cvxdro.tolerances import FLOAT_NOISE, PRECISION
+from cvxdro.tolerances import FLOAT_NOISE, NUDGE, PRECISION
 
 TOLD_APART = 0.95  # the confidence with which one score must differ from another
+FEWEST_ROWS, FEWEST_IN_THE_TAIL = 10, 3  # with fewer, resamples say next to nothing
+A_PROFIT = (
+    "score= returns this model's profit, but a lower score is better, so the worst candidate wins. "
+    "Return minus the profit, or leave out score=."
+)
 
 
 class Split(NamedTuple):
@@ -38,6 +44,7 @@ class Candidate(NamedTuple):
     draws: Array = np.zeros(0)  # they vary as the score would on other rows, alike for all
     as_given: bool = True  # whether its sets held the rows as they came
     doubts: tuple[str, ...] = ()
+    rows_short: tuple[int, int] | None = None  # held out, and needed to resample a constraint
 
     @property
     def standard_error(self) -> float:
@@ -80,9 +87,24 @@ def tried(
     as_given, doubts = all(fold.as_given for fold in folds), folds[0].doubts
     found = _pooled(Candidate(status, None, rank=sense * mean), folds, splits, seed)
     found = found._replace(score=sense * found.rank)
+    if isinstance(problem.objective, cp.Maximize) and all(map(_is_the_objective, folds)):
+        doubts = (A_PROFIT, *doubts)
     if any(fold.limits is None for fold in folds):
         found, doubts = found._replace(violation=np.nan, reliability=None), (UNCHECKED, *doubts)
     return found._replace(as_given=as_given, doubts=doubts)
+
+
+def _is_the_objective(fold: HeldOut) -> bool:
+    return bool(abs(fold.score - fold.objective) < NUDGE * abs(fold.score))
+
+
+def _rows_needed(fold: HeldOut) -> int:
+    """Return the rows that it takes for some to lie in the tail of every constraint."""
+    chances = fold.decision.model.chances if fold.decision else {}
+    levels = [level for each in fold.limits or () for level in each.tally.levels if level < 1]
+    levels += [level_in(row, term) for row, term in chances.items()]
+    needed = max((max(FEWEST_ROWS, FEWEST_IN_THE_TAIL / (1 - k)) for k in levels), default=0)
+    return int(np.ceil(needed - NUDGE))
 
 
 def _pooled(
@@ -121,10 +143,12 @@ def _pooled(
         draws += [*loss.values_under(_summing_to_one(table))[:, 0]] if loss else []
     if loss is None:  # as for a user's own score, the folds are all that there is to go by
         draws = [fold.score / np.sqrt(len(folds)) for fold in folds]
+    count, needed = int(units.max()) + 1, _rows_needed(folds[0])
     return candidate._replace(
         violation=max((pool.violation for pool, _ in limits), default=0.0),
         reliability=float(np.mean(holds)) if limits else None,
         draws=np.array(draws if units.any() else []),
+        rows_short=(count, needed) if count < needed else None,
     )
 
 

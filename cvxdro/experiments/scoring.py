@@ -19,6 +19,7 @@ from cvxdro.modeling.provenance import sources_of
 from cvxdro.tolerances import ROUNDING
 
 Score = Callable[[cp.Problem, Any], float]
+CLEARLY, FEWEST_ROWS = 6.0, 30  # standard errors, and the rows that it takes to know one
 UNCHECKED = (
     "The model's constraints were not checked on new rows, since nothing says which columns its "
     "sets hold. A decision that breaks them may look best. Rescale or derive columns before the "
@@ -38,6 +39,14 @@ class HeldOut(NamedTuple):
     sources: Mapping[RandomVariable, list[int]] = {}
     as_given: bool = True  # False if the score is ours, and the sets hold changed rows
     doubts: tuple[str, ...] = ()
+    objective: float = np.nan  # beside a user's score, if the rows can be read
+    noise: float = np.nan  # about the standard error of that
+
+    @property
+    def cost(self) -> float:
+        """The score, unless the rows show that it is no estimate of the objective."""
+        is_another_figure = abs(self.score - self.objective) > CLEARLY * self.noise
+        return self.objective if is_another_figure else self.score
 
 
 def held_out(
@@ -55,17 +64,26 @@ def held_out(
     """
     model = Model(problem, ratio=is_ratio(problem))
     if score is None:
-        return _on_rows(Decision.of(model), samples, given, build, groups, with_the_loss=True)
+        return _on_rows(Decision.of(model), samples, given, build, groups, may_be_changed=True)
     # The decision is frozen first, since the user's function may change the problem.
-    decision = Decision.of(model) if has_limits(model) else None
+    decision, is_limited = Decision.of(model), has_limits(model)
     value = float(score(problem, copy.deepcopy(samples)))
-    if decision is None:
-        return HeldOut(value, [])
     try:
-        found = _on_rows(decision, samples, given, build, groups, with_the_loss=False)
+        found = _on_rows(decision, samples, given, build, groups, may_be_changed=False)
     except (DataError, ModelError):  # the user's function may take rows that we cannot read
-        return HeldOut(value, None)
-    return found._replace(score=value)
+        return HeldOut(value, None if is_limited else [])
+    beside: dict[str, Any] = {"objective": found.score, "noise": _noise_of(found)}
+    return found._replace(score=value, loss=None, doubts=found.doubts * is_limited, **beside)
+
+
+def _noise_of(found: HeldOut) -> float:
+    """Return a generous standard error of the objective on the rows."""
+    assert found.loss is not None
+    costs = Pool([found.loss]).values_by_row()
+    if len(costs) < FEWEST_ROWS or not np.isfinite(costs).all():
+        return np.inf
+    in_the_tail = max(len(costs) * (1 - max(found.loss.levels, default=0.0)), 1.0)
+    return float(costs.std() / np.sqrt(in_the_tail) + ROUNDING * abs(found.score))
 
 
 def _on_rows(
@@ -74,12 +92,12 @@ def _on_rows(
     given: Any,
     build: Callable[[Any], Any],
     groups: Array | None,
-    with_the_loss: bool,
+    may_be_changed: bool,
 ) -> HeldOut:
     new, given = GivenRows(samples, at_least=1), GivenRows(given, at_least=1)
     found = sources_of(decision.model, given, build)
     as_given = all(found.values())
-    in_order = with_the_loss and len(found) == 1 and next(iter(found)).size == new.width
+    in_order = may_be_changed and len(found) == 1 and next(iter(found)).size == new.width
     if not (as_given or in_order):
         raise unscorable("nothing says which columns belong to its random variables")
     sources = {r: source.columns if source else [*range(r.size)] for r, source in found.items()}
@@ -90,8 +108,8 @@ def _on_rows(
         weights = new.numbers([places(column)])[:, 0]
         chances = as_weights(weights * chances, len(new))
     tallies = Tallies(decision, rows, len(new))
-    loss = tallies.loss() if with_the_loss else None
-    value = decision.model.sense * float(Pool([loss], chances).values[0]) if loss else np.nan
+    loss = tallies.loss()
+    value = decision.model.sense * float(Pool([loss], chances).values[0])
     doubts = tuple(source.doubt for source in found.values() if source and source.doubt)
     return HeldOut(
         value, tallies.limits(), loss, weights, chances, decision, sources, as_given, doubts

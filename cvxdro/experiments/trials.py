@@ -182,7 +182,8 @@ def run_trials(
         How to solve a problem that the model has not solved itself: a method, or a dict with
         "method" and its options.
     score : callable, optional
-        `score(solved_problem, test_samples)`; by default as in `tune`.
+        `score(solved_problem, test_samples)`; by default as in `tune`. It is the `test_cost`.
+        `held` goes by it too, unless the test set shows that it is not the objective.
     n_jobs : int
         Workers for joblib. The numbers do not depend on it.
     seed : int, default 0
@@ -289,7 +290,7 @@ def _trial(
                 violation = violation_of(found.limits, found.chances)
                 sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
                 # An objective with no outcome in it is its own bound, but for rounding.
-                is_a_bound = sense * (found.score - value) <= FLOAT_NOISE * abs(value)
+                is_a_bound = sense * (found.cost - value) <= FLOAT_NOISE * abs(value)
                 row |= {"held": is_a_bound and not violation, "feasible": not violation}
                 row["violation"] = violation
             row |= {"test_cost": found.score, "certificate": value}

@@ -37,6 +37,10 @@ NONE_QUALIFIES = (
     "No candidate's constraints held on the held-out rows as often as reliability={:g} asks, so "
     "the one with the least violation was chosen. Add more cautious settings to the grid."
 )
+TOO_FEW_ROWS = (
+    "{:,} rows or groups were held out, and it takes {:,} to see the tail of a constraint. So it "
+    "may hold far less often than reliability={:g} says. With folds=5 every row is held out once."
+)
 CAVEAT = (
     "A tuned model no longer carries its sets' 1 - alpha guarantee: the value is no certificate."
 )
@@ -137,7 +141,8 @@ def tune(
     model : callable
         `model(samples, **params)` returns a `cvxpy.Problem`.
     samples : array of shape (N,) or (N, m)
-        Independent observations, one in each row.
+        Independent observations, one in each row. The model gets a frame as a frame, and anything
+        else, a Series too, as a NumPy array.
     grid : dict, or a list of them
         The values to try for each parameter.
     holdout : float
@@ -221,6 +226,8 @@ def tune(
         remark = _remark(settings, candidates, order[place:], reliability)
         if not candidates[best].qualifies(reliability):
             warn(remark)
+        elif reliability > 0.5 and (short := candidates[best].rows_short):
+            warn(TOO_FEW_ROWS.format(*short, reliability))
         table = _table(settings, candidates)
         return Tuning(
             settings[best], problem, table, settings, candidates, best, reliability, remark

@@ -61,9 +61,9 @@ def source_of(random: RandomVariable, given: GivenRows, alone: bool) -> Source |
     ):
         return None
     doubt = (
-        f"The set of {random.name()} holds {len(samples):,} of the {len(given):,} rows that the "
-        "model was given, but the result is about all rows. To have it for some, filter them "
-        "before the call."
+        "A set holds only some of the rows that the model was given, but the result is about all "
+        "rows. To have it for some, filter them before the call. For the latest rows in a "
+        "backtest, use Policy(window=)."
     )
     return Source(places, doubt if len(samples) < len(given) else "")
 

@@ -402,3 +402,35 @@ def test_a_shortage_in_the_last_bits_does_not_scale_a_whole_second_stage():
     bought = np.ceil(np.maximum(demands - 33, 0) / 6)
     costs = dro.evaluate(dro.max_expectation(10 * crates + 0.1 * left, balance), demands)
     assert costs == approx(10 * bought + 0.1 * (33 + 6 * bought - demands), abs=1e-6)
+
+
+def seller(rows, floor=0):
+    demand, x = dro.RandomVariable(dro.WassersteinAmbiguity(rows, radius=2)), cp.Variable()
+    return cp.Problem(cp.Maximize(dro.min_expectation(5 * cp.minimum(demand, x) - x)), [x >= floor])
+
+
+def profit(problem, rows):
+    return dro.evaluate(problem, rows).mean()
+
+
+@pytest.mark.parametrize(
+    "score", [None, profit, lambda *given: -profit(*given), lambda *given: 0.1]
+)
+def test_held_is_about_the_objective_whatever_the_score(score):
+    trials = dro.run_trials(
+        {"m": seller}, lambda rng, n: rng.uniform(0, 10, n), [40], 3, score=score
+    )
+    assert trials.summary[0]["held"] == 1
+
+
+def test_a_profit_as_a_score_is_not_minimised_in_silence():
+    with pytest.warns(dro.CvxdroWarning, match="minus the profit"):
+        dro.tune(seller, ROWS, {"floor": [0, 50]}, score=profit)
+    tuning = dro.tune(seller, ROWS, {"floor": [0, 50]}, score=lambda *given: -profit(*given))
+    assert tuning.best_params == {"floor": 0}
+
+
+def test_a_high_reliability_needs_rows_in_the_tail():
+    with pytest.warns(dro.CvxdroWarning, match="8 rows or groups were held out, and it takes 12"):
+        dro.tune(reserve, ROWS, {"margin": [9]}, reliability=0.9, holdout=0.2)
+    assert dro.tune(reserve, ROWS, {"margin": [9]}, reliability=0.9, folds=5).best_params
