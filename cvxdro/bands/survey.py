@@ -52,8 +52,19 @@ class Survey(NamedTuple):
         return np.unique(np.interp(np.linspace(0, measure[-1], size + 1), measure, self.edges))
 
     def masses(self, edges: Array) -> tuple[Array, Array]:
+        """Return the masses of other cells, each as a sum of its own pieces.
+
+        Differences of a running total would round a far tail to 0, where a cost may be huge.
+        """
+        cuts = np.union1d(edges, self.edges)
+        cuts = cuts[
+            (cuts >= max(edges[0], self.edges[0])) & (cuts <= min(edges[-1], self.edges[-1]))
+        ]
+        source = np.searchsorted(self.edges, cuts[:-1], side="right") - 1
+        target = np.searchsorted(edges, cuts[:-1], side="right") - 1
+        shares = np.diff(cuts) / np.diff(self.edges)[source]
         lower, upper = (
-            np.diff(np.interp(edges, self.edges, np.r_[0, np.cumsum(np.minimum(side, 1.0))]))
+            np.bincount(target, shares * np.minimum(side[source], 1.0), len(edges) - 1)
             for side in (self.lower, self.upper)
         )
         return lower, np.maximum(upper, lower)

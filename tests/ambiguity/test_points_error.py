@@ -315,3 +315,20 @@ def test_algorithm_3_says_when_the_upper_density_has_no_bound():
     problem = least_mean(cp.abs(dro.RandomVariable(demand) - cp.Variable()))
     with pytest.warns(dro.CvxdroWarning, match="max_density"):
         problem.solve(method="sgd", step="published", tol=0, max_iters=50)
+
+    def one_step(oracle):
+        g_x, _ = oracle.sample(oracle.start, 0.0, np.random.default_rng(0), 8)
+        return oracle.start - g_x
+
+    with pytest.warns(dro.CvxdroWarning) as caught:
+        problem.solve(method=one_step)
+    assert any("max_density" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_far_tail_keeps_its_mass_under_a_steep_cost(side):
+    xi = around(lambda t: np.exp(-side * t), sorted([0, 50 * side]))
+    # The worst density is 0.6 exp(−t) up to the median, and 1.4 exp(−t) beyond it.
+    at_the_median = 2**-0.1
+    exact = 6 * (1 - at_the_median) + 14 * (at_the_median - np.exp(-5))
+    assert dro.max_expectation(cp.exp(0.9 * side * xi)).value == approx(exact, rel=1e-3)

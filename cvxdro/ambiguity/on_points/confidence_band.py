@@ -147,9 +147,8 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         empty = least > 1 + MASS_TOLERANCE or most < 1 - MASS_TOLERANCE
         if self._misses(quadrature) > (0.005 if empty else 0.25):
             raise EmptyAmbiguityError(
-                f"These {size:,} {self.scheme} points miss the density: it sits in a small part of "
-                f"the support, and they give the estimate a mass of "
-                f'{quadrature.estimate_mass:.3g}. Use points="importance".'
+                f"These {size:,} {self.scheme} points miss the density: they give the estimate "
+                f'a mass of {quadrature.estimate_mass:.3g}. Use points="importance".'
             )
         if empty:
             raise EmptyAmbiguityError(

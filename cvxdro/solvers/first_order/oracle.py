@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from cvxdro import inputs
 from cvxdro.cvxpy_internals import atom_domain
-from cvxdro.errors import DataError, shorten
+from cvxdro.errors import DataError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.solvers.first_order.setting import Setting
-from cvxdro.solvers.first_order.subgradients import Subgradients
+from cvxdro.solvers.first_order.subgradients import NO_BOUND_ON_U, Subgradients, has_no_bound_on_u
 from cvxdro.tolerances import NUDGE
 
 
@@ -69,6 +69,8 @@ class Oracle:
 
     @cached_property
     def _subgradients(self) -> Subgradients:
+        if has_no_bound_on_u(self._exact.model):
+            warn(f"{NO_BOUND_ON_U}, or take exact subgradients from oracle(x).")
         return Subgradients(self._exact, self._start)
 
     @property

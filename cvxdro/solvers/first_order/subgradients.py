@@ -8,8 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from cvxdro.inputs import Array
+from cvxdro.modeling.model import Model
 from cvxdro.solvers.cuts.oracle import ExactOracle
 from cvxdro.solvers.first_order.minibatch import Batch, Minibatches
+
+NO_BOUND_ON_U = (
+    "Algorithm 3 assumes a bounded upper density, and this one is infinite over a range of modes, "
+    "so its steps may hardly move. Give the band a max_density or a mode"
+)
+
+
+def has_no_bound_on_u(model: Model) -> bool:
+    return any(getattr(part.ambiguity, "is_unbounded_on_a_stretch", False) for part in model.parts)
 
 
 def of_a_mean(batch: Batch, x: Array, lam: float) -> tuple[Array, float]:

@@ -15,10 +15,10 @@ from cvxdro.errors import DataError
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.parts.base import Part
 from cvxdro.solvers.cuts.level_method import LevelMethod
 from cvxdro.solvers.cuts.oracle import Trial
 from cvxdro.solvers.first_order.setting import MOST_CUTS, setting_of
+from cvxdro.solvers.first_order.subgradients import NO_BOUND_ON_U, has_no_bound_on_u
 from cvxdro.solvers.result import Iterate, Outcome, Recorder, require_a_function
 from cvxdro.solvers.sgd.algorithm_3 import Step
 from cvxdro.solvers.sgd.step_rules import Adaptive, Algorithm3, StepRule
@@ -28,10 +28,6 @@ TOL_FOR_VECTORS = 3e-3  # of the loss: the default gap for an outcome of several
 TOL_FOR_SCALARS = 1e-3  # of the loss: the same for one column
 FIRST_ROUND, LONGEST_ROUND, GROWTH = 30, 2000, 1.25
 PATIENCE = 3000  # steps
-NO_BOUND_ON_U = (
-    "Algorithm 3 assumes a bounded upper density, and this one is infinite over a range of modes, "
-    'so it may hardly move. Give the band a max_density or a mode, or use step="adaptive".'
-)
 
 
 def check(model: Model) -> None:
@@ -123,8 +119,8 @@ def solve(
         'tol, or use method="bundle" or "saa".'
     )
     remedy = remedy if tol and not recorder.halted else ""
-    if not (adaptive or converged) and any(map(_has_no_bound, model.parts)):
-        remedy = f"{remedy} {NO_BOUND_ON_U}".strip()
+    if not (adaptive or converged) and has_no_bound_on_u(model):
+        remedy = f'{remedy} {NO_BOUND_ON_U}, or use step="adaptive".'.strip()
     # Algorithm 3 returns its last average, even if an earlier one was better.
     return recorder.proposal(
         model,
@@ -137,10 +133,6 @@ def solve(
         bound_near=cuts.best.x if cuts else None,
         constants=rule.constants,
     )
-
-
-def _has_no_bound(part: Part) -> bool:
-    return getattr(part.ambiguity, "is_unbounded_on_a_stretch", False)
 
 
 def _has_stalled(recorder: Recorder, gap: float) -> bool:
