@@ -157,9 +157,10 @@ def atom_gradients(atom: Atom, values: list[Array]) -> list[Any]:
 def kept_apart(atom: cp.Expression) -> cp.Expression:
     """Return the atom, marked as different from every other.
 
-    CVXPY merges atoms with equal arguments and data; a perspective's function is in neither.
+    CVXPY merges atoms with equal arguments and data. Before 1.10, where `perspective` is a class,
+    its function is in neither.
     """
-    if isinstance(atom, cp.perspective):
+    if type(atom) is cp.perspective:
         atom.get_data = functools.partial(list, [atom.id])
     return atom
 

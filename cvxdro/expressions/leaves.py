@@ -120,13 +120,13 @@ class RandomVariable(KeepsIds, Leaf):
     def _at(self, places: int | list[int]) -> cp.Expression:
         return Leaf.__getitem__(self if self.shape else cp.reshape(self, (1,), order="C"), places)
 
-    def cast_to_const(self, other: Any) -> Any:
+    def cast(self, other: Any) -> Any:
         """Return an operand as a constant. A series or a frame keeps only this variable's columns.
 
         CVXPY calls this before it compares shapes. A term matches all other labels when it is made.
         """
         if not frames.library_of(other):
-            return Leaf.cast_to_const(other)
+            return Leaf.cast(other)
         other, names = frames.eager(other), self.ambiguity.data.columns
         for axis, labels in enumerate(frames.axis_labels(other) if names and self.shape else ()):
             longer = labels and names and len(labels) > len(names) and set(names) <= set(labels)
@@ -138,6 +138,8 @@ class RandomVariable(KeepsIds, Leaf):
         constant = cp.Constant(as_floats(other, "The other operand"))
         cvxpy_internals.set_labels(constant, frames.axis_labels(other))
         return constant
+
+    cast_to_const = cast  # the name that CVXPY calls before 1.10
 
     def name(self) -> str:
         return self._name

@@ -14,13 +14,14 @@ from cvxdro.inputs import Array
 
 T = TypeVar("T")
 
+HUBERS = ("huber", "huberperspective")
 # Expressions that these atoms keep outside their args.
-HIDDEN = {"perspective": ("f", "f_recession"), "huber": ("M",), "power": ("p",)}
+HIDDEN = {"perspective": ("f", "f_recession"), "power": ("p",), **dict.fromkeys(HUBERS, ("M",))}
 
 
 def kind(node: object) -> str:
     """Return the atom's name, the same in every supported CVXPY."""
-    return type(node).__name__.lower().removesuffix("approx")
+    return type(node).__name__.lower().removesuffix("approx").removesuffix("atom")
 
 
 def hidden(node: object) -> list[cp.Expression]:
@@ -64,7 +65,7 @@ def _rewritten(root: Any, done: dict[int, Any], change: Callable[[Any], Any]) ->
         if id(node) not in done:
             old = children(node)
             new = [rewrite(child) for child in old]
-            same = all(a is b for a, b in zip(old, new)) and kind(node) != "suppfuncatom"
+            same = all(a is b for a, b in zip(old, new)) and kind(node) != "suppfunc"
             done[id(node)] = change(node if same else _rebuilt(node, new))
         return done[id(node)]
 
@@ -82,10 +83,10 @@ def _rebuilt(node: Any, new: list[Any]) -> Any:
         return renewed(node, args)  # CVXPY's copy keeps the id, and a deep copy merges equal ids
     if kind(node) == "perspective":
         return cp.perspective(extras[0], args[0], *extras[1:])
-    if kind(node) == "suppfuncatom":
+    if kind(node) == "suppfunc":
         return copyable(node, args)
-    if kind(node) == "huber":
-        return cp.huber(args[0], extras[0])
+    if kind(node) in HUBERS:
+        return type(node)(*args, *extras)
     return node.copy(args)
 
 

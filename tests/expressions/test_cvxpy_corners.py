@@ -32,6 +32,7 @@ CONSTRAINTS = {
     "NonNeg": lambda v: cp.NonNeg(v - 0.5),
     "NonPos": lambda v: cp.NonPos(v - 0.5),
     "SOC": lambda v: cp.SOC(v[0], v[1:]),
+    "RSOC": lambda v: cp.RSOC(v[0], v[1], v[2:]),
     "PSD": lambda v: square(v) >> 0,
     "ExpCone": lambda v: cp.constraints.ExpCone(v[2], v[1], v[0]),
     "PowCone3D": lambda v: cp.PowCone3D(v[0], v[1], v[2], 0.3),
@@ -84,6 +85,18 @@ def test_constraints(name, place):
     problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.norm1(x - xi), inside)), outside)
     for method in METHODS:
         assert_right_or_refused(problem, method, expected)
+
+
+@pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="CVXPY 1.10 added it")
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_gate_sees_each_rotated_cone(axis):
+    t, table = cp.Variable(3), np.array([[1.0, 2, 3], [1, 0, 1]])
+    cones = cp.RSOC(t, np.ones(3), table.T if axis else table, axis=axis)
+    problem = least_mean(cp.sum(t) + outcome(), cones)
+    problem.solve()
+    assert t.value == approx([1, 2, 5], rel=1e-5)
+    with pytest.warns(dro.CvxdroWarning, match="breaks"):
+        problem.solve(method=lambda oracle: [1, 1.9, 5])
 
 
 ATTRIBUTES = {"bounds": [-0.2, 0.4], "sparsity": ([0, 1], [1, 1])}

@@ -77,7 +77,7 @@ def _read(summands: list[cp.Expression], in_the_outcome: Any) -> QuadraticPiece 
 
 def _has_huber(node: cp.Expression) -> bool:
     """CVXPY calls it quadratic, since a quadratic program can state it."""
-    return any(trees.kind(each) == "huber" for each in trees.walk([node]))
+    return any(trees.kind(each) in trees.HUBERS for each in trees.walk([node]))
 
 
 def _root(node: cp.Expression) -> cp.Expression | None:

@@ -46,7 +46,7 @@ def rule_for(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     hides_something = any(
         part.variables() or trees.find(RandomVariable, part) for part in trees.hidden(atom)
     )
-    if hides_something or not isinstance(atom, Atom) or trees.kind(atom) == "suppfuncatom":
+    if hides_something or not isinstance(atom, Atom) or trees.kind(atom) == "suppfunc":
         return Opaque(atom, is_fixed)
     if any(arg.is_complex() for arg in atom.args) and not trees.find(RandomVariable, atom):
         return Opaque(atom, is_fixed)  # a tape holds real numbers, so CVXPY works this one out

@@ -193,6 +193,10 @@ def excesses_in(row: cp.Constraint) -> Sequence[cp.Expression]:
         top, columns = row.args
         lengths = cp.norm(columns, 2, axis=row.axis) if columns.ndim > 1 else cp.norm(columns)
         return [trees.flat(lengths) - trees.flat(top)]
+    if trees.kind(row) == "rsoc":  # 2 t u ≥ |x|², which is |(√2 x, t − u)| ≤ t + u
+        t, u, x = trees.flat(row.args[0]), trees.flat(row.args[1]), row.args[2]
+        columns = cp.reshape(x.T if row.axis else x, (x.size // t.size, t.size), order="C")
+        return [cp.norm(cp.vstack([np.sqrt(2) * columns, t - u]), 2, axis=0) - t - u]
     if isinstance(row, ExpCone):  # y exp(x / y) ≤ z
         return [row.args[0] + cp.rel_entr(*row.args[1:])]
     if isinstance(row, cp.constraints.RelEntrConeQuad):

@@ -112,7 +112,7 @@ class _Reader:
             return sorted(node.attributes.items())
         if isinstance(node, cp.Constraint):
             return [node.args, [each for each in node.get_data() if each is not node.id]]
-        if isinstance(node, Atom) and trees.kind(node) != "suppfuncatom":  # which hides its set
+        if isinstance(node, Atom) and trees.kind(node) != "suppfunc":  # which hides its set
             return [trees.children(node), node.get_data()]
         raise _Unreadable
 

@@ -111,8 +111,9 @@ def _satisfied(x: Array, variables: Sequence[cp.Variable], rows: list[cp.Constra
     trees.unpack(variables, x)
     rows = rows + [row for variable in variables for row in variable.domain]
     with np.errstate(all="ignore"):
+        # A residual's sign differs between releases of CVXPY, but it is zero where a row holds.
         residuals = (row.residual if type(row) in RELATIONS else None for row in rows)
-        return all(residual is not None and np.all(residual <= 0) for residual in residuals)
+        return all(residual is not None and not np.any(residual) for residual in residuals)
 
 
 def _on_an_edge(oracle: ExactOracle, trial: Trial) -> bool:

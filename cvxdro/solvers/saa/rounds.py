@@ -189,7 +189,7 @@ def _was_scaled_badly(solved: Round) -> bool:
     with np.errstate(all="ignore"):
         error = abs(solved.program.value - claimed) + solved.report.error
         error += sum(
-            np.sum(k.dual_value * k.violation()) for k in links if k.dual_value is not None
+            np.sum(k.dual_value * np.abs(k.residual)) for k in links if k.dual_value is not None
         )
     return solved.program.status != cp.OPTIMAL or not error <= WELL_SCALED * abs(claimed)
 
