@@ -63,13 +63,28 @@ def require_aligned(roots: Sequence[Any]) -> None:
             raise _wrong_order(operand, order)
 
 
+def orders_of(variable: cp.Variable, roots: Sequence[Any]) -> list[Names]:
+    """Return the labels that a vector's entries meet in the expressions, in the vector's order."""
+    graph = AxisGraph(roots)
+    if variable not in graph.layouts or variable.ndim != 1:
+        return []
+    named = _named(list(graph.layouts))
+    operands = [each for leaf in graph.layouts for each in _operands(leaf, graph)]
+    known = _orders(graph, named, operands).get(graph.root(graph.layouts[variable].axes[0]), [])
+    return list(dict.fromkeys(order.labels for order in known))
+
+
+def _named(nodes: Sequence[Any]) -> list[RandomVariable]:
+    return [n for n in nodes if isinstance(n, RandomVariable) and n.ndim == 1 and _columns(n)]
+
+
 def _mismatches(roots: Sequence[Any], strict: bool) -> list[tuple[Operand, Order]]:
     """Return each operand that is out of order, with the order that it needs.
 
     If `strict`, labels that are not the outcome's at all are refused.
     """
     nodes = list(trees.walk(roots))
-    named = [n for n in nodes if isinstance(n, RandomVariable) and n.ndim == 1 and _columns(n)]
+    named = _named(nodes)
     labelled = [node for node in nodes if any(cvxpy_internals.labels_of(node))]
     if not labelled and len(named) < 2:
         return []

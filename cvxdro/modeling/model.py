@@ -201,8 +201,13 @@ def refuse(method: str, feature: str, others: str) -> NoReturn:
 def _require_one_order_of_labels(problem: cp.Problem, terms: list[WorstCase]) -> None:
     """Refuse labels outside a term that are in another order than the columns they meet."""
     if any(part.random.ambiguity.data.columns for term in terms for part in term.parts):
-        inside = [expression for term in terms for expression in (term.cost, *term.subject_to)]
-        labels.require_aligned([*inside, problem.objective.expr, *problem.constraints])
+        labels.require_aligned(all_written(problem, terms))
+
+
+def all_written(problem: cp.Problem, terms: list[WorstCase]) -> list[Any]:
+    """Return a problem's expressions and constraints, with those inside its terms."""
+    inside = [expression for term in terms for expression in (term.cost, *term.subject_to)]
+    return [*inside, problem.objective.expr, *problem.constraints]
 
 
 def _require_distinct_ids(problem: cp.Problem) -> None:

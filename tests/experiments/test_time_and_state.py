@@ -14,6 +14,7 @@ from pytest import approx
 from sklearn.linear_model import Ridge
 
 import cvxdro as dro
+from tests.support import least_mean, outcome
 
 DAYS = pd.date_range("2025-03-29", periods=4)
 
@@ -209,3 +210,36 @@ def test_a_limit_that_changes_daily_is_one_constraint():
         ("max_expe", False),
         ("max_cvar", True),
     ]
+
+
+ITEMS = pd.DataFrame(np.arange(12.0).reshape(4, 3) ** 2, columns=["steak", "fish", "lamb"])
+PICKS = {
+    "all": (lambda xi: xi, ["steak", "fish", "lamb"]),
+    "turned": (lambda xi: xi[["fish", "lamb", "steak"]], ["fish", "lamb", "steak"]),
+    "stacked": (lambda xi: cp.hstack([xi["lamb"], xi["steak"]]), ["lamb", "steak"]),
+}
+
+
+@pytest.mark.parametrize("given", [["steak", "fish", "lamb"], ["fish", "lamb", "steak"]])
+@pytest.mark.parametrize("pick", PICKS)
+def test_a_rule_s_series_follows_the_labels_that_its_variable_meets(pick, given):
+    picked, order = PICKS[pick]
+
+    def model(rows):
+        return least_mean(cp.norm1(picked(outcome(rows)) - cp.Variable(len(order), name="q")))
+
+    policy = dro.Policy(model, rule=lambda rows: {"q": rows[given].mean()})
+    (q,) = policy.fit(None, ITEMS).decide().variables()
+    assert q.value == approx(ITEMS[order].mean().to_numpy())
+
+
+def test_a_rule_s_series_is_not_reordered_by_a_guess_in_silence():
+    order = ["fish", "lamb", "steak"]
+
+    def model(rows):
+        xi, q = outcome(rows), cp.Variable(3, name="q")
+        return least_mean(sum(cp.abs(q[k] - xi[item]) for k, item in enumerate(order)))
+
+    policy = dro.Policy(model, rule=lambda rows: {"q": rows[order].mean()})
+    with pytest.warns(dro.CvxdroWarning, match="to_numpy"):
+        policy.fit(None, ITEMS).decide()
