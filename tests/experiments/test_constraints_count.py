@@ -434,3 +434,22 @@ def test_a_high_reliability_needs_rows_in_the_tail():
     with pytest.warns(dro.CvxdroWarning, match="8 rows or groups were held out, and it takes 12"):
         dro.tune(reserve, ROWS, {"margin": [9]}, reliability=0.9, holdout=0.2)
     assert dro.tune(reserve, ROWS, {"margin": [9]}, reliability=0.9, folds=5).best_params
+
+
+def test_a_blend_has_one_value_wherever_its_purchase_cost_is_written():
+    prices = pd.DataFrame({"price": np.linspace(1, 2, 40)})
+
+    def model(rows, today, inside):
+        x = cp.Variable(name="x")
+        short, bought = 4 * cp.pos(outcome(rows) - x), today["price"] * x
+        cost, rest = (short + bought, 0) if inside else (short, bought)
+        blend = 0.3 * dro.max_expectation(cost) + 0.7 * dro.max_cvar(cost, 0.75)
+        return cp.Problem(cp.Minimize(blend + rest))
+
+    policies = {
+        inside: dro.Policy(partial(model, inside=inside), rule=lambda rows: {"x": 6})
+        for inside in (True, False)
+    }
+    result = dro.backtest(policies, ROWS, features=prices, start=20)
+    costs = 4 * np.maximum(ROWS[20:] - 6, 0) + 6 * prices["price"].to_numpy()[20:]
+    assert result.summary["objective"] == approx([0.3 * costs.mean() + 0.7 * cvar(costs)] * 2)

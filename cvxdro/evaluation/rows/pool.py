@@ -12,7 +12,7 @@ from cvxdro.evaluation.rows.tallies import Limit, Tallies, Tally
 from cvxdro.evaluation.scale.probes import finite_sizes
 from cvxdro.evaluation.score import Score, risk_under
 from cvxdro.inputs import Array
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, TINY
 
 ROWS_FOR_A_SPREAD = 2000
 FEWEST_RESAMPLES, MOST_RESAMPLES = 200, 1000
@@ -103,17 +103,18 @@ class Pool:
     def _summands_of(
         self, weights: Array, constants: Array
     ) -> Iterator[tuple[float, float, Array]]:
-        # What a decision adds outside its terms joins the one that looks furthest into the tail.
-        rest = np.repeat(constants, self._counts)
-        used = sorted(np.flatnonzero(weights.any(axis=0)), key=lambda k: -self._levels[k])
-        if not used:
+        # What a decision adds outside its terms is shared among them by their weights. A blend of
+        # a mean and a CVaR then has one value, whether a cost is written inside both or outside.
+        used, rest = np.flatnonzero(weights.any(axis=0)), np.repeat(constants, self._counts)
+        if not used.size:
             yield 1.0, 0.0, rest
-        for place in used:
+        sizes = np.abs(weights[:, used]) + TINY
+        for place, shares in zip(used, (sizes / sizes.sum(axis=1, keepdims=True)).T):
             factors = np.repeat(weights[:, place], self._counts)
-            column = factors * np.where(factors, self._losses[:, place], 0.0) + rest
+            column = factors * np.where(factors, self._losses[:, place], 0.0)
+            column += np.repeat(shares, self._counts) * rest
             sign = 1.0 if factors.sum() >= 0 else -1.0
             yield sign, self._levels[place], sign * column
-            rest = 0 * factors
 
     @cached_property
     def _allowed(self) -> Array:
