@@ -318,3 +318,17 @@ def test_a_set_s_weights_are_not_dropped_in_silence():
     demand = dro.RandomVariable(dro.EmpiricalAmbiguity([10, 30], weights=[1, 3]))
     mine = cp.Problem(cp.Minimize(dro.max_expectation(cp.abs(demand - cp.Variable(value=20)))))
     assert "pass weights=" in repr(dro.compare_decisions({"mine": mine}, NEW))
+
+
+def test_a_sweep_of_a_price_is_told_from_a_sweep_of_a_radius():
+    past, new = np.random.default_rng(0).gamma(4, 5, (2, 60))
+    price, radius = (cp.Parameter(nonneg=True, value=2.0, name=name) for name in ("price", "r"))
+    demand, x = dro.RandomVariable(dro.WassersteinAmbiguity(past, radius=radius)), cp.Variable()
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.pos(demand - x)) + price * x / 10))
+    results = {"first": dro.solve(problem)}
+    radius.value = 3.0
+    results["wider"] = dro.solve(problem)
+    assert "parameter" not in str(dro.compare_decisions(results, new))
+    price.value = 5.0
+    with pytest.warns(dro.CvxdroWarning, match="own value of the parameter price"):
+        dro.compare_decisions(results | {"dearer": dro.solve(problem)}, new)

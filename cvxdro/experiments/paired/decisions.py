@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxdro import inputs
@@ -15,6 +16,8 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.experiments.paired.arguments import decisions_in, rows_in
 from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
+from cvxdro.expressions import trees
+from cvxdro.modeling.terms import WorstCase
 
 
 def compare_decisions(
@@ -92,6 +95,7 @@ def compare_decisions(
     table.notes = [
         *_meaning(table, alpha),
         *_repeats(entries),
+        *_other_prices(decisions),
         *(_unweighted(decisions) if weights is None else ()),
         *_explained("There is no standard error or interval for", obstacles),
         *_explained("There is no interval for the saving of", withheld),
@@ -146,6 +150,31 @@ def _repeats(entries: Mapping[Any, Entry]) -> list[str]:
                 "only its last solve. To keep an earlier one, pass what cvxdro.solve returned."
             ]
     return []
+
+
+def _other_prices(decisions: Mapping[Any, Decision]) -> list[str]:
+    """Return a sentence, and warn, if a parameter of two objectives has two values."""
+    first: dict[cp.Parameter, tuple[Any, Any]] = {}
+    for label, decision in decisions.items():
+        for parameter in _parameters_of_the_cost(decision):
+            other, value = first.setdefault(parameter, (label, decision.parameters[parameter]))
+            if not np.array_equal(value, decision.parameters[parameter]):
+                text = (
+                    f"{other!r} and {label!r} are each scored at their own value of the parameter "
+                    f"{parameter.name()}, so the saving is not that of the decision alone. For one "
+                    "cost, build a problem for each and set its variables to that decision."
+                )
+                warn(text)
+                return [text]
+    return []
+
+
+def _parameters_of_the_cost(decision: Decision) -> list[cp.Parameter]:
+    """Return the objective's parameters, but for its sets', which no score on rows reads."""
+    objective = decision.model.problem.objective.expr
+    terms = trees.find(WorstCase, objective)
+    outside = trees.substitute(objective, {term: cp.Variable() for term in terms})
+    return trees.find(cp.Parameter, outside, *(term.cost for term in terms))
 
 
 def _explained(opening: str, reasons: Mapping[Any, NoInterval]) -> list[str]:
