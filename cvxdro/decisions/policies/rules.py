@@ -21,6 +21,9 @@ from cvxdro.modeling.model import Model, all_written
 def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
     """Return the problem at the rule's values. Variables that it leaves open are optimised."""
     variables, model = named(problem), model_of(problem)
+    if isinstance(chosen, Mapping):  # a `Result`'s decision has variables for keys
+        by_name = {k.name() if isinstance(k, cp.Variable) else k: v for k, v in chosen.items()}
+        chosen = by_name if len(by_name) == len(chosen) else chosen
     if not isinstance(chosen, Mapping) or not chosen or set(chosen) - set(variables):
         raise ModelError(
             f"A rule must return a dict from names among {list(variables)} to values; got "
