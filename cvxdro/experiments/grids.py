@@ -29,7 +29,10 @@ def _combinations(grid: Any) -> list[Setting]:
     for name, values in grid.items():
         if not isinstance(name, str) or not isinstance(values, Iterable) or isinstance(values, str):
             return []
-    return [dict(zip(grid, values)) for values in itertools.product(*grid.values())]
+    lists = {name: list(values) for name, values in grid.items()}
+    for name in (name for name, values in lists.items() if not values):
+        raise DataError(f"grid has an empty list for {name!r}. Give it at least one value.")
+    return [dict(zip(grid, values)) for values in itertools.product(*lists.values())]
 
 
 def as_columns(settings: Sequence[Setting]) -> list[Setting]:
