@@ -12,6 +12,7 @@ from cvxdro.errors import DataError, EmptyAmbiguityError, describe
 from cvxdro.evaluation.rows.pool import Pool, resamples
 from cvxdro.experiments.matching import matched, signatures
 from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, held_out
+from cvxdro.experiments.yardsticks import Yardstick
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import row_weights
 from cvxdro.modeling.chance.terms import level_in
@@ -45,6 +46,7 @@ class Candidate(NamedTuple):
     as_given: bool = True  # whether its sets held the rows as they came
     doubts: tuple[str, ...] = ()
     rows_short: tuple[int, int] | None = None  # held out, and needed to resample a constraint
+    yardstick: Yardstick | None = None  # of its first fold
 
     @property
     def standard_error(self) -> float:
@@ -91,7 +93,7 @@ def tried(
         doubts = (A_PROFIT, *doubts)
     if any(fold.limits is None for fold in folds):
         found, doubts = found._replace(violation=np.nan, reliability=None), (UNCHECKED, *doubts)
-    return found._replace(as_given=as_given, doubts=doubts)
+    return found._replace(as_given=as_given, doubts=doubts, yardstick=folds[0].yardstick)
 
 
 def _is_the_objective(fold: HeldOut) -> bool:

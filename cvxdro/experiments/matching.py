@@ -24,13 +24,33 @@ def signatures(
     limits: Sequence[Limit], decision: Decision, sources: Mapping[RandomVariable, Any]
 ) -> list[Signature]:
     """`sources` has the columns that each random variable stands for."""
-    names: dict[Any, Any] = {leaf: name for name, leaf in named(decision.model.problem).items()}
-    names, found = names | dict(sources), []
+    names, found = _names_in(decision) | dict(sources), []
     for constraint, tally, remark in limits:
         numbers: list[bytes] = []
         shape = f"{remark}{tally.levels}{tally.function.size}"
         found.append(Signature(_form(constraint, names, numbers) + shape, b"".join(numbers)))
     return found
+
+
+def signature_of_objective(decision: Decision) -> Signature:
+    numbers: list[bytes] = []
+    form = _form(decision.model.problem.objective.expr, _names_in(decision), numbers)
+    return Signature(form, b"".join(numbers))
+
+
+def numbers_outside_terms(node: Any) -> bytes:
+    """Return the numbers that make a constraint's limit, such as its service level."""
+    if isinstance(node, cp.Constant | cp.Parameter):
+        return _as_bytes(node)
+    return b"" if isinstance(node, WorstCase) else b"".join(map(numbers_outside_terms, node.args))
+
+
+def _names_in(decision: Decision) -> dict[Any, Any]:
+    return {leaf: name for name, leaf in named(decision.model.problem).items()}
+
+
+def _as_bytes(leaf: cp.Constant | cp.Parameter) -> bytes:
+    return np.asarray(trees.dense(leaf.value), dtype=float).tobytes()
 
 
 def _form(node: Any, names: Mapping[Any, Any], numbers: list[bytes]) -> str:
@@ -41,7 +61,7 @@ def _form(node: Any, names: Mapping[Any, Any], numbers: list[bytes]) -> str:
     if node in names:
         return str(names[node])
     if isinstance(node, cp.Constant | cp.Parameter):
-        numbers.append(np.asarray(trees.dense(node.value)).tobytes())
+        numbers.append(_as_bytes(node))
         return "number"
     inner = [_form(each, names, numbers) for each in node.args]
     if inner and set(inner) == {"number"}:

@@ -11,6 +11,7 @@ from cvxdro.errors import DataError, ModelError
 from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.rows.pool import Pool
 from cvxdro.evaluation.rows.tallies import Limit, Tallies, Tally, has_limits
+from cvxdro.experiments.yardsticks import Yardstick
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, as_weights, columns
 from cvxdro.inputs.table import GivenRows, row_weights
@@ -41,6 +42,11 @@ class HeldOut(NamedTuple):
     doubts: tuple[str, ...] = ()
     objective: float = np.nan  # beside a user's score, if the rows can be read
     noise: float = np.nan  # about the standard error of that
+
+    @property
+    def yardstick(self) -> Yardstick | None:
+        """What the score measures, unless it is the user's own."""
+        return Yardstick.of(self.decision) if self.loss and self.decision else None
 
     @property
     def cost(self) -> float:

@@ -29,6 +29,7 @@ from cvxdro.experiments.grids import (
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import UNCHECKED, Score, held_out, unscorable
 from cvxdro.experiments.tuning import Tuning
+from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.solvers.dispatch import Method, method_and_options, solved
 from cvxdro.solvers.result import Result
 from cvxdro.tolerances import FLOAT_NOISE
@@ -244,6 +245,7 @@ def run_trials(
     if doubts := [doubt for row in done.values() for doubt in row.pop("doubts", ())]:
         warn(doubts[0])
     order, names, columns = sorted(done), list(models), as_columns(settings)
+    _warn_of_other_objectives(done, names, settings)
     table = Table(
         {"model": names[t.model], **columns[t.setting], "n": t.n, "trial": t.trial, **done[t]}
         for t in order
@@ -258,6 +260,18 @@ class Task(NamedTuple):
     setting: int
     n: int
     trial: int
+
+
+def _warn_of_other_objectives(
+    done: Mapping[Task, dict[str, Any]], names: Sequence[Any], settings: Sequence[Setting]
+) -> None:
+    """Compare the objectives that had the same samples, and take them out of the rows."""
+    by_samples: dict[tuple[int, int], dict[str, Any]] = {}
+    for task, row in done.items():
+        label = f"{names[task.model]} {label_of(settings[task.setting])}".strip()
+        by_samples.setdefault((task.n, task.trial), {})[label] = row.pop("yardstick", None)
+    if text := next(filter(None, map(first_difference, by_samples.values())), ""):
+        warn(f"{text} So their `test_cost` does not compare. Pass score= to measure all alike.")
 
 
 def _trial(
@@ -293,7 +307,7 @@ def _trial(
                 is_a_bound = sense * (found.cost - value) <= FLOAT_NOISE * abs(value)
                 row |= {"held": is_a_bound and not violation, "feasible": not violation}
                 row["violation"] = violation
-            row |= {"test_cost": found.score, "certificate": value}
+            row |= {"test_cost": found.score, "certificate": value, "yardstick": found.yardstick}
             # A certificate has set some rows aside on purpose, and has said any doubt itself.
             row["doubts"] = () if isinstance(built, Certificate) else found.doubts
         row["status"] = problem.status or "certified"

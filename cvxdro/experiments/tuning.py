@@ -27,9 +27,11 @@ from cvxdro.experiments.grids import (
 )
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import Score, unscorable
+from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.inputs.table import GivenRows, group_numbers
 from cvxdro.modeling.guarantee import void_guarantees
 from cvxdro.solvers.dispatch import Method, method_and_options, solved_problem
+from cvxdro.tolerances import FEASIBLE
 
 RESERVED = ("score", "status", "error")
 COLUMNS = ("score", "standard_error", "violation", "reliability", "status", "error")
@@ -40,6 +42,10 @@ NONE_QUALIFIES = (
 TOO_FEW_ROWS = (
     "{:,} rows or groups were held out, and it takes {:,} to see the tail of a constraint. So it "
     "may hold far less often than reliability={:g} says. With folds=5 every row is held out once."
+)
+ONE_SCORE = (
+    " So a candidate may win by its objective and not by its decision, as a penalty of 0 does. "
+    "Pass score=, a function of (problem, held_out_samples) that measures all alike."
 )
 CAVEAT = (
     "A tuned model no longer carries its sets' 1 - alpha guarantee: the value is no certificate."
@@ -211,6 +217,8 @@ def tune(
         )
     if doubts := [doubt for each in candidates for doubt in each.doubts]:
         warn(doubts[0])
+    if text := first_difference({label_of(s): c.yardstick for s, c in zip(settings, candidates)}):
+        warn(text + ONE_SCORE)
     if missing := sum(result is None for result in results):
         if not order:
             raise KeyboardInterrupt
@@ -237,12 +245,14 @@ def tune(
 
 def _from_the_best(candidates: Sequence[Candidate], reliability: float) -> list[int]:
     """Return those that have a score: first those that qualify, and then by their violation."""
+    least = min((each.violation for each in candidates if each.violation > 0), default=0.0)
 
     def key(place: int) -> tuple[float, ...]:
         each = candidates[place]
         if each.qualifies(reliability):
             return 0, each.rank
-        return 1, each.violation, -(each.reliability or 0.0), each.rank
+        # Violations that differ only by a solver's noise are a tie, which the score breaks.
+        return 1, max(each.violation, least * (1 + FEASIBLE)), -(each.reliability or 0.0), each.rank
 
     return sorted((k for k, each in enumerate(candidates) if not np.isnan(each.rank)), key=key)
 

@@ -8,11 +8,14 @@ import numpy as np
 
 from cvxdro.decisions.policies.choice import Choice
 from cvxdro.errors import shorten, warn
-from cvxdro.evaluation.rows.pool import Pool
+from cvxdro.evaluation.rows.pool import Pool, resamples
 from cvxdro.evaluation.rows.tallies import Tallies, Tally
-from cvxdro.experiments.matching import Signature, signatures
+from cvxdro.experiments.matching import Signature, numbers_outside_terms, signatures
 from cvxdro.expressions import trees
 from cvxdro.modeling.terms import WorstCase
+
+FEWEST_UNDER_A_LIMIT = 30  # rows: resamples of fewer cannot tell a broken limit from bad luck
+CLEARLY = 0.99  # of the resamples
 
 
 class Outcome(NamedTuple):
@@ -20,6 +23,7 @@ class Outcome(NamedTuple):
 
     text: str
     signature: Signature
+    limit: bytes  # its numbers outside the terms, which may change from period to period
     tally: Tally
     is_implied: bool  # by an atom or a second stage, and so of interest only if it is broken
     event: tuple[str, int, bool] | None  # of a probability: its text, its sense, whether it held
@@ -36,17 +40,43 @@ def outcomes_of_constraints(choice: Choice, tallies: Tallies, count: int) -> lis
             held, event = np.abs(limit.tally.losses[:, 0]) > 1 / 2, shorten(terms[0].event.text, 80)
             events = [(event, terms[0].sense, occurred) for occurred in held]
         text = shorten(limit.constraint) + limit.remark.rstrip(",")
+        shared = text, signature, numbers_outside_terms(limit.constraint)
         for outcomes, tally, occurrence in zip(found, limit.tally.by_row(), events):
-            outcomes.append(Outcome(text, signature, tally, bool(limit.remark), occurrence))
+            outcomes.append(Outcome(*shared, tally, bool(limit.remark), occurrence))
     return found
+
+
+def judged_together(outcomes: Sequence[Outcome]) -> list[list[int]]:
+    """Return the places of the outcomes that make each row of the table.
+
+    A limit may change with every period, so all periods are pooled. But a lax limit must not make
+    up for a strict one, so one that its own periods clearly break is taken out.
+    """
+    by_limit = defaultdict(list)
+    for place, each in enumerate(outcomes):
+        by_limit[each.limit].append(place)
+    if len(by_limit) == 1:
+        return list(by_limit.values())
+    apart = [k for k in by_limit.values() if _is_clearly_broken([outcomes[i].tally for i in k])]
+    rest = sorted(set(range(len(outcomes))).difference(*apart))
+    return [*apart, rest] if rest else apart
+
+
+def _is_clearly_broken(tallies: Sequence[Tally]) -> bool:
+    count = len(tallies)
+    if count < FEWEST_UNDER_A_LIMIT or not (pool := Pool(tallies)).violation:
+        return False
+    tables = resamples(np.arange(count), np.full(count, 1 / count), seed=0)
+    broken = [pool.breaks(pool.values_under(table)).any(axis=1) for table in tables]
+    return bool(np.concatenate(broken).mean() >= CLEARLY)
 
 
 def table_row(label: Any, outcomes: Sequence[Outcome], series: Sequence[Any]) -> dict[str, Any]:
     """Return how a constraint fared. Each series must meet it, and none makes up for another."""
     pool, by_series = Pool([each.tally for each in outcomes]), defaultdict(list)
     for name, each in zip(series, outcomes):
-        by_series[name].append(each.tally)
-    pools = {name: Pool(tallies) for name, tallies in by_series.items()}
+        by_series[name].append(each)
+    pools = {name: Pool([each.tally for each in own]) for name, own in by_series.items()}
     worst = max(pools, key=lambda name: (pools[name].violation, pools[name].values.max()))
     if any(each.mixes_decisions for each in pools.values()):
         warn(
@@ -54,9 +84,10 @@ def table_row(label: Any, outcomes: Sequence[Outcome], series: Sequence[Any]) ->
             "decision is held to the rows of all periods. That is unfair to a policy that adapts. "
             "Write it as linear constraints, such as one for each side of a maximum."
         )
+    varies = len({each.limit for each in by_series[worst]}) > 1 and not outcomes[0].is_implied
     row = {
         "policy": label,
-        "constraint": outcomes[0].text,
+        "constraint": by_series[worst][0].text + ", with numbers that vary" * varies,
         "excess": float(pools[worst].values.max()),
         "over": float(pool.breaks(pool.values_by_row()).any(axis=1).mean()),
         "met": not pools[worst].violation,

@@ -13,6 +13,7 @@ from cvxdro.evaluation.rows.shares import Share, shares_of
 from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.experiments.backtests.constraints import Outcome, outcomes_of_constraints
+from cvxdro.experiments.yardsticks import Yardstick
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
@@ -42,6 +43,7 @@ class Entry:
     highest_extra: float = np.inf  # the most that it could be above the first policy's
     cost_range: CostRange | None = None  # kept only until `highest_extra` is known
     constraints: list[Outcome] = field(default_factory=list)
+    yardstick: Yardstick | None = None
     maximised: bool = False
     unbounded: str = ""  # why no bound applies
     failure: str = ""
@@ -89,6 +91,7 @@ class Scorer:
             "expected": choice.expected_loss if cost_range else np.nan,
             "highest": cost_range.highest if cost_range else np.inf,
             "cost_range": cost_range,
+            "yardstick": Yardstick.of(decision),
             "maximised": decision.model.sense < 0,
             "unbounded": unbounded,
         }

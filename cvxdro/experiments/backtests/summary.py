@@ -1,17 +1,19 @@
 """The tables of a backtest, with all the bounds that hold together, and the words for them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxdro.certificates.certificate import how_often
 from cvxdro.display.tables import Table
+from cvxdro.errors import warn
 from cvxdro.evaluation.rows.shares import pooled_loss
 from cvxdro.experiments.backtests import constraints
 from cvxdro.experiments.backtests.betting import upper_bound
 from cvxdro.experiments.backtests.scoring import Entry
 from cvxdro.experiments.matching import matched
+from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.inputs import Array
 from cvxdro.tolerances import SOLVER_NOISE
 
@@ -74,7 +76,7 @@ class Summary:
             bet.settle(alpha / len(self._bets), abs(np.nan_to_num(first.expected)))
         for row in self.constraints if self._events else ():
             row.update({name: row.get(name) for name in ("share", "bound")})
-        self.sentences = self._sentences(entries, alpha)
+        self.sentences = self._sentences(entries, alpha) + _other_objectives(entries)
         if first.maximised:
             self.sentences.append("A cost or an objective here is minus the profit.")
 
@@ -125,7 +127,7 @@ class Summary:
             # A period may have failed because its decision broke a constraint.
             is_whole = not any(entry.failure for entry in entries)
             policy.update(violation=0.0, feasible=True if is_whole else None)
-        for places in matched([[each.signature for each in e.constraints] for e in entries]):
+        for places in _rows_of_constraints(entries):
             outcomes = [entries[k].constraints[place] for k, place in places]
             row = constraints.table_row(label, outcomes, [self._series[k] for k, _ in places])
             if not row["met"]:
@@ -168,6 +170,31 @@ class Summary:
         for (what, why), labels in self._missing.items():
             found.append(f"There is no {what} for {', '.join(map(repr, labels))}: {why}.")
         return found
+
+
+def _rows_of_constraints(entries: Sequence[Entry]) -> Iterator[list[tuple[int, int]]]:
+    """Yield what makes each row of the table: some entries, and the constraint's place in each."""
+    for places in matched([[each.signature for each in e.constraints] for e in entries]):
+        outcomes = [entries[k].constraints[place] for k, place in places]
+        for group in constraints.judged_together(outcomes):
+            yield [places[k] for k in group]
+
+
+def _other_objectives(entries: Mapping[Any, Sequence[Entry]]) -> list[str]:
+    """Return a sentence, and warn, if the policies' objectives differ.
+
+    Only the first row that all decided is read. After it, their states may rightly differ.
+    """
+    decided = {k: each for k, each in entries.items() if not all(e.failure for e in each)}
+    row = next((row for row in zip(*decided.values()) if not any(e.failure for e in row)), ())
+    if not (text := first_difference({k: each.yardstick for k, each in zip(decided, row)})):
+        return []
+    text += (
+        " So a saving is not that of the decisions alone. Compare `mean`, or give each policy the "
+        "same model, and let its `rule` return the other model's decision."
+    )
+    warn(text)
+    return [text]
 
 
 def _verdict(row: Mapping[str, Any], failures: int) -> str:

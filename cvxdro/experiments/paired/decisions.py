@@ -16,6 +16,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.experiments.paired.arguments import decisions_in, rows_in
 from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
+from cvxdro.experiments.yardsticks import Yardstick, first_difference
 from cvxdro.expressions import trees
 from cvxdro.modeling.terms import WorstCase
 
@@ -95,7 +96,7 @@ def compare_decisions(
     table.notes = [
         *_meaning(table, alpha),
         *_repeats(entries),
-        *_other_prices(decisions),
+        *_other_objectives(decisions),
         *(_unweighted(decisions) if weights is None else ()),
         *_explained("There is no standard error or interval for", obstacles),
         *_explained("There is no interval for the saving of", withheld),
@@ -152,21 +153,31 @@ def _repeats(entries: Mapping[Any, Entry]) -> list[str]:
     return []
 
 
-def _other_prices(decisions: Mapping[Any, Decision]) -> list[str]:
-    """Return a sentence, and warn, if a parameter of two objectives has two values."""
+def _other_objectives(decisions: Mapping[Any, Decision]) -> list[str]:
+    """Return a sentence, and warn, if the decisions are not all scored by one objective."""
+    yardsticks = {label: Yardstick.of(decision) for label, decision in decisions.items()}
+    if not (text := _other_price(decisions) or first_difference(yardsticks)):
+        return []
+    text += (
+        " So the saving is not that of the decision alone. Build a problem with the same "
+        "objective for each, and set its variables to that decision."
+    )
+    warn(text)
+    return [text]
+
+
+def _other_price(decisions: Mapping[Any, Decision]) -> str:
+    """Return a sentence if a parameter of two objectives has two values."""
     first: dict[cp.Parameter, tuple[Any, Any]] = {}
     for label, decision in decisions.items():
         for parameter in _parameters_of_the_cost(decision):
             other, value = first.setdefault(parameter, (label, decision.parameters[parameter]))
             if not np.array_equal(value, decision.parameters[parameter]):
-                text = (
+                return (
                     f"{other!r} and {label!r} are each scored at their own value of the parameter "
-                    f"{parameter.name()}, so the saving is not that of the decision alone. For one "
-                    "cost, build a problem for each and set its variables to that decision."
+                    f"{parameter.name()}."
                 )
-                warn(text)
-                return [text]
-    return []
+    return ""
 
 
 def _parameters_of_the_cost(decision: Decision) -> list[cp.Parameter]:

@@ -1,0 +1,49 @@
+"""Tell when decisions are scored by different objectives, so that their scores do not compare."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from cvxdro.evaluation.decision import Decision
+from cvxdro.experiments.matching import Signature, signature_of_objective
+from cvxdro.experiments.paired.means import uncertain_terms
+
+
+class Yardstick(NamedTuple):
+    """What an objective measures on new rows. Its sets have no part in that."""
+
+    levels: frozenset[float]  # of its terms: 0 for a mean, and 1 for a maximum
+    signature: Signature | None  # None if it has no variable, since its numbers are then the plan
+
+    @classmethod
+    def of(cls, decision: Decision) -> "Yardstick":
+        with decision.held():
+            levels = frozenset(term.tail_level for term in uncertain_terms(decision))
+            has_variables = bool(decision.model.problem.objective.variables())
+            return cls(levels, signature_of_objective(decision) if has_variables else None)
+
+    def difference_from(self, other: "Yardstick") -> str:
+        """Return how the two differ, if that is sure. Two forms may well say the same."""
+        if self.levels != other.levels:
+            return f"one has {_in_words(self.levels)} and the other {_in_words(other.levels)}"
+        mine, theirs = self.signature, other.signature
+        if mine and theirs and mine.form == theirs.form and mine.numbers != theirs.numbers:
+            return "a number in them, such as a price or a penalty's weight, is not the same"
+        return ""
+
+
+def first_difference(yardsticks: Mapping[Any, Yardstick | None]) -> str:
+    """Return a sentence on the first two labels whose objectives differ, or else no text."""
+    distinct: dict[Yardstick, Any] = {}
+    for label, yardstick in yardsticks.items():
+        if yardstick is None or yardstick in distinct:
+            continue
+        for earlier, its_label in distinct.items():
+            if how := earlier.difference_from(yardstick):
+                return f"{its_label!r} and {label!r} are scored by different objectives: {how}."
+        distinct[yardstick] = label
+    return ""
+
+
+def _in_words(levels: frozenset[float]) -> str:
+    names = {0.0: "a mean", 1.0: "a maximum"}
+    return " with ".join(names.get(k, f"a CVaR at {k:g}") for k in sorted(levels)) or "no term"

@@ -1,0 +1,130 @@
+"""Scores compare only under one objective, and a limit is judged on its own periods."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import cvxdro as dro
+from tests.support import outcome
+
+DEMAND = np.random.default_rng(9).gamma(4, 10, 120)
+PAST, NEW = np.split(DEMAND, 2)
+HALVES = [np.split(np.arange(120), 2)]
+
+
+def newsvendor(rows, level=0.0, penalty=0.0, radius=0.0):
+    demand = dro.RandomVariable(dro.WassersteinAmbiguity(rows, radius=radius))
+    order = cp.Variable(name="order")
+    cost = 3 * order - 5 * cp.minimum(demand, order)
+    risk = dro.max_cvar(cost, level) if level else dro.max_expectation(cost)
+    return cp.Problem(cp.Minimize(risk + penalty * cp.abs(order)))
+
+
+def by_tune(change):
+    dro.tune(newsvendor, DEMAND, [{"radius": [0]}, {k: [v] for k, v in change.items()}])
+
+
+def by_trials(change):
+    models = {"plain": newsvendor, "other": partial(newsvendor, **change)}
+    dro.run_trials(models, lambda rng, n: rng.gamma(4, 10, n), [20], 1, test_size=100)
+
+
+def by_backtest(change):
+    policies = {"plain": newsvendor, "other": partial(newsvendor, **change)}
+    dro.backtest(policies, DEMAND, start=60, refit=60)
+
+
+def by_comparison(change):
+    problems = {"plain": newsvendor(PAST), "other": newsvendor(PAST, **change)}
+    dro.compare_decisions({label: dro.solve(each) for label, each in problems.items()}, NEW)
+
+
+@pytest.mark.parametrize("study", [by_tune, by_trials, by_backtest, by_comparison])
+def test_every_study_says_when_objectives_differ(study):
+    study({"radius": 2.0})  # a warning would be an error
+    with pytest.warns(dro.CvxdroWarning, match="a mean and the other a CVaR at 0.8"):
+        study({"level": 0.8})
+    with pytest.warns(dro.CvxdroWarning, match="penalty's weight"):
+        study({"penalty": 0.5})
+
+
+def test_the_remedies_give_one_objective():
+    def mean_cost(order):
+        return np.mean(3 * order - 5 * np.minimum(NEW, order))
+
+    def cautious(rows):
+        return dro.solve(newsvendor(rows, level=0.8)).decision
+
+    orders = dro.solve(newsvendor(PAST)).decision["order"], cautious(PAST)["order"]
+    policies = {
+        "plain": newsvendor,
+        "cautious": dro.Policy(newsvendor, rule=lambda _: cautious(PAST)),
+    }
+    result = dro.backtest(policies, DEMAND, start=60, refit=60)
+    assert result.summary[1]["saving"] == approx(mean_cost(orders[0]) - mean_cost(orders[1]))
+
+    def score(problem, rows):
+        return mean_cost(problem.var_dict["order"].value)
+
+    tuning = dro.tune(newsvendor, DEMAND, {"level": [0, 0.8]}, folds=HALVES, score=score)
+    assert tuning.table["score"] == approx([*map(mean_cost, orders)])
+
+
+def service(rows, today):
+    stock = cp.Variable(name="stock")
+    return cp.Problem(
+        cp.Minimize(stock), [dro.min_probability(outcome(rows) <= stock) >= today["level"]]
+    )
+
+
+def shortage(rows, today):
+    stock = cp.Variable(name="stock")
+    short = dro.max_expectation(cp.pos(outcome(rows) - stock))
+    return cp.Problem(cp.Minimize(stock), [short <= 20 * (1 - today["level"])])
+
+
+def with_a_fixed_stock(model, levels):
+    demand = np.random.default_rng(0).gamma(4, 10, len(levels))
+    policy = dro.Policy(model, rule=lambda rows: {"stock": 50})
+    result = dro.backtest(policy, demand, features=pd.DataFrame({"level": levels}), start=10)
+    return result, demand[10:], levels[10:]
+
+
+def test_a_lax_limit_does_not_make_up_for_a_strict_one():
+    week = np.where(np.arange(150) % 7 >= 5, 0.99, 0.5)
+    result, demand, levels = with_a_fixed_stock(service, week)
+    assert np.mean(demand <= 50) > levels.mean()
+    assert result.constraints["excess"] == approx(
+        [level - np.mean(demand[levels == level] <= 50) for level in (0.99, 0.5)]
+    )
+    assert result.summary[0]["feasible"] is False
+
+    result, demand, levels = with_a_fixed_stock(shortage, week)
+    excess = np.maximum(demand[levels == 0.99] - 50, 0).mean() - 0.2
+    assert result.summary[0]["violation"] == approx(excess)
+
+
+def test_a_level_that_is_new_in_every_period_is_pooled():
+    result, demand, levels = with_a_fixed_stock(service, np.linspace(0.4, 0.6, 50))
+    (row,) = result.constraints
+    assert row["excess"] == approx(levels.mean() - np.mean(demand <= 50)) and row["met"]
+    assert "vary" in row["constraint"]
+
+
+def test_the_score_breaks_a_tie_in_the_least_violation():
+    def reserve(rows, slack):
+        stock = cp.Variable()
+        return cp.Problem(cp.Minimize(stock), [dro.max_cvar(outcome(rows) - stock, 0.8) <= slack])
+
+    with pytest.warns(dro.CvxdroWarning, match="least violation"):
+        tuning = dro.tune(reserve, np.r_[PAST, PAST + 10], {"slack": range(0, 12, 2)}, folds=HALVES)
+    assert tuning.table["violation"] == approx([10] * 6) and tuning.best_params == {"slack": 10}
+
+
+def test_an_empty_list_in_a_grid_is_named():
+    with pytest.raises(dro.DataError, match="empty list for 'radius'"):
+        dro.tune(newsvendor, DEMAND, {"level": [0], "radius": []})
