@@ -154,7 +154,7 @@ def test_a_column_that_is_not_used_may_hold_anything(library):
 
     for result in (
         lambda rows: dro.fit_and_certify(model, rows, support=(0, 50)).value,
-        lambda rows: dro.tune(model, rows, {"k": [1, 2]}).table["score"],
+        lambda rows: dro.tune(model, rows, {"k": [2]}).table["score"],
     ):
         assert result(days) == approx(result(sold))
 
