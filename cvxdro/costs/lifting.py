@@ -72,6 +72,11 @@ class Lifter:
     def expressions(
         self, roots: Sequence[cp.Expression], definitions: list[cp.Constraint] | None = None
     ) -> list[cp.Expression]:
+        return [operand.stacked() for operand in self._operands(roots, definitions)]
+
+    def _operands(
+        self, roots: Sequence[cp.Expression], definitions: list[cp.Constraint] | None = None
+    ) -> list[Operand]:
         for recourse in trees.find(Recourse, *roots):
             if recourse not in self._stacked:
                 self._stacked[recourse] = self._copies_of(recourse)
@@ -116,11 +121,10 @@ class Lifter:
             f"The constraint {shorten(constraint, 80)} is slowly built one point at a time. "
             "Inequalities such as cp.norm(x) <= t are vectorised."
         )
-        count = len(self.points)
-        operands = [Operand(count, varying=lifted) for lifted in self.expressions(constraint.args)]
+        operands = self._operands(constraint.args)
         return [
             renewed(constraint, [o.at(s, arg.shape) for o, arg in zip(operands, constraint.args)])
-            for s in range(count)
+            for s in range(len(self.points))
         ]
 
     def recourse_bounds(self) -> list[cp.Constraint]:

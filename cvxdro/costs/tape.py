@@ -221,8 +221,8 @@ class Tape:
         recourse: Mapping[Recourse, cp.Expression],
         reference: Callable[[], Array | None] = lambda: None,
         definitions: list[cp.Constraint] | None = None,
-    ) -> list[cp.Expression]:
-        """Return the roots as stacked CVXPY expressions.
+    ) -> list[Operand]:
+        """Return the roots at all points, in CVXPY.
 
         `recourse` holds the stacked variable for each `Recourse`. `reference` gives an x
         at which to measure the arguments of rules that need them near 1. If there is a list of
@@ -256,19 +256,14 @@ class Tape:
                 shared = trees.flat(node.expression) if shared is None else shared
                 return Operand(count, shared=shared, magnitude=size)
             args = [named(j) for j in node.inputs]
-            result = node.rule.lift(*args)
-            if result is None:
-                _report_slow(node.expression)
-                slow = PerPoint(node.expression)
-                known = dict(zip(node.rule.inputs, args))
-                result = slow.lift(*[known.get(a) or _fixed(a, count) for a in slow.inputs])
-            return Operand(count, varying=result, magnitude=size)
+            alone = partial(_lift_at_one_point, node.rule, args)
+            return Operand(count, varying=_lift(node.rule, args), magnitude=size, alone=alone)
 
         operands: list[Operand] = []
         rewritten: set[int] = set()
         for k in range(len(self.nodes)):
             operands.append(lifted(k))
-        return [operands[k].stacked() for k in self.roots]
+        return [operands[k] for k in self.roots]
 
     def _sample(self, bound: Values, count: int, reference: Callable[[], Array | None]) -> Values:
         """Return every node's value at a few points, or nothing if there is no reference."""
@@ -289,6 +284,19 @@ class Tape:
 def _with_infinities(slopes: Array) -> Array:
     """Return slopes that are infinite wherever a rule's `STEEP` has reached them."""
     return np.where(np.abs(slopes) > STEEP**0.75, np.copysign(np.inf, slopes), slopes)
+
+
+def _lift(rule: Rule, args: list[Operand]) -> cp.Expression:
+    """Return an atom at the points of its arguments: by its rule, or else one point at a time."""
+    if (result := rule.lift(*args)) is not None:
+        return result
+    _report_slow(rule.atom)
+    slow, known = PerPoint(rule.atom), dict(zip(rule.inputs, args))
+    return slow.lift(*[known.get(a) or _fixed(a, args[0].n_points) for a in slow.inputs])
+
+
+def _lift_at_one_point(rule: Rule, args: list[Operand], point: int) -> cp.Expression:
+    return _lift(rule, [arg.only_at(point) for arg in args])
 
 
 def _lift_shared(node: Node, args: list[Operand], inputs_as_written: bool) -> cp.Expression | None:

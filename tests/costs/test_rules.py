@@ -403,3 +403,22 @@ LEAVES = st.sampled_from(
 @given(st.recursive(LEAVES, grown, max_leaves=8), st.sampled_from([1, SIZE, 5]))
 def test_random_trees(tree, n_points):
     check_against_a_loop(lambda xi, x: as_cost(tree(xi, x)) + xi @ x, n_points, solve=False)
+
+
+@pytest.mark.parametrize("in_a_cone", [False, True])
+def test_the_slow_path_grows_linearly_with_the_points(in_a_cone):
+    def entries(node):
+        """What CVXPY works through as it compiles."""
+        return sum(arg.size + entries(arg) for arg in node.args)
+
+    def size_at(count):
+        points, x = np.random.default_rng(0).uniform(1, 2, (count, 3)), cp.Variable(3)
+        scaled, lifter = (
+            cp.multiply(dro.RandomVariable(dro.EmpiricalAmbiguity(points)), x),
+            Lifter(points, [x]),
+        )
+        if in_a_cone:
+            return sum(map(entries, lifter.constraint(cp.SOC(scaled[0], scaled[1:]))))
+        return entries(lifter.expressions([cp.geo_mean(scaled)])[0])
+
+    assert size_at(40) <= 4 * size_at(10)

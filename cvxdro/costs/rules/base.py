@@ -7,7 +7,7 @@ holds entry k of point s at k S + s. Flat vectors leave nothing to broadcast by 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -32,6 +32,8 @@ class Operand:
     shared: cp.Expression | None = None  # flat, and the same at every point
     varying: cp.Expression | None = None  # stacked
     magnitude: Callable[[], float] = lambda: 1.0  # a guess at the size of its entries
+    # Builds `varying` for one point alone. A slice costs as much to compile as the whole.
+    alone: Callable[[int], cp.Expression] | None = None
 
     def stacked(self) -> cp.Expression:
         if self.data is not None:
@@ -56,11 +58,19 @@ class Operand:
             return sp.kron(matrix, np.ones((self.n_points, 1)), format="csc") @ self.shared
         return sp.kron(matrix, sp.eye_array(self.n_points), format="csc") @ self.varying
 
+    def only_at(self, point: int) -> "Operand":
+        """Return the operand for one of its points."""
+        if self.data is not None:
+            return replace(self, n_points=1, data=self.table()[point][None])
+        if self.varying is None or self.n_points == 1:
+            return replace(self, n_points=1)
+        entries = self.alone(point) if self.alone else self.varying[point :: self.n_points]
+        return Operand(1, varying=entries, magnitude=self.magnitude)
+
     def at(self, point: int, shape: tuple[int, ...]) -> cp.Expression:
         if self.data is not None:
             return cp.Constant(self.table()[point].reshape(shape))
-        entries = self.shared if self.varying is None else self.varying[point :: self.n_points]
-        return cp.reshape(entries, shape, order="C")
+        return cp.reshape(self.only_at(point).stacked(), shape, order="C")
 
 
 class Rule(ABC):
