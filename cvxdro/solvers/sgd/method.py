@@ -113,10 +113,11 @@ def solve(
             if last or converged or stalled:
                 break
 
+    other_step = "" if adaptive else 'step="adaptive", '
     remedy = (
         f'method="sgd" {"stalled" if stalled else "stopped"} after {done:,} steps, up to '
         f"{gap:.3g} from the optimum. Raise {'' if stalled else 'max_iters, '}batch_size or "
-        'tol, or use method="bundle" or "saa".'
+        f'tol, or use {other_step}method="bundle" or "saa".'
     )
     remedy = remedy if tol and not recorder.halted else ""
     if not (adaptive or converged) and has_no_bound_on_u(model):
