@@ -39,18 +39,22 @@ def risk_at(level: float, losses: Array, groups: Array | None = None) -> float:
     return float(risk_under(level, losses, row_weights(groups, len(losses))))
 
 
-def risk_under(level: float, losses: Array, chances: Array) -> Array:
-    """Return the same under these probabilities. If they are a table, each row gets a number."""
-    if level == 1:
+def risk_under(level: float | Array, losses: Array, chances: Array) -> Array:
+    """Return the same under these probabilities. If they are a table, each row gets a number.
+
+    Each loss may have its own level. The CVaR is then the least mean, over β, of
+    β + (loss − β)₊ / (1 − level).
+    """
+    if np.all(level == 1):
         return np.where(chances > 0, losses, -np.inf).max(axis=-1)
     if not (finite := np.isfinite(losses)).all():
         # An infinite loss settles the answer, unless it has no chance.
         infinite = np.where(chances[..., ~finite] > 0, losses[~finite], 0.0).sum(axis=-1)
         return infinite + risk_under(level, np.where(finite, losses, 0.0), chances)
-    if not level:
+    if not np.any(level):
         return chances @ losses
     if chances.ndim == 1:
         return tail_weights(losses, chances, level) @ losses
     order = np.argsort(-losses)
-    filled = np.minimum(np.cumsum(chances[:, order], axis=1) / (1 - level), 1.0)
+    filled = np.minimum(np.cumsum((chances / (1 - level))[:, order], axis=1), 1.0)
     return np.diff(filled, prepend=0.0) @ losses[order]

@@ -130,7 +130,7 @@ def _pooled(
         tallies = [(folds[fold].limits or [])[place].tally for fold, place in found]
         limits.append((Pool(tallies, _summing_to_one(chances[rows])), rows))
     losses = [fold.loss for fold in folds if fold.loss]
-    are_alike = len({each.levels for each in losses}) == 1
+    are_alike = len({each.kinds for each in losses}) == 1
     loss = Pool(losses, _summing_to_one(chances)) if are_alike else None
 
     if loss and any(losses[0].levels):  # a small fold has no tail, so its CVaR would be its mean

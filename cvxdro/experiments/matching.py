@@ -27,7 +27,7 @@ def signatures(
     names, found = _names_in(decision) | dict(sources), []
     for constraint, tally, remark in limits:
         numbers: list[bytes] = []
-        shape = f"{remark}{tally.levels}{tally.function.size}"
+        shape = f"{remark}{tally.kinds}{tally.function.size}"
         found.append(Signature(_form(constraint, names, numbers) + shape, b"".join(numbers)))
     return found
 
@@ -38,30 +38,28 @@ def signature_of_objective(decision: Decision) -> Signature:
     return Signature(form, b"".join(numbers))
 
 
-def numbers_outside_terms(node: Any) -> bytes:
-    """Return the numbers that make a constraint's limit, such as its service level."""
+def limit_in(node: Any) -> tuple[float, ...]:
+    """Return the numbers that make a constraint's limit: its terms' levels, and those outside."""
+    if isinstance(node, WorstCase):
+        return (node.tail_level,)
     if isinstance(node, cp.Constant | cp.Parameter):
-        return _as_bytes(node)
-    return b"" if isinstance(node, WorstCase) else b"".join(map(numbers_outside_terms, node.args))
+        return tuple(trees.dense(node.value).ravel().tolist())
+    return tuple(number for arg in node.args for number in limit_in(arg))
 
 
 def _names_in(decision: Decision) -> dict[Any, Any]:
     return {leaf: name for name, leaf in named(decision.model.problem).items()}
 
 
-def _as_bytes(leaf: cp.Constant | cp.Parameter) -> bytes:
-    return np.asarray(trees.dense(leaf.value), dtype=float).tobytes()
-
-
 def _form(node: Any, names: Mapping[Any, Any], numbers: list[bytes]) -> str:
     """Return an expression's shape as text, and add its constants to `numbers`."""
     if isinstance(node, WorstCase):
-        inner = [_form(part.cost, names, numbers) for part in node.parts]
-        return f"{node.function}[{node.tail_level}]{inner}"
+        numbers.append(np.float64(node.tail_level).tobytes())
+        return f"{node.function}({_form(node.cost, names, numbers)})"
     if node in names:
         return str(names[node])
     if isinstance(node, cp.Constant | cp.Parameter):
-        numbers.append(_as_bytes(node))
+        numbers.append(np.asarray(trees.dense(node.value), dtype=float).tobytes())
         return "number"
     inner = [_form(each, names, numbers) for each in node.args]
     if inner and set(inner) == {"number"}:

@@ -38,6 +38,6 @@ def _fill_by_sorting(costs: Array, room: Array, total: float) -> Array:
     return placed
 
 
-def tail_weights(costs: Array, probabilities: Array, level: float) -> Array:
+def tail_weights(costs: Array, probabilities: Array, level: float | Array) -> Array:
     """Return the weights whose product with the costs is their CVaR."""
     return fill_from_highest_cost(costs, probabilities / (1 - level), 1.0)

@@ -1,8 +1,10 @@
 """One constraint, or the loss, over rows that may each have had a decision of their own."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +14,10 @@ from cvxdro.evaluation.rows.tallies import Limit, Tallies, Tally
 from cvxdro.evaluation.scale.probes import finite_sizes
 from cvxdro.evaluation.score import Score, risk_under
 from cvxdro.inputs import Array
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, TINY
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
 
 ROWS_FOR_A_SPREAD = 2000
+FEWEST_ALONE = 30  # rows: fewer say too little to be judged apart from the others
 FEWEST_RESAMPLES, MOST_RESAMPLES = 200, 1000
 DRAWS, DRAWS_AT_ONCE = 10_000_000, 1_000_000  # of rows: these limit the time and the memory
 
@@ -29,7 +32,7 @@ class Pool:
     def __init__(self, tallies: Sequence[Tally], chances: Array | None = None) -> None:
         tables = [tally.losses for tally in tallies]
         self._losses = tables[0] if len(tables) == 1 else np.vstack(tables)
-        self._levels, count = tallies[0].levels, len(self._losses)
+        self._levels, count = _levels_of(tallies), len(self._losses)
         self._chances = np.full(count, 1 / count) if chances is None else chances
         runs = [list(run) for _, run in groupby(tallies, lambda tally: id(tally.function))]
         self._functions = [run[0].function for run in runs]
@@ -88,7 +91,7 @@ class Pool:
         return risks
 
     @cached_property
-    def _summands(self) -> list[list[tuple[float, float, Array]]] | None:
+    def _summands(self) -> list[list[tuple[float, Any, Array]]] | None:
         """Each entry as a sum of sign × CVaR(column), if several decisions are linear in the terms.
 
         Any other function is taken at the risks of the pooled losses, for each decision in turn.
@@ -100,19 +103,19 @@ class Pool:
         entries = range(constants.shape[1])
         return [list(self._summands_of(weights[:, k], constants[:, k])) for k in entries]
 
-    def _summands_of(
-        self, weights: Array, constants: Array
-    ) -> Iterator[tuple[float, float, Array]]:
+    def _summands_of(self, weights: Array, constants: Array) -> Iterator[tuple[float, Any, Array]]:
         # What a decision adds outside its terms is shared among them by their weights. A blend of
         # a mean and a CVaR then has one value, whether a cost is written inside both or outside.
+        # The shares are the same on every row, or a constant would vary and so have a tail.
         used, rest = np.flatnonzero(weights.any(axis=0)), np.repeat(constants, self._counts)
         if not used.size:
             yield 1.0, 0.0, rest
-        sizes = np.abs(weights[:, used]) + TINY
-        for place, shares in zip(used, (sizes / sizes.sum(axis=1, keepdims=True)).T):
+            return
+        sizes = self._counts @ np.abs(weights[:, used])
+        for place, share in zip(used.tolist(), sizes / sizes.sum()):
             factors = np.repeat(weights[:, place], self._counts)
             column = factors * np.where(factors, self._losses[:, place], 0.0)
-            column += np.repeat(shares, self._counts) * rest
+            column += share * rest
             sign = 1.0 if factors.sum() >= 0 else -1.0
             yield sign, self._levels[place], sign * column
 
@@ -128,6 +131,26 @@ class Pool:
         with np.errstate(invalid="ignore"):
             values = (function(tried) for function in self._functions)
             return np.max([finite_sizes(v[1:] - v[0]).sum(axis=0) for v in values], axis=0)
+
+
+def _levels_of(tallies: Sequence[Tally]) -> Sequence[Any]:
+    """Return each column's level: one number, or one for each row if they differ."""
+    if len({tally.levels for tally in tallies}) == 1:
+        return tallies[0].levels
+    counts = [len(tally.losses) for tally in tallies]
+    return list(np.repeat([tally.levels for tally in tallies], counts, axis=0).T)
+
+
+def by_levels(tallies: Sequence[Tally]) -> list[list[int]]:
+    """Return the places of the one-row tallies that make each pool.
+
+    Levels that recur often enough make a pool of their own. The others share one, since the CVaR
+    of a few rows is only their worst.
+    """
+    counts, found = Counter(tally.levels for tally in tallies), defaultdict(list)
+    for place, tally in enumerate(tallies):
+        found[tally.levels if counts[tally.levels] >= FEWEST_ALONE else tally.kinds].append(place)
+    return list(found.values())
 
 
 def score_of(tallies: Tallies, chances: Array | None = None) -> Score:

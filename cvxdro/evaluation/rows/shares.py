@@ -1,11 +1,10 @@
 """The model's own objective over rows that each had a decision of their own."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from cvxdro.errors import warn
-from cvxdro.evaluation.rows.pool import Pool
+from cvxdro.evaluation.rows.pool import Pool, by_levels
 from cvxdro.evaluation.rows.tallies import Tallies, Tally
 
 
@@ -23,10 +22,8 @@ def shares_of(tallies: Tallies) -> list[Share]:
 
 def pooled_loss(shares: Sequence[Share]) -> float:
     """Return the loss with each term taken over all the rows: their mean, CVaR or maximum."""
-    alike = defaultdict(list)
-    for share in shares:
-        alike[share.tally.levels].append(share.tally)
-    pools = [(len(tallies), Pool(tallies)) for tallies in alike.values()]
+    tallies = [share.tally for share in shares]
+    pools = [(len(places), Pool([tallies[k] for k in places])) for places in by_levels(tallies)]
     if any(pool.mixes_decisions for _, pool in pools):
         warn(
             "The objective is not linear in its terms, so each period's decision is held to the "

@@ -76,6 +76,11 @@ class Tally(NamedTuple):
     levels: tuple[float, ...]  # of each column's CVaR: 0 for a mean, and 1 for a maximum
     function: Linear | OfParts
 
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """What each column's risk is. Tallies of the same kinds can be pooled, at any levels."""
+        return tuple({0.0: "mean", 1.0: "maximum"}.get(level, "CVaR") for level in self.levels)
+
     def by_row(self) -> list["Tally"]:
         """Return one for each outcome. If they can, they let go of the model."""
         function = self.function.linear or self.function

@@ -1,20 +1,20 @@
 """How each constraint of a policy's model fared in the periods."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxdro.decisions.policies.choice import Choice
 from cvxdro.errors import shorten, warn
-from cvxdro.evaluation.rows.pool import Pool, resamples
+from cvxdro.evaluation.rows.pool import FEWEST_ALONE, Pool, by_levels, resamples
 from cvxdro.evaluation.rows.tallies import Tallies, Tally
-from cvxdro.experiments.matching import Signature, numbers_outside_terms, signatures
+from cvxdro.experiments.matching import Signature, limit_in, signatures
 from cvxdro.expressions import trees
 from cvxdro.modeling.terms import WorstCase
 
-FEWEST_UNDER_A_LIMIT = 30  # rows: resamples of fewer cannot tell a broken limit from bad luck
+MOST_RUNS = 10  # of periods with like limits: each more is a chance of a false alarm
 CLEARLY = 0.99  # of the resamples
 
 
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
 
     text: str
     signature: Signature
-    limit: bytes  # its numbers outside the terms, which may change from period to period
+    limit: tuple[float, ...]  # it may change from period to period
     tally: Tally
     is_implied: bool  # by an atom or a second stage, and so of interest only if it is broken
     event: tuple[str, int, bool] | None  # of a probability: its text, its sense, whether it held
@@ -40,7 +40,7 @@ def outcomes_of_constraints(choice: Choice, tallies: Tallies, count: int) -> lis
             held, event = np.abs(limit.tally.losses[:, 0]) > 1 / 2, shorten(terms[0].event.text, 80)
             events = [(event, terms[0].sense, occurred) for occurred in held]
         text = shorten(limit.constraint) + limit.remark.rstrip(",")
-        shared = text, signature, numbers_outside_terms(limit.constraint)
+        shared = text, signature, limit_in(limit.constraint)
         for outcomes, tally, occurrence in zip(found, limit.tally.by_row(), events):
             outcomes.append(Outcome(*shared, tally, bool(limit.remark), occurrence))
     return found
@@ -49,22 +49,31 @@ def outcomes_of_constraints(choice: Choice, tallies: Tallies, count: int) -> lis
 def judged_together(outcomes: Sequence[Outcome]) -> list[list[int]]:
     """Return the places of the outcomes that make each row of the table.
 
-    A limit may change with every period, so all periods are pooled. But a lax limit must not make
-    up for a strict one, so one that its own periods clearly break is taken out.
+    A limit may change with every period, so periods are pooled. But a lax limit must not make up
+    for a strict one, so periods with like limits are taken out if they clearly break them.
     """
+    tallies, found = [each.tally for each in outcomes], []
+    for places in by_levels(tallies):
+        groups = _with_like_limits({k: outcomes[k].limit for k in places})
+        apart = [g for g in groups if g != places and _is_clearly_broken([tallies[k] for k in g])]
+        found += [*apart, sorted(set(places).difference(*apart))]
+    return list(filter(None, found))
+
+
+def _with_like_limits(limits: Mapping[int, tuple[float, ...]]) -> list[list[int]]:
+    """Return the places of each limit that recurs, and the others in a few runs of rising limit."""
     by_limit = defaultdict(list)
-    for place, each in enumerate(outcomes):
-        by_limit[each.limit].append(place)
-    if len(by_limit) == 1:
-        return list(by_limit.values())
-    apart = [k for k in by_limit.values() if _is_clearly_broken([outcomes[i].tally for i in k])]
-    rest = sorted(set(range(len(outcomes))).difference(*apart))
-    return [*apart, rest] if rest else apart
+    for place, limit in limits.items():
+        by_limit[limit].append(place)
+    found = [places for places in by_limit.values() if len(places) >= FEWEST_ALONE]
+    rare = sorted(set(limits).difference(*found), key=limits.__getitem__)
+    count = min(len(rare) // FEWEST_ALONE, MOST_RUNS)
+    return found + [sorted(run.tolist()) for run in (np.array_split(rare, count) if count else ())]
 
 
 def _is_clearly_broken(tallies: Sequence[Tally]) -> bool:
-    count = len(tallies)
-    if count < FEWEST_UNDER_A_LIMIT or not (pool := Pool(tallies)).violation:
+    pool, count = Pool(tallies), len(tallies)
+    if not pool.violation:
         return False
     tables = resamples(np.arange(count), np.full(count, 1 / count), seed=0)
     broken = [pool.breaks(pool.values_under(table)).any(axis=1) for table in tables]
