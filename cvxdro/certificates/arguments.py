@@ -11,6 +11,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import columns, frames
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.model import Model
+from cvxdro.modeling.provenance import warn_if_a_column_has_two_meanings
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -29,6 +30,8 @@ def by_variable(
             f"The problem has {len(randoms)} random variables. Pass {name} as a dict from each to "
             "its rows, or as a data frame with their columns' names."
         )
+    if not shared:
+        warn_if_a_column_has_two_meanings(randoms)
     return dict.fromkeys(randoms, given)
 
 

@@ -16,7 +16,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, as_weights, columns
 from cvxdro.inputs.table import GivenRows, row_weights
 from cvxdro.modeling.model import Model, is_ratio
-from cvxdro.modeling.provenance import sources_of
+from cvxdro.modeling.provenance import sources_of, weighs_by_the_rows
 from cvxdro.tolerances import ROUNDING
 
 Score = Callable[[cp.Problem, Any], float]
@@ -25,6 +25,11 @@ UNCHECKED = (
     "The model's constraints were not checked on new rows, since nothing says which columns its "
     "sets hold. A decision that breaks them may look best. Rescale or derive columns before the "
     "call, or write them in the cost with `apply`."
+)
+UNWEIGHTED = (
+    "A set weighs its rows, but by no column of theirs, so the new rows all count alike. If they "
+    "need weights too, as a survey's do, make the weights a column before the call, and give that "
+    "column to every set."
 )
 
 
@@ -117,6 +122,8 @@ def _on_rows(
     loss = tallies.loss()
     value = decision.model.sense * float(Pool([loss], chances).values[0])
     doubts = tuple(source.doubt for source in found.values() if source and source.doubt)
+    if weights is None and weighs_by_the_rows(decision.model, given, build):
+        doubts += (UNWEIGHTED,)
     return HeldOut(
         value, tallies.limits(), loss, weights, chances, decision, sources, as_given, doubts
     )

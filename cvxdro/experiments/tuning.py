@@ -30,6 +30,8 @@ from cvxdro.experiments.scoring import Score, unscorable
 from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.inputs.table import GivenRows, group_numbers
 from cvxdro.modeling.guarantee import void_guarantees
+from cvxdro.modeling.model import Model, is_ratio
+from cvxdro.modeling.provenance import source_of
 from cvxdro.solvers.dispatch import Method, method_and_options, solved_problem
 from cvxdro.tolerances import FEASIBLE
 
@@ -231,6 +233,7 @@ def tune(
             candidates[best] = candidates[best]._replace(**failure)
             continue
         void_guarantees(problem, TUNED)
+        _keep_the_order_of_columns(problem, rows)
         remark = _remark(settings, candidates, order[place:], reliability)
         if not candidates[best].qualifies(reliability):
             warn(remark)
@@ -268,6 +271,24 @@ def _refitted(build: Callable[[], Any], method: Any) -> tuple[cp.Problem | None,
         return problem, {}
     error_text = f"On all samples, the problem is {problem.status}."
     return None, {"status": problem.status, "error": error_text}
+
+
+def _keep_the_order_of_columns(problem: cp.Problem, rows: GivenRows) -> None:
+    """Name the columns of a set that has them in another order, so that new rows go by name."""
+    for random in Model(problem, ratio=is_ratio(problem)).random_variables:
+        is_by_position = random.size == rows.width and not random.ambiguity.data.columns
+        source = source_of(random, rows, alone=True) if is_by_position else None
+        if source is None or source.columns == sorted(source.columns):
+            continue
+        if rows.names:
+            names = tuple(rows.names[place] for place in source.columns)
+            random.ambiguity.data = random.ambiguity.data.but(columns=names)
+        else:
+            warn(
+                f"The set of {random.name()} has the columns in the order {source.columns}, and no "
+                "names. The scores here allow for that, but evaluate, certify and "
+                "compare_decisions need their rows in the set's order. Build it from a frame."
+            )
 
 
 def _remark(

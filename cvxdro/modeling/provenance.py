@@ -3,8 +3,9 @@
 Held-out rows can be put in a set's terms only if it holds some of those columns as they came.
 """
 
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -24,6 +25,11 @@ PROBE = 1e-3  # of a column's size: how far a probe moves its values
 REMEDY = (
     "Rescale, reorder or derive columns before the call, or write them in the cost, where `apply` "
     "takes any NumPy function"
+)
+CENSORED = (
+    "A set was built from censored rows, but new rows are scored as whole outcomes. So the figures "
+    "are about sales and not demand, and favour low orders. Score the decisions on rows that are "
+    "not censored, by compare_decisions."
 )
 
 
@@ -65,6 +71,8 @@ def source_of(random: RandomVariable, given: GivenRows, alone: bool) -> Source |
         "rows. To have it for some, filter them before the call. For the latest rows in a "
         "backtest, use Policy(window=)."
     )
+    if random.ambiguity.data.n_censored:
+        return Source(places, CENSORED)
     return Source(places, doubt if len(samples) < len(given) else "")
 
 
@@ -212,6 +220,36 @@ def model_on(build: Callable[[Any], Any], probe: GivenRows) -> Model | None:
         built = build(probe.take(range(len(probe))))
         return Model(getattr(built, "problem", built))
     return None
+
+
+def weighs_by_the_rows(model: Model, given: GivenRows, build: Callable[[Any], Any]) -> bool:
+    """Return whether a set's weights come from its rows' values, and not just from their order."""
+    weights = [random.ambiguity.data.weights for random in model.random_variables]
+    if not any(each is not None and np.ptp(each) for each in weights):
+        return False
+    backwards = GivenRows(given.take(np.arange(len(given))[::-1]), at_least=1)
+    others = [r.ambiguity.data.weights for r in _random_variables_of(build, backwards, model)]
+    return not all(np.array_equal(*pair) for pair in zip(weights, others))  # type: ignore[arg-type]
+
+
+def warn_if_a_column_has_two_meanings(randoms: Sequence[RandomVariable]) -> None:
+    """Warn if one frame is to serve sets that took different rows of one of its columns."""
+    held = [
+        (name, column)
+        for data in (random.ambiguity.data for random in randoms)
+        if data.samples is not None
+        for name, column in zip(data.columns or (), data.samples.reshape(len(data.samples), -1).T)
+    ]
+    by_name: dict[Any, list[Array]] = {}
+    for name, column in held:
+        by_name.setdefault(name, []).append(column)
+    for name, found in by_name.items():
+        if not all(_among(a, b) or _among(b, a) for a, b in itertools.combinations(found, 2)):
+            warn(
+                f"Two sets hold different rows of the column {name!r}, but each is scored on all "
+                "of it. Pass a dict from each random variable to its own rows, as many for each."
+            )
+            return
 
 
 def required_sources(

@@ -20,6 +20,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array, as_points, frames
 from cvxdro.modeling import checks
 from cvxdro.modeling.model import Model, is_ratio
+from cvxdro.modeling.provenance import warn_if_a_column_has_two_meanings
 from cvxdro.modeling.terms import WorstCase
 
 Samples = ArrayLike | Mapping[RandomVariable, ArrayLike]
@@ -215,6 +216,7 @@ def _tables(randoms: Sequence[RandomVariable], samples: Samples) -> tuple[Tables
                 "This cost has several random variables. Pass a dict from each to its samples, or "
                 "build their sets from named columns and pass a frame."
             )
+        warn_if_a_column_has_two_meanings(randoms)
         first, samples = samples, dict.fromkeys(randoms, samples)
     else:
         first = next(iter(samples.values()), [])

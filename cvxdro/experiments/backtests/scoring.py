@@ -24,6 +24,7 @@ NO_UPPER_BOUND = (
     "max_cost"
 )
 RUINED = "a row had an infinite cost, as when no second stage is feasible"
+CENSORED = "its rows are censored, so their true costs are unknown"
 
 
 @dataclass
@@ -103,6 +104,8 @@ class Scorer:
 
     def _why_unbounded(self, decision: Decision) -> str:
         terms = decision.model.objective_terms
+        if any(random.ambiguity.data.n_censored for random in decision.model.random_variables):
+            return CENSORED
         for term in (term for term in terms if term.over_support):
             return f"its objective has {term.function}, which is no mean of the periods' costs"
         if not decision.adds_its_terms:

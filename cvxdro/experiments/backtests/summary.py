@@ -11,7 +11,7 @@ from cvxdro.errors import warn
 from cvxdro.evaluation.rows.shares import pooled_loss
 from cvxdro.experiments.backtests import constraints
 from cvxdro.experiments.backtests.betting import upper_bound
-from cvxdro.experiments.backtests.scoring import Entry
+from cvxdro.experiments.backtests.scoring import CENSORED, Entry
 from cvxdro.experiments.matching import matched
 from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.inputs import Array
@@ -74,7 +74,7 @@ class Summary:
         first = next((entry for entry in self._base if not entry.failure), Entry())
         for bet in self._bets:
             bet.settle(alpha / len(self._bets), abs(np.nan_to_num(first.expected)))
-        for row in self.constraints if self._events else ():
+        for row in self.constraints if any("share" in row for row in self.constraints) else ():
             row.update({name: row.get(name) for name in ("share", "bound")})
         self.sentences = self._sentences(entries, alpha) + _other_objectives(entries)
         if first.maximised:
@@ -138,6 +138,8 @@ class Summary:
             if events := [outcome.event for outcome in outcomes if outcome.event]:
                 (text, sense, _), held = events[0], np.array([event[2] for event in events], float)
                 row["share"] = float(held.mean())
+                if any(entries[k].unbounded == CENSORED for k, _ in places):
+                    continue
                 periods, top = self._periods[[k for k, _ in places]], np.full(len(held), sense > 0)
                 self._bets.append(Bet(row, "bound", sense, periods, sense * held, top, top - 1.0))
                 self._events.append((row, text, sense))

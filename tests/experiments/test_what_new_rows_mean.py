@@ -1,0 +1,79 @@
+"""New rows are not scored in silence when they cannot mean what the sets' own rows did."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import cvxdro as dro
+from tests.support import least_mean, outcome
+
+
+def days(rng, count):
+    demand, is_big = rng.gamma(9, 10, count), rng.random(count) < 0.5
+    return pd.DataFrame({"sales": np.minimum(demand, 100), "out": demand >= 100, "big": is_big})
+
+
+DAYS = days(np.random.default_rng(0), 80)
+HALVES = [np.split(np.arange(80), 2)]
+
+
+def test_censored_rows_get_a_warning_and_no_bound():
+    def model(rows, alpha=0.1):
+        band = dro.CDFBandAmbiguity(rows.sales, support=(0, 250), censored=rows.out, alpha=alpha)
+        demand, order = dro.RandomVariable(band), cp.Variable(name="order")
+        served = dro.min_probability(demand <= order) >= 0.3
+        return least_mean(cp.abs(demand - order), served)
+
+    policies = {k: dro.Policy(model, rule=lambda rows, k=k: {"order": k}) for k in (200, 100)}
+    with pytest.warns(dro.CvxdroWarning, match="censored"):
+        result = dro.backtest(policies, DAYS, start=60, support={"sales": (0, 250)})
+    assert not any(row.get("bound") for row in [*result.summary, *result.constraints])
+    assert "not luck" not in str(result)
+    with pytest.warns(dro.CvxdroWarning, match="censored"):
+        dro.tune(model, DAYS, {"alpha": [0.1]})
+    with pytest.warns(dro.CvxdroWarning, match="censored"):
+        dro.run_trials({"model": model}, days, [50], 1, test_size=100)
+
+
+def test_weights_that_do_not_carry_over_get_a_warning_unless_they_go_by_order():
+    def tuned(weights_of, table=DAYS):
+        def model(rows, unused):
+            weighted = dro.EmpiricalAmbiguity(rows.sales, weights=weights_of(rows))
+            return least_mean(cp.square(dro.RandomVariable(weighted) - 90))
+
+        return dro.tune(model, table, {"unused": [0]}, folds=HALVES).table[0]["score"]
+
+    with pytest.warns(dro.CvxdroWarning, match="make the weights a column"):
+        tuned(lambda rows: 1 + 8 * rows.big)
+    tuned(lambda rows: 1.01 ** np.arange(len(rows)))  # a warning would be an error
+
+    table = DAYS.assign(weight=1 + 8 * DAYS.big)
+    new = table[40:]
+    misses = new.sales - 90
+    assert tuned(lambda rows: rows.weight, table) == approx(
+        np.average(misses**2, weights=new.weight)
+    )
+
+
+def test_one_column_does_not_serve_two_strata_in_silence():
+    big, small = (outcome(DAYS.sales[rows]) for rows in (DAYS.big, ~DAYS.big))
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(big) + 2 * dro.max_expectation(small)))
+    new = days(np.random.default_rng(1), 30)
+    for study in (dro.evaluate, lambda problem, rows: dro.compare_decisions({"a": problem}, rows)):
+        with pytest.warns(dro.CvxdroWarning, match="different rows of the column 'sales'"):
+            study(problem, new)
+    assert dro.evaluate(problem, {big: [1, 2], small: [10, 20]}) == approx([21, 42])
+
+
+def test_a_tuned_set_remembers_that_it_has_the_columns_in_another_order():
+    table = pd.DataFrame(np.random.default_rng(0).gamma(4, [1, 30], (40, 2)), columns=["a", "b"])
+
+    def model(rows, unused):
+        return least_mean(cp.norm1(outcome(np.asarray(rows)[:, ::-1]) - cp.Variable(2)))
+
+    costs = dro.evaluate(dro.tune(model, table, {"unused": [0]}), table)
+    assert costs.mean() == approx((table - table.median()).abs().sum(axis=1).mean())
+    with pytest.warns(dro.CvxdroWarning, match=r"in the order \[1, 0\]"):
+        dro.tune(model, table.to_numpy(), {"unused": [0]})
