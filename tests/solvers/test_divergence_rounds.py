@@ -65,3 +65,25 @@ def test_verbose_names_the_strategy(capfd):
     miss = cp.norm1(cp.Variable(2) - demand_in("kl", 0.01))
     cp.Problem(cp.Minimize(dro.max_expectation(miss))).solve(verbose=True)
     assert 'round 1 ended as optimal, by the strategy "quick"' in capfd.readouterr().out
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounds_end_when_the_model_stops_changing(seed):
+    rows = np.random.default_rng(seed).gamma(4, 5, 60)
+    ball, order = dro.DivergenceAmbiguity(rows, radius=0.1), cp.Variable(nonneg=True)
+    short = cp.pos(dro.RandomVariable(ball) - order)
+    problem = cp.Problem(
+        cp.Minimize(order + dro.max_expectation(2 * short)), [dro.max_cvar(short, 0.8) <= 3]
+    )
+    by_cuts = problem.solve(method="bundle", tol=1e-6)
+    assert problem.solve() == pytest.approx(by_cuts, rel=1e-5) and problem.status == "optimal"
+
+
+def test_rounds_that_run_out_do_not_blame_a_limit(monkeypatch):
+    monkeypatch.setattr("cvxdro.solvers.saa.rounds.MOST_ROUNDS", 1)
+    demand = dro.RandomVariable(dro.DivergenceAmbiguity([1, 2, 3, 9], radius=0.3))
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.square(demand - cp.Variable()))))
+    with pytest.warns(dro.CvxdroWarning, match='did not settle.*"bundle"'):
+        problem.solve()
+    problem.solve(method="bundle")
+    assert problem.status == "optimal"

@@ -15,7 +15,7 @@ from cvxdro.ambiguity.base import Majorant
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Epigraph
 from cvxdro.modeling.parts.on_points import PartOnPoints
-from cvxdro.tolerances import allowance
+from cvxdro.tolerances import SOLVER_NOISE, allowance
 
 NO_SHORTFALL = 1e-8  # of the costs' range: a missing case that adds less is a solver's noise
 MODEL_ERROR = 1e-6  # of the costs' size under the worst case: an ellipsoid this close is exact
@@ -162,12 +162,15 @@ class Ellipsoid:
         shortfall = min(worst @ costs - claimed, (worst - self.around) @ costs) / size
         # A term with no multiplier, as in a slack constraint, shows only noise for its reply.
         has_multiplier = solved.epigraph.total_multiplier() * size > solved.negligible
-        shortfall = max(shortfall, 0.0) + has_multiplier * outside * min(solved.rise, 1.0)
+        overshoot = has_multiplier * outside * min(solved.rise, 1.0)
+        shortfall = max(shortfall, 0.0) + overshoot
         if shortfall <= MODEL_ERROR:
             return Review()
-        return Review(
-            shortfall, Ellipsoid(ball, _halfway(reply, worst) if has_multiplier else worst)
-        )
+        centre = _halfway(reply, worst) if has_multiplier else worst
+        # The same model would give the same answer. Its bound is true, and the gate judges the gap.
+        if overshoot <= MODEL_ERROR and np.abs(centre - self.around).sum() <= SOLVER_NOISE:
+            return Review(shortfall)
+        return Review(shortfall, Ellipsoid(ball, centre))
 
     def _review_ray(self, majorant: Majorant) -> Review:
         """Review a ray of descent, which is a true one if the model is exact along it."""

@@ -24,6 +24,7 @@ UNSCALED_TOL = 1e-3  # of the loss's scale: the defaults of solvers such as SCS 
 MARGIN = 0.1  # of the gap that the gate allows: what a solver is asked for
 RAISE_THE_LIMIT = "Raise the limit."
 STOPPED = f'The solver ended as "user_limit", so a better decision may exist. {RAISE_THE_LIMIT}'
+UNSETTLED = "The rounds of approximation did not settle, so a better decision may exist."
 LOOSE_GAPS = ("mip_rel_gap", "tol_gap_rel")
 
 
@@ -107,11 +108,18 @@ class _Program(NamedTuple):
             tol=OPTIMAL if report.unit else UNSCALED_TOL,
             error=report.error,
             checked=bool(report.unit),
-            remedy=STOPPED if status == cp.USER_LIMIT else _advice(model, self.solver),
+            remedy=self._remedy(status, program.status),
             accepted_gap=2 * max(asked.get(name, 0.0) for name in LOOSE_GAPS) * abs(claimed)
             + max(asked.get("mip_abs_gap", 0.0), asked.get("tol_gap_abs", 0.0)),
             closer=partial(self.closer, trees.pack(model.variables)),
         )
+
+    def _remedy(self, status: str, of_the_solver: str) -> str:
+        advice = _advice(self.model, self.solver)
+        if status != cp.USER_LIMIT:
+            return advice
+        has_a_limit = of_the_solver == cp.USER_LIMIT or self.recorder.out_of_time
+        return STOPPED if has_a_limit or self.model.has_integers else f"{UNSETTLED} {advice}"
 
     def closer(self, guess: Array | None, allowed: float) -> Outcome | None:
         """Solve again, to within a gap that would pass, and scaled for the first answer.
