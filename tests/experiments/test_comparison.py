@@ -7,6 +7,9 @@ import pytest
 from matplotlib import pyplot
 
 import cvxdro as dro
+from cvxdro.evaluation.decision import Decision
+from cvxdro.experiments.comparing.reference_points import ReferencePoints
+from cvxdro.modeling.model import Model
 from tests.support import METHODS, flat_set, least_mean, newsvendor, outcome
 
 
@@ -123,3 +126,12 @@ def test_the_readme_shows_what_its_example_prints(capsys):
         return [float(word) if re.fullmatch(r"\d+\.\d+", word) else word for word in found]
 
     assert words(capsys.readouterr().out) == pytest.approx(words(shown), abs=0.11)
+
+
+@pytest.mark.parametrize("short, counts", [(3e-5, False), (3e-4, True)])
+def test_a_violation_counts_from_the_tolerance_of_the_optimum(short, counts):
+    reserve = cp.Variable()
+    limit = dro.max_expectation(outcome([-1.0, 1.0]) - reserve) <= 0  # its spread is 1
+    model = Model(cp.Problem(cp.Minimize(reserve), [limit]))
+    decision = Decision.of(model, {reserve: np.array(-short)})
+    assert ReferencePoints(model).score(decision).violation == pytest.approx(short * counts)

@@ -16,7 +16,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Measure, Part, spread_of
 from cvxdro.modeling.parts.on_points import PartOnPoints, worst_of
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.tolerances import FEASIBLE
+from cvxdro.tolerances import OPTIMAL
 
 DEVIATIONS = 3  # standard errors: the most that the mean of some draws is taken to be off
 
@@ -50,7 +50,8 @@ class Scorer:
         losses, spreads = measures.mean(axis=0).T
         errors = [sum(self._grid_error(part, x) for part in term.parts) for term in excess.terms]
         _, in_terms, sizes = excess.slopes(losses, x, np.arange(len(values)))
-        allowed = allowed_excess(in_terms, FEASIBLE * spreads + errors, sizes)
+        # No method saw these points, so none is held to them more tightly than to the optimum.
+        allowed = allowed_excess(in_terms, OPTIMAL * spreads + errors, sizes)
         if len(each_draw) > 1:
             with np.errstate(invalid="ignore"):  # an entry with no limit is infinite
                 allowed += DEVIATIONS * each_draw.std(axis=0, ddof=1) / np.sqrt(len(each_draw))
