@@ -141,7 +141,10 @@ def test_subject_to_a_domain_and_a_second_stage_all_count():
         return dro.solve(cp.Problem(cp.Minimize(dro.max_expectation(cost, held))))
 
     grid = {"kind": ["subject_to", "cone", "domain", "second stage"]}
-    trials = dro.run_trials({"m": model}, lambda _, n: np.arange(n), [3], 1, grid=grid, test_size=6)
+    with pytest.warns(dro.CvxdroWarning, match="different objectives"):
+        trials = dro.run_trials(
+            {"m": model}, lambda _, n: np.arange(n), [3], 1, grid=grid, test_size=6
+        )
     assert trials.table["violation"] == approx([3, 3, 3, np.inf], abs=0.01)
     assert not trials.summary["held"].any()
 

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 import cvxdro as dro
-from tests.support import outcome
+from tests.support import least_mean, outcome
 
 DEMAND = np.random.default_rng(9).gamma(4, 10, 120)
 PAST, NEW = np.split(DEMAND, 2)
@@ -50,6 +50,33 @@ def test_every_study_says_when_objectives_differ(study):
         study({"level": 0.8})
     with pytest.warns(dro.CvxdroWarning, match="penalty's weight"):
         study({"penalty": 0.5})
+
+
+@pytest.mark.parametrize(
+    "losses",
+    [
+        [partial(cp.huber, M=0.05), partial(cp.huber, M=3)],
+        [lambda miss: cp.abs(miss) ** 1.5, lambda miss: cp.abs(miss) ** 3],
+        [cp.abs, cp.square],
+        [cp.square, lambda miss: cp.square(miss) + cp.norm1(miss.variables()[0])],
+    ],
+)
+def test_another_atom_is_another_objective(losses):
+    def model(rows, loss):
+        return least_mean(loss(outcome(rows) - cp.Variable()))
+
+    with pytest.warns(dro.CvxdroWarning, match="only one has"):
+        dro.tune(model, DEMAND / 40, {"loss": losses})
+
+
+def test_other_features_under_one_loss_are_one_objective():
+    def model(rows, count):
+        row = outcome(rows)
+        return least_mean(cp.huber(row[3] - row[:count] @ cp.Variable(count)))
+
+    rows = np.random.default_rng(0).normal(size=(60, 4))
+    rows[:, 3] = rows[:, 0] + rows[:, 1]
+    assert dro.tune(model, rows, {"count": [1, 2]}).best_params == {"count": 2}
 
 
 def test_the_remedies_give_one_objective():
