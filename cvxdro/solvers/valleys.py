@@ -56,9 +56,12 @@ def basis_of(evaluator: Evaluator, x: Array) -> Basis | None:
         return None
     layout = evaluator.layout
     is_free = np.repeat([_can_be_replaced(each) for each in layout.owners], layout.sizes)
-    slopes = np.nan_to_num(evaluator.scale.meeting_slopes(x), posinf=0.0, neginf=0.0) * is_free
-    # Entries that never meet in one row cannot cancel each other.
-    slopes = slopes[np.count_nonzero(slopes, axis=1) > 1]
+    tables = [np.zeros((0, len(x)))]
+    for table in evaluator.scale.meeting_slopes(x):
+        table = np.nan_to_num(table, posinf=0.0, neginf=0.0) * is_free
+        # Entries that never meet in one row cannot cancel each other.
+        tables.append(table[np.count_nonzero(table, axis=1) > 1])
+    slopes = np.vstack(tables)
     if (entries := np.flatnonzero(slopes.any(axis=0))).size < 2:
         return None
     norms = np.linalg.norm(slopes[:, entries], axis=0)

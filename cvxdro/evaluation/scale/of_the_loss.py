@@ -6,6 +6,7 @@ is the constraint's spread times its multiplier. All of this is measured at the 
 the units, nor a shift, nor the start of a search has any say.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -138,8 +139,10 @@ class Scale:
     @cached_property
     def _rates(self) -> Array:
         """The largest slope of each entry where it meets an outcome."""
-        slopes = self.meeting_slopes(np.zeros(self._layout.size))
-        return finite_sizes(slopes).max(axis=0, initial=0.0)
+        rates = np.zeros(self._layout.size)
+        for slopes in self.meeting_slopes(np.zeros(self._layout.size)):
+            rates = np.maximum(rates, finite_sizes(slopes).max(axis=0, initial=0.0))
+        return rates
 
     def _sizes_of_neighbours(self, x: Array) -> Array:
         """Return the size at which each entry would matter as much as its variable's largest."""
@@ -155,9 +158,9 @@ class Scale:
         """How many deviations from zero the remotest outcome is, and at least 1."""
         return max([1.0, *(probe.remoteness for probe in self._probes.values())])
 
-    def meeting_slopes(self, x: Array) -> Array:
-        found = [probe.meeting_slopes(x) for probe in self._probes.values()]
-        return np.vstack([np.zeros((0, len(x))), *found])
+    def meeting_slopes(self, x: Array) -> Iterator[Array]:
+        """Yield a table for each part. Together they would grow with the square of the items."""
+        return (probe.meeting_slopes(x) for probe in self._probes.values())
 
     def _by_steps(self, here: "_Neighbourhood", spread: float) -> float:
         """Return the loss's size, kept near its change over a step of the outcome's making."""
