@@ -10,8 +10,9 @@ from scipy import stats
 
 from cvxdro.errors import DataError, EmptyAmbiguityError, describe
 from cvxdro.evaluation.rows.pool import Pool, resamples
+from cvxdro.evaluation.rows.tallies import Tally
 from cvxdro.experiments.matching import matched, signatures
-from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, held_out
+from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, doubts_of_the_model, held_out
 from cvxdro.experiments.yardsticks import Yardstick
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import row_weights
@@ -21,6 +22,7 @@ from cvxdro.tolerances import FLOAT_NOISE, NUDGE, PRECISION
 
 TOLD_APART = 0.95  # the confidence with which one score must differ from another
 FEWEST_ROWS, FEWEST_IN_THE_TAIL = 10, 3  # with fewer, resamples say next to nothing
+THINNEST_HINGE = 0.95  # the highest level that a shortage counts as, however seldom it is seen
 A_PROFIT = (
     "score= returns this model's profit, but a lower score is better, so the worst candidate wins. "
     "Return minus the profit, or leave out score=."
@@ -87,6 +89,7 @@ def tried(
     mean = float(np.mean([fold.score for fold in folds]))
     sense = -1 if score is None and isinstance(problem.objective, cp.Maximize) else 1
     as_given, doubts = all(fold.as_given for fold in folds), folds[0].doubts
+    doubts += doubts_of_the_model(problem, fit, build, score)
     found = _pooled(Candidate(status, None, rank=sense * mean), folds, splits, seed)
     found = found._replace(score=sense * found.rank)
     if isinstance(problem.objective, cp.Maximize) and all(map(_is_the_objective, folds)):
@@ -100,13 +103,20 @@ def _is_the_objective(fold: HeldOut) -> bool:
     return bool(abs(fold.score - fold.objective) < NUDGE * abs(fold.score))
 
 
-def _rows_needed(fold: HeldOut) -> int:
+def _rows_needed(fold: HeldOut, hinges: Sequence[float]) -> int:
     """Return the rows that it takes for some to lie in the tail of every constraint."""
     chances = fold.decision.model.chances if fold.decision else {}
     levels = [level for each in fold.limits or () for level in each.tally.levels if level < 1]
-    levels += [level_in(row, term) for row, term in chances.items()]
+    levels += [*hinges, *(level_in(row, term) for row, term in chances.items())]
     needed = max((max(FEWEST_ROWS, FEWEST_IN_THE_TAIL / (1 - k)) for k in levels), default=0)
     return int(np.ceil(needed - NUDGE))
+
+
+def _levels_of_hinges(tallies: Sequence[Tally]) -> list[float]:
+    """Return how often each mean's loss is at its least. A shortage that is mostly 0 is a tail."""
+    losses, is_a_mean = np.vstack([each.losses for each in tallies]), np.equal(tallies[0].levels, 0)
+    shares = np.mean(losses == losses.min(axis=0), axis=0)[is_a_mean]
+    return np.minimum(shares, THINNEST_HINGE).tolist()
 
 
 def _pooled(
@@ -120,7 +130,7 @@ def _pooled(
     for fold, rows in zip(folds, places):
         chances[rows] *= 1.0 if fold.weights is None else fold.weights
 
-    limits = []
+    limits, hinges = [], []
     known = [
         signatures(f.limits, f.decision, f.sources) if f.limits and f.decision else []
         for f in folds
@@ -129,6 +139,12 @@ def _pooled(
         rows = np.concatenate([places[fold] for fold, _ in found])
         tallies = [(folds[fold].limits or [])[place].tally for fold, place in found]
         limits.append((Pool(tallies, _summing_to_one(chances[rows])), rows))
+        first, place = folds[found[0][0]], found[0][1]
+        if (
+            first.decision
+            and (first.limits or [])[place].constraint not in first.decision.model.chances
+        ):
+            hinges += _levels_of_hinges(tallies)
     losses = [fold.loss for fold in folds if fold.loss]
     are_alike = len({each.kinds for each in losses}) == 1
     loss = Pool(losses, _summing_to_one(chances)) if are_alike else None
@@ -145,7 +161,7 @@ def _pooled(
         draws += [*loss.values_under(_summing_to_one(table))[:, 0]] if loss else []
     if loss is None:  # as for a user's own score, the folds are all that there is to go by
         draws = [fold.score / np.sqrt(len(folds)) for fold in folds]
-    count, needed = int(units.max()) + 1, _rows_needed(folds[0])
+    count, needed = int(units.max()) + 1, _rows_needed(folds[0], hinges)
     return candidate._replace(
         violation=max((pool.violation for pool, _ in limits), default=0.0),
         reliability=float(np.mean(holds)) if limits else None,

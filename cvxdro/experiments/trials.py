@@ -27,7 +27,7 @@ from cvxdro.experiments.grids import (
     settings_in,
 )
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import UNCHECKED, Score, held_out, unscorable
+from cvxdro.experiments.scoring import UNCHECKED, Score, doubts_of_the_model, held_out, unscorable
 from cvxdro.experiments.tuning import Tuning
 from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.solvers.dispatch import Method, method_and_options, solved
@@ -310,6 +310,8 @@ def _trial(
             row |= {"test_cost": found.score, "certificate": value, "yardstick": found.yardstick}
             # A certificate has set some rows aside on purpose, and has said any doubt itself.
             row["doubts"] = () if isinstance(built, Certificate) else found.doubts
+            if not trial:
+                row["doubts"] += doubts_of_the_model(problem, samples, build, score)
         row["status"] = problem.status or "certified"
     except Exception as error:
         row["error"] = describe(error)

@@ -77,3 +77,49 @@ def test_a_tuned_set_remembers_that_it_has_the_columns_in_another_order():
     assert costs.mean() == approx((table - table.median()).abs().sum(axis=1).mean())
     with pytest.warns(dro.CvxdroWarning, match=r"in the order \[1, 0\]"):
         dro.tune(model, table.to_numpy(), {"unused": [0]})
+
+
+def returns(rng, count):
+    return rng.normal(0.01, 0.05, (count, 3))
+
+
+@pytest.mark.parametrize("where", ["objective", "constraint"])
+def test_a_plug_in_mean_is_not_passed_off_as_tested(where):
+    def portfolio(rows, plugged=True):
+        gains, weights = outcome(rows), cp.Variable(3, nonneg=True)
+        mean = rows.mean(axis=0) @ weights if plugged else dro.min_expectation(gains @ weights)
+        risk, budget = dro.max_cvar(-gains @ weights, 0.5), np.ones(3) @ weights == 1
+        if where == "objective":
+            return cp.Problem(cp.Minimize(risk - mean), [budget, weights <= 9 * np.ptp(rows)])
+        return cp.Problem(cp.Minimize(risk), [budget, mean >= -1])
+
+    rows = returns(np.random.default_rng(0), 40)
+    for study in (
+        lambda model: dro.tune(lambda rows, unused: model(rows), rows, {"unused": [0]}),
+        lambda model: dro.run_trials({"model": model}, returns, [20], 2, test_size=50),
+        lambda model: dro.backtest(model, rows, start=30, refit=5),
+    ):
+        with pytest.warns(dro.CvxdroWarning, match="keep their fitted values"):
+            study(portfolio)
+        study(lambda rows: portfolio(rows, plugged=False))  # a warning would be an error
+
+
+def test_a_shortage_that_few_rows_have_is_a_tail():
+    def stock(rows, margin):
+        level = cp.Variable()
+        short = dro.max_expectation(cp.pos(outcome(rows) - level))
+        return cp.Problem(cp.Minimize(cp.abs(level - margin)), [short <= 1])
+
+    rows = np.random.default_rng(0).gamma(4, 10, 200)
+    with pytest.warns(dro.CvxdroWarning, match="it takes 60 to see the tail"):
+        dro.tune(stock, rows[:40], {"margin": [200]}, reliability=0.95)
+    assert dro.tune(stock, rows, {"margin": [200]}, reliability=0.95).table[0]["reliability"] == 1
+
+
+def test_a_comparison_says_when_a_frame_is_read_by_position():
+    past, new = (
+        pd.DataFrame(returns(np.random.default_rng(k), 30), columns=[*"abc"]) for k in (0, 1)
+    )
+    for rows, is_said in ((past, False), (past.to_numpy(), True)):
+        result = dro.solve(least_mean(cp.norm1(outcome(rows) - cp.Variable(3))))
+        assert ("by position" in str(dro.compare_decisions({"a": result}, new))) is is_said

@@ -7,12 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.errors import ModelError
+from cvxdro.errors import ModelError, warn
 from cvxdro.evaluation.decision import Decision, Rows
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.model import Model, is_ratio
+from cvxdro.modeling.plug_ins import PLUG_IN, has_plug_ins
 from cvxdro.modeling.provenance import required_sources
 
 
@@ -53,6 +54,10 @@ class Choice:
     def sources(self) -> dict[RandomVariable, list[int]]:
         """The columns that each random variable stands for."""
         return required_sources(self.decision.model, self._given, self._build)
+
+    def warn_of_plug_ins(self) -> None:
+        if has_plug_ins(self.decision.model, self._given, self._build):
+            warn(PLUG_IN)
 
     def rows(self, outcomes: GivenRows) -> Rows:
         return {random: outcomes.numbers(places) for random, places in self.sources.items()}

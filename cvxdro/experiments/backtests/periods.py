@@ -39,6 +39,7 @@ class Simulation:
     gap: int
     scorer: Scorer
     states: States
+    probed: int  # the one period in which each model is checked for plug-in estimates
 
     def run(
         self, spans: Sequence[range], policies: Sequence[int], series: Array, done: Entries
@@ -98,6 +99,8 @@ class Simulation:
         except Exception as error:
             early = isinstance(error, NoPastError)
             return [Entry(failure=self._reason(error), too_early=early) for _ in rows]
+        if self.probed in timeline.period[rows]:
+            choice.warn_of_plug_ins()
         try:
             return self.scorer.entries(choice, timeline.table(rows))
         except DataError as error:

@@ -18,6 +18,7 @@ from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
 from cvxdro.experiments.yardsticks import Yardstick, first_difference
 from cvxdro.expressions import trees
+from cvxdro.inputs import frames
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -96,6 +97,7 @@ def compare_decisions(
     table.notes = [
         *_meaning(table, alpha),
         *_repeats(entries),
+        *_by_position(decisions, rows),
         *_other_objectives(decisions),
         *(_unweighted(decisions) if weights is None else ()),
         *_explained("There is no standard error or interval for", obstacles),
@@ -139,6 +141,15 @@ def _unweighted(decisions: Mapping[Any, Decision]) -> list[str]:
                 f"A set of {label!r} weighs its samples, but these rows all count alike. If they "
                 "have weights too, pass weights=."
             ]
+    return []
+
+
+def _by_position(decisions: Mapping[Any, Decision], rows: Any) -> list[str]:
+    """Return a sentence if the rows have names that some set cannot use."""
+    for label, decision in decisions.items() if frames.is_frame(rows) else ():
+        randoms = decision.model.random_variables
+        if any(random.size > 1 and not random.ambiguity.data.columns for random in randoms):
+            return [f"The set of {label!r} has no column names, so it takes these by position."]
     return []
 
 
