@@ -12,11 +12,12 @@ from cvxdro.errors import DataError, EmptyAmbiguityError, describe
 from cvxdro.evaluation.rows.pool import Pool, resamples
 from cvxdro.evaluation.rows.tallies import Tally
 from cvxdro.experiments.matching import matched, signatures
-from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, doubts_of_the_model, held_out
+from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, held_out
 from cvxdro.experiments.yardsticks import Yardstick
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import row_weights
 from cvxdro.modeling.chance.terms import level_in
+from cvxdro.modeling.plug_ins import coefficients_of
 from cvxdro.solvers.dispatch import solved_problem
 from cvxdro.tolerances import FLOAT_NOISE, NUDGE, PRECISION
 
@@ -49,6 +50,7 @@ class Candidate(NamedTuple):
     doubts: tuple[str, ...] = ()
     rows_short: tuple[int, int] | None = None  # held out, and needed to resample a constraint
     yardstick: Yardstick | None = None  # of its first fold
+    coefficients: bytes = b""  # of its last fold's model
 
     @property
     def standard_error(self) -> float:
@@ -89,9 +91,10 @@ def tried(
     mean = float(np.mean([fold.score for fold in folds]))
     sense = -1 if score is None and isinstance(problem.objective, cp.Maximize) else 1
     as_given, doubts = all(fold.as_given for fold in folds), folds[0].doubts
-    doubts += doubts_of_the_model(problem, fit, build, score)
     found = _pooled(Candidate(status, None, rank=sense * mean), folds, splits, seed)
-    found = found._replace(score=sense * found.rank)
+    found = found._replace(
+        score=sense * found.rank, coefficients=coefficients_of(problem, not score)
+    )
     if isinstance(problem.objective, cp.Maximize) and all(map(_is_the_objective, folds)):
         doubts = (A_PROFIT, *doubts)
     if any(fold.limits is None for fold in folds):

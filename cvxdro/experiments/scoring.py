@@ -16,7 +16,6 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, as_weights, columns
 from cvxdro.inputs.table import GivenRows, row_weights
 from cvxdro.modeling.model import Model, is_ratio
-from cvxdro.modeling.plug_ins import PLUG_IN, has_plug_ins
 from cvxdro.modeling.provenance import sources_of, weighs_by_the_rows
 from cvxdro.tolerances import ROUNDING
 
@@ -86,14 +85,6 @@ def held_out(
         return HeldOut(value, None if is_limited else [])
     beside: dict[str, Any] = {"objective": found.score, "noise": _noise_of(found)}
     return found._replace(score=value, loss=None, doubts=found.doubts * is_limited, **beside)
-
-
-def doubts_of_the_model(
-    problem: cp.Problem, given: Any, build: Callable[[Any], Any], score: Score | None
-) -> tuple[str, ...]:
-    """Return what no new rows can test. This builds the model again, so ask once for each."""
-    model, rows = Model(problem, ratio=is_ratio(problem)), GivenRows(given, at_least=1)
-    return (PLUG_IN,) * has_plug_ins(model, rows, build, in_the_objective=score is None)
 
 
 def _noise_of(found: HeldOut) -> float:

@@ -27,9 +27,10 @@ from cvxdro.experiments.grids import (
     settings_in,
 )
 from cvxdro.experiments.parallel import run_jobs
-from cvxdro.experiments.scoring import UNCHECKED, Score, doubts_of_the_model, held_out, unscorable
+from cvxdro.experiments.scoring import UNCHECKED, Score, held_out, unscorable
 from cvxdro.experiments.tuning import Tuning
 from cvxdro.experiments.yardsticks import first_difference
+from cvxdro.modeling.plug_ins import PLUG_IN, coefficients_of
 from cvxdro.solvers.dispatch import Method, method_and_options, solved
 from cvxdro.solvers.result import Result
 from cvxdro.tolerances import FLOAT_NOISE
@@ -246,6 +247,7 @@ def run_trials(
         warn(doubts[0])
     order, names, columns = sorted(done), list(models), as_columns(settings)
     _warn_of_other_objectives(done, names, settings)
+    _warn_of_plug_ins(done)
     table = Table(
         {"model": names[t.model], **columns[t.setting], "n": t.n, "trial": t.trial, **done[t]}
         for t in order
@@ -272,6 +274,17 @@ def _warn_of_other_objectives(
         by_samples.setdefault((task.n, task.trial), {})[label] = row.pop("yardstick", None)
     if text := next(filter(None, map(first_difference, by_samples.values())), ""):
         warn(f"{text} So their `test_cost` does not compare. Pass score= to measure all alike.")
+
+
+def _warn_of_plug_ins(done: Mapping[Task, dict[str, Any]]) -> None:
+    """Compare each model's coefficients from trial to trial, and take them out of the rows."""
+    found = {
+        (task.model, task.setting, task.n, row.pop("coefficients"))
+        for task, row in done.items()
+        if "coefficients" in row
+    }
+    if len(found) > len({each[:-1] for each in found}):
+        warn(PLUG_IN)
 
 
 def _trial(
@@ -310,8 +323,7 @@ def _trial(
             row |= {"test_cost": found.score, "certificate": value, "yardstick": found.yardstick}
             # A certificate has set some rows aside on purpose, and has said any doubt itself.
             row["doubts"] = () if isinstance(built, Certificate) else found.doubts
-            if not trial:
-                row["doubts"] += doubts_of_the_model(problem, samples, build, score)
+            row["coefficients"] = coefficients_of(problem, in_the_objective=not score)
         row["status"] = problem.status or "certified"
     except Exception as error:
         row["error"] = describe(error)

@@ -31,6 +31,7 @@ from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.inputs.table import GivenRows, group_numbers
 from cvxdro.modeling.guarantee import void_guarantees
 from cvxdro.modeling.model import Model, is_ratio
+from cvxdro.modeling.plug_ins import PLUG_IN, coefficients_of
 from cvxdro.modeling.provenance import source_of
 from cvxdro.solvers.dispatch import Method, method_and_options, solved_problem
 from cvxdro.tolerances import FEASIBLE
@@ -234,6 +235,8 @@ def tune(
             continue
         void_guarantees(problem, TUNED)
         _keep_the_order_of_columns(problem, rows)
+        if coefficients_of(problem, not score) != candidates[best].coefficients:
+            warn(PLUG_IN)
         remark = _remark(settings, candidates, order[place:], reliability)
         if not candidates[best].qualifies(reliability):
             warn(remark)

@@ -3,9 +3,11 @@
 `rows.mean(axis=0) @ weights` is one. No new row can change it, so a study cannot test it.
 """
 
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxdro.cvxpy_internals import restoring
@@ -24,21 +26,21 @@ PLUG_IN = (
 )
 
 
-def has_plug_ins(
-    model: Model, given: GivenRows, build: Callable[[Any], Any], in_the_objective: bool = True
-) -> bool:
-    """Return whether a coefficient outside the terms changes if `build` gets half of the rows."""
+def coefficients_of(problem: cp.Problem, in_the_objective: bool = True) -> bytes:
+    """Return a digest of the variables' coefficients outside the terms, to compare two fits by."""
+    roots = [problem.objective, *problem.constraints] if in_the_objective else problem.constraints
+    found = b"".join(each for root in roots for each in _coefficients_in(root))
+    return found and hashlib.sha256(found).digest()
 
-    def coefficients(each: Model) -> list[bytes]:
-        roots = [*[each.problem.objective] * in_the_objective, *each.problem.constraints]
-        return [found for root in roots for found in _coefficients_in(root)]
 
-    if len(given) < 4 or not (mine := coefficients(model)):
+def has_plug_ins(model: Model, given: GivenRows, build: Callable[[Any], Any]) -> bool:
+    """Return whether a coefficient changes if `build` gets half of the rows, and all else alike."""
+    if len(given) < 4 or not (mine := coefficients_of(model.problem)):
         return False
     half = GivenRows(given.take(np.arange(len(given) // 2)))
     with restoring([*model.variables, *model.problem.parameters()]):
         other = model_on(build, half)
-        return other is not None and coefficients(other) != mine
+        return other is not None and coefficients_of(other.problem) != mine
 
 
 def _coefficients_in(node: Any) -> list[bytes]:
