@@ -4,20 +4,20 @@
 """
 
 import hashlib
-from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.cvxpy_internals import restoring
 from cvxdro.expressions import trees
-from cvxdro.inputs.table import GivenRows
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.provenance import model_on
 from cvxdro.modeling.terms import WorstCase
+from cvxdro.tolerances import ROUNDING
 
 PRODUCTS = ("multiply", "mulexpression", "quadform")
+UNSURE = (WorstCase, RandomVariable)
 PLUG_IN = (
     "The model multiplies a variable by numbers that it works out from its rows, as in "
     "rows.mean(axis=0) @ x. They keep their fitted values on new rows, so the scores, bounds and "
@@ -27,28 +27,38 @@ PLUG_IN = (
 
 
 def coefficients_of(problem: cp.Problem, in_the_objective: bool = True) -> bytes:
-    """Return a digest of the variables' coefficients outside the terms, to compare two fits by."""
+    """Return a digest of the variables' coefficients, to compare two fits by."""
     roots = [problem.objective, *problem.constraints] if in_the_objective else problem.constraints
-    found = b"".join(each for root in roots for each in _coefficients_in(root))
+    found = b"".join(each.tobytes() for root in roots for each in _coefficients_in(root))
     return found and hashlib.sha256(found).digest()
 
 
-def has_plug_ins(model: Model, given: GivenRows, build: Callable[[Any], Any]) -> bool:
-    """Return whether a coefficient changes if `build` gets half of the rows, and all else alike."""
-    if len(given) < 4 or not (mine := coefficients_of(model.problem)):
-        return False
-    half = GivenRows(given.take(np.arange(len(given) // 2)))
-    with restoring([*model.variables, *model.problem.parameters()]):
-        other = model_on(build, half)
-        return other is not None and coefficients_of(other.problem) != mine
+def has_its_samples_mean(model: Model) -> bool:
+    """Return whether a coefficient is a multiple of the means of some set's columns.
+
+    That is the one plug-in that shows without the function that built the model.
+    """
+    roots = [model.problem.objective, *model.problem.constraints]
+    coefficients = [each.ravel() for root in roots for each in _coefficients_in(root)]
+    sets = filter(None, (random.ambiguity.data.weighted for random in model.random_variables))
+    means = [np.ravel(weights @ samples) for samples, weights in sets]
+    pairs = ((each, mean) for each in coefficients for mean in means if each.size == mean.size)
+    return any(np.ptp(mean) and _are_parallel(each, mean) for each, mean in pairs)
 
 
-def _coefficients_in(node: Any) -> list[bytes]:
-    if isinstance(node, WorstCase) or not (variables := node.variables()):
+def _are_parallel(first: Array, second: Array) -> bool:
+    rest = first - second * (first @ second) / (second @ second)
+    return bool(np.linalg.norm(rest) < ROUNDING * np.linalg.norm(first))
+
+
+def _coefficients_in(node: Any) -> list[Array]:
+    if isinstance(node, WorstCase):
+        return _coefficients_in(node.cost)
+    if not (variables := node.variables()):
         return []
     found = [each for arg in node.args for each in _coefficients_in(arg)]
     # The factor of a boolean is mostly a big M, for which the rows' largest value does well.
     if trees.kind(node) in PRODUCTS and not all(v.attributes["boolean"] for v in variables):
-        numbers = (arg for arg in node.args if not (arg.variables() or trees.find(WorstCase, arg)))
-        found += [trees.dense(arg.value).tobytes() for arg in numbers]
+        numbers = (arg for arg in node.args if not (arg.variables() or trees.find(UNSURE, arg)))
+        found += [trees.dense(arg.value) for arg in numbers]
     return found

@@ -1,5 +1,7 @@
 """New rows are not scored in silence when they cannot mean what the sets' own rows did."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -38,18 +40,22 @@ def test_censored_rows_get_a_warning_and_no_bound():
 
 
 def test_weights_that_do_not_carry_over_get_a_warning_unless_they_go_by_order():
-    def tuned(weights_of, table=DAYS):
-        def model(rows, unused):
-            weighted = dro.EmpiricalAmbiguity(rows.sales, weights=weights_of(rows))
-            return least_mean(cp.square(dro.RandomVariable(weighted) - 90))
+    def weighed(rows, weights_of):
+        weighted = dro.EmpiricalAmbiguity(rows.sales, weights=weights_of(rows))
+        return least_mean(cp.square(dro.RandomVariable(weighted) - 90))
 
-        return dro.tune(model, table, {"unused": [0]}, folds=HALVES).table[0]["score"]
+    def tuned(weights_of, table=DAYS):
+        return dro.tune(weighed, table, {"weights_of": [weights_of]}, folds=HALVES).table[0][
+            "score"
+        ]
 
     with pytest.warns(dro.CvxdroWarning, match="make the weights a column"):
         tuned(lambda rows: 1 + 8 * rows.big)
     tuned(lambda rows: 1.01 ** np.arange(len(rows)))  # a warning would be an error
 
     table = DAYS.assign(weight=1 + 8 * DAYS.big)
+    with pytest.warns(dro.CvxdroWarning, match="counts all tested rows alike"):
+        dro.backtest(partial(weighed, weights_of=lambda rows: rows.weight), table, start=78)
     new = table[40:]
     misses = new.sales - 90
     assert tuned(lambda rows: rows.weight, table) == approx(
@@ -83,12 +89,16 @@ def returns(rng, count):
     return rng.normal(0.01, 0.05, (count, 3))
 
 
-@pytest.mark.parametrize("where", ["objective", "constraint"])
+@pytest.mark.parametrize("where", ["objective", "constraint", "term"])
 def test_a_plug_in_mean_is_not_passed_off_as_tested(where):
     def portfolio(rows, plugged=True):
         gains, weights = outcome(rows), cp.Variable(3, nonneg=True)
         mean = rows.mean(axis=0) @ weights if plugged else dro.min_expectation(gains @ weights)
         risk, budget = dro.max_cvar(-gains @ weights, 0.5), np.ones(3) @ weights == 1
+        if where == "term":
+            gain = (rows.mean(axis=0) if plugged else gains) @ weights
+            spread = cp.square(gains @ weights)
+            return cp.Problem(cp.Minimize(dro.max_expectation(spread - gain)), [budget])
         if where == "objective":
             return cp.Problem(cp.Minimize(risk - mean), [budget, weights <= 9 * np.ptp(rows)])
         return cp.Problem(cp.Minimize(risk), [budget, mean >= -1])
@@ -98,10 +108,20 @@ def test_a_plug_in_mean_is_not_passed_off_as_tested(where):
         lambda model: dro.tune(lambda rows, unused: model(rows), rows, {"unused": [0]}),
         lambda model: dro.run_trials({"model": model}, returns, [20], 2, test_size=50),
         lambda model: dro.backtest(model, rows, start=30, refit=5),
+        lambda model: dro.compare_decisions({"model": dro.solve(model(rows[:20]))}, rows[20:]),
     ):
         with pytest.warns(dro.CvxdroWarning, match="keep their fitted values"):
             study(portfolio)
         study(lambda rows: portfolio(rows, plugged=False))  # a warning would be an error
+
+
+def test_a_backtest_sees_any_coefficient_that_follows_the_rows():
+    def portfolio(rows):
+        weights = cp.Variable(3, bounds=[0, 1])
+        return least_mean(cp.abs(outcome(rows) @ weights) - np.median(rows, axis=0) @ weights)
+
+    with pytest.warns(dro.CvxdroWarning, match="keep their fitted values"):
+        dro.backtest(portfolio, returns(np.random.default_rng(0), 40), start=30, refit=5)
 
 
 def test_a_shortage_that_few_rows_have_is_a_tail():

@@ -13,8 +13,8 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.model import Model, is_ratio
-from cvxdro.modeling.plug_ins import PLUG_IN, has_plug_ins
-from cvxdro.modeling.provenance import required_sources
+from cvxdro.modeling.plug_ins import PLUG_IN, has_its_samples_mean
+from cvxdro.modeling.provenance import required_sources, weighs_by_the_rows
 
 
 class Choice:
@@ -55,8 +55,13 @@ class Choice:
         """The columns that each random variable stands for."""
         return required_sources(self.decision.model, self._given, self._build)
 
-    def warn_of_plug_ins(self) -> None:
-        if has_plug_ins(self.decision.model, self._given, self._build):
+    def warn_of_what_periods_cannot_test(self) -> None:
+        if weighs_by_the_rows(self.decision.model, self._given, self._build):
+            warn(
+                "A set weighs its rows, but a backtest counts all tested rows alike. If they need "
+                "weights too, as a survey's do, use tune with folds in time order."
+            )
+        if has_its_samples_mean(self.decision.model):
             warn(PLUG_IN)
 
     def rows(self, outcomes: GivenRows) -> Rows:

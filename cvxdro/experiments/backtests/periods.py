@@ -15,6 +15,7 @@ from cvxdro.experiments.backtests.scoring import Entry, Scorer, compare_with_fir
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.features import row_of
 from cvxdro.inputs.timeline import Timeline
+from cvxdro.modeling.plug_ins import coefficients_of
 
 Entries = dict[tuple[int, int], Entry]  # by policy and row
 
@@ -39,7 +40,7 @@ class Simulation:
     gap: int
     scorer: Scorer
     states: States
-    probed: int  # the one period in which each model is checked for plug-in estimates
+    probed: int  # the one period in which each model is checked for plug-ins and weights
 
     def run(
         self, spans: Sequence[range], policies: Sequence[int], series: Array, done: Entries
@@ -100,12 +101,15 @@ class Simulation:
             early = isinstance(error, NoPastError)
             return [Entry(failure=self._reason(error), too_early=early) for _ in rows]
         if self.probed in timeline.period[rows]:
-            choice.warn_of_plug_ins()
+            choice.warn_of_what_periods_cannot_test()
         try:
-            return self.scorer.entries(choice, timeline.table(rows))
+            entries = self.scorer.entries(choice, timeline.table(rows))
         except DataError as error:
             when = timeline.when(timeline.period[rows[0]])
             raise DataError(f"Among the tested rows from period {when} on: {error}") from error
+        if not (policy.reads_features or self.states.transition or len(timeline.names) > 1):
+            entries[0].coefficients = coefficients_of(choice.problem)
+        return entries
 
     def _reason(self, error: Exception) -> str:
         names = frames.column_labels(self.timeline.outcomes)

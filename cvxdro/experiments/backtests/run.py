@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdro import inputs
 from cvxdro.decisions.policies.policy import Policy
-from cvxdro.errors import DataError, ModelError, warn
+from cvxdro.errors import CvxdroWarning, DataError, ModelError, warn
 from cvxdro.evaluation.upper_bounds import every_column
 from cvxdro.experiments.backtests.periods import Entries, Simulation, States
 from cvxdro.experiments.backtests.result import Backtest, summarised
@@ -15,6 +15,7 @@ from cvxdro.experiments.backtests.scoring import Entry, Scorer, compare_with_fir
 from cvxdro.experiments.parallel import run_jobs, workers_for
 from cvxdro.inputs import times
 from cvxdro.inputs.timeline import Timeline
+from cvxdro.modeling.plug_ins import PLUG_IN
 
 MOST_WARNINGS = 5
 
@@ -125,6 +126,7 @@ def backtest(
     table = [[done.get((k, row)) for k in range(len(by_label))] for row in rows]
     compare_with_first(table, outcome)
     found = summarised(dict(zip(by_label, zip(*table))), timeline, rows, alpha, scorer.max_cost)
+    _note_plug_ins(done)
     _report(found, list(done.values()))
     if (finished := sum(map(all, table))) < len(wanted):
         warn(f"The backtest was stopped after {finished:,} of {len(wanted):,} rows.")
@@ -173,6 +175,18 @@ def _check_state(
             f"A series has several rows in period {timeline.when(timeline.period[twice.argmax()])}"
             ", and a state moves once in a period. Pass by= to tell them apart, or add them up."
         )
+
+
+def _note_plug_ins(done: Entries) -> None:
+    """Add a warning if a policy's coefficients changed from one fit to the next."""
+    first: dict[int, bytes] = {}
+    for (policy, _), entry in done.items():
+        if (
+            entry.coefficients
+            and first.setdefault(policy, entry.coefficients) != entry.coefficients
+        ):
+            entry.warnings += ((CvxdroWarning, PLUG_IN),)
+            return
 
 
 def _report(found: Backtest, entries: list[Entry]) -> None:

@@ -45,6 +45,7 @@ class Entry:
     cost_range: CostRange | None = None  # kept only until `highest_extra` is known
     constraints: list[Outcome] = field(default_factory=list)
     yardstick: Yardstick | None = None
+    coefficients: bytes = b""  # of its model, if only the rows can have changed them
     maximised: bool = False
     unbounded: str = ""  # why no bound applies
     failure: str = ""

@@ -19,6 +19,7 @@ from cvxdro.experiments.paired.means import NoInterval
 from cvxdro.experiments.yardsticks import Yardstick, first_difference
 from cvxdro.expressions import trees
 from cvxdro.inputs import frames
+from cvxdro.modeling.plug_ins import PLUG_IN, has_its_samples_mean
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -81,6 +82,11 @@ def compare_decisions(
     alpha, decisions = inputs.as_alpha(alpha), decisions_in(problems)
     outcomes, units = rows_in(rows, decisions, groups, weights)
     guards.warn_if_censored(random for tables in outcomes.values() for random in tables)
+    for decision in decisions.values():
+        with decision.held():
+            if has_its_samples_mean(decision.model):
+                warn(PLUG_IN)
+                break
     entries = {label: Entry(each, outcomes[label], units) for label, each in decisions.items()}
     (base_label, base), *others = entries.items()
     table, withheld = Table([_row(base_label, base, 0.0, (0.0, 0.0))]), {}
