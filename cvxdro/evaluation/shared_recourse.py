@@ -66,7 +66,8 @@ class SharedRecourse:
                     for term, other in zip(terms, sharing)
                 )
                 limited = set(trees.find(WorstCase, *model.problem.constraints))
-                if any(t.tail_level or t in limited or t not in weights for t in terms):
+                is_free = any(each.tree is None for each in tied)  # a tree has made its choices
+                if is_free and any(t.tail_level or t in limited or t not in weights for t in terms):
                     self.in_doubt.add(part)
 
     def costs(self, part: Part, points: Array) -> Array:
