@@ -241,6 +241,8 @@ def run_trials(
     done = {task: figures for task, figures in zip(tasks, results) if figures is not None}
     if len(done) < len(jobs):
         warn(f"Interrupted: keeping the {len(done)} of {len(jobs)} trials that finished.")
+    if done and all(row["error"] for row in done.values()):
+        warn(f"Every trial failed. The first: {next(iter(done.values()))['error']}")
     if any(row["feasible"] is None and not np.isnan(row["certificate"]) for row in done.values()):
         warn(UNCHECKED)
     if doubts := [doubt for row in done.values() for doubt in row.pop("doubts", ())]:

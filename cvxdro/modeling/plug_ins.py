@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.cvxpy_internals import Atom
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -19,9 +20,9 @@ from cvxdro.tolerances import ROUNDING
 PRODUCTS = ("multiply", "mulexpression", "quadform")
 UNSURE = (WorstCase, RandomVariable)
 PLUG_IN = (
-    "The model multiplies a variable by numbers that it works out from its rows, as in "
-    "rows.mean(axis=0) @ x. They keep their fitted values on new rows, so the scores, bounds and "
-    "verdicts may be far too good. Write that part as a term, such as min_expectation(xi @ x), "
+    "The model has numbers that it takes from its rows, as in rows.mean(axis=0) @ x or "
+    "cp.mean(cp.pos(rows - x)). They keep their fitted values on new rows, so the scores, bounds "
+    "and verdicts may be far too good. Write that part as a term, such as min_expectation(xi @ x), "
     "with xi = RandomVariable(EmpiricalAmbiguity(rows))."
 )
 
@@ -33,17 +34,17 @@ def coefficients_of(problem: cp.Problem, in_the_objective: bool = True) -> bytes
     return found and hashlib.sha256(found).digest()
 
 
-def has_its_samples_mean(model: Model) -> bool:
-    """Return whether a coefficient is a multiple of the means of some set's columns.
+def shows_its_samples(model: Model) -> bool:
+    """Return whether a coefficient is a multiple of some set's samples, or of their means.
 
-    That is the one plug-in that shows without the function that built the model.
+    Those are the plug-ins that show without the function that built the model.
     """
     roots = [model.problem.objective, *model.problem.constraints]
     coefficients = [each.ravel() for root in roots for each in _coefficients_in(root)]
     sets = filter(None, (random.ambiguity.data.weighted for random in model.random_variables))
-    means = [np.ravel(weights @ samples) for samples, weights in sets]
-    pairs = ((each, mean) for each in coefficients for mean in means if each.size == mean.size)
-    return any(np.ptp(mean) and _are_parallel(each, mean) for each, mean in pairs)
+    figures = [np.ravel(each) for rows, weights in sets for each in (rows, weights @ rows)]
+    pairs = ((each, other) for each in coefficients for other in figures if each.size == other.size)
+    return any(np.ptp(other) and _are_parallel(each, other) for each, other in pairs)
 
 
 def _are_parallel(first: Array, second: Array) -> bool:
@@ -51,14 +52,22 @@ def _are_parallel(first: Array, second: Array) -> bool:
     return bool(np.linalg.norm(rest) < ROUNDING * np.linalg.norm(first))
 
 
-def _coefficients_in(node: Any) -> list[Array]:
+def _coefficients_in(node: Any, in_a_term: bool = False, in_a_curve: bool = False) -> list[Array]:
+    """Return the variables' factors and, outside the terms, all numbers inside curved atoms.
+
+    A plain bound, such as x <= rows.max(), is left out.
+    """
     if isinstance(node, WorstCase):
-        return _coefficients_in(node.cost)
+        return _coefficients_in(node.cost, in_a_term=True)
     if not (variables := node.variables()):
         return []
-    found = [each for arg in node.args for each in _coefficients_in(arg)]
+    in_a_curve |= not in_a_term and isinstance(node, Atom) and not node.is_atom_affine()
+    found = [each for arg in node.args for each in _coefficients_in(arg, in_a_term, in_a_curve)]
     # The factor of a boolean is mostly a big M, for which the rows' largest value does well.
-    if trees.kind(node) in PRODUCTS and not all(v.attributes["boolean"] for v in variables):
+    has_factors = trees.kind(node) in PRODUCTS and not all(
+        v.attributes["boolean"] for v in variables
+    )
+    if has_factors or in_a_curve:
         numbers = (arg for arg in node.args if not (arg.variables() or trees.find(UNSURE, arg)))
         found += [trees.dense(arg.value) for arg in numbers]
     return found

@@ -89,12 +89,15 @@ def returns(rng, count):
     return rng.normal(0.01, 0.05, (count, 3))
 
 
-@pytest.mark.parametrize("where", ["objective", "constraint", "term"])
+@pytest.mark.parametrize("where", ["objective", "constraint", "term", "average"])
 def test_a_plug_in_mean_is_not_passed_off_as_tested(where):
     def portfolio(rows, plugged=True):
         gains, weights = outcome(rows), cp.Variable(3, nonneg=True)
         mean = rows.mean(axis=0) @ weights if plugged else dro.min_expectation(gains @ weights)
         risk, budget = dro.max_cvar(-gains @ weights, 0.5), np.ones(3) @ weights == 1
+        if where == "average":
+            by_hand = cp.mean(cp.abs(rows - weights[0])) if plugged else 0
+            return cp.Problem(cp.Minimize(by_hand + risk), [budget])
         if where == "term":
             gain = (rows.mean(axis=0) if plugged else gains) @ weights
             spread = cp.square(gains @ weights)
@@ -143,3 +146,18 @@ def test_a_comparison_says_when_a_frame_is_read_by_position():
     for rows, is_said in ((past, False), (past.to_numpy(), True)):
         result = dro.solve(least_mean(cp.norm1(outcome(rows) - cp.Variable(3))))
         assert ("by position" in str(dro.compare_decisions({"a": result}, new))) is is_said
+
+
+def test_trials_that_all_fail_say_why():
+    with pytest.warns(dro.CvxdroWarning, match="Every trial failed.*ZeroDivisionError"):
+        dro.run_trials({"model": lambda rows: 1 / 0}, returns, [20], 2)
+
+
+def test_a_tree_that_terms_share_keeps_its_choices():
+    day = outcome(DAYS[["big", "sales"]].astype(float))
+    stock = dro.Recourse(nonneg=True, depends_on=["big"])
+    limit = dro.max_expectation(cp.pos(day["sales"] - stock)) <= 1
+    result = dro.solve(cp.Problem(cp.Minimize(dro.max_expectation(stock)), [limit]))
+    costs = dro.evaluate(result, DAYS)  # a warning would be an error
+    assert dro.evaluate(result, DAYS.assign(sales=500)) == approx(costs)
+    assert costs.mean() == approx(result.value)

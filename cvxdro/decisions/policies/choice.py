@@ -13,7 +13,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.model import Model, is_ratio
-from cvxdro.modeling.plug_ins import PLUG_IN, has_its_samples_mean
+from cvxdro.modeling.plug_ins import PLUG_IN, shows_its_samples
 from cvxdro.modeling.provenance import required_sources, weighs_by_the_rows
 
 
@@ -61,7 +61,7 @@ class Choice:
                 "A set weighs its rows, but a backtest counts all tested rows alike. If they need "
                 "weights too, as a survey's do, use tune with folds in time order."
             )
-        if has_its_samples_mean(self.decision.model):
+        if shows_its_samples(self.decision.model):
             warn(PLUG_IN)
 
     def rows(self, outcomes: GivenRows) -> Rows:

@@ -19,7 +19,7 @@ from cvxdro.experiments.paired.means import NoInterval
 from cvxdro.experiments.yardsticks import Yardstick, first_difference
 from cvxdro.expressions import trees
 from cvxdro.inputs import frames
-from cvxdro.modeling.plug_ins import PLUG_IN, has_its_samples_mean
+from cvxdro.modeling.plug_ins import PLUG_IN, shows_its_samples
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -84,7 +84,7 @@ def compare_decisions(
     guards.warn_if_censored(random for tables in outcomes.values() for random in tables)
     for decision in decisions.values():
         with decision.held():
-            if has_its_samples_mean(decision.model):
+            if shows_its_samples(decision.model):
                 warn(PLUG_IN)
                 break
     entries = {label: Entry(each, outcomes[label], units) for label, each in decisions.items()}
