@@ -100,6 +100,8 @@ class Trials:
             head |= {"trials": len(good), "failed": len(rows) - len(good)}
             spread = {"test_cost": means.pop("test_cost"), "p20": low, "p80": high}
             summary.append(head | spread | means)
+        if errors := [row["error"] for row in self.table if row["error"]]:
+            summary.notes = [f"The first trial that failed: {errors[0]}"]
         return summary
 
     def plot(self, ax: Any = None, *, x: str | None = None, y: str | None = None) -> Any:
@@ -241,8 +243,6 @@ def run_trials(
     done = {task: figures for task, figures in zip(tasks, results) if figures is not None}
     if len(done) < len(jobs):
         warn(f"Interrupted: keeping the {len(done)} of {len(jobs)} trials that finished.")
-    if done and all(row["error"] for row in done.values()):
-        warn(f"Every trial failed. The first: {next(iter(done.values()))['error']}")
     if any(row["feasible"] is None and not np.isnan(row["certificate"]) for row in done.values()):
         warn(UNCHECKED)
     if doubts := [doubt for row in done.values() for doubt in row.pop("doubts", ())]:

@@ -49,10 +49,7 @@ def test_rescaled_rows_are_not_scored():
 
     with pytest.raises(dro.ModelError, match="score="):
         dro.tune(model, TABLE, {"k": [1]})
-    with pytest.warns(dro.CvxdroWarning, match="Every trial failed"):
-        trials = dro.run_trials(
-            {"m": model}, lambda rng, n: rng.random((n, 2)), [5], 1, test_size=9
-        )
+    trials = dro.run_trials({"m": model}, lambda rng, n: rng.random((n, 2)), [5], 1, test_size=9)
     assert "score=" in trials.table[0]["error"]
 
 
