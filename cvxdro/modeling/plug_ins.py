@@ -53,9 +53,9 @@ def _are_parallel(first: Array, second: Array) -> bool:
 
 
 def _coefficients_in(node: Any, in_a_term: bool = False, in_a_curve: bool = False) -> list[Array]:
-    """Return the variables' factors and, outside the terms, all numbers inside curved atoms.
+    """Return the variables' factors. Outside the terms, add all tables and all numbers in curves.
 
-    A plain bound, such as x <= rows.max(), is left out.
+    A limit may well be set from the rows, as in x <= rows.max(axis=0), so it is left out.
     """
     if isinstance(node, WorstCase):
         return _coefficients_in(node.cost, in_a_term=True)
@@ -64,10 +64,23 @@ def _coefficients_in(node: Any, in_a_term: bool = False, in_a_curve: bool = Fals
     in_a_curve |= not in_a_term and isinstance(node, Atom) and not node.is_atom_affine()
     found = [each for arg in node.args for each in _coefficients_in(arg, in_a_term, in_a_curve)]
     # The factor of a boolean is mostly a big M, for which the rows' largest value does well.
-    has_factors = trees.kind(node) in PRODUCTS and not all(
-        v.attributes["boolean"] for v in variables
+    is_product = trees.kind(node) in PRODUCTS
+    is_a_big_m = is_product and all(each.attributes["boolean"] for each in variables)
+    if is_a_big_m or _is_a_limit(node) or (in_a_term and not is_product):
+        return found
+    numbers = (arg for arg in node.args if not (arg.variables() or trees.find(UNSURE, arg)))
+    tables = (trees.dense(arg.value) for arg in numbers)
+    return found + [each for each in tables if is_product or in_a_curve or _has_several(each)]
+
+
+def _is_a_limit(node: Any) -> bool:
+    """Return whether a node is a constraint on a term, or on each entry of a variable."""
+    return isinstance(node, cp.Constraint) and any(
+        trees.find(WorstCase, side) or (isinstance(side, cp.Variable) and side.size == node.size)
+        for side in node.args
     )
-    if has_factors or in_a_curve:
-        numbers = (arg for arg in node.args if not (arg.variables() or trees.find(UNSURE, arg)))
-        found += [trees.dense(arg.value) for arg in numbers]
-    return found
+
+
+def _has_several(numbers: Array) -> bool:
+    """CVXPY may have repeated one number to fill a shape."""
+    return bool(np.any(numbers != numbers.flat[0]))

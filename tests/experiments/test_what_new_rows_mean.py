@@ -89,7 +89,9 @@ def returns(rng, count):
     return rng.normal(0.01, 0.05, (count, 3))
 
 
-@pytest.mark.parametrize("where", ["objective", "constraint", "term", "average"])
+@pytest.mark.parametrize(
+    "where", ["objective", "constraint", "term", "average", "slacks", "scenarios"]
+)
 def test_a_plug_in_mean_is_not_passed_off_as_tested(where):
     def portfolio(rows, plugged=True):
         gains, weights = outcome(rows), cp.Variable(3, nonneg=True)
@@ -98,6 +100,12 @@ def test_a_plug_in_mean_is_not_passed_off_as_tested(where):
         if where == "average":
             by_hand = cp.mean(cp.abs(rows - weights[0])) if plugged else 0
             return cp.Problem(cp.Minimize(by_hand + risk), [budget])
+        if where in ("slacks", "scenarios"):
+            data, top = rows if plugged else np.ones((5, 3)), cp.Variable()
+            slacks = cp.Variable(data.shape, nonneg=True)
+            limit = slacks + top >= data if where == "slacks" else top >= data
+            bounds = [weights <= 9 * np.ptp(rows, axis=0), slacks <= 1]
+            return cp.Problem(cp.Minimize(risk + top), [budget, limit, *bounds])
         if where == "term":
             gain = (rows.mean(axis=0) if plugged else gains) @ weights
             spread = cp.square(gains @ weights)
@@ -149,8 +157,9 @@ def test_a_comparison_says_when_a_frame_is_read_by_position():
 
 
 def test_trials_that_all_fail_say_why():
-    with pytest.warns(dro.CvxdroWarning, match="Every trial failed.*ZeroDivisionError"):
+    assert "ZeroDivisionError" in str(
         dro.run_trials({"model": lambda rows: 1 / 0}, returns, [20], 2)
+    )
 
 
 def test_a_tree_that_terms_share_keeps_its_choices():

@@ -47,7 +47,7 @@ class Bet(NamedTuple):
         values, highest, guesses = (np.bincount(period, each) for each in self[-3:])
         noise = SOLVER_NOISE * max(size, abs(guesses[0]))
         bound = upper_bound(values, highest, guesses[0], alpha, noise)
-        self.row[self.column] = self.sign * bound * len(values) / len(period)
+        self.row[self.column] = self.sign * bound * len(values) / len(period) + 0.0
 
 
 class Summary:
