@@ -13,7 +13,7 @@ from cvxdro.evaluation.rows.pool import Pool, resamples
 from cvxdro.evaluation.rows.tallies import Tally
 from cvxdro.experiments.matching import matched, signatures
 from cvxdro.experiments.scoring import UNCHECKED, HeldOut, Score, held_out
-from cvxdro.experiments.yardsticks import Yardstick
+from cvxdro.experiments.yardsticks import Yardstick, levels_of_limits
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import row_weights
 from cvxdro.modeling.chance.terms import level_in
@@ -50,6 +50,7 @@ class Candidate(NamedTuple):
     doubts: tuple[str, ...] = ()
     rows_short: tuple[int, int] | None = None  # held out, and needed to resample a constraint
     yardstick: Yardstick | None = None  # of its first fold
+    levels: frozenset[float] = frozenset()  # of its first fold's constraints
     coefficients: bytes = b""  # of its last fold's model
 
     @property
@@ -99,6 +100,8 @@ def tried(
         doubts = (A_PROFIT, *doubts)
     if any(fold.limits is None for fold in folds):
         found, doubts = found._replace(violation=np.nan, reliability=None), (UNCHECKED, *doubts)
+    if folds[0].decision:
+        found = found._replace(levels=levels_of_limits(folds[0].decision))
     return found._replace(as_given=as_given, doubts=doubts, yardstick=folds[0].yardstick)
 
 

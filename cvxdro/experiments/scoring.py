@@ -26,6 +26,11 @@ UNCHECKED = (
     "sets hold. A decision that breaks them may look best. Rescale or derive columns before the "
     "call, or write them in the cost with `apply`."
 )
+NO_OUTCOME = (
+    "A model has no random variable, so new rows have no say in its score or its constraints, and "
+    "it will seem always to hold. For a rule of thumb, build the model with its terms, and add a "
+    "constraint that fixes the decision, such as x == rows.mean() + 2 * rows.std()."
+)
 UNWEIGHTED = (
     "A set weighs its rows, but by no column of theirs, so the new rows all count alike. If they "
     "need weights too, as a survey's do, make the weights a column before the call, and give that "
@@ -124,6 +129,8 @@ def _on_rows(
     doubts = tuple(source.doubt for source in found.values() if source and source.doubt)
     if weights is None and weighs_by_the_rows(decision.model, given, build):
         doubts += (UNWEIGHTED,)
+    if not sources:
+        doubts += (NO_OUTCOME,)
     return HeldOut(
         value, tallies.limits(), loss, weights, chances, decision, sources, as_given, doubts
     )

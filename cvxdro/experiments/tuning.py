@@ -50,6 +50,10 @@ ONE_SCORE = (
     " So a candidate may win by its objective and not by its decision, as a penalty of 0 does. "
     "Pass score=, a function of (problem, held_out_samples) that measures all alike."
 )
+OTHER_LEVELS = (
+    "The candidates' constraints have different levels, and each is held only to its own, so the "
+    "laxest is favoured. Write the level that you need, and tune the set's radius or alpha."
+)
 CAVEAT = (
     "A tuned model no longer carries its sets' 1 - alpha guarantee: the value is no certificate."
 )
@@ -222,6 +226,8 @@ def tune(
         warn(doubts[0])
     if text := first_difference({label_of(s): c.yardstick for s, c in zip(settings, candidates)}):
         warn(text + ONE_SCORE)
+    if len({each.levels for each in candidates if each.levels}) > 1:
+        warn(OTHER_LEVELS)
     if missing := sum(result is None for result in results):
         if not order:
             raise KeyboardInterrupt

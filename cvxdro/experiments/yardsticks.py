@@ -11,6 +11,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.experiments.matching import Signature, signature_of_objective
 from cvxdro.experiments.paired.means import uncertain_terms
 from cvxdro.expressions import trees
+from cvxdro.modeling.chance.terms import level_in
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -52,6 +53,15 @@ def first_difference(yardsticks: Mapping[Any, Yardstick | None]) -> str:
                 return f"{its_label!r} and {label!r} are scored by different objectives: {how}."
         distinct[yardstick] = label
     return ""
+
+
+def levels_of_limits(decision: Decision) -> frozenset[float]:
+    """Return the levels of its constraints' CVaRs and probabilities."""
+    model = decision.model
+    with decision.held():
+        levels = [level_in(row, term) for row, term in model.chances.items()]
+        terms = trees.find(WorstCase, *model.problem.constraints)
+        return frozenset([*levels, *(term.tail_level for term in terms if term.level)])
 
 
 def _curved_atoms(node: Any) -> set[str]:

@@ -68,8 +68,8 @@ def source_of(random: RandomVariable, given: GivenRows, alone: bool) -> Source |
         return None
     doubt = (
         "A set holds only some of the rows that the model was given, but the result is about all "
-        "rows. To have it for some, filter them before the call. For the latest rows in a "
-        "backtest, use Policy(window=)."
+        "rows. To have it for some, filter them before the call, or pivot the table to a column "
+        "for each group. For the latest rows in a backtest, use Policy(window=)."
     )
     if random.ambiguity.data.n_censored:
         return Source(places, CENSORED)

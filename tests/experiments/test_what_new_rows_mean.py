@@ -170,3 +170,30 @@ def test_a_tree_that_terms_share_keeps_its_choices():
     costs = dro.evaluate(result, DAYS)  # a warning would be an error
     assert dro.evaluate(result, DAYS.assign(sales=500)) == approx(costs)
     assert costs.mean() == approx(result.value)
+
+
+def test_a_rule_of_thumb_needs_the_terms_that_judge_it():
+    def reserve(rows, judged):
+        stock = cp.Variable()
+        limit = [dro.max_expectation(outcome(rows)) <= stock] * judged
+        return cp.Problem(cp.Minimize(stock), [stock == rows.mean() + 0.1, *limit])
+
+    def trials(judged):
+        models = {"rule": partial(reserve, judged=judged)}
+        return dro.run_trials(models, lambda _, n: np.arange(n), [3], 1, test_size=9)
+
+    with pytest.warns(dro.CvxdroWarning, match="no random variable"):
+        trials(judged=False)
+    assert trials(judged=True).table[0]["violation"] == approx(4 - 1.1)
+
+
+def test_constraints_at_different_levels_are_pointed_out():
+    def reserve(rows, level):
+        demand, stock = dro.RandomVariable(dro.WassersteinAmbiguity(rows, radius=2)), cp.Variable()
+        return cp.Problem(cp.Minimize(stock), [dro.max_cvar(demand, level) <= stock])
+
+    rows = np.random.default_rng(0).uniform(0, 10, 100)
+    with pytest.warns(dro.CvxdroWarning, match="different levels"):
+        dro.tune(reserve, rows, {"level": [0.5, 0.9]})
+    results = {level: dro.solve(reserve(rows[:50], level)) for level in (0.5, 0.9)}
+    assert "different levels" in str(dro.compare_decisions(results, rows[50:]))

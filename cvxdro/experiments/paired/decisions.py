@@ -16,7 +16,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.experiments.paired.arguments import decisions_in, rows_in
 from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
-from cvxdro.experiments.yardsticks import Yardstick, first_difference
+from cvxdro.experiments.yardsticks import Yardstick, first_difference, levels_of_limits
 from cvxdro.expressions import trees
 from cvxdro.inputs import frames
 from cvxdro.modeling.plug_ins import PLUG_IN, shows_its_samples
@@ -103,6 +103,7 @@ def compare_decisions(
     table.notes = [
         *_meaning(table, alpha),
         *_repeats(entries),
+        *_other_levels(decisions),
         *_by_position(decisions, rows),
         *_other_objectives(decisions),
         *(_unweighted(decisions) if weights is None else ()),
@@ -157,6 +158,12 @@ def _by_position(decisions: Mapping[Any, Decision], rows: Any) -> list[str]:
         if any(random.size > 1 and not random.ambiguity.data.columns for random in randoms):
             return [f"The set of {label!r} has no column names, so it takes these by position."]
     return []
+
+
+def _other_levels(decisions: Mapping[Any, Decision]) -> list[str]:
+    if len(set(filter(None, map(levels_of_limits, decisions.values())))) < 2:
+        return []
+    return ["Their constraints have different levels, and `feasible` holds each only to its own."]
 
 
 def _repeats(entries: Mapping[Any, Entry]) -> list[str]:
