@@ -136,6 +136,7 @@ def test_what_is_said_of_each_row_follows_the_index():
 
 
 @pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.filterwarnings("ignore:.*scored by different objectives")
 def test_a_column_that_is_not_used_may_hold_anything(library):
     sold = np.random.default_rng(0).uniform(0, 50, 60)
     days = library.DataFrame(
@@ -154,7 +155,7 @@ def test_a_column_that_is_not_used_may_hold_anything(library):
 
     for result in (
         lambda rows: dro.fit_and_certify(model, rows, support=(0, 50)).value,
-        lambda rows: dro.tune(model, rows, {"k": [2]}).table["score"],
+        lambda rows: dro.tune(model, rows, {"k": [1, 2]}).table["score"],
     ):
         assert result(days) == approx(result(sold))
 
