@@ -93,16 +93,18 @@ def tried(
     sense = -1 if score is None and isinstance(problem.objective, cp.Maximize) else 1
     as_given, doubts = all(fold.as_given for fold in folds), folds[0].doubts
     found = _pooled(Candidate(status, None, rank=sense * mean), folds, splits, seed)
-    found = found._replace(
-        score=sense * found.rank, coefficients=coefficients_of(problem, not score)
-    )
     if isinstance(problem.objective, cp.Maximize) and all(map(_is_the_objective, folds)):
         doubts = (A_PROFIT, *doubts)
     if any(fold.limits is None for fold in folds):
         found, doubts = found._replace(violation=np.nan, reliability=None), (UNCHECKED, *doubts)
-    if folds[0].decision:
-        found = found._replace(levels=levels_of_limits(folds[0].decision))
-    return found._replace(as_given=as_given, doubts=doubts, yardstick=folds[0].yardstick)
+    return found._replace(
+        score=sense * found.rank,
+        as_given=as_given,
+        doubts=doubts,
+        yardstick=folds[0].yardstick,
+        levels=levels_of_limits(folds[0].decision) if folds[0].decision else frozenset(),
+        coefficients=coefficients_of(problem, in_the_objective=not score),
+    )
 
 
 def _is_the_objective(fold: HeldOut) -> bool:

@@ -234,15 +234,11 @@ def weighs_by_the_rows(model: Model, given: GivenRows, build: Callable[[Any], An
 
 def warn_if_a_column_has_two_meanings(randoms: Sequence[RandomVariable]) -> None:
     """Warn if one frame is to serve sets that took different rows of one of its columns."""
-    held = [
-        (name, column)
-        for data in (random.ambiguity.data for random in randoms)
-        if data.samples is not None
-        for name, column in zip(data.columns or (), data.samples.reshape(len(data.samples), -1).T)
-    ]
     by_name: dict[Any, list[Array]] = {}
-    for name, column in held:
-        by_name.setdefault(name, []).append(column)
+    for data in (random.ambiguity.data for random in randoms):
+        if data.samples is not None and data.columns:
+            for name, column in zip(data.columns, data.samples.reshape(len(data.samples), -1).T):
+                by_name.setdefault(name, []).append(column)
     for name, found in by_name.items():
         if not all(_among(a, b) or _among(b, a) for a, b in itertools.combinations(found, 2)):
             warn(

@@ -40,7 +40,6 @@ class Simulation:
     gap: int
     scorer: Scorer
     states: States
-    probed: int  # the one period in which each model is checked for plug-ins and weights
 
     def run(
         self, spans: Sequence[range], policies: Sequence[int], series: Array, done: Entries
@@ -100,7 +99,7 @@ class Simulation:
         except Exception as error:
             early = isinstance(error, NoPastError)
             return [Entry(failure=self._reason(error), too_early=early) for _ in rows]
-        if self.probed in timeline.period[rows]:
+        if len(timeline.times.labels) - 1 in timeline.period[rows]:  # once, in the last period
             choice.warn_of_what_periods_cannot_test()
         try:
             entries = self.scorer.entries(choice, timeline.table(rows))

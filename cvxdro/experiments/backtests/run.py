@@ -110,8 +110,7 @@ def backtest(
         raise DataError("max_cost must be one number: the most that a whole row can cost.")
     outcome = every_column(int(np.prod(timeline.outcomes.shape[1:])))
     scorer = Scorer(support, None if top is None else float(top), outcome)
-    states = States(state, transition)
-    simulation = Simulation([*by_label.values()], timeline, gap, scorer, states, probed=last - 1)
+    simulation = Simulation([*by_label.values()], timeline, gap, scorer, States(state, transition))
 
     spans = [range(k, min(k + refit, last)) for k in range(first, last, refit)]
     jobs = _jobs(simulation, spans, workers_for(n_jobs))
