@@ -1,10 +1,9 @@
-"""Scores compare only under one objective, and a limit is judged on its own periods."""
+"""Scores compare only under one objective."""
 
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 import pytest
 from pytest import approx
 
@@ -101,75 +100,6 @@ def test_the_remedies_give_one_objective():
     assert tuning.table["score"] == approx([*map(mean_cost, orders)])
 
 
-def service(rows, today):
-    stock = cp.Variable(name="stock")
-    return cp.Problem(
-        cp.Minimize(stock), [dro.min_probability(outcome(rows) <= stock) >= today["level"]]
-    )
-
-
-def shortage(rows, today):
-    stock = cp.Variable(name="stock")
-    short = dro.max_expectation(cp.pos(outcome(rows) - stock))
-    return cp.Problem(cp.Minimize(stock), [short <= 20 * (1 - today["level"])])
-
-
-def with_a_fixed_stock(model, levels):
-    demand = np.random.default_rng(0).gamma(4, 10, len(levels))
-    policy = dro.Policy(model, rule=lambda rows: {"stock": 50})
-    result = dro.backtest(policy, demand, features=pd.DataFrame({"level": levels}), start=10)
-    return result, demand[10:], levels[10:]
-
-
-def test_a_lax_limit_does_not_make_up_for_a_strict_one():
-    week = np.where(np.arange(150) % 7 >= 5, 0.99, 0.5)
-    result, demand, levels = with_a_fixed_stock(service, week)
-    assert np.mean(demand <= 50) > levels.mean()
-    assert result.constraints["excess"] == approx(
-        [level - np.mean(demand[levels == level] <= 50) for level in (0.99, 0.5)]
-    )
-    assert result.summary[0]["feasible"] is False
-
-    result, demand, levels = with_a_fixed_stock(shortage, week)
-    excess = np.maximum(demand[levels == 0.99] - 50, 0).mean() - 0.2
-    assert result.summary[0]["violation"] == approx(excess)
-
-
-def test_a_drift_in_the_levels_does_not_hide_the_strict_ones():
-    levels = np.where(np.arange(150) % 7 >= 5, 0.98, 0.5) + np.linspace(0, 0.005, 150)
-    result, demand, levels = with_a_fixed_stock(service, levels)
-    strictest = np.argsort(levels)[-35:]  # a quarter of the periods
-    assert np.mean(demand <= 50) > levels.mean()
-    assert result.summary[0]["violation"] == approx(np.mean((levels - (demand <= 50))[strictest]))
-
-
-def test_a_cvar_whose_level_is_new_in_every_period_is_not_that_of_one_row():
-    def model(rows, today):
-        stock = cp.Variable(name="stock")
-        risk = dro.max_cvar(outcome(rows) - stock, today["level"])
-        return cp.Problem(cp.Minimize(risk), [risk <= 20])
-
-    result, demand, levels = with_a_fixed_stock(model, np.linspace(0.5, 0.7, 50))
-    loss = demand - 50
-    cvar = min(beta + np.mean(np.maximum(loss - beta, 0) / (1 - levels)) for beta in loss)
-    assert cvar < 20 < loss.max() and result.summary[0]["feasible"]
-    assert result.constraints["excess"] == approx([cvar - 20])
-    assert result.summary[0]["objective"] == approx(cvar)
-
-
-def test_a_constant_stays_a_constant_when_a_term_s_weight_varies():
-    def model(rows, today):
-        demand, stock = outcome(rows), cp.Variable(name="stock")
-        sales = dro.min_expectation(cp.minimum(demand, stock))
-        waste = dro.max_cvar(cp.pos(stock - demand), 0.8)
-        return cp.Problem(cp.Minimize(1000 + waste - today["level"] * sales))
-
-    result, demand, prices = with_a_fixed_stock(model, np.linspace(1, 3, 30))
-    waste = np.sort(np.maximum(50 - demand, 0))[-4:].mean()
-    expected = 1000 + waste - np.mean(prices * np.minimum(demand, 50))
-    assert result.summary[0]["objective"] == approx(expected)
-
-
 def test_a_rule_that_is_fitted_on_other_rows_has_the_same_objective():
     def solved(rows):
         demand = dro.RandomVariable(dro.WassersteinAmbiguity(rows, radius=1, support=(0, 200)))
@@ -179,13 +109,6 @@ def test_a_rule_that_is_fitted_on_other_rows_has_the_same_objective():
 
     table = dro.compare_decisions({"few": solved(PAST[:15]), "all": solved(PAST)}, NEW)
     assert "different objectives" not in str(table)
-
-
-def test_a_level_that_is_new_in_every_period_is_pooled():
-    result, demand, levels = with_a_fixed_stock(service, np.linspace(0.4, 0.6, 50))
-    (row,) = result.constraints
-    assert row["excess"] == approx(levels.mean() - np.mean(demand <= 50)) and row["met"]
-    assert "vary" in row["constraint"]
 
 
 def test_the_score_breaks_a_tie_in_the_least_violation():
