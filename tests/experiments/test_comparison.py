@@ -128,8 +128,8 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     assert words(capsys.readouterr().out) == pytest.approx(words(shown), abs=0.11)
 
 
-@pytest.mark.parametrize("short, counts", [(3e-5, False), (3e-4, True)])
-def test_a_violation_counts_from_the_tolerance_of_the_optimum(short, counts):
+@pytest.mark.parametrize("short, counts", [(3e-6, False), (3e-5, True)])
+def test_on_exact_points_a_violation_counts_as_it_does_in_a_solve(short, counts):
     reserve = cp.Variable()
     limit = dro.max_expectation(outcome([-1.0, 1.0]) - reserve) <= 0  # its spread is 1
     model = Model(cp.Problem(cp.Minimize(reserve), [limit]))

@@ -16,7 +16,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Measure, Part, spread_of
 from cvxdro.modeling.parts.on_points import PartOnPoints, worst_of
 from cvxdro.modeling.terms import WorstCase
-from cvxdro.tolerances import OPTIMAL
+from cvxdro.tolerances import FEASIBLE, OPTIMAL
 
 DEVIATIONS = 3  # standard errors: the most that the mean of some draws is taken to be off
 
@@ -50,8 +50,11 @@ class Scorer:
         losses, spreads = measures.mean(axis=0).T
         errors = [sum(self._grid_error(part, x) for part in term.parts) for term in excess.terms]
         _, in_terms, sizes = excess.slopes(losses, x, np.arange(len(values)))
-        # No method saw these points, so none is held to them more tightly than to the optimum.
-        allowed = allowed_excess(in_terms, OPTIMAL * spreads + errors, sizes)
+        # On points that no method saw, none is held more tightly than to the optimum.
+        sets = [[part.ambiguity for part in term.parts] for term in excess.terms]
+        are_finer = [any(self._draws[0](each) is not each for each in own) for own in sets]
+        tolerances = np.where(are_finer, OPTIMAL, FEASIBLE)
+        allowed = allowed_excess(in_terms, tolerances * spreads + errors, sizes)
         if len(each_draw) > 1:
             with np.errstate(invalid="ignore"):  # an entry with no limit is infinite
                 allowed += DEVIATIONS * each_draw.std(axis=0, ddof=1) / np.sqrt(len(each_draw))
