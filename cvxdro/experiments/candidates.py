@@ -17,7 +17,7 @@ from cvxdro.experiments.yardsticks import Yardstick, levels_of_limits
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import row_weights
 from cvxdro.modeling.chance.terms import level_in
-from cvxdro.modeling.plug_ins import coefficients_of
+from cvxdro.modeling.plug_ins import Numbers
 from cvxdro.solvers.dispatch import solved_problem
 from cvxdro.tolerances import FLOAT_NOISE, NUDGE, PRECISION
 
@@ -51,7 +51,7 @@ class Candidate(NamedTuple):
     rows_short: tuple[int, int] | None = None  # held out, and needed to resample a constraint
     yardstick: Yardstick | None = None  # of its first fold
     levels: frozenset[float] = frozenset()  # of its first fold's constraints
-    coefficients: bytes = b""  # of its last fold's model
+    numbers: tuple[Numbers, ...] = ()  # of each fold's model
 
     @property
     def standard_error(self) -> float:
@@ -78,13 +78,14 @@ def tried(
     method: Any,
     seed: int,
 ) -> Candidate:
-    folds, status, build = [], cp.OPTIMAL, partial(model, **params)
+    folds, numbers, status, build = [], [], cp.OPTIMAL, partial(model, **params)
     try:
         for fit, rows, units in splits:
             problem = solved_problem(partial(build, frames.copy_of(fit)), method)
             if not np.isfinite(problem.value):
                 return Candidate(problem.status)
             status = status if problem.status == cp.OPTIMAL else problem.status
+            numbers.append(Numbers.of(problem, in_the_objective=not score))
             folds.append(held_out(problem, rows, fit, build, score, units))
     except (DataError, cp.SolverError) as error:
         empty = isinstance(error, EmptyAmbiguityError)
@@ -103,7 +104,7 @@ def tried(
         doubts=doubts,
         yardstick=folds[0].yardstick,
         levels=levels_of_limits(folds[0].decision) if folds[0].decision else frozenset(),
-        coefficients=coefficients_of(problem, in_the_objective=not score),
+        numbers=tuple(numbers),
     )
 
 

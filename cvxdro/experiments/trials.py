@@ -29,8 +29,8 @@ from cvxdro.experiments.grids import (
 from cvxdro.experiments.parallel import run_jobs
 from cvxdro.experiments.scoring import UNCHECKED, Score, held_out, unscorable
 from cvxdro.experiments.tuning import Tuning
-from cvxdro.experiments.yardsticks import first_difference
-from cvxdro.modeling.plug_ins import PLUG_IN, coefficients_of
+from cvxdro.experiments.yardsticks import Yardstick, first_difference
+from cvxdro.modeling.plug_ins import PLUG_IN, Numbers, follow_the_rows
 from cvxdro.solvers.dispatch import Method, method_and_options, solved
 from cvxdro.solvers.result import Result
 from cvxdro.tolerances import FLOAT_NOISE
@@ -240,18 +240,19 @@ def run_trials(
     builders, shared = list(models.values()), (sampler, size, method, score, seed)
     jobs = [(builders[t.model], settings[t.setting], t.n, t.trial, *shared) for t in tasks]
     results = run_jobs(_trial, jobs, n_jobs=n_jobs, description="trials", progress=progress)
-    done = {task: figures for task, figures in zip(tasks, results) if figures is not None}
+    done = {task: trial for task, trial in zip(tasks, results) if trial is not None}
     if len(done) < len(jobs):
         warn(f"Interrupted: keeping the {len(done)} of {len(jobs)} trials that finished.")
-    if any(row["feasible"] is None and not np.isnan(row["certificate"]) for row in done.values()):
+    rows = [trial.row for trial in done.values()]
+    if any(row["feasible"] is None and not np.isnan(row["certificate"]) for row in rows):
         warn(UNCHECKED)
-    if doubts := [doubt for row in done.values() for doubt in row.pop("doubts", ())]:
+    if doubts := [doubt for trial in done.values() for doubt in trial.doubts]:
         warn(doubts[0])
     order, names, columns = sorted(done), list(models), as_columns(settings)
     _warn_of_other_objectives(done, names, settings)
     _warn_of_plug_ins(done)
     table = Table(
-        {"model": names[t.model], **columns[t.setting], "n": t.n, "trial": t.trial, **done[t]}
+        {"model": names[t.model], **columns[t.setting], "n": t.n, "trial": t.trial, **done[t].row}
         for t in order
     )
     return Trials(table, len(done) < len(jobs), list(columns[0]), [t.setting for t in order])
@@ -266,26 +267,34 @@ class Task(NamedTuple):
     trial: int
 
 
+class Trial(NamedTuple):
+    """A row of the table, and what it takes to tell whether its figures mean what they seem to."""
+
+    row: dict[str, Any]
+    doubts: tuple[str, ...] = ()
+    yardstick: Yardstick | None = None
+    numbers: Numbers | None = None
+
+
 def _warn_of_other_objectives(
-    done: Mapping[Task, dict[str, Any]], names: Sequence[Any], settings: Sequence[Setting]
+    done: Mapping[Task, Trial], names: Sequence[Any], settings: Sequence[Setting]
 ) -> None:
-    """Compare the objectives that had the same samples, and take them out of the rows."""
+    """Compare the objectives that had the same samples."""
     by_samples: dict[tuple[int, int], dict[str, Any]] = {}
-    for task, row in done.items():
+    for task, trial in done.items():
         label = f"{names[task.model]} {label_of(settings[task.setting])}".strip()
-        by_samples.setdefault((task.n, task.trial), {})[label] = row.pop("yardstick", None)
+        by_samples.setdefault((task.n, task.trial), {})[label] = trial.yardstick
     if text := next(filter(None, map(first_difference, by_samples.values())), ""):
         warn(f"{text} So their `test_cost` does not compare. Pass score= to measure all alike.")
 
 
-def _warn_of_plug_ins(done: Mapping[Task, dict[str, Any]]) -> None:
-    """Compare each model's coefficients from trial to trial, and take them out of the rows."""
-    found = {
-        (task.model, task.setting, task.n, row.pop("coefficients"))
-        for task, row in done.items()
-        if "coefficients" in row
-    }
-    if len(found) > len({each[:-1] for each in found}):
+def _warn_of_plug_ins(done: Mapping[Task, Trial]) -> None:
+    """Compare each model's numbers from trial to trial."""
+    fits: dict[tuple[int, int, int], list[Numbers]] = {}
+    for task, trial in done.items():
+        if trial.numbers:
+            fits.setdefault((task.model, task.setting, task.n), []).append(trial.numbers)
+    if any(map(follow_the_rows, fits.values())):
         warn(PLUG_IN)
 
 
@@ -299,10 +308,11 @@ def _trial(
     method: Any,
     score: Score | None,
     seed: int,
-) -> dict[str, Any]:
+) -> Trial:
     row: dict[str, Any] = {"test_cost": np.nan, "certificate": np.nan, "held": None}
     row |= {"feasible": None, "violation": np.nan, "seconds": np.nan}
     row |= {"status": "failed", "error": None}
+    done = Trial(row)
     try:
         samples = sampler(np.random.default_rng([seed, trial, n]), n)
         start, build = time.perf_counter(), partial(model, **setting)
@@ -312,6 +322,7 @@ def _trial(
         value = float(built.value if isinstance(built, Certificate) else problem.value)
         if np.isfinite(value):
             test = sampler(np.random.default_rng([seed, trial, 0]), test_size)
+            numbers = Numbers.of(problem, in_the_objective=not score)
             found = held_out(problem, test, samples, build, score)
             if not found.as_given:
                 raise unscorable()
@@ -322,11 +333,11 @@ def _trial(
                 is_a_bound = sense * (found.cost - value) <= FLOAT_NOISE * abs(value)
                 row |= {"held": is_a_bound and not violation, "feasible": not violation}
                 row["violation"] = violation
-            row |= {"test_cost": found.score, "certificate": value, "yardstick": found.yardstick}
+            row |= {"test_cost": found.score, "certificate": value}
             # A certificate has set some rows aside on purpose, and has said any doubt itself.
-            row["doubts"] = () if isinstance(built, Certificate) else found.doubts
-            row["coefficients"] = coefficients_of(problem, in_the_objective=not score)
+            doubts = () if isinstance(built, Certificate) else found.doubts
+            done = Trial(row, doubts, found.yardstick, numbers)
         row["status"] = problem.status or "certified"
     except Exception as error:
         row["error"] = describe(error)
-    return row
+    return done

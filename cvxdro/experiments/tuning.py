@@ -31,7 +31,7 @@ from cvxdro.experiments.yardsticks import first_difference
 from cvxdro.inputs.table import GivenRows, group_numbers
 from cvxdro.modeling.guarantee import void_guarantees
 from cvxdro.modeling.model import Model, is_ratio
-from cvxdro.modeling.plug_ins import PLUG_IN, coefficients_of
+from cvxdro.modeling.plug_ins import PLUG_IN, Numbers, follow_the_rows, shows_samples
 from cvxdro.modeling.provenance import source_of
 from cvxdro.solvers.dispatch import Method, method_and_options, solved_problem
 from cvxdro.tolerances import FEASIBLE
@@ -241,8 +241,7 @@ def tune(
             continue
         void_guarantees(problem, TUNED)
         _keep_the_order_of_columns(problem, rows)
-        if coefficients_of(problem, not score) != candidates[best].coefficients:
-            warn(PLUG_IN)
+        _warn_of_plug_ins(problem, candidates[best], in_the_objective=not score)
         remark = _remark(settings, candidates, order[place:], reliability)
         if not candidates[best].qualifies(reliability):
             warn(remark)
@@ -280,6 +279,14 @@ def _refitted(build: Callable[[], Any], method: Any) -> tuple[cp.Problem | None,
         return problem, {}
     error_text = f"On all samples, the problem is {problem.status}."
     return None, {"status": problem.status, "error": error_text}
+
+
+def _warn_of_plug_ins(problem: cp.Problem, winner: Candidate, in_the_objective: bool) -> None:
+    """A fold may well have the same largest row as all the rows, so that is looked for too."""
+    randoms = Model(problem, ratio=is_ratio(problem)).random_variables
+    fits = [Numbers.of(problem, in_the_objective), *winner.numbers]
+    if follow_the_rows(fits) or shows_samples(problem, randoms, in_the_objective):
+        warn(PLUG_IN)
 
 
 def _keep_the_order_of_columns(problem: cp.Problem, rows: GivenRows) -> None:

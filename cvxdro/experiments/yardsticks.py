@@ -11,6 +11,7 @@ from cvxdro.evaluation.decision import Decision
 from cvxdro.experiments.matching import Signature, signature_of_objective
 from cvxdro.experiments.paired.means import uncertain_terms
 from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling.chance.terms import level_in
 from cvxdro.modeling.terms import WorstCase
 
@@ -76,7 +77,9 @@ def _curved_atoms(node: Any) -> set[str]:
     own = (getattr(node, name, None) for name in ("M", "p", "k"))  # as in huber, power, sum_largest
     values = (each.value if isinstance(each, cp.Expression) else each for each in own)
     numbers = [f"{float(v):g}" for v in values if v is not None and np.ndim(v) == 0]
-    return found | {" with ".join([trees.kind(node), *numbers])}
+    name = " with ".join([trees.kind(node), *numbers])
+    is_uncertain = trees.find((RandomVariable, Recourse, WorstCase), node)
+    return found | {name if is_uncertain else f"{name} of the decision alone"}
 
 
 def _in_words(levels: frozenset[float]) -> str:

@@ -13,7 +13,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
 from cvxdro.modeling.model import Model, is_ratio
-from cvxdro.modeling.plug_ins import PLUG_IN, shows_its_samples
+from cvxdro.modeling.plug_ins import PLUG_IN, differs_between_halves, shows_samples
 from cvxdro.modeling.provenance import required_sources, weighs_by_the_rows
 
 
@@ -55,14 +55,19 @@ class Choice:
         """The columns that each random variable stands for."""
         return required_sources(self.decision.model, self._given, self._build)
 
-    def warn_of_what_periods_cannot_test(self) -> None:
-        if weighs_by_the_rows(self.decision.model, self._given, self._build):
+    def warn_of_what_periods_cannot_test(self, by_halves: bool) -> None:
+        """`by_halves` builds the model twice more, for want of other fits to compare with."""
+        model = self.decision.model
+        if weighs_by_the_rows(model, self._given, self._build):
             warn(
                 "A set weighs its rows, but a backtest counts all tested rows alike. If they need "
                 "weights too, as a survey's do, use tune with folds in time order."
             )
-        if shows_its_samples(self.decision.model):
-            warn(PLUG_IN)
+        with self.decision.held():
+            if shows_samples(model.problem, model.random_variables) or (
+                by_halves and differs_between_halves(model.problem, self._given, self._build)
+            ):
+                warn(PLUG_IN)
 
     def rows(self, outcomes: GivenRows) -> Rows:
         return {random: outcomes.numbers(places) for random, places in self.sources.items()}

@@ -15,7 +15,7 @@ from cvxdro.experiments.backtests.scoring import Entry, Scorer, compare_with_fir
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.features import row_of
 from cvxdro.inputs.timeline import Timeline
-from cvxdro.modeling.plug_ins import coefficients_of
+from cvxdro.modeling.plug_ins import Numbers
 
 Entries = dict[tuple[int, int], Entry]  # by policy and row
 
@@ -99,15 +99,19 @@ class Simulation:
         except Exception as error:
             early = isinstance(error, NoPastError)
             return [Entry(failure=self._reason(error), too_early=early) for _ in rows]
+        only_rows_vary = not (
+            policy.reads_features or self.states.transition or len(timeline.names) > 1
+        )
         if len(timeline.times.labels) - 1 in timeline.period[rows]:  # once, in the last period
-            choice.warn_of_what_periods_cannot_test()
+            choice.warn_of_what_periods_cannot_test(by_halves=not only_rows_vary)
         try:
             entries = self.scorer.entries(choice, timeline.table(rows))
         except DataError as error:
             when = timeline.when(timeline.period[rows[0]])
             raise DataError(f"Among the tested rows from period {when} on: {error}") from error
-        if not (policy.reads_features or self.states.transition or len(timeline.names) > 1):
-            entries[0].coefficients = coefficients_of(choice.problem)
+        if only_rows_vary:
+            with choice.decision.held():
+                entries[0].numbers = Numbers.of(choice.decision.model.problem)
         return entries
 
     def _reason(self, error: Exception) -> str:

@@ -15,7 +15,7 @@ from cvxdro.experiments.backtests.scoring import Entry, Scorer, compare_with_fir
 from cvxdro.experiments.parallel import run_jobs, workers_for
 from cvxdro.inputs import times
 from cvxdro.inputs.timeline import Timeline
-from cvxdro.modeling.plug_ins import PLUG_IN
+from cvxdro.modeling.plug_ins import PLUG_IN, Numbers, follow_the_rows
 
 MOST_WARNINGS = 5
 
@@ -177,15 +177,13 @@ def _check_state(
 
 
 def _note_plug_ins(done: Entries) -> None:
-    """Add a warning if a policy's coefficients changed from one fit to the next."""
-    first: dict[int, bytes] = {}
+    """Add a warning if a policy's numbers changed from one fit to the next."""
+    fits: dict[int, list[Numbers]] = {}
     for (policy, _), entry in done.items():
-        if (
-            entry.coefficients
-            and first.setdefault(policy, entry.coefficients) != entry.coefficients
-        ):
-            entry.warnings += ((CvxdroWarning, PLUG_IN),)
-            return
+        if entry.numbers:
+            fits.setdefault(policy, []).append(entry.numbers)
+    if any(map(follow_the_rows, fits.values())):
+        next(iter(done.values())).warnings += ((CvxdroWarning, PLUG_IN),)
 
 
 def _report(found: Backtest, entries: list[Entry]) -> None:

@@ -17,6 +17,7 @@ from cvxdro.experiments.yardsticks import Yardstick
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.inputs.table import GivenRows
+from cvxdro.modeling.plug_ins import Numbers
 from cvxdro.modeling.terms import WorstCase
 
 NO_UPPER_BOUND = (
@@ -45,7 +46,7 @@ class Entry:
     cost_range: CostRange | None = None  # kept only until `highest_extra` is known
     constraints: list[Outcome] = field(default_factory=list)
     yardstick: Yardstick | None = None
-    coefficients: bytes = b""  # of its model, if only the rows can have changed them
+    numbers: Numbers | None = None  # of its model, if only the rows can have changed them
     maximised: bool = False
     unbounded: str = ""  # why no bound applies
     failure: str = ""

@@ -10,16 +10,17 @@ import numpy as np
 
 from cvxdro import inputs
 from cvxdro.certificates.held_out import guards
+from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.display.tables import Table
 from cvxdro.errors import warn
-from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.decision import Decision, Rows
 from cvxdro.experiments.paired.arguments import decisions_in, rows_in
 from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
 from cvxdro.experiments.yardsticks import Yardstick, first_difference, levels_of_limits
 from cvxdro.expressions import trees
 from cvxdro.inputs import frames
-from cvxdro.modeling.plug_ins import PLUG_IN, shows_its_samples
+from cvxdro.modeling.plug_ins import PLUG_IN, shows_samples
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -81,10 +82,11 @@ def compare_decisions(
     """
     alpha, decisions = inputs.as_alpha(alpha), decisions_in(problems)
     outcomes, units = rows_in(rows, decisions, groups, weights)
-    guards.warn_if_censored(random for tables in outcomes.values() for random in tables)
+    randoms = [random for tables in outcomes.values() for random in tables]
+    guards.warn_if_censored(randoms)
     for decision in decisions.values():
         with decision.held():
-            if shows_its_samples(decision.model):
+            if shows_samples(decision.model.problem, randoms):
                 warn(PLUG_IN)
                 break
     entries = {label: Entry(each, outcomes[label], units) for label, each in decisions.items()}
@@ -105,7 +107,7 @@ def compare_decisions(
         *_repeats(entries),
         *_other_levels(decisions),
         *_by_position(decisions, rows),
-        *_other_objectives(decisions),
+        *_other_objectives(decisions, outcomes),
         *(_unweighted(decisions) if weights is None else ()),
         *_explained("There is no standard error or interval for", obstacles),
         *_explained("There is no interval for the saving of", withheld),
@@ -177,10 +179,11 @@ def _repeats(entries: Mapping[Any, Entry]) -> list[str]:
     return []
 
 
-def _other_objectives(decisions: Mapping[Any, Decision]) -> list[str]:
+def _other_objectives(decisions: Mapping[Any, Decision], outcomes: Mapping[Any, Rows]) -> list[str]:
     """Return a sentence, and warn, if the decisions are not all scored by one objective."""
     yardsticks = {label: Yardstick.of(decision) for label, decision in decisions.items()}
-    if not (text := _other_price(decisions) or first_difference(yardsticks)):
+    text = _other_price(decisions) or first_difference(yardsticks)
+    if not (text := text or _other_columns(decisions, outcomes)):
         return []
     text += (
         " So the saving is not that of the decision alone. Build a problem with the same "
@@ -201,6 +204,31 @@ def _other_price(decisions: Mapping[Any, Decision]) -> str:
                     f"{other!r} and {label!r} are each scored at their own value of the parameter "
                     f"{parameter.name()}."
                 )
+    return ""
+
+
+def _other_columns(decisions: Mapping[Any, Decision], outcomes: Mapping[Any, Rows]) -> str:
+    """Return a sentence if two objectives in like variables read different columns of the rows.
+
+    One may have an estimate where the other has the column. Variables of other shapes are not
+    compared, since a fit to more features rightly reads more columns.
+    """
+    first: dict[tuple[Any, ...], tuple[Any, set[bytes]]] = {}
+    for label, decision in decisions.items():
+        terms, read = decision.model.objective_terms, set()
+        for part in (part for term in terms for part in term.parts):
+            if (table := outcomes[label].get(part.random)) is not None:
+                columns = table.reshape(len(table), -1).T
+                reader = SlopeReader(np.ones(len(columns), dtype=bool))
+                read |= {columns[k].tobytes() for k in reader.columns_in(part.cost)}
+        shapes = tuple(sorted(each.shape for each in decision.model.problem.variables()))
+        other, its_columns = first.setdefault(shapes, (label, read))
+        if read < its_columns or its_columns < read:
+            fewer, more = (label, other) if read < its_columns else (other, label)
+            return (
+                f"{other!r} and {label!r} are scored by different objectives: {more!r} reads a "
+                f"column of the rows that {fewer!r} does not."
+            )
     return ""
 
 
