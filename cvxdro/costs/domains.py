@@ -1,7 +1,8 @@
 """Atoms whose sign and curvature, as CVXPY states them, hold for positive arguments only.
 
 CVXPY takes x**3 to be convex and nonnegative, because for a variable it also demands x >= 0. An
-outcome is under no such constraint, and its cube is evaluated below zero too.
+outcome is under no such constraint, and its cube is evaluated below zero too. CVXPY also takes
+1 / x to be falling, which it is only on each side of zero.
 """
 
 from collections.abc import Sequence
@@ -37,6 +38,9 @@ def with_true_curvature(expression: Any, region: Region) -> Any:
 
     def rewrite(node: Any) -> Any:
         name = trees.kind(node)
+        if name == "divexpression":
+            top, bottom = node.args
+            return _quotient(top, bottom, region) if _has_no_known_sign(bottom) else node
         if name not in ("power", "xexp") or not _may_be_negative(node.args[0], region):
             return node
         base = node.args[0]
@@ -48,9 +52,25 @@ def with_true_curvature(expression: Any, region: Region) -> Any:
         size = abs(exponent)
         odd = cp.power(cp.pos(base), size) - cp.power(cp.neg(base), size)
         power = odd if size % 2 else cp.power(cp.abs(base), size)
-        return power if exponent > 0 else np.ones(base.shape) / power
+        return power if exponent > 0 else _quotient(np.ones(base.shape), power, region)
 
     return trees.transformed(expression, rewrite)
+
+
+def _quotient(top: Any, bottom: cp.Expression, region: Region) -> cp.Expression:
+    """Return top / bottom, with a divisor whose sign the DCP rules know."""
+    if not _has_no_known_sign(bottom):
+        return top / bottom
+    if not _may_be_negative(bottom, region):
+        return top / cp.pos(bottom)
+    if not _may_be_negative(-bottom, region):
+        return -top / cp.neg(bottom)
+    return cp.multiply(top, bottom) / cp.square(bottom)
+
+
+def _has_no_known_sign(divisor: cp.Expression) -> bool:
+    is_signed = divisor.is_nonneg() or divisor.is_nonpos()
+    return not (is_signed or divisor.variables()) and bool(trees.find(RandomVariable, divisor))
 
 
 def _may_be_negative(argument: cp.Expression, region: Region) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Ambiguity
+from cvxdro.costs import poles
 from cvxdro.costs.numeric import NumericCost, costs_at
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError, shorten, warn
@@ -271,6 +272,7 @@ class Decision:
         """Return `costs`, and where the decision leaves an atom's domain, inf and no error."""
         if part in self.recourse.in_doubt:
             warn(shared_recourse.ON_NEW_ROWS)
+        poles.refuse_zero_divisors([part.cost, *part.constraints], points)
         if part.recourse or any(variable.is_complex() for variable in part.variables):
             return self.costs(part, points)
         costs = NumericCost(part.cost, part.variables, points).costs(trees.pack(part.variables))

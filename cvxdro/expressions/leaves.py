@@ -354,6 +354,13 @@ class Recourse(KeepsIds, cp.Variable):
         """Its `bounds`, which may hold parameters and the outcome."""
         return [] if self.attributes["bounds"] is None else self.domain
 
+    def without_bounds(self) -> "Recourse":
+        """Return a new one with the same choices on its tree, if it has one, but no `bounds`."""
+        flags = {key: self.attributes[key] for key in RECOURSE_ATTRIBUTES if key != "bounds"}
+        plain = Recourse(self.shape, name=self.name(), **flags)
+        plain.tree, plain.values = self.tree, self.values
+        return plain
+
     def __repr__(self) -> str:
         return f"Recourse({self.shape}, {self.name()})"
 

@@ -112,9 +112,10 @@ def by_random_variable(
     if len(randoms) == 1:
         return [(randoms[0], cost, list(constraints))]
 
-    # A recourse variable reacts to the random variable that its constraints lead to.
+    # A recourse variable reacts to the random variable that its constraints and bounds lead to.
     owner: dict[Any, RandomVariable] = {random: random for random in randoms}
     recourse = trees.find(Recourse, cost, *constraints)
+    links = [*constraints, *(row for each in recourse for row in each.bound_constraints)]
 
     def owners(node: Any) -> set[RandomVariable]:
         return {
@@ -122,16 +123,17 @@ def by_random_variable(
         }
 
     for _ in recourse:
-        for constraint in constraints:
+        for constraint in links:
             for key in owners(constraint):
                 owner |= {r: owner.get(r, key) for r in trees.find(Recourse, constraint)}
-    for node in [*constraints, *recourse]:
+    for node in [*links, *recourse]:
         if len(owners(node)) > 1 or (isinstance(node, Recourse) and not owners(node)):
             raise coupling_error(node, randoms)
     try:
         parts = additive_parts(cost, owners, lambda node: len(owners(node)) == 1)
     except Inseparable as error:
-        raise coupling_error(error.args[0], trees.find(RandomVariable, error.args[0])) from None
+        coupled = [random for random in randoms if random in owners(error.args[0])]
+        raise coupling_error(error.args[0], coupled) from None
 
     result = []
     for random in randoms:

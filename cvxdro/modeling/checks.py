@@ -85,12 +85,15 @@ def checked_parts(
     over_support: bool,
 ) -> list[Part]:
     loss = cost if sense > 0 else -cost
-    randoms = trees.find(RandomVariable, cost, *constraints)
-    if not randoms and (recourse := trees.find(Recourse, cost, *constraints)):
+    recourse = trees.find(Recourse, cost, *constraints)
+    bounds = [row for variable in recourse for row in variable.bound_constraints]
+    randoms = trees.find(RandomVariable, cost, *constraints, *bounds)
+    if recourse and not randoms:
         elsewhere = [
             [s.cost, *s.constraints] for variable in recourse for s in variable.second_stages
         ]
-        randoms = trees.find(RandomVariable, *elsewhere)
+        bounds = [row for r in trees.find(Recourse, *elsewhere) for row in r.bound_constraints]
+        randoms = trees.find(RandomVariable, *elsewhere, *bounds)
         if len(randoms) != 1:
             raise ModelError(
                 f"{function} has a Recourse variable but no one random variable for it to react "

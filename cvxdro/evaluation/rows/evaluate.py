@@ -140,6 +140,7 @@ def _of_a_cost(
     staged = [row for row in constraints or () if _free(row)]
     rules = _constraints_on_rules([cost], labels.aligned([cost, *(written or ())])[1:])
     cost, *staged = map(_with_rules_applied, labels.aligned([cost, *staged]))
+    cost, *staged = _with_bounds_as_constraints([cost, *staged])
     _require_values(cost, *staged, *rules)
 
     randoms = trees.find(RandomVariable, cost, *staged)
@@ -150,6 +151,16 @@ def _of_a_cost(
     else:
         costs = costs_at(cost, points)
     return np.where(_is_broken(rules, tables, count), sense * np.inf, costs)
+
+
+def _with_bounds_as_constraints(roots: list[Any]) -> list[Any]:
+    """Write out the bounds that hold an outcome, so that its rows are found and put in."""
+    bounded = [
+        each for each in _free(*roots) if trees.find(RandomVariable, *each.bound_constraints)
+    ]
+    swaps = {each: each.without_bounds() for each in bounded}
+    bounds = [row for each in bounded for row in each.bound_constraints]
+    return [trees.substitute(root, swaps) for root in [*roots, *bounds]] if swaps else roots
 
 
 def _require_values(*roots: Any) -> None:

@@ -75,9 +75,9 @@ def _no_least_decision(part: ProbabilityPart) -> ModelError:
 def _at_a_quantile(part: ProbabilityPart, g: cp.Expression, level: float) -> Form | None:
     """Return g(x, q) ≤ 0, if g is monotone in one number whose worst-case quantile is q."""
     random, ambiguity = part.random, part.ambiguity
-    scores = monotonicity.scores_in(g)[:1] if ambiguity.only_at_points else []
+    true = with_true_curvature(g, ambiguity.region)
+    scores = monotonicity.scores_in(true)[:1] if ambiguity.only_at_points else []
     for score in (each for each in [random, *scores] if each.size == 1):
-        true = with_true_curvature(g, ambiguity.region) if score is random else g
         if len(ways := monotonicity.directions(true, score)) != 1:
             continue
         way = ways.pop()

@@ -9,7 +9,7 @@ import numpy as np
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity
 from cvxdro.ambiguity.distribution import Distribution
-from cvxdro.costs import second_stage
+from cvxdro.costs import poles, second_stage
 from cvxdro.costs.domains import fixed_on
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
@@ -17,7 +17,6 @@ from cvxdro.costs.ranges import Ranges
 from cvxdro.costs.tape import Tape
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import splitting, trees
-from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends, points_error
 from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, spread_of
@@ -40,25 +39,15 @@ class PartOnPoints(Part):
         """Refuse a cost that is not finite at the points, or at the support's ends."""
         self.ambiguity.check()
         points = self.ambiguity.points
+        poles.refuse_zero_divisors([self.cost, *self.constraints], points)
         points = points[:: max(1, len(points) // 2000)]
         if not self.ambiguity.only_at_points:
             cells = self.ambiguity.cells
             ends = self.ambiguity.support if cells is None else (cells.low[0], cells.high[-1])
             points = np.concatenate([points, np.array(ends)])
-            self._refuse_poles(points)
+        if not self.random.ambiguity.only_at_points:
+            poles.refuse_poles_between(self.cost, points)
         Tape([self.cost], self.variables).bind(points)
-
-    def _refuse_poles(self, points: Array) -> None:
-        """Refuse a divisor that changes sign, since it is zero somewhere between the points."""
-        for node in trees.walk([self.cost]):
-            if trees.kind(node) == "divexpression" and trees.find(RandomVariable, node.args[1]):
-                tape = Tape(node.args[1:], self.variables)
-                divisor = tape.bind(points)[tape.roots[0]]
-                if divisor is not None and np.any(divisor.min(axis=0) * divisor.max(axis=0) < 0):
-                    raise ModelError(
-                        f"{shorten(node)} is NaN or infinite where its divisor crosses zero, "
-                        "inside the support. Narrow the support, or clip the divisor."
-                    )
 
     def costs(self, points: Array, found: PartSolution = UNSOLVED) -> Array:
         """Return the cost at each point, at the variables' present values."""

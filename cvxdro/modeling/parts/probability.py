@@ -10,6 +10,7 @@ import numpy as np
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant, Step
 from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.costs import poles
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import costs_at
@@ -66,6 +67,8 @@ class ProbabilityPart(Part):
 
     def check(self) -> None:
         self.ambiguity.check()
+        if self.ambiguity.only_at_points:
+            poles.refuse_zero_divisors([self.cost], self.points)
         if not self.ambiguity.has_points and not hasattr(self.ambiguity, "most_mass_in"):
             raise ModelError(f"{self.owner} gives no worst-case probabilities. Use max_cvar.")
 

@@ -1,0 +1,91 @@
+"""Models that users of other tools write, each against a value that is worked out by hand."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from pytest import approx
+
+import cvxdro as dro
+from tests.support import least_mean, outcome
+
+BOTH_SIGNS = np.r_[-np.arange(1.0, 11), np.arange(1.0, 91)]
+
+
+def most(variable, *constraints):
+    return cp.Problem(cp.Maximize(variable), list(constraints)).solve()
+
+
+@pytest.mark.parametrize(
+    "share, expected",
+    [
+        (lambda x, xi: x / xi, 11),  # only the rows 1 to 10 may fail
+        (lambda x, xi: x * xi**-1, 11),
+        (lambda x, xi: x / xi**3, 11**3),
+        (lambda x, xi: x / (xi + 20), 21),  # the ten rows below zero may fail
+        (lambda x, xi: -x / (xi - 100), 20),
+    ],
+)
+def test_a_quotient_is_monotone_only_on_one_side_of_zero(share, expected):
+    x = cp.Variable(bounds=[0, 1e4], nonneg=True)
+    assert most(x, dro.min_probability(share(x, outcome(BOTH_SIGNS)) <= 1) >= 0.9) == approx(
+        expected
+    )
+
+
+def test_a_pole_inside_the_support_is_refused_under_a_set_with_no_points():
+    xi = dro.RandomVariable(dro.MomentAmbiguity(mean=0.5, covariance=0.1, support=(-1, 2)))
+    x = cp.Variable(nonneg=True)
+    for build in (
+        lambda: dro.max_expectation(1 / xi),
+        lambda: dro.max_expectation(xi**-2),
+        lambda: dro.max_over_support(1 / xi),
+        lambda: most(x, dro.min_probability(x / xi <= 1) >= 0.9),
+    ):
+        with pytest.raises(dro.ModelError):
+            build()
+    assert dro.max_over_support(1 / (xi + 2)).value == approx(1)
+    assert dro.max_expectation(cp.minimum(cp.abs(1 / xi), 1)).value == approx(1, abs=1e-5)
+
+
+def test_a_day_of_no_demand_is_refused_by_name_and_the_remedy_works():
+    demand, stock = outcome([0.0, 1, 2, 6]), cp.Variable()
+    with pytest.raises(dro.ModelError, match="divides by zero at 1 outcome"):
+        dro.min_expectation(cp.minimum(demand, stock) / demand)
+    with pytest.raises(dro.ModelError, match="divides by zero"):
+        dro.max_expectation(stock, [stock / demand >= 1])
+    served = dro.min_expectation(cp.minimum(demand, stock) / cp.maximum(demand, 1))
+    assert most(-stock, served >= 0.6) == approx(-2.4)  # (0 + 1 + 1 + 2.4 / 6) / 4
+
+
+def test_a_new_day_of_no_demand_is_refused_too():
+    demand, stock = outcome([1.0, 2, 6]), cp.Variable()
+    problem = least_mean(stock / 4 - cp.minimum(demand, stock) / demand)
+    problem.solve()
+    with pytest.raises(dro.ModelError, match="divides by zero"):
+        dro.evaluate(problem, [0, 1, 4])
+
+
+@pytest.mark.parametrize("rule", [None, "affine"])
+def test_a_bound_in_one_random_variable_is_not_read_as_another(rule):
+    load, fee = outcome([1.0, 2, 6]), outcome([0.0, 1])
+    problem = least_mean(dro.Recourse(bounds=[load, None], rule=rule) + fee)
+    assert problem.solve() == approx(3 + 0.5)
+    for priced in (problem, problem.objective.expr):
+        assert dro.evaluate(priced, {load: [5, 7], fee: [1, 0]}) == approx([6, 7])
+
+
+def test_a_recourse_may_meet_the_outcome_only_in_its_bounds():
+    order, sales = cp.Variable(nonneg=True), dro.Recourse(bounds=[0, outcome([1.0, 2, 6])])
+    cost = order - 2 * sales
+    term = dro.max_expectation(cost, [sales <= order])
+    assert cp.Problem(cp.Minimize(term)).solve() == approx(2 - 10 / 3)  # order 2, and sell 5 / 3
+    for priced in (term, cost):
+        assert dro.evaluate(priced, [1, 7]) == approx([0, -2], abs=1e-6)
+
+
+def test_bounds_that_couple_two_random_variables_are_refused():
+    load, fee = outcome([1.0, 2, 6]), outcome([0.0, 1])
+    with pytest.raises(dro.ModelError, match="couples"):
+        dro.max_expectation(dro.Recourse(bounds=[load, None]) * fee)
+    with pytest.raises(dro.ModelError, match="couples"):
+        dro.max_expectation(dro.Recourse(bounds=[load, fee + 10]))
