@@ -168,6 +168,8 @@ def _pooled(
             broken |= pool.breaks(pool.values_under(_summing_to_one(table[:, rows]))).any(axis=1)
         holds += [*~broken]
         draws += [*loss.values_under(_summing_to_one(table))[:, 0]] if loss else []
+    if loss and not losses[0].levels:  # no row has a say, and the draws show only the folds' fits
+        draws = [candidate.rank] * len(draws)
     if loss is None:  # as for a user's own score, the folds are all that there is to go by
         draws = [fold.score / np.sqrt(len(folds)) for fold in folds]
     count, needed = int(units.max()) + 1, _rows_needed(folds[0], hinges)

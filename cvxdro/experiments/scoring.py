@@ -165,6 +165,6 @@ def _column_of_weights(randoms: list[RandomVariable], given: GivenRows) -> int |
 def unscorable(reason: str = "its set does not hold the rows as they came") -> ModelError:
     return ModelError(
         f"The model cannot be scored on held-out rows: {reason}. Rescale or derive columns before "
-        "the call, write them in the cost with `apply`, or pass score=, a function of (problem, "
-        "held_out_samples)."
+        "the call, or write them in the cost with `apply`. For a set that is not built from the "
+        "rows, or in any other case, pass score=, a function of (problem, held_out_samples)."
     )

@@ -91,6 +91,8 @@ def shows_samples(
         table = samples.reshape(len(samples), -1)
         figures = np.vstack([weights @ table, np.quantile(table, [0, 0.5, 1], axis=0)])
         vectors = [each for each in (table.ravel(), *table.T, *figures) if np.ptp(each)]
+        if min(table.shape) > 1 and any(each.size == table.shape[1] ** 2 for each in numbers):
+            vectors += [each for each in [np.cov(table.T).ravel()] if each.any()]
         for each in map(np.ravel, numbers):
             if _is_among(each[0], figures) or any(_are_parallel(each, other) for other in vectors):
                 return True

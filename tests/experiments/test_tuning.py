@@ -89,3 +89,16 @@ def test_given_folds_keep_the_rows_in_order(folds):
     assert list(tuning.table["score"]) == pytest.approx([3, 1.2], rel=1e-5)
     with pytest.raises(dro.DataError, match="folds"):
         dro.tune(model, days, {"shift": [0, 3]}, folds=[([0, 1], [1, 2])])
+
+
+@pytest.mark.filterwarnings("ignore:No candidate's constraints held")
+def test_a_score_that_no_row_affects_has_no_standard_error():
+    def reserve(rows, radius):
+        demand, stock = (
+            dro.RandomVariable(dro.WassersteinAmbiguity(rows, radius=radius)),
+            cp.Variable(),
+        )
+        return cp.Problem(cp.Minimize(stock), [dro.max_cvar(demand - stock, 0.8) <= 0])
+
+    tuning = dro.tune(reserve, np.random.default_rng(0).gamma(4, 10, 60), {"radius": [1]}, folds=3)
+    assert tuning.table[0]["standard_error"] == 0
