@@ -88,7 +88,7 @@ class Ambiguity(ReleasedAttributes, ABC):
     @property
     def region(self) -> Region:
         """The outcomes at which `subject_to` must hold."""
-        return Box(*self.support, units=column_units(self.data.samples))
+        return Box(*self.support, units=column_units(self.data.outcomes))
 
     @property
     def signs(self) -> tuple[bool, bool]:
@@ -142,7 +142,7 @@ class PointAmbiguity(Ambiguity):
         if self.data.cutoffs:  # the outcomes go on where the cells stop
             stated = np.array(self.data.stated_support)
             ends = np.where(stated == self.support, ends, stated)
-        return Box(ends[0], ends[1], units=column_units(self.data.samples))
+        return Box(ends[0], ends[1], units=column_units(self.data.outcomes))
 
     @abstractmethod
     def worst_case(self, costs: Array) -> Array:

@@ -53,7 +53,8 @@ class Distribution:
         The columns have the samples' names. An outcome that is a sample, or that a Wasserstein ball
         moved from one, has that sample's row label. `cost` is the term's own argument, so for
         `min_expectation` it is the profit. If a column of yours has one of the two names, it keeps
-        it, and the added one becomes `probability_` or `cost_`.
+        it, and the added one becomes `probability_` or `cost_`. A row of weight 0 is left out if
+        it has no finite cost.
         """
         pandas, names = frames.pandas(), self._column_names()
         frame = pandas.DataFrame(self._flat_points(), index=self._row_labels(), copy=True)
@@ -66,7 +67,7 @@ class Distribution:
             while name in frame:
                 name += "_"
             frame[(name, *lower_levels) if lower_levels else name] = values
-        return frame
+        return frame if self._costs is None else frame[~np.isnan(self._costs)]
 
     def _flat_points(self) -> Array:
         return self.points.reshape(len(self.points), -1)
@@ -148,6 +149,15 @@ def _chosen(columns: Any, names: tuple[Hashable, ...]) -> list[int]:
         )
     remedy = "its position, frame.columns.get_loc(...)"
     return located(keys, names, len(names), "The distribution", remedy)
+
+
+def on_rows(samples: Array, points: Array, probabilities: Array) -> Distribution:
+    """Return a distribution on the samples. `points` has another row for each of no weight."""
+    if points is samples:
+        return Distribution(samples, probabilities)
+    is_an_outcome = (samples == points).reshape(len(samples), -1).all(axis=1)
+    masses = probabilities * is_an_outcome  # a solver leaves some noise on the others
+    return Distribution(samples, masses / masses.sum())
 
 
 def on_cells_of(band: Band, cells: Cells, probabilities: Array) -> Distribution:

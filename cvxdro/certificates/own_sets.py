@@ -77,7 +77,7 @@ def _on_samples(decision: Decision) -> float | None:
     """Return the objective on some of the sets' own samples, where that needs no further solve."""
     rows = {}
     for part in decision.model.parts:
-        samples = part.ambiguity.data.samples
+        samples = part.ambiguity.data.outcomes
         if samples is None or part.recourse or part.ambiguity.data.n_censored:
             return None
         rows[part.random] = samples[:: 1 + len(samples) // MOST_SAMPLES]
@@ -118,7 +118,7 @@ def _meeting_subject_to(decision: Decision, part: Part) -> Decision:
 
 def _warn_of_few_rows(decision: Decision, part: Part) -> None:
     """Warn if the normal limit, on which an asymptotic guarantee rests, is still far off."""
-    samples, weights = part.ambiguity.data.samples, part.ambiguity.data.weights
+    samples, weights = part.ambiguity.data.outcomes, part.ambiguity.data.weights
     if samples is None:
         return
     costs = decision.costs(part, samples)

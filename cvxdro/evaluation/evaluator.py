@@ -56,7 +56,7 @@ class Evaluator:
                 limits += residuals_of(row, self.layout, name=written)
         limits += [ChanceLimit(row, model, self.layout, terms_at, exactly) for row in model.chances]
         for row, term in model.chances.items() if exactly else ():
-            samples = term.event.random.ambiguity.data.samples
+            samples = term.event.random.ambiguity.data.outcomes
             if term.sense < 0 and samples is not None:
                 limits.append(Ties(row, term.event, samples, self.layout))
         return joined(

@@ -14,6 +14,7 @@ from cvxdro.evaluation.rows.tallies import Limit, Tallies, Tally, has_limits
 from cvxdro.experiments.yardsticks import Yardstick
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, as_weights, columns
+from cvxdro.inputs.observations import without_weightless
 from cvxdro.inputs.table import GivenRows, row_weights
 from cvxdro.modeling.model import Model, is_ratio
 from cvxdro.modeling.provenance import sources_of, weighs_by_the_rows
@@ -123,6 +124,7 @@ def _on_rows(
     if (column := _column_of_weights(list(sources), given)) is not None:
         weights = new.numbers([places(column)])[:, 0]
         chances = as_weights(weights * chances, len(new))
+        rows = {random: without_weightless(table, weights) for random, table in rows.items()}
     tallies = Tallies(decision, rows, len(new))
     loss = tallies.loss()
     value = decision.model.sense * float(Pool([loss], chances).values[0])

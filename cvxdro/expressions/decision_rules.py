@@ -20,7 +20,7 @@ class AffineRule:
         ambiguity, size = random.ambiguity, int(np.prod(shape))
         self._seen = np.flatnonzero(_visible(depends_on, (*shape, random.size), ambiguity.data))
         # Measured from a typical outcome, the intercept stays of the size of the choice.
-        samples = ambiguity.data.samples
+        samples = ambiguity.data.outcomes
         self._centre = np.zeros(random.size) if samples is None else np.ravel(samples.mean(axis=0))
         self._level = cp.Variable(size, name=f"{name}_level")
         self.variables, choice = [self._level], self._level

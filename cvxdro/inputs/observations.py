@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,11 @@ class Observations:
         equal = np.full(len(self.samples), 1 / len(self.samples))
         return self.samples, equal if self.weights is None else self.weights
 
+    @cached_property
+    def outcomes(self) -> Array | None:
+        """The samples, in which no row of weight 0 shows."""
+        return None if self.samples is None else without_weightless(self.samples, self.weights)
+
     def but(self, **changes: Any) -> "Observations":
         """Return the same with some changes. Other samples, even sorted ones, lose the index."""
         if "samples" in changes:
@@ -49,7 +55,21 @@ class Observations:
 
     def box(self, support: Any, **options: Any) -> Support:
         """Return a support, checked against the samples and in the order of the columns."""
-        return inputs.as_support(support, self.samples, self.columns, matrix=self.matrix, **options)
+        return inputs.as_support(
+            support, self.outcomes, self.columns, matrix=self.matrix, **options
+        )
+
+
+def without_weightless(rows: Array, weights: Array | None) -> Array:
+    """Return the rows, with the heaviest in the place of each one that has no weight.
+
+    Such a row is no outcome, so no constraint or cost may see it. The others keep their places.
+    """
+    if weights is None or weights.all():
+        return rows
+    kept = rows[np.where(weights > 0, np.arange(len(rows)), weights.argmax())]
+    kept.flags.writeable = False
+    return kept
 
 
 def observed(

@@ -1,7 +1,10 @@
 """Models that users of other tools write, each against a value that is worked out by hand."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -89,3 +92,59 @@ def test_bounds_that_couple_two_random_variables_are_refused():
         dro.max_expectation(dro.Recourse(bounds=[load, None]) * fee)
     with pytest.raises(dro.ModelError, match="couples"):
         dro.max_expectation(dro.Recourse(bounds=[load, fee + 10]))
+
+
+WEIGHTED_SETS = [
+    dro.EmpiricalAmbiguity,
+    partial(dro.DivergenceAmbiguity, divergence="kl", radius=0.1),
+    partial(dro.DivergenceAmbiguity, divergence="chi2", radius=0.1),
+]
+
+
+def with_a_rush(demand, order):
+    rush = dro.Recourse(bounds=[0, 1])
+    return dro.max_expectation(order + 2 * rush, [order + rush >= demand])
+
+
+@pytest.mark.parametrize("kind", WEIGHTED_SETS)
+@pytest.mark.parametrize(
+    "term",
+    [
+        with_a_rush,
+        lambda demand, order: dro.max_expectation(order, [order >= cp.abs(demand)]),
+        lambda demand, order: dro.max_over_support(cp.abs(order - demand)),
+        lambda demand, order: dro.max_cvar(order - cp.log(demand * order), 0.5),
+        lambda demand, order: dro.max_expectation(demand * cp.square(order - 1) + order),
+    ],
+)
+def test_a_row_of_weight_zero_is_no_outcome(kind, term):
+    def least(rows, weights):
+        demand = dro.RandomVariable(kind(rows, weights=weights))
+        return cp.Problem(cp.Minimize(term(demand, cp.Variable(nonneg=True)))).solve()
+
+    without = least([1.0, 2, 3], [1, 2, 1])
+    assert least([100.0, 1, 2, -50, 3], [0, 1, 2, 0, 1]) == approx(without, rel=1e-5)
+
+
+def test_a_row_of_weight_zero_keeps_its_place():
+    demand = dro.RandomVariable(dro.EmpiricalAmbiguity([1.0, 2, 3, 100], weights=[1, 1, 1, 0]))
+    term = with_a_rush(demand, cp.Variable(nonneg=True))
+    assert cp.Problem(cp.Minimize(term)).solve() == approx(2 + 2 / 3)  # order 2, and rush 1 / 3
+    worst = term.distribution
+    assert list(worst.points) == [1, 2, 3, 100] and worst.probabilities[3] == 0
+    assert list(worst.to_frame()["cost"]) == approx([2, 2, 4])
+
+
+def test_a_row_that_a_divergence_can_reach_is_an_outcome():
+    ball = dro.DivergenceAmbiguity([1.0, 9], weights=[1, 0], divergence="tv", radius=0.25)
+    assert dro.max_expectation(dro.RandomVariable(ball)).value == approx(3)
+
+
+def test_a_held_out_row_of_weight_zero_breaks_no_constraint():
+    def model(rows, unused):
+        demand = dro.RandomVariable(dro.EmpiricalAmbiguity(rows["demand"], weights=rows["weight"]))
+        return cp.Problem(cp.Minimize(with_a_rush(demand, cp.Variable())))
+
+    table = pd.DataFrame({"demand": [1.0, 2, 3, 1, 3, 100], "weight": [1.0, 2, 1, 1, 1, 0]})
+    tuning = dro.tune(model, table, {"unused": [0]}, folds=[([0, 1, 2], [3, 4, 5])])
+    assert tuning.table[0]["violation"] == 0 and tuning.table[0]["score"] == approx(3)

@@ -12,10 +12,11 @@ from scipy import optimize, special
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
 from cvxdro.ambiguity.coverage import Coverage
+from cvxdro.ambiguity.distribution import Distribution, on_rows
 from cvxdro.ambiguity.on_points.phi_divergences import DIVERGENCES
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array
-from cvxdro.inputs.observations import observed
+from cvxdro.inputs.observations import observed, without_weightless
 from cvxdro.inputs.order import warn_if_dependent
 from cvxdro.inputs.radius import as_radius, parameters_of, present
 from cvxdro.numerics.filling import fill_from_highest_cost
@@ -46,7 +47,8 @@ class DivergenceAmbiguity(PointAmbiguity):
     alpha : float
         Sets the default radius.
     weights : array of shape (N,), optional
-        How much each sample counts. They are scaled to sum to 1, and are equal by default.
+        How much each sample counts. They are scaled to sum to 1, and are equal by default. A row of
+        weight 0 is no outcome under "kl" and "chi2". The others can move mass to it.
 
     See Also
     --------
@@ -71,11 +73,13 @@ class DivergenceAmbiguity(PointAmbiguity):
         alpha: float = 0.1,
         weights: ArrayLike | None = None,
     ) -> None:
-        self.points, self.data = observed(samples, weights=weights, at_least=1)
+        self._rows, self.data = observed(samples, weights=weights, at_least=1)
+        self.divergence = inputs.as_choice(divergence, "divergence", DIVERGENCES)
+        spreads = DIVERGENCES[divergence].spreads
+        self.points = self._rows if spreads else without_weightless(self._rows, self.data.weights)
         self.coverage = Coverage()
         self.support = self.points.min(axis=0), self.points.max(axis=0)
         self.weights = frozen(inputs.as_weights(self.data.weights, len(self.points)))
-        self.divergence = inputs.as_choice(divergence, "divergence", DIVERGENCES)
         alpha, curvature = inputs.as_alpha(alpha), DIVERGENCES[divergence].curvature
         if radius is None:
             if curvature is None or alpha >= 0.5:
@@ -89,7 +93,7 @@ class DivergenceAmbiguity(PointAmbiguity):
                 "beside the number of samples"
             )
             self.coverage = Coverage("asymptotic", alpha, assumed, per_term=True)
-            self.data = self.data.but(dependence=warn_if_dependent(self.points))
+            self.data = self.data.but(dependence=warn_if_dependent(self._rows))
         self.radius = as_radius(radius)
         self.parameters = parameters_of(self.radius)
 
@@ -141,6 +145,9 @@ class DivergenceAmbiguity(PointAmbiguity):
         hardest = tilted(SOFTNESS[0])
         found = furthest(lambda share: share * hardest + (1 - share) * all_on_argmax, 0.0, 1.0)
         return all_on_argmax if found is None else found
+
+    def distribution(self, probabilities: Array) -> Distribution:
+        return on_rows(self._rows, self.points, probabilities)
 
     def nominal_risk(self, risk: float) -> float:
         """Return the most weight of some samples whose worst-case probability is at most `risk`.

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.abilities import Minibatches, drawn_rows
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
+from cvxdro.ambiguity.distribution import Distribution, on_rows
 from cvxdro.inputs import Array, as_weights
-from cvxdro.inputs.observations import observed
+from cvxdro.inputs.observations import observed, without_weightless
 
 
 class EmpiricalAmbiguity(PointAmbiguity):
@@ -20,7 +21,8 @@ class EmpiricalAmbiguity(PointAmbiguity):
     samples : array of shape (N,) or (N, m)
         Independent observations, one in each row.
     weights : array of shape (N,), optional
-        How much each sample counts. They are scaled to sum to 1, and are equal by default.
+        How much each sample counts. They are scaled to sum to 1, and are equal by default. A row of
+        weight 0 is no outcome.
 
     See Also
     --------
@@ -37,13 +39,17 @@ class EmpiricalAmbiguity(PointAmbiguity):
     only_at_points = ranks_alone = True
 
     def __init__(self, samples: ArrayLike, *, weights: ArrayLike | None = None) -> None:
-        self.points, self.data = observed(samples, weights=weights, at_least=1)
+        self._rows, self.data = observed(samples, weights=weights, at_least=1)
+        self.points = without_weightless(self._rows, self.data.weights)
         self.support = self.points.min(axis=0), self.points.max(axis=0)
         self.weights = frozen(as_weights(self.data.weights, len(self.points)))
         self.lower_mass = self.upper_mass = self.weights
 
     def worst_case(self, costs: Array) -> Array:
         return self.lower_mass.copy()
+
+    def distribution(self, probabilities: Array) -> Distribution:
+        return on_rows(self._rows, self.points, probabilities)
 
     def nominal_risk(self, risk: float) -> float:
         return risk

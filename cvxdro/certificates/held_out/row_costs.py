@@ -134,7 +134,7 @@ class RowCosts:
     def _require_below_max_cost(self, summand: Summand) -> None:
         top, part = self.max_costs[summand.term], summand.parts[0]
         seen = {"Held-out": self.losses(summand.parts, summand.term)}
-        if len(summand.parts) == 1 and (samples := part.ambiguity.data.samples) is not None:
+        if len(summand.parts) == 1 and (samples := part.ambiguity.data.outcomes) is not None:
             seen["Fitted"] = self.decision.costs(part, samples)
         for kind, costs in seen.items():
             if costs.max() > top + ABOVE_BOUND * abs(top) + FLOAT_NOISE * np.abs(costs.min()):
@@ -161,7 +161,7 @@ class RowCosts:
         It comes from the set, because the held-out rows may have no say in it.
         """
         if part not in self._thresholds:
-            points, masses = part.ambiguity.data.samples, part.ambiguity.data.weights
+            points, masses = part.ambiguity.data.outcomes, part.ambiguity.data.weights
             if points is None:
                 points = part.points
                 with suppress(ModelError):

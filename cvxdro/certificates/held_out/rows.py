@@ -99,7 +99,7 @@ def support_region(random: RandomVariable, rows: Array, support: Any) -> Region 
     outside = np.flatnonzero(~inputs.within(rows, box))
     if outside.size:
         raise _outside(outside, rows, f"support={shorten(support)}")
-    if data.samples is not None and not inputs.within(data.samples, box).all():
+    if data.outcomes is not None and not inputs.within(data.outcomes, box).all():
         raise DataError(
             f"Some of the samples that the model was built from lie outside support="
             f"{shorten(support)}. Widen support to hold every possible outcome."

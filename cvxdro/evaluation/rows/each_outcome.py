@@ -53,7 +53,7 @@ class _Noise:
     def _typical(self) -> Array:
         """The set's samples if it has some, so that no new row has a say in another's verdict."""
         randoms = trees.find(RandomVariable, *self._constraints)
-        points = randoms[0].ambiguity.data.samples if randoms else None
+        points = randoms[0].ambiguity.data.outcomes if randoms else None
         if points is None or not np.ptp(points, axis=0).any():
             points = self._points
         return points[:: 1 + len(points) // FEW_ROWS]

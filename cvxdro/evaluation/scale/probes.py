@@ -33,7 +33,7 @@ class Probe:
 
     @cached_property
     def _points(self) -> Array:
-        points, samples = self._part.points, self._part.random.ambiguity.data.samples
+        points, samples = self._part.points, self._part.random.ambiguity.data.outcomes
         if len(points) == 1:
             points = _around(points[0], self._part.random.ambiguity) if samples is None else samples
         elif (most := getattr(self._part.ambiguity, "upper_mass", None)) is not None:

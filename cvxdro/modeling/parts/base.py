@@ -1,7 +1,9 @@
 """The worst case of a cost in one random variable: its value, and its convex reformulation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,6 +15,7 @@ from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
 from cvxdro.costs.domains import atom_domains
 from cvxdro.costs.lifting import Lifter
+from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
@@ -93,6 +96,23 @@ def spread_of(
         return spread
     distances = np.abs(costs - probabilities @ costs)
     return max(spread, min(least, float(ambiguity.worst_case(distances) @ distances)))
+
+
+def with_costs(
+    worst: Distribution, points: Array, costs: Array, at: Callable[[Array], Array]
+) -> Distribution:
+    """Return a worst case with the costs at a set's points, and `at` any rows of weight 0.
+
+    Such a row is none of the points, and its cost is NaN if it has no finite one.
+    """
+    is_other = (worst.points != points).reshape(len(points), -1).any(axis=1)
+    if (rows := np.flatnonzero(is_other & (worst.probabilities == 0))).size:
+        costs = costs.copy()
+        costs[rows] = np.nan
+        with suppress(ModelError):
+            found = at(worst.points[rows])
+            costs[rows] = np.where(np.isfinite(found), found, np.nan)
+    return replace(worst, _costs=costs)
 
 
 class Part(ABC):

@@ -1,6 +1,7 @@
 """A part whose set lives on fixed points."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,7 +20,15 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends, points_error
-from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, spread_of
+from cvxdro.modeling.parts.base import (
+    UNSOLVED,
+    Epigraph,
+    Measure,
+    Part,
+    PartSolution,
+    spread_of,
+    with_costs,
+)
 from cvxdro.modeling.parts.gridded import multipliers_on_points
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
@@ -149,9 +158,8 @@ class PartOnPoints(Part):
             ) <= found.tolerance + ATTAINED * np.ptp(costs):
                 probabilities = saddle
         multiplier = self.ambiguity.multiplier(costs) if self.level is None else None
-        return replace(
-            self.ambiguity.distribution(probabilities), _costs=costs, _multiplier=multiplier
-        )
+        worst = replace(self.ambiguity.distribution(probabilities), _multiplier=multiplier)
+        return with_costs(worst, self.points, costs, partial(self.costs, found=found))
 
     def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
         # What no outcome changes is added once, not at each point.

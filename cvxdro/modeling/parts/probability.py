@@ -1,7 +1,7 @@
 """A part whose cost is the indicator of an event, so that its mean is a probability."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -20,7 +20,7 @@ from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.chance.event import Event
 from cvxdro.modeling.parts import gridded
-from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution
+from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, with_costs
 from cvxdro.numerics.regions import Polyhedron, meeting
 from cvxdro.tolerances import ROUNDING
 
@@ -163,9 +163,9 @@ class ProbabilityPart(Part):
     def distribution(self, found: PartSolution) -> Distribution:
         if self.ambiguity.has_points:
             ambiguity, losses = self._losses(self.on_points)
-            return replace(ambiguity.distribution(ambiguity.worst_case(losses)), _costs=losses)
-        worst = self._by_regions(INSIDE)[1]
-        if worst is None:
+            worst = ambiguity.distribution(ambiguity.worst_case(losses))
+            return with_costs(worst, ambiguity.points, losses, partial(costs_at, self.cost))
+        if (worst := self._by_regions(INSIDE)[1]) is None:
             raise ModelError(
                 "No distribution attains this worst case: it is the limit of ever less mass sent "
                 f"ever further. Under {self.owner} with a bounded support, one does."
