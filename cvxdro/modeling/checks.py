@@ -20,7 +20,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.parts import gridded, lifted, quadratic
 from cvxdro.modeling.parts.base import Part
-from cvxdro.modeling.parts.on_points import PartOnPoints
+from cvxdro.modeling.parts.on_points import PartOnAGrid, PartOnPoints
 from cvxdro.modeling.parts.without_points import NotTaken, PartWithoutPoints
 from cvxdro.numerics.constraints import without_open_ends
 from cvxdro.numerics.regions import Box
@@ -156,9 +156,8 @@ def _in_a_form_that_it_takes(part: Part) -> Part:
     same = part.random, part.cost, part.constraints, part.level
     if quadratic.pieces_under(part.ambiguity, part.cost, part.random):
         return quadratic.QuadraticPart(*same)
-    is_fixed = not (part.variables or part.parameters or part.level)
-    grid = gridded.grid_for(part.ambiguity, part.cost, refine=is_fixed)
-    return part if grid is None else PartOnPoints(*same, grid)
+    grid = gridded.grid_for(part.ambiguity, part.cost)
+    return part if grid is None else PartOnAGrid(*same, grid)
 
 
 def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp.Variable]) -> None:

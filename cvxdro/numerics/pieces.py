@@ -20,6 +20,13 @@ def picking(positions: Array, width: int) -> sp.csr_array:
     return sp.csr_array(entries, shape=(len(positions), width))
 
 
+def runs(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Return every pair (k, e) with starts[k] <= e < ends[k], in order."""
+    lengths = ends - starts
+    owner = np.repeat(np.arange(len(starts)), lengths)
+    return owner, np.arange(len(owner)) + (ends - np.cumsum(lengths))[owner]
+
+
 def spread(rows: Array, copies: int, which: Array | None = None) -> Array:
     """Return where these rows are in a stacked vector that has `copies` of each.
 

@@ -10,7 +10,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Majorant, Step
-from cvxdro.ambiguity.by_pieces.on_a_grid import OnAGrid, line_through
+from cvxdro.ambiguity.by_pieces.on_a_grid import SolvedOnAGrid, line_through
 from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity
 from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
 from cvxdro.inputs import Array, Support
@@ -195,7 +195,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         of_means, more = allowed_means.gains_of(theta)
         return Dual(t + of_means[0], [*rows, *more, b + supremum <= t])
 
-    def on_a_grid(self, more: Array) -> OnAGrid | None:
+    def on_a_grid(self, more: Array) -> SolvedOnAGrid | None:
         linear = all(isinstance(row, Equality | Inequality) for row in self._means)
         alone = all(v is self._outcome for row in self._means for v in row.variables())
         if self.parameters or not (linear and alone and np.isfinite(self.support).all()):
@@ -210,7 +210,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
             tables = [
                 np.array([_at(r.expr, self._outcome, p) for p in points]) for r in self._means
             ]
-        return OnAGrid(self, points, partial(self._above_points, tables))
+        return SolvedOnAGrid(self, points, partial(self._above_points, tables))
 
     def _above_points(self, tables: list[Array], points: Array) -> Majorant:
         t = cp.Variable(name="t")

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Majorant, Step
-from cvxdro.ambiguity.by_pieces.on_a_grid import OnAGrid, line_through
+from cvxdro.ambiguity.by_pieces.on_a_grid import SolvedOnAGrid, line_through
 from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity, QuadraticDual
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support, columns, frames
@@ -158,13 +158,13 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         quadratic_bound = cp.bmat([[t, v.T / 2], [v / 2, q]])
         return QuadraticDual(value, [q >> 0], self._root, [(self.mean, quadratic_bound)])
 
-    def on_a_grid(self, more: Array) -> OnAGrid | None:
+    def on_a_grid(self, more: Array) -> SolvedOnAGrid | None:
         if not (np.isfinite(self.support).all() and self._root.size):
             return None
         typical = np.clip(
             self.mean + abs(self._root.item()) * np.linspace(-3, 3, 25), *self.support
         )
-        return OnAGrid(self, line_through(typical, self.support, more), self._above_points)
+        return SolvedOnAGrid(self, line_through(typical, self.support, more), self._above_points)
 
     def _above_points(self, points: Array) -> Majorant:
         z = (points - self.mean) / self._root.item()

@@ -25,13 +25,45 @@ NO_MASS = 1e-7
 
 
 class OnAGrid(PointAmbiguity):
-    """`dual` returns the source's majorant on these points."""
+    """The `source` on these points."""
 
     only_at_points = needs_a_solver = True
 
-    def __init__(self, source: Any, points: Array, dual: Callable[[Array], Majorant]) -> None:
-        self.source, self.points, self._dual = source, frozen(points), dual
+    def __init__(self, source: Any, points: Array) -> None:
+        self.source, self.points = source, frozen(points)
         self.data, self.support, self.parameters = source.data, source.support, source.parameters
+
+    @cached_property
+    def _typical(self) -> Array:
+        """The places of the points at the source's mean or samples."""
+        places = np.searchsorted(self.points, np.ravel(self.source.anchors))
+        return np.minimum(places, len(self.points) - 1)
+
+    def _centred(self, costs: Array) -> Array:
+        """A solver's error is a share of the value, in which the far costs must have no part."""
+        return (costs - np.median(costs[self._typical])) / (np.ptp(costs) or 1.0)
+
+    def check(self) -> None:
+        self.source.check()
+
+    def derivation(self) -> list[Step]:
+        on_a_grid = Step(
+            f"This cost has no affine pieces, so that is asked at {len(self.points):,} outcomes",
+            "f(x, ξ_s) ≤ the dual's function at ξ_s,  for each s",
+            r"f(x, \xi_s) \le \text{the dual's function at } \xi_s \quad \forall s",
+        )
+        return [*self.source.derivation()[:2], on_a_grid]
+
+    def __repr__(self) -> str:
+        return repr(self.source)
+
+
+class SolvedOnAGrid(OnAGrid):
+    """`dual` returns the source's majorant on the points, from which a solver finds the masses."""
+
+    def __init__(self, source: Any, points: Array, dual: Callable[[Array], Majorant]) -> None:
+        super().__init__(source, points)
+        self._dual = dual
 
     def majorant(self, cases: Collection[int]) -> Majorant:
         return self._dual(self.points)
@@ -49,16 +81,6 @@ class OnAGrid(PointAmbiguity):
         self._require_attained(value, costs, weights := tail_weights(costs, masses, level))
         return masses, weights
 
-    @cached_property
-    def _typical(self) -> Array:
-        """The places of the points at the source's mean or samples."""
-        places = np.searchsorted(self.points, np.ravel(self.source.anchors))
-        return np.minimum(places, len(self.points) - 1)
-
-    def _centred(self, costs: Array) -> Array:
-        """A solver's error is a share of the value, in which the far costs must have no part."""
-        return (costs - np.median(costs[self._typical])) / (np.ptp(costs) or 1.0)
-
     def _require_attained(self, value: float, costs: Array, weights: Array) -> None:
         """Refuse masses whose noise at far points has changed the value."""
         near = np.percentile(np.abs(costs), NEARBY)
@@ -68,20 +90,6 @@ class OnAGrid(PointAmbiguity):
                 f"The worst case under {self.source!r} could not be worked out, since its support "
                 "reaches too far beyond its mass. Give it a narrower one."
             )
-
-    def check(self) -> None:
-        self.source.check()
-
-    def derivation(self) -> list[Step]:
-        on_a_grid = Step(
-            f"This cost has no affine pieces, so that is asked at {len(self.points):,} outcomes",
-            "f(x, ξ_s) ≤ the dual's function at ξ_s,  for each s",
-            r"f(x, \xi_s) \le \text{the dual's function at } \xi_s \quad \forall s",
-        )
-        return [*self.source.derivation()[:2], on_a_grid]
-
-    def __repr__(self) -> str:
-        return repr(self.source)
 
 
 def line_through(typical: Array, support: tuple[float, float], more: Array) -> Array:

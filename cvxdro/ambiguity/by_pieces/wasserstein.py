@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -18,7 +17,7 @@ from cvxdro.ambiguity.by_pieces import (
     wasserstein_events,
     wasserstein_steps,
 )
-from cvxdro.ambiguity.by_pieces.on_a_grid import OnAGrid, line_through
+from cvxdro.ambiguity.by_pieces.ball_on_a_line import BallOnALine
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.piecewise import (
     CostAt,
@@ -260,21 +259,13 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
     def quadratic_dual(self, one_mean: bool) -> QuadraticDual:
         return wasserstein_dual.of_quadratics(self._ball, self._moving, self.radius, one_mean)
 
-    def on_a_grid(self, more: Array) -> OnAGrid | None:
+    def on_a_grid(self, more: Array) -> BallOnALine | None:
         fixed_radius = self.order == 1 or not self.parameters
         if self.price is not None or not (self._moving.all() and fixed_radius):
             return None
         if self.order < np.inf and not np.isfinite(self.support).all():
             return None
-        if self.order == 1:
-            points = line_through(self.anchors, self.support, more)
-            return OnAGrid(
-                self, points, partial(wasserstein_dual.on_a_line, self._ball, self.radius)
-            )
-        radius = present(self.radius)
-        moves = wasserstein_dual.moves_on_a_line(self._ball, radius)
-        points = np.clip(self._ball.samples + moves, *self.support).ravel()
-        return OnAGrid(self, points, partial(wasserstein_dual.by_sample, self._ball, radius))
+        return BallOnALine(self, self._ball, more)
 
     def as_explained(self, multipliers: dict[str, Any]) -> dict[str, Any]:
         if self.price is not None:

@@ -10,14 +10,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.ambiguity.base import Majorant
 from cvxdro.ambiguity.by_pieces.transport import Ball
 from cvxdro.ambiguity.piecewise import Dual, QuadraticDual
 from cvxdro.errors import ModelError
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import Pieces, picking, spread
-
-MOST_MOVES, FEWEST_MOVES = 30_000, 60  # on a grid: for all samples together, and for each
 
 
 def of_pieces(
@@ -113,33 +110,6 @@ def of_quadratics(ball: Ball, moving: Array, r: Any, one_mean: bool) -> Quadrati
     centres = samples if len(moving) > 1 else samples[:, 0]
     bounds = [(np.asarray(centre), s[i] * corner + growth) for i, centre in enumerate(centres)]
     return QuadraticDual(r**2 * lam + p @ s, [], unit * np.eye(len(moving))[:, moving], bounds)
-
-
-def on_a_line(ball: Ball, r: Any, points: Array) -> Majorant:
-    """Return the dual of order 1 on sorted points: a bound f on the cost, of slope at most λ."""
-    f, lam = cp.Variable(len(points), name="f"), cp.Variable(name="λ")
-    at_samples = f[np.searchsorted(points, ball.samples[:, 0])]
-    rises, room = cp.diff(f), lam * np.diff(points)
-    return Majorant(f, r * lam + ball.masses @ at_samples, [rises <= room, -rises <= room], lam)
-
-
-def moves_on_a_line(ball: Ball, r: float) -> Array:
-    """Return the moves that each sample may try. There are fewer if the samples are many."""
-    count = int(np.clip(MOST_MOVES / len(ball.masses), FEWEST_MOVES, 2000)) // 2
-    if ball.order == np.inf or not r:
-        return np.linspace(-r, r, 2 * count + 1)
-    lengths = np.geomspace(r / 20, max(np.max(ball.rooms), r), count)
-    return np.r_[-lengths, 0.0, lengths]
-
-
-def by_sample(ball: Ball, r: float, points: Array) -> Majorant:
-    """Return the dual of order 2 or ∞, where each sample has a run of points of its own."""
-    s, lam = cp.Variable(len(ball.masses), name="s"), cp.Variable(name="λ", nonneg=True)
-    owner = np.repeat(np.arange(s.size), len(points) // s.size)
-    if ball.order == np.inf or not r:
-        return Majorant(s[owner], ball.masses @ s, [])
-    squares = (points - ball.samples[owner, 0]) ** 2
-    return Majorant(s[owner] + lam * squares, r**2 * lam + ball.masses @ s, [], lam)
 
 
 def require_an_exact_form(ball: Ball, pieces: Pieces, level: float | None) -> None:

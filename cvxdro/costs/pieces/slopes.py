@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxdro.costs.pieces.stacking import from_rows, runs
+from cvxdro.costs.pieces.stacking import from_rows
 from cvxdro.costs.rules import rule_for
 from cvxdro.costs.rules.base import Rule
 from cvxdro.costs.rules.linear import Add, Linear, Negate
@@ -19,7 +19,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.expressions.splitting import PRODUCTS, SUMS
 from cvxdro.inputs import Array
-from cvxdro.numerics.pieces import picking
+from cvxdro.numerics.pieces import picking, runs
 
 Weighted = list[tuple[sp.csr_array, cp.Expression]]  # stands for the sum of matrix @ flat(factor)
 

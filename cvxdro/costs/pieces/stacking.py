@@ -11,13 +11,7 @@ import scipy.sparse as sp
 
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
-
-
-def runs(starts: Array, ends: Array) -> tuple[Array, Array]:
-    """Return every pair (k, e) with starts[k] <= e < ends[k], in order."""
-    lengths = ends - starts
-    owner = np.repeat(np.arange(len(starts)), lengths)
-    return owner, np.arange(len(owner)) + (ends - np.cumsum(lengths))[owner]
+from cvxdro.numerics.pieces import runs
 
 
 def from_rows(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sp.csr_array:

@@ -6,30 +6,51 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity import abilities
-from cvxdro.costs.numeric import costs_at
+from cvxdro.costs.domains import with_true_curvature
+from cvxdro.costs.numeric import NumericVector
+from cvxdro.costs.ranges import Ranges
+from cvxdro.expressions.monotonicity import scores_in
 from cvxdro.inputs import Array
 from cvxdro.modeling.multipliers import at_the_optimum
+from cvxdro.numerics.regions import Box
 
-ROUNDS, CUTS, MOST_PLACES = 2, 41, 20
+CUTS, MOST_CUT = 16, 40  # in each round, at most 40 cells are cut into 16
+TOO_ROUGH = (1, 10, 10, 10)  # for each round. Tiny cells slow a solver, so they take more cause.
+BENT = 1e-4  # of a function's range: how far it may be from a straight line across a cell
+HIDDEN = 1e-2  # of its range: how far its formula's bounds may reach beyond the values seen
 
 
-def grid_for(ambiguity: Any, cost: cp.Expression, refine: bool) -> Any:
+def grid_for(ambiguity: Any, cost: cp.Expression) -> Any:
     """Return a set with no points on a grid, or None unless it has one bounded column.
 
-    If `refine`, the cost is taken at the variables' present values, and the grid is made finer
-    wherever the worst case puts its mass. That is where the dual's constraint binds.
+    The grid is finer wherever a function of the outcome in the cost has a step, a spike or a kink.
     """
     if ambiguity.shape or not hasattr(ambiguity, "on_a_grid"):
         return None
-    more = np.zeros(0)
-    grid = ambiguity.on_a_grid(more)
-    for _ in range(ROUNDS if refine and grid is not None else 0):
-        masses, line = grid.worst_case(costs_at(cost, grid.points)), np.unique(grid.points)
-        at = np.searchsorted(line, grid.points[np.argsort(-masses)[:MOST_PLACES]])
-        beside = line[np.clip([at - 1, at + 1], 0, len(line) - 1)]
-        more = np.r_[more, np.linspace(beside[0], beside[1], CUTS).ravel()]
-        grid = ambiguity.on_a_grid(more)
-    return grid
+    if (grid := ambiguity.on_a_grid(np.zeros(0))) is None:
+        return None
+    line, box = grid.points, Box(grid.points[0], grid.points[-1])
+    scores = scores_in(with_true_curvature(cost, box))
+    for limit in TOO_ROUGH if scores and len(line) > 1 else ():
+        roughness = np.max([_roughness(score, line) for score in scores], axis=0)
+        rough = np.argsort(-roughness)[: min(MOST_CUT, np.sum(roughness > limit))]
+        if not rough.size:
+            break
+        line = np.union1d(line, np.linspace(line[rough], line[rough + 1], CUTS + 1))
+    return grid if line is grid.points else ambiguity.on_a_grid(line)
+
+
+def _roughness(score: cp.Expression, line: Array) -> Array:
+    """Return a number for each cell, which is above 1 if its ends miss what lies between."""
+    values = NumericVector(score, [], np.r_[line, (line[:-1] + line[1:]) / 2]).values(np.zeros(0))
+    left, right, middle = values[: len(line) - 1], values[1 : len(line)], values[len(line) :]
+    low, high = Ranges(line[:-1], line[1:])(score)
+    with np.errstate(all="ignore"):
+        hidden = np.maximum(high - np.maximum(left, right), np.minimum(left, right) - low)
+        hidden = np.where(np.isfinite(hidden), hidden, 0.0)
+        found = np.maximum(np.abs(middle - (left + right) / 2) / BENT, hidden / HIDDEN)
+        found /= np.maximum(np.ptp(values, axis=0), hidden.max(axis=0))
+    return np.where(np.isfinite(found), found, 0.0).max(axis=1)
 
 
 def multipliers_on_points(ambiguity: Any, costs: Array, level: float | None) -> dict[str, Any]:

@@ -29,7 +29,7 @@ from cvxdro.modeling.parts.base import (
     spread_of,
     with_costs,
 )
-from cvxdro.modeling.parts.gridded import multipliers_on_points
+from cvxdro.modeling.parts.gridded import grid_for, multipliers_on_points
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box
 
@@ -181,6 +181,24 @@ class PartOnPoints(Part):
             value, costs = value + deterministic, [cost + deterministic for cost in costs]
             threshold = None if threshold is None else threshold + deterministic
         return Epigraph(value, rows + links, costs, dual.multiplier, links, threshold)
+
+
+class PartOnAGrid(PartOnPoints):
+    """A part whose set has no points of its own. A ball's grid follows its radius."""
+
+    @property
+    def ambiguity(self) -> Any:
+        source = self.random.ambiguity
+        if getattr(source, "radius", None) is not self._radius:
+            self.ambiguity = grid_for(source, self.cost)
+        return self._grid
+
+    @ambiguity.setter
+    def ambiguity(self, grid: Any) -> None:
+        self._grid, self._radius = grid, getattr(grid.source, "radius", None)
+
+    def audit_far_ends(self, found: PartSolution) -> None:
+        """A radius or a moment says how much mass can reach a far end, so the user has set that."""
 
 
 def worst_of(costs: Array, ambiguity: PointAmbiguity, level: float | None) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant, Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import poles
-from cvxdro.costs.domains import with_true_curvature
+from cvxdro.costs.domains import fixed_on, with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import costs_at
 from cvxdro.costs.ranges import Ranges
@@ -19,9 +19,10 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.chance.event import Event
+from cvxdro.modeling.chance.intervals import intervals_on
 from cvxdro.modeling.parts import gridded
 from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, with_costs
-from cvxdro.numerics.regions import Polyhedron, meeting
+from cvxdro.numerics.regions import Box, Polyhedron, meeting
 from cvxdro.tolerances import ROUNDING
 
 CUTS = 64  # the parts into which a cell is cut if the event ends inside it
@@ -137,7 +138,7 @@ class ProbabilityPart(Part):
         ambiguity: Any = self.ambiguity.at_present_values()
         regions = self.event.polyhedra(self.sense > 0, ambiguity.anchors[0])
         if regions is None:
-            return self._on_a_grid()
+            regions = self._intervals()
         # An event's ends count, so where it fails is an open set.
         is_open = self.sense < 0
         regions = meeting(ambiguity.region, regions, is_open)
@@ -149,16 +150,19 @@ class ProbabilityPart(Part):
         mass, worst = ambiguity.most_mass_in(shrunk, is_open)
         return mass - is_open, worst
 
-    def _on_a_grid(self) -> tuple[float, Distribution]:
-        grid = gridded.grid_for(self.ambiguity, self.cost, refine=True)
-        if grid is None:
+    def _intervals(self) -> list[Polyhedron]:
+        """Return where a curved event holds, or for the least probability where it fails."""
+        ambiguity: Any = self.ambiguity
+        is_a_column = not ambiguity.shape and hasattr(ambiguity, "on_a_grid")
+        if not is_a_column or (grid := ambiguity.on_a_grid(np.zeros(0))) is None:
             raise ModelError(
                 f"{self.owner} needs an event whose inequalities are written with affine terms, "
                 f"maximum and abs, or else one bounded column; got {shorten(self.event.text, 80)}."
             )
-        losses = costs_at(self.cost, grid.points)
-        masses = grid.worst_case(losses)
-        return float(masses @ losses), grid.distribution(masses)
+        line = grid.points if len(grid.points) > 1 else grid.points + np.array([-1.0, 0.0, 1.0])
+        return intervals_on(
+            line, fixed_on(self.event.excess, Box(line[0], line[-1])), self.sense > 0
+        )
 
     def distribution(self, found: PartSolution) -> Distribution:
         if self.ambiguity.has_points:

@@ -12,8 +12,9 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant
+from cvxdro.ambiguity.by_pieces.ball_on_a_line import BallOnALine
 from cvxdro.inputs import Array
-from cvxdro.modeling.parts.base import Epigraph
+from cvxdro.modeling.parts.base import Epigraph, mean_deviation
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.tolerances import SOLVER_NOISE, allowance
 
@@ -51,6 +52,8 @@ def first_approximation(part: PartOnPoints, quadratic: bool) -> Approximation | 
     ambiguity: Any = part.ambiguity
     if len(abilities.all_cases(ambiguity)) > 1:
         return SomeCases(ambiguity, frozenset(ambiguity.first_cases))
+    if isinstance(ambiguity, BallOnALine) and ambiguity.order != 1:
+        return SomeMoves(ambiguity, ambiguity.first_moves())
     if quadratic and abilities.is_curved(ambiguity):
         return (
             Ellipsoid(ambiguity, ambiguity.weights)
@@ -98,6 +101,37 @@ class SomeCases:
         """
         blends = (earlier + share * (later - earlier) for share in (0.75, 0.5, 0.25))
         return set().union(*map(self.union.dearest_cases, blends))
+
+
+@dataclass(frozen=True, eq=False)
+class SomeMoves:
+    """Some of the moves that a ball's samples can make on a grid. A solution shows which to add."""
+
+    ball: BallOnALine
+    moves: Array
+
+    def majorant(self) -> Majorant:
+        return self.ball.majorant_of(self.moves)
+
+    def review(self, solved: Solved) -> Review:
+        if "infeasible" in solved.status:
+            return Review()
+        if "unbounded" in solved.status:
+            return self._with(self.ball.many_moves(), np.inf)
+        costs, claimed = solved.part.solved_costs(solved.epigraph)
+        if not np.isfinite(costs).all():
+            return Review()
+        worst = self.ball.worst_case(costs)
+        missing, size = worst @ costs - claimed, mean_deviation(costs, worst)
+        if not missing > max(MODEL_ERROR * size, NO_SHORTFALL * np.ptp(costs)):
+            return Review()
+        return self._with(self.ball.worst_moves(costs), missing / np.ptp(costs))
+
+    def _with(self, more: Array, shortfall: float) -> Review:
+        moves = np.union1d(self.moves, more)
+        return Review(
+            shortfall, SomeMoves(self.ball, moves) if len(moves) > len(self.moves) else None
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,44 @@
+"""Where a curved event of one column holds, as intervals. A set takes those as it takes any."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.costs.numeric import NumericVector
+from cvxdro.costs.ranges import Ranges
+from cvxdro.inputs import Array
+from cvxdro.numerics.regions import Polyhedron
+
+ROUNDS, CUTS = 8, 16  # an end is then found to the last few bits
+MOST_IN_DOUBT = 2000  # cells
+
+
+def intervals_on(line: Array, excess: cp.Expression, holds: bool) -> list[Polyhedron]:
+    """Return the intervals on which no entry of `excess` is positive, or else on which one is.
+
+    The cells of the line are cut wherever the event may start or end. Each inequality is followed
+    on its own, so that an event which is narrower than a cell is still found.
+    """
+    for number in range(ROUNDS + 1):
+        seen, possible = _ends_in_cells(line, excess)
+        in_doubt = np.flatnonzero((possible[0] <= 0).all(axis=1) & (possible[1] > 0).any(axis=1))
+        if len(in_doubt) > MOST_IN_DOUBT:  # the formula's bounds are too wide to tell anything
+            possible = seen
+            in_doubt = np.flatnonzero((seen[0] <= 0).all(axis=1) & (seen[1] > 0).any(axis=1))
+        if number == ROUNDS or not 0 < len(in_doubt) <= MOST_IN_DOUBT:
+            break
+        line = np.union1d(line, np.linspace(line[in_doubt], line[in_doubt + 1], CUTS + 1))
+    inside = (possible[0] <= 0).all(axis=1) if holds else (seen[1] > 0).any(axis=1)
+    ends = np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2)
+    # An interval that reaches an end of the line goes on past it, and so has that end inside.
+    beyond = np.r_[2 * line[0] - line[-1], line[1:-1], 2 * line[-1] - line[0]]
+    return [Polyhedron(np.array([[-1.0], [1.0]]), beyond[pair] * [-1, 1]) for pair in ends]
+
+
+def _ends_in_cells(line: Array, excess: cp.Expression) -> tuple[Array, Array]:
+    """Return each entry's least and most in each cell: at its edges, and by the formula."""
+    values = NumericVector(excess, [], line).values(np.zeros(0))
+    values = np.where(np.isnan(values), np.inf, values)  # where it is undefined, the event fails
+    seen = np.sort([values[:-1], values[1:]], axis=0)
+    ranges = np.array(Ranges(line[:-1], line[1:])(excess))
+    has_a_formula = np.isfinite(ranges).any(axis=(0, 1))
+    return seen, np.where(has_a_formula & np.isfinite(seen[0]), ranges, seen)

@@ -1,0 +1,122 @@
+"""Any cost and any event of one bounded column, under the sets that have no points."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+from scipy import optimize
+
+import cvxdro as dro
+from examples.benchmarks.random_events import by_grid, declared
+
+FEW, MANY = np.array([1.0, 2.5, 4, 4.5, 8]), np.random.default_rng(0).uniform(1, 8, 200)
+LINE = np.linspace(0, 10, 5001)
+KINDS = ["moments", "deviation", "transport", "squared transport"]
+
+
+def wave(t):
+    return np.sin(t) + t / 5
+
+
+def step(t):
+    return 1.0 * (t > 6.3003)
+
+
+def worst_under_a_ball(function, rows, radius, order):
+    """By the dual: each sample goes where its cost, less the price of the move, is highest."""
+    line = np.r_[LINE, rows, 6.3003 + 1e-9]
+    if order == "inf":
+        near = np.clip(rows[:, None] + np.linspace(-radius, radius, 2001), 0, 10)
+        return function(near).max(axis=1).mean()
+    moves, values = np.abs(line - rows[:, None]) ** order, function(line)
+
+    def dual(log_price):
+        price = np.exp(log_price)
+        return price * radius**order + (values - price * moves).max(axis=1).mean()
+
+    return optimize.minimize_scalar(dual, bounds=(-15, 8), options={"xatol": 1e-7}).fun
+
+
+def under_a_ball(rows, radius, order):
+    ball = dro.WassersteinAmbiguity(rows, radius=radius, order=order, support=(0, 10))
+    return dro.RandomVariable(ball)
+
+
+@pytest.mark.parametrize("order", [1, 2, "inf"])
+@pytest.mark.parametrize("rows", [FEW, MANY], ids=["few", "many"])
+@pytest.mark.parametrize("function", [wave, step])
+def test_a_ball_takes_any_cost_to_the_usual_tolerance(function, rows, order):
+    expected = worst_under_a_ball(function, rows, 0.7, order)
+    cost = under_a_ball(rows, 0.7, order).apply(function)
+    assert dro.max_expectation(cost).value == approx(expected, abs=1e-5)
+    result = dro.solve(cp.Problem(cp.Minimize(dro.max_expectation(cost + cp.abs(cp.Variable())))))
+    assert result.status == cp.OPTIMAL and result.value == approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("order", [2, "inf"])
+def test_the_decision_under_a_ball_is_the_best_one(order):
+    def worst(x):
+        return worst_under_a_ball(lambda t: np.abs(wave(t) - x) + 0.3 * wave(t), FEW, 0.7, order)
+
+    height = under_a_ball(FEW, 0.7, order).apply(wave)
+    cost = cp.abs(height - cp.Variable()) + 0.3 * height
+    best = optimize.minimize_scalar(worst, bounds=(-1, 3), options={"xatol": 1e-6}).fun
+    assert cp.Problem(cp.Minimize(dro.max_expectation(cost))).solve() == approx(best, abs=2e-5)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 999), st.sampled_from([1, 2]), st.floats(0.05, 8))
+def test_a_ball_s_worst_case_is_that_of_its_dual(seed, order, radius):
+    rng = np.random.default_rng(seed)
+    rows, heights = rng.uniform(0, 10, rng.integers(1, 9)), rng.normal(size=11)
+
+    def zigzag(t):
+        return np.interp(t, np.arange(11), heights)
+
+    found = dro.max_expectation(under_a_ball(rows, radius, order).apply(zigzag)).value
+    assert found == approx(worst_under_a_ball(zigzag, rows, radius, order), abs=1e-4)
+
+
+@pytest.mark.parametrize("order", [1, 2, "inf"])
+def test_the_grid_follows_a_new_radius(order):
+    xi = under_a_ball(FEW, 0.1, order)
+    term = dro.max_expectation(xi.apply(wave))
+    xi.ambiguity.radius = 0.7
+    assert term.value == approx(worst_under_a_ball(wave, FEW, 0.7, order), abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_spike_between_the_points_is_found(kind):
+    xi, place = dro.RandomVariable(declared(kind, FEW, 0.7, (0, 10))), 4.70123
+    line = np.r_[LINE[::10], FEW, place]
+    expected = by_grid(kind, FEW, 0.7, line, 1.0 * (line == place))
+    spike = cp.pos(1 - 1e4 * cp.abs(xi - place))
+    assert dro.max_expectation(spike).value == approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "curved",
+    [
+        lambda xi, low, high: [cp.exp(xi) >= np.exp(low), cp.exp(xi) <= np.exp(high)],
+        lambda xi, low, high: [
+            xi.apply(np.cbrt) >= np.cbrt(low),
+            xi.apply(np.cbrt) <= np.cbrt(high),
+        ],
+        lambda xi, low, high: cp.multiply(xi - low, xi - high) <= 0,
+    ],
+)
+@pytest.mark.parametrize("low, high", [(4.71234, 4.71236), (2.0, 6.0)])
+def test_a_curved_event_has_the_probability_of_its_interval(kind, curved, low, high):
+    xi = dro.RandomVariable(declared(kind, FEW, 0.7, (0, 10)))
+    for extreme in (dro.max_probability, dro.min_probability):
+        expected = extreme([xi >= low, xi <= high]).value
+        assert extreme(curved(xi, low, high)).value == approx(expected, abs=1e-5)
+
+
+def test_a_narrow_curved_event_gets_what_a_member_gives_it():
+    xi = dro.RandomVariable(dro.MomentAmbiguity(mean=0.4, covariance=0.03, support=(0, 1)))
+    event = [cp.exp(xi) >= np.exp(0.41234), cp.exp(xi) <= np.exp(0.41236)]
+    assert dro.max_probability(event).value == approx(0.4 / 0.41234, abs=1e-4)  # the rest is at 0
