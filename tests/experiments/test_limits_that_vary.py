@@ -83,3 +83,20 @@ def test_a_level_that_is_new_in_every_period_is_pooled():
     (row,) = result.constraints
     assert row["excess"] == approx(levels.mean() - np.mean(demand <= 50)) and row["met"]
     assert "vary" in row["constraint"]
+
+
+def test_a_strict_limit_on_a_few_days_is_judged_on_those_days():
+    week = np.where(np.arange(80) % 7 == 6, 0.999, -4.0)
+    policy = dro.Policy(shortage, rule=lambda rows: {"stock": 20})
+    demand = np.random.default_rng(0).gamma(4, 10, 80)
+    result = dro.backtest(policy, demand, features=pd.DataFrame({"level": week}), start=10)
+    short = np.maximum(demand - 20, 0)[10:][week[10:] > 0]
+    assert len(short) == 10 and result.summary[0]["violation"] == approx(short.mean() - 0.02)
+
+
+def test_a_miss_that_may_be_chance_is_named():
+    policy = dro.Policy(shortage, rule=lambda rows: {"stock": 20})
+    levels = pd.DataFrame({"level": [-4, -4, 1, -4, 1, -4]})
+    result = dro.backtest(policy, [20, 30, 26, 35, 10, 25], features=levels, start=1)
+    assert result.summary[0]["feasible"]
+    assert "On the 2 rows with" in str(result) and "missed that by 3." in str(result)

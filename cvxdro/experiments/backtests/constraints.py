@@ -14,7 +14,11 @@ from cvxdro.experiments.matching import Signature, limit_in, signatures
 from cvxdro.expressions import trees
 from cvxdro.modeling.terms import WorstCase
 
-MOST_RUNS = 10  # of periods with like limits: each more is a chance of a false alarm
+FEWEST_ALIKE = 5  # periods with like limits: fewer say too little to be judged on their own
+FEWEST_RUNS, MOST_RUNS = (
+    4,
+    10,
+)  # of periods with like limits: each more is a chance of a false alarm
 CLEARLY = 0.99  # of the resamples
 
 
@@ -65,9 +69,9 @@ def _with_like_limits(limits: Mapping[int, tuple[float, ...]]) -> list[list[int]
     by_limit = defaultdict(list)
     for place, limit in limits.items():
         by_limit[limit].append(place)
-    found = [places for places in by_limit.values() if len(places) >= FEWEST_ALONE]
+    found = [places for places in by_limit.values() if len(places) >= FEWEST_ALIKE]
     rare = sorted(set(limits).difference(*found), key=limits.__getitem__)
-    count = min(len(rare) // FEWEST_ALONE, MOST_RUNS)
+    count = min(max(len(rare) // FEWEST_ALONE, FEWEST_RUNS), len(rare) // FEWEST_ALIKE, MOST_RUNS)
     return found + [sorted(run.tolist()) for run in (np.array_split(rare, count) if count else ())]
 
 
@@ -78,6 +82,22 @@ def _is_clearly_broken(tallies: Sequence[Tally]) -> bool:
     tables = resamples(np.arange(count), np.full(count, 1 / count), seed=0)
     broken = [pool.breaks(pool.values_under(table)).any(axis=1) for table in tables]
     return bool(np.concatenate(broken).mean() >= CLEARLY)
+
+
+def doubt_about(label: Any, outcomes: Sequence[Outcome]) -> str:
+    """Return a sentence if the periods of one limit miss it, though all together meet theirs."""
+    by_limit = defaultdict(list)
+    for each in outcomes:
+        by_limit[each.limit].append(each)
+    recurring = [own for own in by_limit.values() if 1 < len(own) < len(outcomes)]
+    misses = [(Pool([each.tally for each in own]).violation, own) for own in recurring]
+    excess, own = max(misses, key=lambda miss: miss[0], default=(0.0, []))
+    if not excess:
+        return ""
+    return (
+        f"On the {len(own):,} rows with {own[0].text}, {label!r} missed that by {excess:.3g}. It "
+        "may be chance, so `feasible` averages those rows with the others."
+    )
 
 
 def table_row(label: Any, outcomes: Sequence[Outcome], series: Sequence[Any]) -> dict[str, Any]:

@@ -67,6 +67,7 @@ class Summary:
         self._periods, self._base = periods, next(iter(entries.values()))
         self._bets: list[Bet] = []
         self._missing: dict[tuple[str, str], list[Any]] = {}  # what and why, and for whom
+        self._doubts: list[str] = []
         self._events: list[tuple[dict[str, Any], str, int]] = []
         for label, history in entries.items():
             self._add_policy(label, history)
@@ -134,6 +135,8 @@ class Summary:
                 policy.update(violation=max(policy["violation"], row["excess"]), feasible=False)
             elif outcomes[0].is_implied:
                 continue
+            elif doubt := constraints.doubt_about(label, outcomes):
+                self._doubts.append(doubt)
             self.constraints.append(row)
             if events := [outcome.event for outcome in outcomes if outcome.event]:
                 (text, sense, _), held = events[0], np.array([event[2] for event in events], float)
@@ -169,6 +172,7 @@ class Summary:
         found += filter(
             None, (_verdict(row, n + failed[0]) for row, n in zip(self.policies, failed))
         )
+        found += self._doubts
         for (what, why), labels in self._missing.items():
             found.append(f"There is no {what} for {', '.join(map(repr, labels))}: {why}.")
         return found
