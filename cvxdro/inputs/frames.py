@@ -125,6 +125,30 @@ def hides_dates(values: Any) -> bool:
     return any(dtype.is_temporal() or dtype.is_nested() for dtype in dtypes)
 
 
+def ranks_of_categories(column: Any) -> np.ndarray | None:
+    """Return each entry's place in the order that a column's type states, or NaN for a gap."""
+    dtype = getattr(column, "dtype", None)
+    if library_of(column) == "polars" and type(dtype).__name__ == "Enum":
+        return column.to_physical().to_numpy().astype(float)
+    if library_of(column) == "pandas" and getattr(dtype, "ordered", False):
+        codes = np.asarray(getattr(column, "array", column).codes)
+        return np.where(codes < 0, np.nan, codes)
+    return None
+
+
+def repeated(column: Any, label: Any, count: int) -> Any:
+    """Return a label `count` times, in a column's own type. An unknown category is added to it."""
+    dtype = column.dtype
+    known = getattr(dtype, "categories", None) if type(dtype).__name__ != "Categorical" else None
+    wider = [*known, label] if known is not None and label not in list(known) else None
+    if library_of(column) == "polars":
+        return type(column)([label] * count, dtype=type(dtype)(wider) if wider else dtype)
+    if library_of(column) == "pandas" and known is not None:
+        dtype = type(dtype)(wider, dtype.ordered) if wider else dtype
+        return pandas().Categorical([label] * count, dtype=dtype)
+    return [label] * count
+
+
 def entries(values: Any) -> np.ndarray:
     """Return a polars frame's or series' entries as Python objects."""
     return np.asarray(values.rows() if is_frame(values) else values.to_list(), dtype=object)

@@ -1,6 +1,7 @@
 """The rows that are handed to a model. A column that it does not use may hold anything."""
 
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -109,7 +110,21 @@ def group_numbers(groups: Any, rows: Any, count: int) -> Array | None:
         raise DataError(
             f"groups has the missing label {missing[0]!r}. Give each such row a group, or drop it."
         )
+    require_one_spelling(numbers, "groups")
     return found
+
+
+def require_one_spelling(labels: Iterable[Any], owner: str) -> None:
+    """Refuse distinct labels that differ only in spaces or in the case of their letters."""
+    first: dict[str, Any] = {}
+    for label in labels:
+        spelling = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+        if (other := first.setdefault(spelling, label)) != label:
+            raise DataError(
+                f"{owner} has both {other!r} and {label!r}. If they are the same, spell them "
+                "alike, as with .str.strip().str.lower(). If not, number the labels, as with "
+                "pandas.factorize."
+            )
 
 
 def is_missing(label: Any) -> bool:

@@ -13,7 +13,7 @@ from cvxdro import inputs
 from cvxdro.errors import DataError, shorten
 from cvxdro.inputs import Array, columns, frames, times
 from cvxdro.inputs.features import paired
-from cvxdro.inputs.table import GivenRows
+from cvxdro.inputs.table import GivenRows, require_one_spelling
 from cvxdro.inputs.times import Times
 
 
@@ -180,7 +180,11 @@ def _series_of(by: Any, outcomes: Any, features: Any) -> tuple[list[Hashable], A
     entries = column.to_list() if hasattr(column, "to_list") else np.asarray(column).tolist()
     for row in (k for k, entry in enumerate(entries) if times.is_blank(entry)):
         raise DataError(f"{words} has a blank in row {row}. Name its series, or drop the row.")
-    names = sorted(set(entries), key=lambda name: (isinstance(name, str), name))
+    try:
+        names = sorted(set(entries), key=lambda name: (isinstance(name, str), name))
+    except TypeError:  # such as the members of an enum, which have no order
+        names = sorted(set(entries), key=str)
+    require_one_spelling(names, words)
     places = {name: place for place, name in enumerate(names)}
     return names, np.array([places[entry] for entry in entries])
 

@@ -10,13 +10,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxdro.errors import DataError, shorten
+from cvxdro.inputs import frames
 from cvxdro.inputs.table import is_missing
 
 # Text is read with its separators turned into spaces. Some dates fit several of these.
 DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%y %m %d", "%d %m %y", "%m %d %y", "%Y %m", "%m %Y")
-NAMED_MONTHS = ("%d %b %Y", "%b %d %Y", "%d %b %y", "%b %Y", "%d %B %Y", "%B %d %Y", "%B %Y")
+NAMED_MONTHS = (
+    "%d %b %Y",
+    "%b %d %Y",
+    "%d %b %y",
+    "%b %d %y",
+    "%d %B %y",
+    "%b %Y",
+    "%d %B %Y",
+    "%B %d %Y",
+    "%B %Y",
+)
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")  # 20250317
+# Python 3.10 reads only some of ISO 8601, so it is read here, alike on every version.
+ISO = re.compile(
+    r"(?P<year>\d{4})-?(?:(?P<month>\d\d)-?(?P<day>\d\d)|W(?P<week>\d\d)-?(?P<weekday>\d)?)"
+    r"(?:\D(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<part>\d+))?)?)?"
+    r" ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d){0,2})?)?"
+)
 DECIMAL = re.compile(r"[-+]?\d*[.,]?\d*")
 MICROSECONDS = "datetime64[us]"
 SAMPLE = 5  # entries that show whether a column holds times
@@ -59,15 +76,29 @@ def readings(column: Any) -> list[Times]:
     if strays > (len(values) - fewest if values.dtype.kind == "O" else 0):
         return []
     best = [each for each in found if each.missing.sum() == fewest]
+    if len(best) == 1 and isinstance(some[0], str) and not re.search(r"\d{4}", some[0]):
+        _require_a_plain_century(best[0], some[0])
     return list({each.instants.tobytes(): each for each in best}.values())
+
+
+def _require_a_plain_century(reading: Times, example: str) -> None:
+    """Refuse years of two digits if they lie closer together in other centuries.
+
+    They were read as 1969 to 2068, which would put 68 a century after 69.
+    """
+    years = np.unique(reading.labels[~reading.missing].astype("datetime64[Y]").astype(int))
+    if np.diff(years).max(initial=0) >= 100 - np.ptp(years):
+        raise DataError(
+            f"Dates such as {example!r} have two digits for the year, and nothing says which "
+            "century each is in. Write the years with four digits."
+        )
 
 
 def as_times(column: Any, name: str) -> Times:
     """Return the times that a user named. Plain numbers, such as weeks, are times too."""
     values = entries_of(column)
-    if getattr(getattr(column, "dtype", None), "ordered", False):  # pandas' ordered categories
-        codes = np.asarray(column.array.codes)
-        found = [Times(np.where(codes < 0, np.nan, codes), values)]
+    if (ranks := frames.ranks_of_categories(column)) is not None:
+        found = [Times(ranks, values)]
     elif values.dtype.kind in "iufm":
         found = [Times(values, values)]
     else:
@@ -124,7 +155,19 @@ def _as_it_is(entry: Any) -> datetime.datetime:
 
 
 def _iso(text: str) -> datetime.datetime:
-    return datetime.datetime.fromisoformat(str.strip(text).replace("Z", "+00:00"))
+    if not (found := ISO.fullmatch(str.strip(text))):
+        raise ValueError(text)
+    year, month, day, week, weekday, *clock = (int(each or 0) for each in found.groups()[:8])
+    if found["week"]:
+        date = datetime.date.fromisocalendar(year, week, weekday or 1)
+    else:
+        date = datetime.date(year, month, day)
+    microseconds, zone = int((found["part"] or "").ljust(6, "0")[:6]), None
+    if found["zone"]:
+        offset = re.sub(r"[A-Z:]", "", found["zone"]) or "+"
+        zone = datetime.datetime.strptime(offset.ljust(5, "0"), "%z").tzinfo
+    hour, minute, second = clock
+    return datetime.datetime.combine(date, datetime.time(hour, minute, second, microseconds, zone))
 
 
 def _written(form: str, text: str) -> datetime.datetime:

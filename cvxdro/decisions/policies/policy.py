@@ -25,7 +25,7 @@ from cvxdro.evaluation.rows.tallies import Tallies
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array, columns, frames
 from cvxdro.inputs.features import like_fitted, paired, row_of
-from cvxdro.inputs.table import GivenRows
+from cvxdro.inputs.table import GivenRows, require_one_spelling
 from cvxdro.inputs.timeline import Timeline, series_in
 from cvxdro.modeling.guarantee import void_guarantees
 from cvxdro.modeling.terms import WorstCase
@@ -274,6 +274,8 @@ class Policy(KeepsIds):
         series = (series_in(self._by, today, None) or [None])[0] if series is None else series
         if series is None and self._by is not None and self._pooled is None:
             raise DataError(f"Pass series=, one of {shorten(self._rows.names, 80)}.")
+        if series is not None and series not in self._rows.names:
+            require_one_spelling([*self._rows.names, series], "With this series, the policy")
         return series
 
     def _past(self, series: Hashable, build: Callable[[Any], Any]) -> Past:

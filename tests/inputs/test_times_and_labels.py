@@ -1,0 +1,85 @@
+"""A backtest must never see the future, nor split a series, through how a table is written."""
+
+import enum
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from pytest import approx
+
+import cvxdro as dro
+from cvxdro.inputs import times
+from tests.support import least_mean, outcome
+
+
+def median(rows):
+    return least_mean(cp.abs(outcome(rows["y"]) - cp.Variable(name="x")))
+
+
+def last_values(table, **options):
+    result = dro.backtest({"last": dro.Policy(median, window=1)}, table, start=1, **options)
+    return result.decisions["last"]["x"]
+
+
+def by_year(years):
+    return pd.DataFrame({"t": [f"25 Jun {year % 100:02}" for year in years], "y": 1.0 * years})
+
+
+@pytest.mark.parametrize("time", ["t", None])
+@pytest.mark.parametrize("first, last", [(1963, 1975), (1930, 2020)])
+def test_years_of_two_digits_across_1969_are_refused(first, last, time):
+    with pytest.raises(dro.DataError, match="which century"):
+        last_values(by_year(np.arange(first, last)), time=time)
+
+
+@pytest.mark.parametrize("first", [1958, 1997, 2020])
+def test_other_years_of_two_digits_are_in_order(first):
+    years = np.arange(first, first + 6)
+    assert last_values(by_year(years)[::-1], time="t") == approx(years[:-1], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "text, instant",
+    [
+        ("2024-01-03 00:00:00+00", "2024-01-03T00:00"),
+        ("2024-01-03T00:00:00.000000+0100", "2024-01-02T23:00"),
+        ("2024-01-03T01:00:00.1234567Z", "2024-01-03T01:00:00.123456"),
+        ("2024-01-03 10:00:00,5", "2024-01-03T10:00:00.5"),
+        ("20240103T010203", "2024-01-03T01:02:03"),
+        ("2024-W01-3", "2024-01-03"),
+        ("2024-01-03T05-05:30", "2024-01-03T10:30"),
+    ],
+)
+def test_iso_times_are_read_alike_on_every_python(text, instant):
+    assert times.as_times([text], "t").instants[0] == np.datetime64(instant)
+
+
+@pytest.mark.parametrize("other", ["Old Mill ", "old mill", "Old  Mill", "Old\xa0Mill"])
+def test_another_spelling_starts_no_series_or_group(other):
+    shops = ["Old Mill", other, "Old Mill", "Quay", "Quay", "Pier"]
+    table = pd.DataFrame({"t": range(6), "shop": shops, "y": [1.0, 2, 4, 8, 3, 5]})
+    with pytest.raises(dro.DataError, match="spell them alike"):
+        dro.backtest(median, table, time="t", by="shop", start=2)
+    with pytest.raises(dro.DataError, match="spell them alike"):
+        dro.tune(lambda rows, unused: median(rows), table, {"unused": [0]}, groups="shop")
+    policy = dro.Policy(median).fit(None, table.drop(1), by="shop")
+    with pytest.raises(dro.DataError, match="spell them alike"):
+        policy.decide(series=other)
+
+
+def test_ordered_categories_are_times():
+    months, values = ["Jan", "Feb", "Mar"], [4.0, 0, 1]
+    shuffled = ["Mar", "Jan", "Feb"]
+    for table in (
+        pl.DataFrame({"t": pl.Series(shuffled, dtype=pl.Enum(months)), "y": values}),
+        pd.DataFrame({"t": pd.Categorical(shuffled, months, ordered=True), "y": values}),
+    ):
+        assert last_values(table, time="t") == approx([0, 1], abs=1e-6)
+
+
+def test_the_members_of_an_enum_name_series():
+    shop = enum.Enum("Shop", "QUAY MILL")
+    table = pd.DataFrame({"t": [0, 0, 1, 1], "shop": [*shop] * 2, "y": [1.0, 5, 2, 7]})
+    assert sorted(last_values(table, time="t", by="shop")) == approx([1, 5])
