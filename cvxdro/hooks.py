@@ -33,6 +33,7 @@ def install(
     `solve_by(function, problem, ...)` solves by a method that is a function.
     """
     cp.Problem.solve = _DefaultMethod(_original(cp.Problem, "solve"), has_terms, solve_by)
+    _new_constant.__signature__ = inspect.signature(cp.Constant.__init__)  # type: ignore[attr-defined]
     cp.Constant.__new__ = staticmethod(_new_constant)
     read_bounds = _original(cvxpy_internals.Leaf, cvxpy_internals.READS_BOUNDS)
     setattr(cvxpy_internals.Leaf, cvxpy_internals.READS_BOUNDS, _noting_labels(read_bounds))

@@ -1,5 +1,6 @@
 """Other libraries work beside cvxdro as they do without it, and do not change its answers."""
 
+import inspect
 import pickle
 import subprocess
 import sys
@@ -86,3 +87,7 @@ def test_nested_work_stays_in_its_job_on_a_dask_cluster():
     with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
         on_the_cluster = all_four(2)
     assert on_the_cluster == approx(all_four(1), rel=1e-5)
+
+
+def test_a_constant_keeps_its_signature():
+    assert list(inspect.signature(cp.Constant).parameters) == ["value", "name"]

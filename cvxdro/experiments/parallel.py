@@ -1,8 +1,10 @@
 """Run independent jobs through joblib, and keep what finished."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -20,12 +22,31 @@ _one_at_a_time = threading.Lock()
 _inside_a_job = threading.local()
 
 
-def _numbered(index: int, job: Callable[[], T], ids: int) -> tuple[int, T]:
+def _sklearn_settings() -> dict[str, Any]:
+    """Return what the user has changed in scikit-learn's configuration. A worker starts without."""
+    if (sklearn := sys.modules.get("sklearn")) is None:
+        return {}
+    with ThreadPoolExecutor(1) as pool:  # each thread has its own, which starts as the default
+        default = pool.submit(sklearn.get_config).result()
+    return {name: value for name, value in sklearn.get_config().items() if value != default[name]}
+
+
+def _sklearn_with(settings: dict[str, Any]) -> AbstractContextManager[Any]:
+    if not settings:
+        return nullcontext()
+    import sklearn
+
+    return sklearn.config_context(**settings)
+
+
+def _numbered(
+    index: int, job: Callable[[], T], ids: int, settings: dict[str, Any]
+) -> tuple[int, T]:
     import joblib
 
     # Work that the job hands to joblib stays here. Sent back to a cluster, it would wait for ever
     # for the workers that this lock and its siblings hold.
-    with _one_at_a_time, joblib.parallel_config(backend="sequential"):
+    with _one_at_a_time, joblib.parallel_config(backend="sequential"), _sklearn_with(settings):
         _inside_a_job.value = True
         try:
             # A model may use variables from the parent, whose ids a worker would give out again.
@@ -42,15 +63,15 @@ def _finished(jobs: Sequence[Callable[[], T]], n_jobs: int) -> Iterator[tuple[in
         return
     import joblib  # slow to import, and seldom needed
 
-    ids = cvxpy_internals.next_id()
+    shared = cvxpy_internals.next_id(), _sklearn_settings()
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
-        calls = (joblib.delayed(_numbered)(index, job, ids) for index, job in enumerate(jobs))
+        calls = (joblib.delayed(_numbered)(index, job, *shared) for index, job in enumerate(jobs))
         # A batch would hold its finished jobs back from a Ctrl-C.
         yield from joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(calls)
         return
     # Such a backend may also use plain pickle, which takes no lambda.
     wrapped = [joblib.wrap_non_picklable_objects(job, keep_wrapper=False) for job in jobs]
-    waiting = [joblib.delayed(_numbered)(index, job, ids) for index, job in enumerate(wrapped)]
+    waiting = [joblib.delayed(_numbered)(index, job, *shared) for index, job in enumerate(wrapped)]
     wave = JOBS_PER_WAVE * joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs) as parallel:
         for start in range(0, len(waiting), wave):

@@ -11,6 +11,9 @@ import numpy as np
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array, frames
 
+FROZEN = "FrozenEstimator"  # older versions of scikit-learn have no such class
+WRAPS = ("regressor", "estimator")
+
 
 class EachColumn:
     """One copy of a regressor for each column of the outcomes."""
@@ -38,28 +41,54 @@ def seeded_clone(forecaster: Any, seed: int) -> Any:
 
 def fitted(learner: Any, features: Any, outcomes: Array) -> Any:
     """Return a fitted copy that forecasts every column of the outcomes."""
-    clone = sklearn().base.clone
-    if outcomes.shape[1] == 1:
-        return clone(learner).fit(features, outcomes[:, 0])
-    if _takes_several_targets(learner):
-        return clone(learner).fit(features, outcomes)
-    return EachColumn([clone(learner).fit(features, column) for column in outcomes.T])
+    width, copy_of = outcomes.shape[1], sklearn().base.clone(learner)
+    if width > 1 and not (is_frozen(learner) or _takes_several_targets(learner)):
+        return EachColumn([fitted(learner, features, column[:, None]) for column in outcomes.T])
+    tags = filter(None, map(_tags, _layers(learner, -1)))
+    takes_a_list = width == 1 and all(each.target_tags.single_output for each in tags)
+    found = copy_of.fit(features, outcomes[:, 0] if takes_a_list else outcomes)
+    if is_frozen(learner) and np.size(found.predict(frames.take_rows(features, [0]))) != width:
+        raise ModelError(
+            f"The model reads {width} column(s), and the frozen forecaster gives another number of "
+            "them. Fit it on those columns, in the table's order, or pass it unfrozen."
+        )
+    return found
+
+
+def is_frozen(learner: Any) -> bool:
+    """Return whether a learner keeps the fit that it came with, whatever rows it is given."""
+    return any(type(each).__name__ == FROZEN for each in _layers(learner, -1))
 
 
 def as_it_takes(learner: Any, features: Any) -> Any:
     """Return a single feature as a table of one column, unless the learner starts from a list."""
     if len(features.shape) > 1:
         return features
-    while isinstance(inner := getattr(learner, "estimator", learner), sklearn().pipeline.Pipeline):
-        learner = inner[0]
-    tags = _tags(learner)
-    if hasattr(learner, "func") or (tags and not tags.input_tags.two_d_array):
+    *_, first = _layers(learner, 0)
+    tags, function = _tags(first), getattr(first, "func", None)
+    if (function and not isinstance(function, np.ufunc)) or (
+        tags and not tags.input_tags.two_d_array
+    ):
         return features  # the user's own function, or a step that reads text
     return features.to_frame() if frames.library_of(features) else features[:, None]
 
 
+def _layers(learner: Any, end: int) -> Iterator[Any]:
+    """Yield a learner and each that it wraps. Of a pipeline that is the step at this `end`."""
+    while learner is not None:
+        yield learner
+        if isinstance(learner, sklearn().pipeline.Pipeline):
+            learner = [step for _, step in learner.steps if step not in (None, "passthrough")][end]
+        else:
+            inner = vars(learner)
+            default = sklearn().linear_model.LinearRegression() if "regressor" in inner else None
+            learner = next((inner[k] for k in WRAPS if inner.get(k) is not None), default)
+
+
 def last_step(learner: Any, features: Any) -> tuple[Any, Any]:
     """Return the learner at the end of pipelines and searches, and the features that it sees."""
+    if type(learner).__name__ == FROZEN:
+        return last_step(learner.estimator, features)
     if hasattr(learner, "best_estimator_"):
         return last_step(learner.best_estimator_, features)
     if hasattr(learner, "regressor_"):
@@ -114,6 +143,7 @@ def not_fitted_error() -> type[ModelError]:
 
 def sklearn() -> ModuleType:
     try:
+        import sklearn.linear_model
         import sklearn.model_selection
         import sklearn.pipeline
     except ImportError as error:

@@ -82,7 +82,8 @@ class Past:
             changes = dict(zip(self.places, clipped.T))
             rows = rows.reset_index(drop=True) if frames.row_index(rows) is not None else rows
         if policy.forecaster is not None and "by" in self._rows.labels:
-            changes[self._rows.labels["by"]] = [series] * len(rows)
+            place = self._rows.labels["by"]
+            changes[place] = frames.repeated(frames.by_position(rows)[:, place], series, len(rows))
         whole = policy.forecaster is None and inputs.is_unlimited(policy.n_scenarios)
         return frames.with_columns(rows, changes) if changes else rows, whole and not changes
 

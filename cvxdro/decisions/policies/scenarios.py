@@ -78,14 +78,21 @@ class Neighbors:
         self.fitted, self._count = forecasters.fitted(learner, features, outcomes), len(outcomes)
         several = isinstance(self.fitted, forecasters.EachColumn)
         self._learners = self.fitted.estimators_ if several else [self.fitted]
-        self._leaves = [_leaves(*forecasters.last_step(each, features)) for each in self._learners]
+        ends = [forecasters.last_step(each, features) for each in self._learners]
+        self._leaves = [_leaves(*end) for end in ends]
+        self._searches = [last for last, _ in ends]
+        if forecasters.is_frozen(learner) and self._leaves[0] is None:
+            # Its neighbours are among the rows that it was fitted to, which need not be these.
+            self._searches = [
+                forecasters.sklearn().base.clone(ends[0][0]).fit(ends[0][1], outcomes)
+            ]
 
     def __call__(self, today: Any) -> Scenarios:
         weights = []
-        for each, leaves in zip(self._learners, self._leaves):
+        for each, search, leaves in zip(self._learners, self._searches, self._leaves):
             learner, seen = forecasters.last_step(each, today)
             if leaves is None:
-                weights.append(_nearness(learner, seen, self._count))
+                weights.append(_nearness(search, seen, self._count))
             else:
                 together = leaves == _leaves(learner, seen)
                 weights.append((together / np.maximum(together.sum(axis=0), 1)).mean(axis=1))
