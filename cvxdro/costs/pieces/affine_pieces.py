@@ -15,6 +15,7 @@ from cvxdro.costs.pieces.maxima import (
     Entry,
     MaximaReader,
     NotPiecewise,
+    Piece,
     Sum,
     expanded,
     loss_kind,
@@ -89,7 +90,7 @@ def structure_of(
 
 def _entries(sums: Sequence[Sum]) -> list[Entry]:
     pieces = (piece for blocks in sums for block in blocks for piece in block)
-    return list(dict.fromkeys(entry for piece in pieces for _, entry in piece))
+    return list(dict.fromkeys(entry for piece in pieces for _, entry in piece.terms))
 
 
 class _Sources:
@@ -127,7 +128,7 @@ class _Sources:
     def matrices(self, pieces: Block, role: str) -> list[tuple[sp.csr_array, int]]:
         found: dict[int, list[tuple[float, int, int]]] = {}
         for row, piece in enumerate(pieces):
-            for weight, entry in piece:
+            for weight, entry in piece.terms:
                 if getattr(entry, role):
                     source, column = self.place[entry]
                     found.setdefault(source, []).append((weight, row, column))
@@ -194,12 +195,13 @@ def _by_column(sources: _Sources, blocks: Sum) -> list[tuple[Sum, list[int]]]:
 def _score_structure(reader: MaximaReader, blocks: Sum, moving: Array) -> Structure:
     """Return the structure of a cost that is one smooth loss, beside terms that do not move."""
     pieces = expanded(blocks)
-    weight, entry = next(term for piece in pieces for term in piece if not term[1].gives_slopes)
-    atom, rest = reader.nodes[entry.node], [term for term in pieces[0] if term[1].gives_slopes]
-    sources = _Sources(reader, [each for _, each in rest])
+    terms = [term for piece in pieces for term in piece.terms]
+    weight, entry = next(term for term in terms if not term[1].gives_slopes)
+    atom, rest = reader.nodes[entry.node], Piece([term for term in terms if term[1].gives_slopes])
+    sources = _Sources(reader, [each for _, each in rest.terms])
     factors = [trees.flat(reader.nodes[node])[k] for node, k in entry.factors]
     fixed = not trees.find((cp.Variable, RandomVariable), *factors, *trees.hidden(atom))
-    if len(pieces) > 1 or len(rest) != len(pieces[0]) - 1 or sources.columns([rest]) or not fixed:
+    if len(pieces) > 1 or len(rest.terms) != len(terms) - 1 or sources.columns([rest]) or not fixed:
         raise NotPiecewise(
             f"{trees.as_written(atom)} is not the only part of it that the outcome changes"
         )

@@ -1,6 +1,7 @@
 """Read one entry of an expression as a sum of maxima of entries that are affine in the outcome."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -34,7 +35,13 @@ class Entry(NamedTuple):
     gives_slopes: bool = True
 
 
-Piece = list[tuple[float, Entry]]  # a weighted sum
+class Piece(NamedTuple):
+    """A weighted sum. `choices` has the argument that it took from each maximum on the way."""
+
+    terms: list[tuple[float, Entry]]
+    choices: Mapping[Hashable, int] = {}
+
+
 Block = list[Piece]  # a maximum
 Sum = list[Block]
 
@@ -69,7 +76,7 @@ class MaximaReader:
     def read(self, node: cp.Expression, index: int, weight: float) -> Sum:
         """Return `weight` times one entry of a node, as a sum of maxima."""
         if self.slopes(node) is not None:
-            return [[[(weight, self._entry(node, index))]]]
+            return [[Piece([(weight, self._entry(node, index))])]]
         rule, name = self.slopes.rule(node), trees.kind(node)
         if isinstance(rule, Add | Negate):
             weight = weight if isinstance(rule, Add) else -weight
@@ -92,15 +99,20 @@ class MaximaReader:
     def _extremum(self, rule: Any, name: str, index: int, weight: float) -> Sum:
         indices = rule.groups[index] if hasattr(rule, "groups") else [index]
         both = name in ("abs", "norm_inf", "norm1") and not rule.inputs[0].is_nonneg()
-        options = [
-            [p for sign in (1, -1)[: 1 + both] for p in expanded(self.read(arg, k, sign * weight))]
-            for arg in rule.inputs
-            for k in indices
-        ]
+        entries, signs = [(arg, k) for arg in rule.inputs for k in indices], (1, -1)[: 1 + both]
+
+        def largest(among: list[tuple[cp.Expression, int]], key: Hashable) -> Block:
+            found: Block = []
+            for choice, ((arg, k), sign) in enumerate(product(among, signs)):
+                pieces = expanded(self.read(arg, k, sign * weight))
+                found += [Piece(terms, {**choices, key: choice}) for terms, choices in pieces]
+                _check_count(len(found))
+            return found
+
+        key = id(rule.atom), int(index)
         if name == "norm1":
-            return options
-        _check_count(sum(map(len, options)))
-        return [[piece for option in options for piece in option]]
+            return [largest([entry], (*key, k)) for k, entry in enumerate(entries)]
+        return [largest(entries, key)]
 
     def _product(self, rule: Any, index: int, weight: float) -> Sum:
         side = self.slopes.moving_side(rule)
@@ -134,7 +146,8 @@ class MaximaReader:
 
     def _times(self, piece: Piece, number: float, factor: cp.Expression, index: int) -> Piece:
         more = self._entry(factor, index)[:2]
-        return [(number * w, entry._replace(factors=(*entry.factors, more))) for w, entry in piece]
+        terms = [(number * w, e._replace(factors=(*e.factors, more))) for w, e in piece.terms]
+        return piece._replace(terms=terms)
 
     def _smooth_loss(self, rule: Any, index: int, weight: float) -> Sum:
         node, name = rule.atom, loss_kind(rule.atom) or trees.kind(rule.atom)
@@ -142,26 +155,42 @@ class MaximaReader:
         if scored and not any(map(self.slopes.moves, trees.hidden(node))):
             value = weight, self._entry(node, index, gives_slopes=False)
             if self._smooth == "score" and loss_kind(node):
-                return [[[value]]]
+                return [[Piece([value])]]
             if self._smooth == "asymptotes" and name in ("logistic", "huber", "log_sum_exp"):
-                return [[[value, *far] for far in self._asymptotes(rule, name, index, weight)]]
+                far = self._asymptotes(rule, name, index, weight)
+                return [[Piece([value, *each.terms]) for each in far]]
         raise NotPiecewise(
             f"{trees.as_written(node)} is not built from affine terms, maximum and abs"
         )
 
     def _asymptotes(self, rule: Any, name: str, index: int, weight: float) -> list[Piece]:
         indices = rule.groups[index] if name == "log_sum_exp" else [index]
-        rising = [[(weight, self._entry(rule.inputs[0], k, gives_value=False))] for k in indices]
+        scores = [self._entry(rule.inputs[0], k, gives_value=False) for k in indices]
+        rising = [Piece([(weight, score)]) for score in scores]
         if name == "huber":
             return [self._times(rising[0], slope, rule.atom.M, 0) for slope in (2, -2)]
-        return [*rising, []] if name == "logistic" else rising
+        return [*rising, Piece([])] if name == "logistic" else rising
 
 
 def expanded(blocks: Iterable[Block]) -> Block:
-    """Return a sum of maxima as one maximum, over every choice of one piece from each."""
+    """Return a sum of maxima as one maximum, over every choice of one piece from each.
+
+    A maximum that occurs several times, as in a recursion, takes the same argument each time.
+    """
     listed = list(blocks)
-    _check_count(prod(map(len, listed)))
-    return [[term for piece in choice for term in piece] for choice in product(*listed)]
+    uses = Counter(key for block in listed for key in {k for p in block for k in p.choices})
+    apart = [all(uses[key] == 1 for p in block for key in p.choices) for block in listed]
+    _check_count(prod(len(block) for block, is_apart in zip(listed, apart) if is_apart))
+    ways: list[tuple[Any, dict[Hashable, int]]] = [((), {})]
+    for block in listed:
+        ways = [
+            ((*taken, piece), {**choices, **piece.choices} if piece.choices else choices)
+            for taken, choices in ways
+            for piece in block
+            if all(choices.get(key, choice) == choice for key, choice in piece.choices.items())
+        ]
+        _check_count(len(ways))
+    return [Piece([term for p in taken for term in p.terms], choices) for taken, choices in ways]
 
 
 def _check_count(count: int) -> None:
