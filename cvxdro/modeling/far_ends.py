@@ -1,18 +1,32 @@
 """Tell when a value is decided far from the samples: at an end of the support, or in a tail."""
 
-from collections.abc import Callable
+import warnings
+from contextlib import suppress
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.base import PointAmbiguity
-from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.ambiguity.on_points.cdf_band import CDFBandAmbiguity
+from cvxdro.costs.domains import fixed_on
+from cvxdro.costs.ranges import Ranges
+from cvxdro.errors import CvxdroWarning, DataError, DependenceWarning, ModelError, shorten, warn
 from cvxdro.inputs import Array, within
 from cvxdro.modeling.parts.base import mean_deviation
+from cvxdro.numerics.regions import Box
 
 NO_EFFECT = 1e-6  # of the largest cost: a smaller rise decides nothing
 FAR = 3.0  # ranges of the samples
 NEGLIGIBLE = 1e-5
+FEW_CELLS = 100
+USE_A_LIGHT_TAIL = (
+    'Give a nearer end if you know one, or leave that end as None and pass tails="light" to '
+    "UnimodalAmbiguity, ShapeRestrictedBand or CDFBandAmbiguity."
+)
+NO_LIGHT_TAIL = (
+    "The samples cannot rule out such outcomes, and no assumption of a light tail would help here. "
+    "Only a nearer end that you know of, or a cap on the cost, lowers the value."
+)
 
 
 def at_risk(ambiguity: PointAmbiguity) -> bool:
@@ -29,39 +43,72 @@ def _far_sides(ambiguity: PointAmbiguity) -> list[int]:
     return [side for side in (0, 1) if closed[side] and gaps[side] > FAR * span > 0]
 
 
-def judge(
-    ambiguity: PointAmbiguity, costs: Array, cost: cp.Expression, is_capped: Callable[[], bool]
-) -> None:
-    """Refuse a cost that outgrows a light tail, and warn if a far end decides its value."""
+def judge(part: Any, costs: Array) -> None:
+    """Refuse a cost that outgrows a light tail, and warn if a far end decides its value.
+
+    `part` is on points, and `costs` are its costs there.
+    """
+    ambiguity, text = part.ambiguity, shorten(part.cost, 80)
     points, samples = ambiguity.points, ambiguity.data.samples
     if samples is None or not np.isfinite(costs).all():
         return
-    order = np.argsort(points, kind="stable")
-    seen = np.interp(samples[:: 1 + len(samples) // 2000], points[order], costs[order])
-    for cutoff in ambiguity.data.cutoffs:
-        last = costs[np.abs(points - cutoff.outcome).argmin()] - seen.mean()
-        near = costs[within(points, (samples.min(), samples.max()))]
-        size = max(np.abs(seen).mean(), np.ptp(near) if near.size else 0.0)
-        halfway = np.interp((cutoff.outcome + np.median(samples)) / 2, points[order], costs[order])
-        size = max(size, np.sqrt(cutoff.probability) * abs(halfway))
-        if cutoff.probability * last > NEGLIGIBLE * size:
-            # A hinge beyond the samples is zero on them, so only its worst case shows its size.
-            size = max(size, mean_deviation(costs, ambiguity.worst_case(costs)))
-        if cutoff.probability * last > NEGLIGIBLE * size > 0 and not is_capped():
-            raise ModelError(
-                f'{shorten(cost, 80)} grows so fast that a tail which tails="light" allows may '
-                "make its mean infinite. Give support a finite end, or cap the cost."
-            )
+    if _outgrows_a_tail(part, ambiguity, costs):
+        raise ModelError(
+            f'{text} grows so fast that a tail which tails="light" allows may make its mean '
+            "infinite. Give support a finite end, or cap the cost."
+        )
+    seen = _interpolated(samples, points, costs)
     for side in _far_sides(ambiguity):
         beyond = points > samples.max() if side else points < samples.min()
         if not beyond.any():
             continue
-        rise = costs[order[-side]] - costs[beyond].min()
+        rise = costs[points.argmax() if side else points.argmin()] - costs[beyond].min()
         chance = ambiguity.worst_case(1.0 * beyond) @ beyond
         if chance * rise > max(seen.std(), NO_EFFECT * np.abs(costs).max()):
             warn(
                 f"The end of the support at {ambiguity.support[side]:g} decides this value more "
                 f"than the samples do, which stop at {(samples.min(), samples.max())[side]:g}. "
-                'Give a nearer end if you know one, or pass tails="light" to ShapeRestrictedBand '
-                "or CDFBandAmbiguity."
+                + (USE_A_LIGHT_TAIL if _takes_a_light_tail(part, side) else NO_LIGHT_TAIL)
             )
+
+
+def _interpolated(outcomes: Array, points: Array, costs: Array) -> Array:
+    order = np.argsort(points, kind="stable")
+    return np.interp(outcomes[:: 1 + len(outcomes) // 2000], points[order], costs[order])
+
+
+def _outgrows_a_tail(part: Any, ambiguity: Any, costs: Array) -> bool:
+    points, samples = ambiguity.points, ambiguity.data.samples
+    for cutoff in ambiguity.data.cutoffs:
+        seen = _interpolated(samples, points, costs)
+        last = costs[np.abs(points - cutoff.outcome).argmin()] - seen.mean()
+        near = costs[within(points, (samples.min(), samples.max()))]
+        size = max(np.abs(seen).mean(), np.ptp(near) if near.size else 0.0)
+        (halfway,) = _interpolated(np.r_[cutoff.outcome + np.median(samples)] / 2, points, costs)
+        size = max(size, np.sqrt(cutoff.probability) * abs(halfway))
+        if cutoff.probability * last > NEGLIGIBLE * size:
+            # A hinge beyond the samples is zero on them, so only its worst case shows its size.
+            size = max(size, mean_deviation(costs, ambiguity.worst_case(costs)))
+        if cutoff.probability * last > NEGLIGIBLE * size > 0 and not _is_capped(part, ambiguity):
+            return True
+    return False
+
+
+def _is_capped(part: Any, ambiguity: Any) -> bool:
+    """Return whether the cost has an upper bound on the whole stated support."""
+    if part.recourse:
+        return False
+    box = Box(*np.array(ambiguity.data.stated_support))
+    return bool(Ranges(box.low, box.high)(fixed_on(part.cost, box))[1].max() < np.inf)
+
+
+def _takes_a_light_tail(part: Any, side: int) -> bool:
+    """Try that remedy before giving it. It may be refused, with the advice to give an end."""
+    data = part.ambiguity.data
+    ends: Any = [None if k == side else end for k, end in enumerate(data.stated_support)]
+    with warnings.catch_warnings(), suppress(CvxdroWarning, DataError, ModelError):
+        warnings.simplefilter("error", CvxdroWarning)
+        warnings.simplefilter("ignore", DependenceWarning)  # a band has sorted its samples
+        light = CDFBandAmbiguity(data.samples, support=ends, tails="light", n_points=FEW_CELLS)
+        return not _outgrows_a_tail(part, light, part.costs(light.points))
+    return False

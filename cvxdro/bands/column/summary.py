@@ -21,6 +21,10 @@ COARSE_STEP = 1e-3  # of the samples' spread: a finer lattice is nearly continuo
 TAIL_SHARE = 0.2  # of alpha
 TAIL_STEPS = np.array([0.0, 1, 2, 4, 7, 11, 15, 20])  # mean excesses; e^-20 is left at the last
 SIDES = ("lower", "upper")
+CLIP = (
+    "If the cost stops changing beyond some outcome, as a capped layer of insurance does, clip the "
+    "samples there and make that the end."
+)
 
 
 class ColumnSummary:
@@ -166,7 +170,8 @@ class ColumnSummary:
             if light.looks_heavy(excesses):
                 warn(
                     f'The {SIDES[side]} tail of the samples is heavier than tails="light" allows, '
-                    "so the guarantee does not hold. Give support a finite end, without tails."
+                    "so the guarantee does not hold. Give support a finite end, without tails. "
+                    + CLIP
                 )
         cuts = max(least[-1], hazard.starts[-1]) + line.step + TAIL_STEPS / hazard.rates[-1]
         cuts = line.snapped(cuts, np.ceil)
@@ -234,9 +239,9 @@ def _light_sides(tails: Any, support: Support) -> list[int]:
         return unknown or [0, 1]
     if unknown:
         raise DataError(
-            f"support has no {SIDES[unknown[0]]} end, and no finite certificate exists without an "
-            'assumption on that tail. Give the end, or pass tails="light" if the tail is at most '
-            "exponential."
+            f"support has no {SIDES[unknown[0]]} end, and the samples alone say nothing of how far "
+            'that tail goes. Give the end, or pass tails="light" if the tail is at most '
+            f"exponential. {CLIP}"
         )
     return []
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from cvxdro.bands.column.lattice import common_step
-from cvxdro.bands.column.summary import ColumnSummary
+from cvxdro.bands.column.summary import CLIP, ColumnSummary
 from cvxdro.bands.step_densities import StepDensities
 from cvxdro.errors import CvxdroWarning, DataError
 
 HEAVY_TAIL = (
     'tails="light": a tail is heavier than an exponential one. Give support finite ends, and '
-    "leave tails out."
+    f"leave tails out. {CLIP}"
 )
 
 

@@ -11,10 +11,8 @@ from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import poles, second_stage
-from cvxdro.costs.domains import fixed_on
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
-from cvxdro.costs.ranges import Ranges
 from cvxdro.costs.tape import Tape
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import splitting, trees
@@ -31,7 +29,6 @@ from cvxdro.modeling.parts.base import (
 )
 from cvxdro.modeling.parts.gridded import grid_for, multipliers_on_points
 from cvxdro.numerics.filling import tail_weights
-from cvxdro.numerics.regions import Box
 
 ATTAINED = 1e-5  # of the costs' range: a saddle point this close to the worst case attains it
 MANY_POINTS = 20  # from here on, a long sum that all points share gets a variable of its own
@@ -120,16 +117,7 @@ class PartOnPoints(Part):
 
     def audit_far_ends(self, found: PartSolution) -> None:
         if far_ends.at_risk(self.ambiguity):
-            far_ends.judge(
-                self.ambiguity, self.costs(self.points, found), self.cost, self._is_capped
-            )
-
-    def _is_capped(self) -> bool:
-        """Return whether the cost has an upper bound on the whole stated support."""
-        if self.recourse:
-            return False
-        box = Box(*np.array(self.ambiguity.data.stated_support))
-        return bool(Ranges(box.low, box.high)(fixed_on(self.cost, box))[1].max() < np.inf)
+            far_ends.judge(self, self.costs(self.points, found))
 
     def gradient(self) -> Array | None:
         if self.recourse:

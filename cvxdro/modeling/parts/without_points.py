@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.base import Majorant, Step
+from cvxdro.ambiguity.by_pieces.wasserstein import WassersteinAmbiguity
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.piecewise import PiecewiseAmbiguity
 from cvxdro.costs.lifting import Lifter
@@ -16,7 +17,7 @@ from cvxdro.costs.pieces.affine_pieces import Structure, structure_of
 from cvxdro.costs.pieces.maxima import NotPiecewise
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import (
     UNSOLVED,
@@ -51,11 +52,21 @@ class PartWithoutPoints(Part):
         if self.recourse:
             raise ModelError(
                 f"{self.owner} has no fixed points at which to choose {self.recourse[0].name()}. "
-                'Give that Recourse rule="affine", or use a set that has points, such as '
-                "DivergenceAmbiguity."
+                + self._remedy_for(self.recourse[0])
             )
         self.ambiguity.check()
         self.structure()
+
+    def _remedy_for(self, recourse: Recourse) -> str:
+        with_points = "a set that has points, such as DivergenceAmbiguity"
+        if has_integers([recourse]):
+            return f"A whole number can follow no rule, so use {with_points}."
+        if isinstance(self.ambiguity, WassersteinAmbiguity):
+            return (
+                'Give that Recourse rule="per-sample". One rule for all samples, rule="affine", '
+                f"solves faster and can cost far more. Or use {with_points}."
+            )
+        return f'Give that Recourse rule="affine", or use {with_points}.'
 
     def structure(self) -> Structure:
         """Return the cost's pieces. They are read afresh if they may depend on a parameter."""

@@ -17,6 +17,7 @@ from cvxdro.numerics.solving import interrupts, solver_options
 from cvxdro.reformulation import finite_program, size
 from cvxdro.solvers.result import Outcome, Recorder
 from cvxdro.solvers.saa import by_blocks, integers
+from cvxdro.solvers.saa.advice import advice_for
 from cvxdro.solvers.saa.rounds import Round, solve_in_rounds
 from cvxdro.tolerances import OPTIMAL, SOLVER_NOISE
 
@@ -91,7 +92,7 @@ class _Program(NamedTuple):
             proof = "infeasible" in status and not model.has_integers
             duals = finite_program.dual_values(last.inverse) if proof else []
             is_unproved = "infeasible" in status or "unbounded" in status
-            remedy = _advice(model, self.solver) if is_unproved else RAISE_THE_LIMIT
+            remedy = advice_for(model, is_checked(self.solver)) if is_unproved else RAISE_THE_LIMIT
             return Outcome(status, stats=program.solver_stats, duals=duals, remedy=remedy)
         claimed = cvxpy_internals.solver_objective(program)
         duals, solutions = finite_program.invert(last.inverse, SOLVER_NOISE * report.unit)
@@ -115,7 +116,7 @@ class _Program(NamedTuple):
         )
 
     def _remedy(self, status: str, of_the_solver: str) -> str:
-        advice = _advice(self.model, self.solver)
+        advice = advice_for(self.model, is_checked(self.solver))
         if status != cp.USER_LIMIT:
             return advice
         has_a_limit = of_the_solver == cp.USER_LIMIT or self.recorder.out_of_time
@@ -147,7 +148,7 @@ class _Program(NamedTuple):
             with interrupts.deferred(recorder.interrupt) if by_highs else nullcontext():
                 return solve_it(model, recorder, self.solver, self.options, self.progress)
         except cp.SolverError as error:
-            raise cp.SolverError(f"{error} {_advice(model, self.solver)}") from error
+            raise cp.SolverError(f"{error} {advice_for(model, is_checked(self.solver))}") from error
 
     def _with_a_feasible_point(self, ray: Outcome) -> Outcome:
         """Return a claim that the model is unbounded, with the point that the gate needs for it.
@@ -162,14 +163,3 @@ class _Program(NamedTuple):
             infeasible = found.status == cp.INFEASIBLE
             return ray._replace(status=cp.INFEASIBLE if infeasible else cp.UNBOUNDED_INACCURATE)
         return ray._replace(decision=found.decision, findings=found.findings)
-
-
-def _advice(model: Model, solver: Any) -> str:
-    """Return a sentence that recommends only what would take this model."""
-    if not is_checked(solver):
-        return "Leave out solver=, and the program is rescaled for the default one."
-    if model.has_integers:
-        return "In x <= M * z use the smallest M that is true, and tighten any very wide bounds."
-    if model.obstacle_to_subgradients():
-        return "Rescale the data, or use fewer points or samples."
-    return 'Rescale the data, or use method="bundle".'
