@@ -178,14 +178,16 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
         points = (anchor + moves[held] / masses[held, None]).reshape(-1, *self.shape)
         return mass, Distribution(points, masses[held] / masses[held].sum())
 
-    def worst_quantile(self, way: int, risk: float) -> tuple[float, bool]:
-        """Return the least q above which `way` times the outcome has no more mass than `risk`.
+    def worst_quantile(self, direction: Array, risk: float) -> tuple[float, bool]:
+        """Return the least q above which direction @ outcome has no more mass than `risk`.
 
         A tail may gather at its own mean, so that is the worst CVaR. The second result is whether
         q is an end of the support, on which more mass may sit.
         """
-        first, value = np.zeros(1, dtype=int), way * self.anchors.ravel()
-        pieces = Pieces(value, np.array([1.0 * way]), first, first, first, first, first)
-        quantile, end = self.worst_value(pieces, 1 - risk), way * self.support[way > 0]
+        first, value = np.zeros(1, dtype=int), self.anchors.reshape(1, -1) @ direction
+        used = np.flatnonzero(direction)
+        pieces = Pieces(value, direction[used], 0 * used, used, first, first, first)
+        quantile, region = self.worst_value(pieces, 1 - risk), self.region
+        end = float(direction @ region.anchor.ravel() + region.rises(pieces)[0])
         at_the_end = np.isfinite(end) and end - quantile <= ESCAPED * abs(end - value.item())
         return (end, True) if at_the_end else (quantile, False)

@@ -246,10 +246,9 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
         mass, moved = wasserstein_events.most_mass_in(*given, regions, is_open)
         return mass, self._distribution(moved)
 
-    def worst_quantile(self, way: int, risk: float) -> tuple[float, bool]:
-        return wasserstein_events.worst_quantile(
-            self._ball, way, self._radius_for("quantile"), risk
-        )
+    def worst_quantile(self, direction: Array, risk: float) -> tuple[float, bool]:
+        given = self._ball, self._moving, self._radius_for("quantile")
+        return wasserstein_events.worst_quantile(*given, direction, risk)
 
     @property
     def takes_quadratics(self) -> bool:

@@ -4,7 +4,8 @@ Each sample is at some distance from the nearest region. The nearest samples mov
 budget is spent. See Mohajerin Esfahani and Kuhn (2018), Corollary 5.3.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -61,18 +62,38 @@ def _shortest_moves(ball: Ball, moving: Array, normals: Array, over: Array) -> A
         )
         moves[:, column] = np.where(possible, np.clip(0.0, low, high), np.nan)
         return moves
-    if len(normals) == 1 and pushes.any() and not ball.walled:
-        way = ball.directions(pushes)
-        return -np.maximum(over, 0.0) / (way @ pushes.T) * way
+    if len(normals) == 1 and pushes.any():
+        rooms = np.where(pushes > 0, down, up)
+        return -np.sign(pushes) * _steps(np.abs(pushes[0]), rooms, over[:, 0], ball.norm)
     if (outside := np.flatnonzero((over > 0).any(axis=1))).size:
         moves[outside] = np.nan
-        rooms = up[outside], down[outside]
-        shortfall = _solved_moves(rooms, normals, over[outside], None) @ normals.T + over[outside]
+        walls = up[outside], down[outside]
+        shortfall = _solved_moves(walls, normals, over[outside], None) @ normals.T + over[outside]
         can = shortfall.max(axis=1) <= SOLVER_NOISE * np.abs(over).max()
         if can.any():
-            rooms = rooms[0][can], rooms[1][can]
-            moves[outside[can]] = _solved_moves(rooms, normals, over[outside[can]], ball.norm)
+            walls = walls[0][can], walls[1][can]
+            moves[outside[can]] = _solved_moves(walls, normals, over[outside[can]], ball.norm)
     return moves
+
+
+def _steps(slopes: Array, rooms: Array, wanted: Array, norm: float) -> Array:
+    """Return the shortest steps within `rooms` with steps @ slopes >= wanted, or NaN for none.
+
+    The columns move together, or in the 1-norm the steepest alone, until one meets its wall.
+    """
+    steps, rooms = np.zeros(rooms.shape), np.where(slopes > 0, rooms, 0.0)
+    left = np.maximum(wanted, 0.0)
+    for _ in range(np.count_nonzero(slopes)):
+        speeds = (steps < rooms) * (slopes if norm < np.inf else 1.0)
+        if norm == 1:
+            speeds = speeds * (np.arange(len(slopes)) == speeds.argmax(axis=1)[:, None])
+        rates = speeds @ slopes
+        time = np.divide(left, rates, out=np.zeros(len(left)), where=rates > 0)
+        steps = np.minimum(steps + time[:, None] * speeds, rooms)
+        left = np.maximum(wanted - steps @ slopes, 0.0)
+        if (arrived := left <= FLOAT_NOISE * np.abs(wanted)).all():
+            break
+    return np.where(arrived[:, None], steps, np.nan)
 
 
 def _solved_moves(
@@ -93,12 +114,34 @@ def _solved_moves(
     return moves.value
 
 
-def worst_quantile(ball: Ball, way: int, radius: float, risk: float) -> tuple[float, bool]:
-    """Return the least q above which the ball can put no more than `risk`, for one column.
+def worst_quantile(
+    ball: Ball, moving: Array, radius: float, direction: Array, risk: float
+) -> tuple[float, bool]:
+    """Return the least q above which the ball can put no more than `risk` of direction @ outcome.
 
-    The outcome is multiplied by `way`. The second result is whether q is a sample's own limit.
+    The second result is whether q is a sample's own limit.
     """
-    values, wall = way * ball.samples[:, 0], (way * ball.samples + ball.rooms[way < 0])[0, 0]
+    values, slopes = ball.samples @ direction, np.abs(direction) * moving
+    rooms = np.where(slopes > 0, np.where(direction > 0, *ball.rooms), 0.0)
+    tops, steepest = values + rooms @ slopes, float(np.linalg.norm(slopes, ball.dual_norm))
+    # With no wall in the way, or one for all, the ball projects onto a ball on the line.
+    is_one_column = np.count_nonzero(direction) == 1
+    if is_one_column or not (radius and steepest) or np.isinf(rooms[:, slopes > 0]).all():
+        return _on_a_line(ball, values, radius * steepest, tops.max(), risk)
+
+    def is_enough(q: float) -> bool:
+        lengths = np.linalg.norm(_steps(slopes, rooms, q - values, ball.norm), ball.norm, axis=1)
+        lengths = np.where(q < tops, np.nan_to_num(lengths, nan=np.inf), np.inf)
+        return _masses_sent(ball, lengths, radius, is_open=True).sum() <= risk + FLOAT_NOISE
+
+    reach = radius * steepest / risk ** (1 / ball.order)
+    q = _least(is_enough, values.min(), values.max() + reach)
+    return q, ball.order == np.inf or bool(np.isclose(q, tops, FLOAT_NOISE, 0.0).any())
+
+
+def _on_a_line(
+    ball: Ball, values: Array, radius: float, wall: float, risk: float
+) -> tuple[float, bool]:
     order = np.argsort(-values)
     values, masses = values[order], ball.masses[order]
     # To break the level, the highest samples with a little more than this mass must pass q.
@@ -106,8 +149,15 @@ def worst_quantile(ball: Ball, way: int, radius: float, risk: float) -> tuple[fl
     if ball.order == np.inf or not radius:
         return min(values[last] + radius, wall), True
     tail, weights = values[: last + 1], np.r_[masses[:last], max(risk - masses[:last].sum(), 0.0)]
-    low, high = values[last], values[0] + radius / risk ** (1 / ball.order)
+
+    def is_enough(q: float) -> bool:
+        return weights @ np.maximum(q - tail, 0.0) ** ball.order >= radius**ball.order
+
+    q = _least(is_enough, values[last], values[0] + radius / risk ** (1 / ball.order))
+    return min(q, wall), bool(wall < q)
+
+
+def _least(is_enough: Callable[[float], Any], low: float, high: float) -> float:
     while low < (middle := (low + high) / 2) < high:
-        cheap = weights @ np.maximum(middle - tail, 0.0) ** ball.order < radius**ball.order
-        low, high = (middle, high) if cheap else (low, middle)
-    return min(high, wall), bool(wall < high)
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high

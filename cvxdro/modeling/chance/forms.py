@@ -8,13 +8,13 @@ import numpy as np
 
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Step
-from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import monotonicity, trees
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.chance import big_m, quantiles
+from cvxdro.modeling.chance.scores import in_one_score
 from cvxdro.modeling.parts.probability import ProbabilityPart
 from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import ROUNDING
@@ -56,10 +56,10 @@ def exact_form(
     form = next(filter(None, (make() for make in makers)), None)
     if form is None or not all(row.is_dcp() for row in form.rows):
         raise ModelError(
-            f"The probability of {trees.as_written(event.excess <= 0, 80)} under {part.owner} has "
-            "no exact convex form. There is one for an event that is monotone in one column, for "
-            "one affine inequality under moments with no support, and for a set whose outcomes "
-            f"are its rows. {REMEDY}"
+            f"The probability of {shorten(event.text, 80)} under {part.owner} has "
+            "no exact convex form. There is one for an event that is monotone in one column, or "
+            "(but for a band) in one fixed sum of columns; for one affine inequality under moments "
+            f"with no support; and for a set whose outcomes are its rows. {REMEDY}"
         )
     return form
 
@@ -74,10 +74,8 @@ def _no_least_decision(part: ProbabilityPart) -> ModelError:
 
 def _at_a_quantile(part: ProbabilityPart, g: cp.Expression, level: float) -> Form | None:
     """Return g(x, q) ≤ 0, if g is monotone in one number whose worst-case quantile is q."""
-    random, ambiguity = part.random, part.ambiguity
-    true = with_true_curvature(g, ambiguity.region)
-    scores = monotonicity.scores_in(true)[:1] if ambiguity.only_at_points else []
-    for score in (each for each in [random, *scores] if each.size == 1):
+    ambiguity = part.ambiguity
+    for true, score in in_one_score(g, part.random):
         if len(ways := monotonicity.directions(true, score)) != 1:
             continue
         way = ways.pop()

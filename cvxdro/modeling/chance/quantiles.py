@@ -8,6 +8,7 @@ import numpy as np
 from cvxdro.costs.numeric import costs_at
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
+from cvxdro.modeling.chance.scores import direction_of
 from cvxdro.modeling.parts.probability import ProbabilityPart
 from cvxdro.tolerances import ROUNDING
 
@@ -31,7 +32,8 @@ def _of_a_rising_score(
 ) -> tuple[float, bool]:
     ambiguity: Any = part.ambiguity
     if not ambiguity.has_points:
-        return ambiguity.at_present_values().worst_quantile(way, risk)
+        direction = way * direction_of(score, part.random.size)
+        return ambiguity.at_present_values().worst_quantile(direction, risk)
     ambiguity = part.on_points
     if ambiguity.only_at_points:
         scores = way * costs_at(score, ambiguity.points)
