@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
@@ -22,8 +23,17 @@ from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS as INSTALLED_SOLV
 
 from cvxdro.inputs import Array, frames
 
-__all__ = ["Atom", "Elementwise", "Leaf", "SolverStats", "dims_to_solver_cones", "nonneg_wrap"]
+__all__ = [
+    "Atom",
+    "Elementwise",
+    "Leaf",
+    "MulExpression",
+    "SolverStats",
+    "dims_to_solver_cones",
+    "nonneg_wrap",
+]
 
+STACKS = "_broadcast_batch_dims"  # of a matrix product, in versions that take a stack of matrices
 READS_BOUNDS = "_ensure_valid_bounds"  # the method of a leaf that is given its bounds
 
 _solves = itertools.count()

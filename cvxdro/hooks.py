@@ -18,6 +18,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
+from cvxdro.cvxpy_internals import STACKS, MulExpression
 from cvxdro.inputs import frames
 
 ABOVE_PANDAS = 5000  # the priority of a DataFrame is 4000
@@ -37,6 +38,9 @@ def install(
     cp.Constant.__new__ = staticmethod(_new_constant)
     read_bounds = _original(cvxpy_internals.Leaf, cvxpy_internals.READS_BOUNDS)
     setattr(cvxpy_internals.Leaf, cvxpy_internals.READS_BOUNDS, _noting_labels(read_bounds))
+    if hasattr(MulExpression, STACKS):
+        stack = _original(MulExpression, STACKS)
+        setattr(MulExpression, STACKS, staticmethod(_keeping_outcomes(stack, holds_an_outcome)))
     # Left alone, pandas makes `series - xi` a series of expressions. It gives way to a priority.
     cp.Expression.__pandas_priority__ = property(
         lambda expression: ABOVE_PANDAS if holds_an_outcome(expression) else None
@@ -45,8 +49,9 @@ def install(
 
 
 def _original(kind: type, name: str) -> Any:
-    found = inspect.getattr_static(kind, name)
-    return found.__wrapped__ if hasattr(found, "_is_a_cvxdro_hook") else found
+    found: Any = inspect.getattr_static(kind, name)
+    found = found.__func__ if type(found) is staticmethod else found
+    return inspect.unwrap(found, stop=lambda each: not hasattr(each, "_is_a_cvxdro_hook"))
 
 
 def _hook(original: Callable[..., Any]) -> Callable[[Any], Any]:
@@ -127,6 +132,23 @@ def _noting_labels(read_bounds: Callable[..., Any]) -> Callable[..., Any]:
         return read_bounds(leaf, value)
 
     return bounds
+
+
+def _keeping_outcomes(
+    stack: Callable[..., Any], is_ours: Callable[[cp.Expression], bool]
+) -> Callable[..., Any]:
+    """Beside a stack of matrices CVXPY asks a vector for its value, and an outcome has none."""
+
+    @_hook(stack)
+    def broadcast(left: Any, right: Any) -> Any:
+        ranks = getattr(left, "ndim", 0), getattr(right, "ndim", 0)
+        if ranks[0] == 1 and ranks[1] > 2 and is_ours(left):
+            left = cp.reshape(left, (1, left.size), order="C")
+        if ranks[1] == 1 and ranks[0] > 2 and is_ours(right):
+            right = cp.reshape(right, (right.size, 1), order="C")
+        return stack(left, right)
+
+    return broadcast
 
 
 def _defer_matrix_products(is_ours: Callable[[cp.Expression], bool], pandas: ModuleType) -> None:

@@ -13,9 +13,10 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxdro.costs.ranges import Ranges
-from cvxdro.cvxpy_internals import atom_domain
+from cvxdro.cvxpy_internals import atom_domain, nonneg_wrap
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.expressions.monotonicity import scores_in
 from cvxdro.numerics.regions import Box, Region
 
 
@@ -55,6 +56,24 @@ def with_true_curvature(expression: Any, region: Region) -> Any:
         return power if exponent > 0 else _quotient(np.ones(base.shape), power, region)
 
     return trees.transformed(expression, rewrite)
+
+
+def with_known_signs(root: Any, box: Box) -> Any:
+    """Return an equal expression or constraint, which shows the DCP rules the signs on a box.
+
+    They cannot tell that a price is positive, or that 250 - xi is, but the support can.
+    """
+    ranges, swaps = Ranges(box.low[None], box.high[None]), {}
+    for score in (each for side in _sides_of(root) for each in scores_in(side)):
+        if not (score.is_nonneg() or score.is_nonpos()):
+            low, high = ranges(with_true_curvature(score, box))
+            if low.min() >= 0 or high.max() <= 0:
+                swaps[score] = nonneg_wrap(score) if low.min() >= 0 else -nonneg_wrap(-score)
+    return trees.substitute(root, swaps)
+
+
+def _sides_of(root: Any) -> list[cp.Expression]:
+    return list(root.args) if isinstance(root, cp.Constraint) else [root]
 
 
 def _quotient(top: Any, bottom: cp.Expression, region: Region) -> cp.Expression:

@@ -12,6 +12,7 @@ from cvxdro.costs.numeric import stacked_values
 from cvxdro.costs.pieces.slopes import SlopeReader, Slopes
 from cvxdro.costs.rules.linear import Add, Linear, Negate
 from cvxdro.costs.rules.products import Divide, Product
+from cvxdro.costs.rules.reductions import QuadraticForm
 from cvxdro.cvxpy_internals import Atom
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
@@ -67,7 +68,7 @@ class Ranges:
             return product(
                 rule, args[0], _inverse(args[1]) if isinstance(rule, Divide) else args[1]
             )
-        if name == "quadform" and rule.vectorised:
+        if isinstance(rule, QuadraticForm):
             sizes = _sizes(args[0])[1]
             top = np.sum(sizes * (sp.csr_array(np.abs(rule.matrix)) @ sizes.T).T, 1, keepdims=True)
             return -top * (not node.is_nonneg()), top * (not node.is_nonpos())

@@ -18,7 +18,7 @@ from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.decision_rules import AffineRule, PerSampleRule, Tree, check_rule
 from cvxdro.inputs import Array, as_floats, columns, frames
-from cvxdro.tolerances import FLOAT_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, ROUNDING, TINY
 
 RECOURSE_ATTRIBUTES = ("nonneg", "nonpos", "integer", "boolean", "bounds")
 
@@ -146,6 +146,28 @@ class RandomVariable(KeepsIds, Leaf):
 
     def is_constant(self) -> bool:
         return True
+
+    @cached_property
+    def _eigenvalues(self) -> Array | None:
+        """Those of every outcome, each over its largest, if all are known and symmetric."""
+        if self.ndim != 2 or self.shape[0] != self.shape[1] or not self.ambiguity.only_at_points:
+            return None
+        ambiguity: Any = self.ambiguity
+        matrices = ambiguity.points.reshape(-1, *self.shape)
+        matrices = matrices / np.maximum(np.abs(matrices).max(axis=(1, 2), keepdims=True), TINY)
+        is_symmetric = np.abs(matrices - matrices.transpose(0, 2, 1)).max() <= ROUNDING
+        return np.linalg.eigvalsh(matrices) if is_symmetric else None
+
+    def is_symmetric(self) -> bool:
+        return self.is_scalar() or self._eigenvalues is not None
+
+    is_hermitian = is_symmetric
+
+    def is_psd(self) -> bool:
+        return self._eigenvalues is not None and bool(self._eigenvalues.min() >= -ROUNDING)
+
+    def is_nsd(self) -> bool:
+        return self._eigenvalues is not None and bool(self._eigenvalues.max() <= ROUNDING)
 
     @property
     def grad(self) -> dict[Any, Any]:

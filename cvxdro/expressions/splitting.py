@@ -14,8 +14,8 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 
 REARRANGEMENTS = (
     "broadcast_to", "concatenate", "conj", "diag_mat", "diag_vec", "hermitian_wrap", "hstack",
-    "index", "nsd_wrap", "promote", "psd_wrap", "real", "reshape", "skew_symmetric_wrap",
-    "special_index", "symmetric_wrap", "transpose", "upper_tri", "vstack",
+    "index", "nonneg_wrap", "nsd_wrap", "promote", "psd_wrap", "real", "reshape",
+    "skew_symmetric_wrap", "special_index", "symmetric_wrap", "transpose", "upper_tri", "vstack",
 )  # fmt: skip
 SUMS = (*REARRANGEMENTS, "addexpression", "negexpression", "sum", "cumsum", "trace")
 PRODUCTS = ("multiply", "mulexpression", "divexpression", "kron", "conv", "convolve")

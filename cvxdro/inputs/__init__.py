@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import columns, frames
 from cvxdro.inputs.columns import Columns
+from cvxdro.inputs.frames import MAX_SAMPLE_ENTRIES
 
 Array = NDArray[Any]
 Support = tuple[Any, Any]
 
-MAX_SAMPLE_ENTRIES = 20_000_000
 MAX_POINT_ENTRIES = 50_000_000
 LEAST_ALPHA = 1e-300  # below it, a share of alpha may round to 0, and N / alpha to infinity
 
@@ -85,7 +85,7 @@ def _bad_entries(
 
 
 def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True) -> Array:
-    """Return read-only samples of shape (N,), or (N, m) with m > 1. A matrix becomes a row."""
+    """Return read-only samples of shape (N,), or (N, m) with m > 1. Further axes are flattened."""
     shape = getattr(samples, "shape", None) or (len(samples) if isinstance(samples, range) else 0,)
     if math.prod(shape) > MAX_SAMPLE_ENTRIES:
         raise DataError(
@@ -93,14 +93,13 @@ def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True)
             "Pass a random subset."
         )
     array = as_floats(samples, "samples")
-    if array.ndim == 3 and array.size:
+    if array.ndim > 2 and array.size:
         array = array.reshape(len(array), -1)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim not in (1, 2) or 0 in array.shape[1:]:
         raise DataError(
-            "samples must have shape (N,), (N, m) or (N, n, m), one row an observation; got "
-            f"{array.shape}."
+            f"samples must have shape (N,) or (N, ...), one row an observation; got {array.shape}."
         )
     if len(array) < at_least:
         raise DataError(
@@ -132,7 +131,7 @@ def as_points(points: Any, shape: tuple[int, ...], name: str, names: Columns = N
         points = columns.selected(points, names, name)
     array = as_floats(points, name)
     if len(shape) > 1:
-        if array.shape[-2:] != shape and array.shape[1:] != (math.prod(shape),):
+        if array.shape[-len(shape) :] != shape and array.shape[1:] != (math.prod(shape),):
             wanted = ", ".join(map(str, shape))
             raise DataError(f"{name} must have shape (N, {wanted}); got {array.shape}.")
         flat = array.reshape(-1, math.prod(shape))

@@ -12,11 +12,11 @@ from cvxdro.inputs import columns, frames
 
 def as_features(features: Any) -> Any:
     """Return something whose rows can be taken by position. Text and gaps stay as they are."""
+    if sp.issparse(features):
+        return features.tocsr()
     features = frames.eager(features)
     if features is None or frames.library_of(features):
         return features
-    if sp.issparse(features):
-        return features.tocsr()
     table = np.asarray(features)
     if not table.ndim:
         raise DataError(f"features must be a table with rows; got {shorten(repr(features), 60)}.")

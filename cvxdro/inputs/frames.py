@@ -3,13 +3,18 @@
 Narwhals does not serve here: it refuses repeated column names, and has no row labels.
 """
 
+import math
 import re
 import sys
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from cvxdro.errors import DataError
+
+MAX_SAMPLE_ENTRIES = 20_000_000
 OLDEST_PANDAS = (2, 1)  # the first whose operators give way to another library
 Labels = tuple[Hashable, ...] | None
 
@@ -38,7 +43,14 @@ def is_pandas_index(values: Any) -> bool:
 
 
 def eager(values: Any) -> Any:
-    """Return a polars LazyFrame, or a series of structs, as the frame that it stands for."""
+    """Return a sparse matrix, a polars LazyFrame or a series of structs as a plain table."""
+    if sp.issparse(values):
+        if (count := math.prod(values.shape)) > MAX_SAMPLE_ENTRIES:
+            raise DataError(
+                f"A sparse matrix is read as a dense one, and this would have {count:,} entries. "
+                f"The limit is {MAX_SAMPLE_ENTRIES:,}: pass some of its rows or columns."
+            )
+        return values.toarray()
     if library_of(values) != "polars":
         return values
     if hasattr(values, "collect"):

@@ -27,7 +27,7 @@ class Observations:
     samples: Array | None = None  # (N,) or (N, m); a matrix is one flat row
     columns: Columns = None
     weights: Array | None = None  # of the samples; None if they are equal
-    matrix: tuple[int, ...] | None = None  # the shape of one outcome, if it is a matrix
+    matrix: tuple[int, ...] | None = None  # the shape of one outcome, if it has several axes
     stated_support: Support | None = None  # the box that the user vouched for; never a guess
     n_censored: int = 0
     dependence: str = ""  # the serial correlation that the samples show, in words
@@ -81,7 +81,7 @@ def observed(
     shape = np.shape(samples[0]) if isinstance(samples, list | tuple) else np.shape(samples)[1:]
     if weights is not None:
         weights = inputs.as_weights(columns.in_row_order(weights, samples, "weights"), len(clean))
-    matrix = tuple(shape) if len(shape) == 2 else None
+    matrix = tuple(shape) if len(shape) > 1 else None
     names, index = frames.column_labels(samples), frames.row_index(samples)
     index = None if index is None else index.copy(deep=True)
     return clean, Observations(clean, names, weights, matrix, index=index)

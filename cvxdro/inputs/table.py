@@ -74,7 +74,7 @@ def _as_array(samples: Any, name: str) -> Array:
         if isinstance(samples, np.ndarray) and samples.ndim == 2 and samples.shape[1] > 1:
             return samples.copy()
         raise
-    return clean if clean.ndim == 3 else inputs.as_samples(clean, at_least=0, must_vary=False)
+    return clean if clean.ndim > 2 else inputs.as_samples(clean, at_least=0, must_vary=False)
 
 
 def for_each_row(given: Any, rows: Any, argument: str) -> Any:

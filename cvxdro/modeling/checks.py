@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ import cvxpy as cp
 from cvxdro.ambiguity.anywhere import AnyNearOutcome, AnyOutcome, AnyPoint
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
-from cvxdro.costs.domains import with_true_curvature
+from cvxdro.costs.domains import with_known_signs, with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.pieces.affine_pieces import structure_of
 from cvxdro.costs.pieces.maxima import NotPiecewise
@@ -109,6 +110,8 @@ def checked_parts(
     parts: list[Part] = []
     for random, share, held in shares:
         share, held = _with_rules(random, share, held)
+        if not (share.is_convex() and all(row.is_dcp() for row in held)):
+            share, *held = (_convex_by_its_signs(each, random) for each in [share, *held])
         check_no_stand_ins(
             [random], [v for expression in [share, *held] for v in expression.variables()]
         )
@@ -124,12 +127,23 @@ def checked_parts(
         if all(parameter.value is not None for parameter in part.parameters):
             part.check()
         parts.append(part)
-    for constraint in constraints:
+    for constraint in (row for part in parts for row in part.constraints):
         if not constraint.is_dcp():
             raise cp.DCPError(
                 f"{shorten(constraint, 160)} in subject_to is not a convex constraint."
             )
     return parts
+
+
+def _convex_by_its_signs(root: Any, random: RandomVariable) -> Any:
+    """Return a cost or a constraint with the signs on the support, if that shows it is convex."""
+
+    def is_convex(node: Any) -> bool:
+        return node.is_dcp() if isinstance(node, cp.Constraint) else node.is_convex()
+
+    if is_convex(root) or (box := whole_support.box_around(random.ambiguity)) is None:
+        return root
+    return signed if is_convex(signed := with_known_signs(root, box)) else root
 
 
 def _kind_of_part(
@@ -201,12 +215,14 @@ def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
             )
             return AnyNearOutcome(ambiguity)
         whole_support.warn_of_the_whole_box(cost)
-    if not trees.find(Recourse, cost) and isinstance(ambiguity.region, Box):
-        valued = all(parameter.value is not None for parameter in cost.parameters())
-        corners = whole_support.corners_for(ambiguity.region, random, [cost])
-        by_pieces = corners is None or (valued and whole_support.pieces_on(ambiguity.region, cost))
-        if corners is not None and (len(corners) <= 4 or not by_pieces):
-            true = with_true_curvature(cost, ambiguity.region)
+    has_a_box = isinstance(ambiguity.region, Box) or not ambiguity.parameters
+    if has_a_box and not trees.find(Recourse, cost):
+        region, valued = ambiguity.region, all(p.value is not None for p in cost.parameters())
+        has_pieces = cache(lambda: valued and whole_support.pieces_on(region, cost) is not None)
+        box = region if isinstance(region, Box) or has_pieces() else whole_support.as_a_box(random)
+        corners = whole_support.corners_for(box, random, [cost])
+        if corners is not None and (len(corners) <= 4 or not has_pieces()):
+            true = with_true_curvature(cost, box)
             monotone = not random.shape and len(monotonicity.directions(true, random)) < 2
             if monotone or whole_support.in_the_outcome(true, random).is_quasiconvex():
                 return AnyPoint(ambiguity, corners)

@@ -13,12 +13,15 @@ from cvxdro.costs.lifting import RELATIONS, Lifter
 from cvxdro.costs.pieces.affine_pieces import Structure, structure_of
 from cvxdro.costs.pieces.maxima import NotPiecewise
 from cvxdro.costs.pieces.slopes import SlopeReader
+from cvxdro.costs.ranges import Ranges
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers
 from cvxdro.inputs import Array
+from cvxdro.numerics.conic_region import ConicRegion
 from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.regions import Box, Region
+from cvxdro.tolerances import FEASIBLE
 
 MAX_CORNER_COLUMNS = 12
 
@@ -157,6 +160,37 @@ def sign_of(leaf: cp.Expression) -> dict[str, bool]:
     return {"nonneg": leaf.is_nonneg(), "nonpos": leaf.is_nonpos() and not leaf.is_nonneg()}
 
 
+def box_around(ambiguity: Any) -> Box | None:
+    """Return the smallest box around a set's outcomes, unless parameters may move its ends."""
+    region = ambiguity.region
+    if isinstance(region, Box):
+        return region
+    is_fixed = isinstance(region, ConicRegion) and not trees.find(cp.Parameter, *region.constraints)
+    return (
+        Box(*ambiguity.rounded_support)
+        if is_fixed and hasattr(ambiguity, "rounded_support")
+        else None
+    )
+
+
+def as_a_box(random: RandomVariable) -> Region:
+    """Return the region of the outcomes, as a box if its constraints only state one."""
+    region: Any = random.ambiguity.region
+    if isinstance(region, Box) or (box := box_around(random.ambiguity)) is None:
+        return region
+    (z,), rows = region.variables, region.constraints
+    is_plain = not any(value for key, value in z.attributes.items() if key not in sign_of(z))
+    if not is_plain or any(type(row) not in RELATIONS for row in rows):
+        return region
+    sides = [trees.substitute(side, {z: random}) for row in rows for side in _sides(row)]
+    if any(side.variables() for side in sides):
+        return region
+    # A solver found the ends, so the box is drawn in by its error.
+    width = np.where(np.isfinite(box.high - box.low), box.high - box.low, 0.0)
+    ranges = Ranges((box.low + FEASIBLE * width)[None], (box.high - FEASIBLE * width)[None])
+    return box if all(ranges(side)[1].max() <= 0 for side in sides) else region
+
+
 def corners_for(region: Region, random: RandomVariable, expressions: Sequence[Any]) -> Array | None:
     """Return the corners that these can tell apart, if the region is a box with few enough."""
     used = SlopeReader(np.ones(random.size, dtype=bool)).columns_in(*expressions)
@@ -181,12 +215,11 @@ def _at_corners(
     everything = constraints + [row for each in recourse for row in each.domain]
     if not trees.find(RandomVariable, *everything):
         return []
-    turned = [
-        in_the_outcome(with_true_curvature(row, ambiguity.region), random) for row in everything
-    ]
+    region = as_a_box(random)
+    turned = [in_the_outcome(with_true_curvature(row, region), random) for row in everything]
     exact = all(row.is_dcp() or (not recourse and row.is_dqcp()) for row in turned)
     exact &= not has_integers(recourse)
-    corners, rows = corners_for(ambiguity.region, random, everything), []
+    corners, rows = corners_for(region, random, everything), []
     if corners is None and ambiguity.data.cutoffs:
         corners = np.array(ambiguity.support)
         exact &= all(type(row) in RELATIONS and row.expr.is_affine() for row in turned)

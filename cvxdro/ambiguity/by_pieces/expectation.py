@@ -1,7 +1,7 @@
 """A set that the user describes: constraints that always hold, and some that hold on average."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,7 +19,7 @@ from cvxdro.numerics.conic_region import ConicRegion, nearest_point
 from cvxdro.numerics.constraints import rewritten, without_open_ends
 from cvxdro.numerics.regions import Box, Region
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import FLOAT_NOISE, TINY
+from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
 DIGITS = 6  # of a support's ends that a solver can be trusted with
 NEAREST = 1e-5  # of the support: how close a grid comes to the mean
@@ -35,7 +35,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
     Parameters
     ----------
     z : cvxpy.Variable
-        A scalar, a vector or a matrix that stands for the outcome.
+        It stands for the outcome, and has its shape.
     support : DCP constraints
         What every outcome must meet.
     means : DCP constraints
@@ -62,10 +62,8 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         support: Iterable[cp.Constraint] = (),
         means: Iterable[cp.Constraint] = (),
     ) -> None:
-        if type(z) is not cp.Variable or z.ndim > 2:
-            raise ModelError(
-                f"z must be a scalar, vector or matrix cvxpy.Variable, got {shorten(repr(z), 60)}."
-            )
+        if type(z) is not cp.Variable:
+            raise ModelError(f"z must be a cvxpy.Variable, got {shorten(repr(z), 60)}.")
         support, means = _listed(support, "support"), _listed(means, "means")
         everything = cp.Problem(cp.Minimize(cp.sum(z)), support + means)
         self.z, self.stand_ins, self.parameters = z, everything.variables(), everything.parameters()
@@ -85,7 +83,7 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         self._outcome = plain.get(z, z)
         self._always = [rewritten(row, plain) for row in _finite_parts(support + bounds)]
         self._means = [rewritten(row, plain) for row in _finite_parts(means)]
-        self.data = Observations(matrix=z.shape if z.ndim == 2 else None)
+        self.data = Observations(matrix=z.shape if z.ndim > 1 else None)
         self._anchor = None if self.parameters else self._member()
         if self.parameters and all(parameter.value is not None for parameter in self.parameters):
             self.check()
@@ -111,6 +109,20 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
             ends = [[s * conic.least(s * entry, rows) for entry in entries] for s in (1, -1)]
         low, high = (np.array(end) if self.shape else end[0] for end in ends)
         return low, high
+
+    @cached_property
+    def rounded_support(self) -> Support:
+        """The box without a solver's noise, which must not take an end outside a cost's domain.
+
+        It is kept, so it is only for a support with no parameters.
+        """
+        ends = np.array(self.support, dtype=float).reshape(2, -1)
+        for column in ends.T:
+            finite = column[np.isfinite(column)]
+            size = np.ptp(finite) if len(finite) == 2 else 0.0
+            size = size if size > SOLVER_NOISE * np.abs(finite).sum() else max([1.0, *abs(finite)])
+            column[:] = column.round(DIGITS - int(np.log10(size))) + 0.0
+        return tuple(ends.reshape(2, *self.shape))
 
     def check(self) -> None:
         if self.parameters:
@@ -198,13 +210,10 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
     def on_a_grid(self, more: Array) -> SolvedOnAGrid | None:
         linear = all(isinstance(row, Equality | Inequality) for row in self._means)
         alone = all(v is self._outcome for row in self._means for v in row.variables())
-        if self.parameters or not (linear and alone and np.isfinite(self.support).all()):
+        if self.parameters or not (linear and alone and np.isfinite(self.rounded_support).all()):
             return None
-        # A solver found the ends, and its noise must not take them outside a cost's domain.
-        low, high = self.support
-        digits = DIGITS - int(np.log10(max(high - low, TINY)))
-        ends, anchor = (round(low, digits) + 0.0, round(high, digits)), self.anchors.item()
-        near = np.geomspace(NEAREST, 1, 100) * (high - low)
+        ends, anchor = self.rounded_support, self.anchors.item()
+        near = np.geomspace(NEAREST, 1, 100) * np.ptp(ends)
         points = line_through(np.array([anchor]), ends, np.r_[more, anchor - near, anchor + near])
         with cvxpy_internals.restoring([self._outcome]):
             tables = [

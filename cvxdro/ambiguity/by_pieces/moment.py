@@ -78,7 +78,7 @@ class MomentAmbiguity(OneAnchorAmbiguity):
             rows, data = observed(samples)
             mean = rows.mean(axis=0) if mean is None else mean
             covariance = np.cov(rows.T) if covariance is None else covariance
-        elif np.ndim(mean) == 2 and min(np.shape(mean)) > 1 and not frames.is_frame(mean):
+        elif np.ndim(np.squeeze(mean)) > 1 and not frames.is_frame(mean):
             data = data.but(matrix=np.shape(mean))
         data = data.but(
             columns=data.columns or columns.labels_of(mean) or columns.labels_of(covariance)

@@ -21,6 +21,7 @@ DATA_ONLY = (
 RULES: dict[str, Callable[[cp.Expression, IsFixed], Rule | None]] = {
     **dict.fromkeys(REARRANGEMENTS, linear.rearrangement),
     **dict.fromkeys(("cumsum", "imag", "trace"), linear.probed),
+    "nonneg_wrap": linear.KnownSign,
     "sum": linear.summation,
     "addexpression": linear.Add,
     "negexpression": linear.Negate,

@@ -23,7 +23,6 @@ SLOPES: dict[str, Sequence[Callable[..., Any]]] = {
     "log": [lambda atom, value, x: 1 / x],
     "log1p": [lambda atom, value, x: 1 / (1 + x)],
     "logistic": [lambda atom, value, x: special.expit(x)],
-    "nonneg_wrap": [lambda atom, value, x: 1.0],
     "nonpos_wrap": [lambda atom, value, x: 1.0],
     "power": [lambda atom, value, x: _exponent(atom) * x ** ((_exponent(atom) or 1) - 1)],
     "rel_entr": [lambda atom, value, x, y: np.log(x / y) + 1, lambda atom, value, x, y: -x / y],

@@ -89,6 +89,16 @@ class Negate(Rule):
         return times(-1, operands[0].stacked())
 
 
+class KnownSign(Linear):
+    """An expression as it is, with a sign that the DCP rules could not have found."""
+
+    def __init__(self, atom: cp.Expression, is_fixed: IsFixed) -> None:
+        super().__init__(atom, [sp.eye_array(atom.size)])
+
+    def lift(self, *operands: Operand) -> cp.Expression:
+        return self.atom.copy([operands[0].stacked()])
+
+
 def rearrangement(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
     """Return the rule for an atom that only moves entries.
 

@@ -162,12 +162,23 @@ class MatrixProduct(Product):
         return result.reshape(len(result), -1)
 
 
+class StackedProduct(Product):
+    """The product of stacks of matrices, which broadcast as in NumPy."""
+
+    def _indices(self) -> Sequence[Array]:
+        left, right = map(positions, self.inputs)
+        left, right = np.atleast_2d(left), right[:, None] if right.ndim == 1 else right
+        left, right = np.broadcast_arrays(left[..., None], right[..., None, :, :])
+        result = np.arange(self.atom.size).reshape(*left.shape[:-2], 1, -1)
+        return result, left, right
+
+
 def matrix_product(atom: cp.Expression, is_fixed: IsFixed) -> Rule | None:
     left, right = atom.args
     if left.ndim == 0 or right.ndim == 0:
         return Multiply(atom, is_fixed)
     if left.ndim > 2 or right.ndim > 2:
-        return None
+        return StackedProduct(atom)
     rule = MatrixProduct(atom)
     rows, inner, columns = rule.sizes
     # A fixed factor may be large and sparse, so it stays a matrix of the rule.

@@ -1,10 +1,12 @@
 """Rules for atoms that reduce all entries, or those along an axis."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from scipy import special
 
 from cvxdro.costs.rules.base import IsFixed, Operand, Rule, reduction_groups
@@ -185,8 +187,58 @@ class QuadraticForm(Rule):
         return scale * _row_squares(rows @ factor, operand.magnitude())
 
 
-def quadratic_form(atom: cp.Expression, is_fixed: IsFixed) -> Rule | None:
-    return QuadraticForm(atom) if is_fixed(atom.args[1]) else None
+class FormOfAnyMatrix(Rule):
+    """x' P x for a semidefinite P that is an outcome or a parameter."""
+
+    rescales = True
+
+    def _matrices(self, entries: Array) -> Array:
+        matrices = entries.reshape(-1, *2 * [self.inputs[0].size])
+        return (matrices + matrices.transpose(0, 2, 1)) / 2
+
+    def value(self, *args: Array) -> Array:
+        return (args[0][:, None] @ self._matrices(args[1]) @ args[0][..., None])[:, 0]
+
+    def pullback(self, index: int, weights: Array, value: Array, args: Sequence[Array]) -> Array:
+        x = args[0][..., None]
+        slopes = x * x.transpose(0, 2, 1) if index else 2 * self._matrices(args[1]) @ x
+        return weights * slopes.reshape(len(slopes), -1)
+
+    def lift(self, *operands: Operand) -> cp.Expression | None:
+        (x, matrix), size = operands, self.inputs[0].size
+        count, sign = x.n_points, -1.0 if self.atom.is_concave() > self.atom.is_convex() else 1.0
+        if matrix.data is None and not (matrix.shared is not None and matrix.shared.is_constant()):
+            return None
+        if not x.stacked().is_affine():
+            return None
+        if matrix.data is None:  # the root follows the parameter
+            root = cp.CallbackParam(partial(_present_root, matrix.shared, sign), (size, size))
+            rows = cp.reshape(x.stacked(), (count, size), order="F") @ root
+            return sign * _row_squares(rows, x.magnitude())
+        matrices = sign * self._matrices(matrix.table())
+        scale = np.abs(matrices).max() or 1.0
+        values = np.linalg.eigvalsh(matrices / scale)
+        if values.min() < -INDEFINITE * size:
+            raise cp.DCPError(f"The matrix of {self.atom} is not semidefinite at every outcome.")
+        point, row, column = np.indices(matrices.shape).reshape(3, -1)
+        entries = _roots(matrices / scale).ravel(), (column * count + point, row * count + point)
+        rows = cp.reshape(sp.csc_array(entries) @ x.stacked(), (count, size), order="F")
+        return sign * scale * _row_squares(rows, x.magnitude())
+
+
+def _roots(matrices: Array) -> Array:
+    """Return L with L L' equal to a semidefinite matrix, or to each of a stack."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+
+
+def _present_root(entries: cp.Expression, sign: float) -> Array:
+    size = round(entries.size**0.5)
+    return _roots(sign * dense(entries.value).reshape(size, size))
+
+
+def quadratic_form(atom: cp.Expression, is_fixed: IsFixed) -> Rule:
+    return QuadraticForm(atom) if is_fixed(atom.args[1]) else FormOfAnyMatrix(atom)
 
 
 def _row_squares(matrix: cp.Expression, size: float) -> cp.Expression:

@@ -122,7 +122,7 @@ class Past:
             table.names and tuple(table.names[k] for k in chosen),
             allow_infinite=True,
             width=len(chosen),
-            matrix=shape if len(shape) == 2 else None,
+            matrix=shape if len(shape) > 1 else None,
         )
         box[:, chosen] = np.reshape(ends, (2, -1))
         return box[:, self.places]
