@@ -39,9 +39,9 @@ def signature_of_objective(decision: Decision) -> Signature:
 
 
 def limit_in(node: Any) -> tuple[float, ...]:
-    """Return the numbers that make a constraint's limit: its terms' levels, and those outside."""
+    """Return the numbers that may set a constraint's limit: all that it has, and its levels."""
     if isinstance(node, WorstCase):
-        return (node.tail_level,)
+        return (node.tail_level, *limit_in(node.cost))
     if isinstance(node, cp.Constant | cp.Parameter):
         return tuple(trees.dense(node.value).ravel().tolist())
     return tuple(number for arg in node.args for number in limit_in(arg))

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 
 import cvxdro as dro
@@ -100,3 +101,27 @@ def test_a_miss_that_may_be_chance_is_named():
     result = dro.backtest(policy, [20, 30, 26, 35, 10, 25], features=levels, start=1)
     assert result.summary[0]["feasible"]
     assert "On the 2 rows with" in str(result) and "missed that by 3." in str(result)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda short, price, limit: price * dro.max_expectation(short) <= limit,
+        lambda short, price, limit: dro.max_expectation(price * short) <= limit,
+        lambda short, price, limit: dro.max_expectation(price * short - limit) <= 0,
+    ],
+)
+@pytest.mark.parametrize("strict", [0.0, 0.5])
+def test_a_limit_is_found_beside_a_daily_price_and_inside_a_term(written, strict):
+    def model(rows, today):
+        stock = cp.Variable(name="stock")
+        limit = written(cp.pos(outcome(rows) - stock), today["price"], today["limit"])
+        return cp.Problem(cp.Minimize(stock), [limit])
+
+    rng, is_strict = np.random.default_rng(0), np.arange(80) % 7 >= 5
+    demand, price = rng.gamma(4, 10, 80), rng.uniform(1, 2, 80)
+    days = pd.DataFrame({"price": price, "limit": np.where(is_strict, strict, 60)})
+    policy = dro.Policy(model, rule=lambda rows: {"stock": 25})
+    result = dro.backtest(policy, demand, features=days, start=10)
+    excess = (price * np.maximum(demand - 25, 0) - strict)[10:][is_strict[10:]].mean()
+    assert result.summary[0]["violation"] == approx(excess)

@@ -1,7 +1,7 @@
 """How each constraint of a policy's model fared in the periods."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from cvxdro.evaluation.rows.pool import FEWEST_ALONE, Pool, by_levels, resamples
 from cvxdro.evaluation.rows.tallies import Tallies, Tally
 from cvxdro.experiments.matching import Signature, limit_in, signatures
 from cvxdro.expressions import trees
+from cvxdro.inputs import Array
 from cvxdro.modeling.terms import WorstCase
 
 FEWEST_ALIKE = 5  # periods with like limits: fewer say too little to be judged on their own
@@ -19,7 +20,10 @@ FEWEST_RUNS, MOST_RUNS = (
     4,
     10,
 )  # of periods with like limits: each more is a chance of a false alarm
+MOST_NUMBERS = 8  # of those that vary in one constraint
 CLEARLY = 0.99  # of the resamples
+
+Group = tuple[int, ...]
 
 
 class Outcome(NamedTuple):
@@ -58,21 +62,50 @@ def judged_together(outcomes: Sequence[Outcome]) -> list[list[int]]:
     """
     tallies, found = [each.tally for each in outcomes], []
     for places in by_levels(tallies):
-        groups = _with_like_limits({k: outcomes[k].limit for k in places})
-        apart = [g for g in groups if g != places and _is_clearly_broken([tallies[k] for k in g])]
-        found += [*apart, sorted(set(places).difference(*apart))]
+        recurring, runs = _with_like_limits(outcomes, places)
+        groups = [g for g in recurring + runs if FEWEST_ALIKE <= len(g) < len(places)]
+        misses = [Pool([tallies[k] for k in g]).violation * np.sqrt(len(g)) for g in groups]
+        left = set(places)
+        for _, group in sorted(zip(misses, groups), reverse=True):
+            if left.issuperset(group) and _is_clearly_broken([tallies[k] for k in group]):
+                found.append(list(group))
+                left.difference_update(group)
+        found.append(sorted(left))
     return list(filter(None, found))
 
 
-def _with_like_limits(limits: Mapping[int, tuple[float, ...]]) -> list[list[int]]:
-    """Return the places of each limit that recurs, and the others in a few runs of rising limit."""
-    by_limit = defaultdict(list)
-    for place, limit in limits.items():
-        by_limit[limit].append(place)
-    found = [places for places in by_limit.values() if len(places) >= FEWEST_ALIKE]
-    rare = sorted(set(limits).difference(*found), key=limits.__getitem__)
-    count = min(max(len(rare) // FEWEST_ALONE, FEWEST_RUNS), len(rare) // FEWEST_ALIKE, MOST_RUNS)
-    return found + [sorted(run.tolist()) for run in (np.array_split(rare, count) if count else ())]
+def _with_like_limits(
+    outcomes: Sequence[Outcome], places: Sequence[int]
+) -> tuple[list[Group], list[Group]]:
+    """Return groups of periods that share a number, and runs in which a number is about the same.
+
+    Nothing says which of a constraint's numbers is the limit and which a price, so each has a turn.
+    """
+    recurring: dict[Group, None] = {}
+    runs: dict[Group, None] = {}
+    sizes = np.array([len(outcomes[k].limit) for k in places])  # CVXPY drops a summand of zero
+    for size in np.unique(sizes):
+        alike = np.array(places)[sizes == size]
+        recurring[tuple(alike.tolist())] = None
+        table = np.array([outcomes[k].limit for k in alike]).T
+        varying = np.unique(table[(table != table[:, :1]).any(axis=1)], axis=0)[:MOST_NUMBERS]
+        if len(varying) > 1:  # and so do all of them together
+            varying = np.vstack(
+                [varying, np.unique(varying, axis=1, return_inverse=True)[1].ravel()]
+            )
+        for numbers in varying:
+            _, value, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+            for each in np.flatnonzero(counts > 1):
+                recurring[tuple(alike[value == each].tolist())] = None
+            is_rare = counts[value] < FEWEST_ALIKE
+            runs |= dict.fromkeys(_in_runs(alike[is_rare][np.argsort(numbers[is_rare])]))
+    return list(recurring), list(runs)
+
+
+def _in_runs(places: Array) -> list[Group]:
+    count = max(len(places) // FEWEST_ALONE, FEWEST_RUNS)
+    count = min(count, len(places) // FEWEST_ALIKE, MOST_RUNS)
+    return [tuple(sorted(run.tolist())) for run in (np.array_split(places, count) if count else ())]
 
 
 def _is_clearly_broken(tallies: Sequence[Tally]) -> bool:
@@ -86,17 +119,15 @@ def _is_clearly_broken(tallies: Sequence[Tally]) -> bool:
 
 def doubt_about(label: Any, outcomes: Sequence[Outcome]) -> str:
     """Return a sentence if the periods of one limit miss it, though all together meet theirs."""
-    by_limit = defaultdict(list)
-    for each in outcomes:
-        by_limit[each.limit].append(each)
-    recurring = [own for own in by_limit.values() if 1 < len(own) < len(outcomes)]
+    groups = _with_like_limits(outcomes, range(len(outcomes)))[0]
+    recurring = [[outcomes[k] for k in group] for group in groups if 1 < len(group) < len(outcomes)]
     misses = [(Pool([each.tally for each in own]).violation, own) for own in recurring]
     excess, own = max(misses, key=lambda miss: miss[0], default=(0.0, []))
     if not excess:
         return ""
     return (
-        f"On the {len(own):,} rows with {own[0].text}, {label!r} missed that by {excess:.3g}. It "
-        "may be chance, so `feasible` averages those rows with the others."
+        f"On the {len(own):,} rows with a limit like {own[0].text}, {label!r} missed that by "
+        f"{excess:.3g}. It may be chance, so `feasible` averages those rows with the others."
     )
 
 
