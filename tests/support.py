@@ -5,6 +5,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import cvxdro as dro
+from examples.benchmarks.judging import risk_of  # noqa: F401 (the tests use it from here)
 
 REFERENCE = [22, 41, 53, 60, 68, 75, 81, 88, 93, 97]
 REFERENCE += [102, 108, 113, 121, 128, 136, 147, 159, 176, 208]
@@ -137,10 +138,3 @@ def value_by_dual(cost, level=None):
     shift = cp.Variable(nonneg=True)
     plain = dro.reformulate(cp.Problem(cp.Minimize(worst_term(cost + shift, level))))
     return plain.solve(cp.CLARABEL)
-
-
-def risk_of(costs, probabilities, level=None):
-    """The mean or the CVaR of a discrete distribution, by its definition."""
-    if not level:
-        return probabilities @ costs
-    return min(t + probabilities @ np.maximum(costs - t, 0) / (1 - level) for t in costs)

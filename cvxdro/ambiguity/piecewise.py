@@ -16,7 +16,7 @@ from cvxdro.numerics.regions import Polyhedron
 from cvxdro.numerics.solving import conic
 
 NO_MASS = 1e-7
-ESCAPED = 1e-5  # of all moves: more than this, with no mass, has run off along an open end
+AT_THE_END = 1e-5  # of the way from the anchor to an end of the support
 
 CostAt = Callable[[Array], Array]
 
@@ -144,6 +144,13 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
     def worst_distribution(self, pieces: Pieces, level: float | None, cost: CostAt) -> Distribution:
         numbers = self._with_floor(about_zero(pieces)[0], level)
         masses, moves = sensitivities(lambda *both: self._dual(level, *both), numbers)
+        return self._gathered(masses, moves)
+
+    def _gathered(self, masses: Array, moves: Array) -> Distribution:
+        """Return the member with these masses, and these masses times moves in the columns.
+
+        A move with no mass has run off along an open end. The heaviest point takes it over.
+        """
         held, heaviest = masses > NO_MASS * masses.sum(), masses.argmax()
         moves[:, heaviest] += moves[:, ~held].sum(axis=1)
         points = self.anchors.ravel() + (moves[:, held] / masses[held]).T
@@ -151,15 +158,15 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
 
     def most_mass_in(
         self, regions: Sequence[Polyhedron], is_open: bool
-    ) -> tuple[float, Distribution | None]:
-        """Return the most probability that the regions can have together, and a worst case.
+    ) -> tuple[float, Distribution]:
+        """Return the most probability that the regions can have, and a worst case if any is one.
 
         For any multipliers μ ≥ 0, the piece 1 + μᵀ(b − A ξ) is at least 1 on the region A ξ ≤ b.
         The least worst case of such pieces, with one of zero, is that probability.
         """
         anchor, width = self.anchors.ravel(), self.anchors.size
         if not regions:
-            return 0.0, None
+            return 0.0, Distribution(self.anchors, np.ones(1))
         multipliers = [cp.Variable(len(region.limits), nonneg=True) for region in regions]
         heights = [1 + mu @ (b - a @ anchor) for mu, (a, b) in zip(multipliers, regions)]
         tilts = [-mu @ a for mu, (a, _) in zip(multipliers, regions)]
@@ -172,11 +179,7 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
         dual = self.mean_dual(values, slopes)
         mass = conic.optimum(cp.Problem(cp.Minimize(dual.value), dual.constraints + pins))
         masses, moves = (-np.asarray(pin.dual_value) for pin in pins)
-        held = masses > NO_MASS
-        if np.abs(moves[~held]).sum() > ESCAPED * np.abs(moves).sum() and held.sum() == 1:
-            return mass, None
-        points = (anchor + moves[held] / masses[held, None]).reshape(-1, *self.shape)
-        return mass, Distribution(points, masses[held] / masses[held].sum())
+        return mass, self._gathered(masses, moves.T)
 
     def worst_quantile(self, direction: Array, risk: float) -> tuple[float, bool]:
         """Return the least q above which direction @ outcome has no more mass than `risk`.
@@ -189,5 +192,5 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
         pieces = Pieces(value, direction[used], 0 * used, used, first, first, first)
         quantile, region = self.worst_value(pieces, 1 - risk), self.region
         end = float(direction @ region.anchor.ravel() + region.rises(pieces)[0])
-        at_the_end = np.isfinite(end) and end - quantile <= ESCAPED * abs(end - value.item())
+        at_the_end = np.isfinite(end) and end - quantile <= AT_THE_END * abs(end - value.item())
         return (end, True) if at_the_end else (quantile, False)

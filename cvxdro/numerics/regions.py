@@ -10,7 +10,9 @@ import numpy as np
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import Pieces, picking
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
+from cvxdro.tolerances import FLOAT_NOISE, NUDGE, SOLVER_NOISE
+
+JUST_INSIDE = 1e-3  # of the reach
 
 
 class Region(ABC):
@@ -103,6 +105,23 @@ class Polyhedron(NamedTuple):
 
     normals: Array
     limits: Array
+
+    def sizes(self, points: Array) -> Array:
+        """Return how far each side is from some points, for a measure of what is near it."""
+        distances = np.abs(points @ self.normals.T - self.limits).max(axis=0)
+        return distances + NUDGE * (np.abs(self.limits) + np.abs(self.normals) @ np.abs(points[0]))
+
+    def drawn_in(self, margins: Array) -> "Polyhedron":
+        return Polyhedron(self.normals, self.limits - margins)
+
+    def snapped(self, points: Array, reach: Array) -> Array:
+        """Return the points, with those that are within reach moved just inside, if it has room."""
+        is_near = np.all(points @ self.normals.T - self.limits <= reach, axis=1)
+        for limits in (self.limits - JUST_INSIDE * reach, self.limits):
+            for normal, limit in zip(self.normals, limits):
+                over = np.maximum(points @ normal - limit, 0.0) * is_near
+                points = points - np.outer(over, normal) / (normal @ normal or 1.0)
+        return points
 
 
 def meeting(region: Region, polyhedra: Sequence[Polyhedron], is_open: bool) -> list[Polyhedron]:

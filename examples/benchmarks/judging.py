@@ -7,6 +7,7 @@ import cvxdro as dro
 
 TOLERANCES = {"saa": 1e-4, "bundle": 1e-4, "sgd": 1e-2}
 UNITS = [1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9]
+OF_A_DISTRIBUTION = 1e-4  # how far it may be from its set, and from the value, in the unit 1
 TIME_LIMIT = 20  # seconds
 CLAIMS = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)  # the statuses that admit no doubt
 
@@ -42,6 +43,22 @@ def optimum_of(problem):
             feasible = optimum_of(cp.Problem(cp.Minimize(0), problem.constraints)) == 0
             return sense_of(problem) * (-np.inf if feasible else np.inf)
     raise Unsolved("no solver was sure of the reference")
+
+
+def risk_of(costs, probabilities, level=None):
+    """The mean or the CVaR of a discrete distribution, by its definition."""
+    if not level:
+        return probabilities @ costs
+    return min(t + probabilities @ np.maximum(costs - t, 0) / (1 - level) for t in costs)
+
+
+def verdict_on_a_distribution(distance, attained, value):
+    """A word and the details if a worst case is outside its set or misses the value, else None."""
+    if not distance <= OF_A_DISTRIBUTION:
+        return "wrong", f"the distribution is {distance:.3g} outside its set"
+    if not np.isclose(attained, value, OF_A_DISTRIBUTION, OF_A_DISTRIBUTION):
+        return "wrong", f"the distribution gives {attained:.7g} for {value:.7g}"
+    return None
 
 
 def reported_bounds(result, sense):

@@ -10,9 +10,15 @@ from scipy import optimize, sparse
 
 import cvxdro as dro
 
+try:
+    from . import judging, random_sets
+except ImportError:  # run as a script
+    import judging
+    import random_sets
+
 TOLERANCE = 5e-3
 SETS = ["moments", "deviation", "transport", "squared transport"]
-TERMS = ["inside", "outside", "at least", "any cost", "quadratic pieces"]
+TERMS = ["inside", "outside", "at least", "any cost", "quadratic pieces", "curved inside"]
 
 
 def by_grid(kind, samples, size, grid, values):
@@ -28,6 +34,16 @@ def by_grid(kind, samples, size, grid, values):
     return -optimize.linprog(-values, *rows, [1, samples.mean()]).fun
 
 
+def distance_of(kind, samples, size, points, p):
+    """How far a distribution is from meeting the set's definition."""
+    if "transport" in kind:
+        power = 1 + (kind != "transport")
+        prices = np.abs(points - samples[:, None]) ** power
+        return random_sets.least_transport(prices, 1 / len(samples), p) - size**power
+    power, moves = 1 + (kind == "moments"), points - samples.mean()
+    return max(abs(p @ moves), p @ np.abs(moves) ** power - size**power)
+
+
 def declared(kind, samples, size, support):
     if "transport" in kind:
         order = 1 + (kind != "transport")
@@ -41,7 +57,7 @@ def declared(kind, samples, size, support):
 
 def verdict(seed, units):
     rng = np.random.default_rng([seed, 19])
-    kind, name, u = SETS[seed % 4], TERMS[seed // 4 % 5], rng.choice(units)
+    kind, name, u = SETS[seed % 4], TERMS[seed // 4 % len(TERMS)], rng.choice(units)
     samples, size = rng.uniform(2, 8, 3), rng.uniform(0.3, 1.5)
     low, high = np.sort(rng.uniform(0.5, 9.5, 2))
     unbounded = name == "quadratic pieces" and kind in ("moments", "squared transport")
@@ -52,25 +68,50 @@ def verdict(seed, units):
         declared(kind, u * samples, u * size, None if unbounded else (0, 10 * u))
     )
 
-    between, event = 1.0 * ((t >= low) & (t <= high)), [xi >= low * u, xi <= high * u]
-    shift = cp.Variable(nonneg=True)  # a variable makes the solve go through the dual
-    if name == "inside":
-        found, values = dro.max_probability(event).value, between
+    def between(t):
+        return 1.0 * ((t >= low) & (t <= high))
+
+    # `loss` is the function of the outcome whose highest mean is `found`.
+    event = [xi >= low * u, xi <= high * u]
+    if name in ("inside", "curved inside"):
+        curved = [cp.exp(xi / u) >= np.exp(low), cp.sqrt(xi / u) <= np.sqrt(high)]
+        term, loss = dro.max_probability(event if name == "inside" else curved), between
+        found = term.value
     elif name == "outside":
-        found, values = 1 - dro.min_probability(event).value, 1 - between
+        term, loss = dro.min_probability(event), lambda t: 1 - between(t)
+        found = 1 - term.value
     elif name == "at least":
-        found, values = 1 - dro.min_probability(xi >= low * u).value, 1.0 * (t < low)
+        term, loss = dro.min_probability(xi >= low * u), lambda t: 1.0 * (t < low)
+        found = 1 - term.value
     else:
         if name == "any cost":
-            cost, values = xi.apply(lambda each: np.sin(each / u)), np.sin(t)
+            cost, loss = xi.apply(lambda each: np.sin(each / u)), np.sin
         else:
             cost = cp.maximum(cp.square(xi / u - low), 3 * (high - xi / u))
-            values = np.maximum((t - low) ** 2, 3 * (high - t))
-        problem = cp.Problem(cp.Minimize(dro.max_expectation(cost + shift)))
+
+            def loss(t):
+                return np.maximum((t - low) ** 2, 3 * (high - t))
+
+        # A variable makes the solve go through the dual.
+        term = dro.max_expectation(cost + cp.Variable(nonneg=True))
+        problem = cp.Problem(cp.Minimize(term))
         found = problem.solve()
         if problem.status != cp.OPTIMAL:
             return "warned", f"{kind}, {name}: {problem.status}"
-    expected = by_grid(kind, samples, size, t, values)
+    expected = by_grid(kind, samples, size, t, loss(t))
     close = -TOLERANCE / 10 <= (found - expected) / max(abs(expected), 1) <= TOLERANCE
     detail = f"{kind}, {name}: {found:.7g} for {expected:.7g} in the unit {u:g}"
-    return "right" if close else "wrong", detail
+    if not close:
+        return "wrong", detail
+    try:
+        worst = term.distribution
+    except (dro.ModelError, cp.SolverError) as error:
+        return "failed", f"{detail}: no distribution: {error}"
+    points, p = worst.points / u, worst.probabilities
+    distance = max(distance_of(kind, samples, size, points, p), -p.min(), abs(p.sum() - 1))
+    distance = distance if unbounded else max(distance, -points.min(), points.max() - 10)
+    word, fault = judging.verdict_on_a_distribution(distance, p @ loss(points), found) or (
+        "right",
+        "",
+    )
+    return word, f"{detail} {fault}"

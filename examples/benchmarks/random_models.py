@@ -3,6 +3,7 @@
 A model is drawn in units of 1, and that is how the reference solves it. cvxdro gets it in other
 units, with bounds that do not bind, and with one more change that must not alter the answer: a
 constant in the cost, a shifted outcome, a sign that already holds, or the items in another order.
+Each worst-case distribution must lie in its set, and attain its term's value.
 Each seed also draws a model of the second family, in hard_models.py.
 `--large`, `--special`, `--regret` and `--events` draw other kinds of model.
 """
@@ -10,6 +11,8 @@ Each seed also draws a model of the second family, in hard_models.py.
 import argparse
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
 
 import cvxpy as cp
 import joblib
@@ -89,8 +92,17 @@ def _start(seed):
     return rng, pick(rng, random_sets.MORE_SETS if seed % 2 else random_sets.SETS)(rng)
 
 
+class Built(NamedTuple):
+    problem: cp.Problem
+    unit: float
+    constant: float  # in the problem's value
+    term: cp.Expression
+    true_risk: Callable  # of (points, probabilities), at the decision and in the unit 1
+    stated_risk: Callable  # the term's value, likewise
+
+
 def build(seed, reference):
-    """The problem, its unit and the constant in its value. Both versions take the same draws."""
+    """Both versions of a model take the same draws."""
     rng, drawn = _start(seed)
     unit, reach, slack = pick(rng, UNITS), pick(rng, [1e3, 1e6, 1e9, 1e12]), pick(rng, SLACK)
     kind = pick(rng, ["free", "free", "nonneg", "bounds", "matrix", "integer", "finite"])
@@ -116,12 +128,21 @@ def build(seed, reference):
     if reference:
         worst, added = drawn.by_points([shape(x - point, 1.0) for point in drawn.points], level)
         constraints += added
+        term = worst
     else:
         outcome = dro.RandomVariable(drawn.ambiguity(u))
         miss = (x + shift) - (outcome + shift) if shift else x - outcome
         cost = shape(miss, u) + constant if constant else shape(miss, u)
-        worst = dro.max_cvar(cost, level) if level else dro.max_expectation(cost)
-        worst = -dro.min_expectation(-cost) if role == "profit" and not level else worst
+        worst = term = dro.max_cvar(cost, level) if level else dro.max_expectation(cost)
+        if role == "profit" and not level:
+            worst = -(term := dro.min_expectation(-cost))
+
+    def true_risk(points, p):
+        costs = np.array([shape(cp.Constant(x.value / u - point), 1.0).value for point in points])
+        return judging.risk_of(costs, p, level)
+
+    def stated_risk(constant=constant):
+        return (worst.value - constant) / u
 
     extra = [0, 0.2 * cp.sum(x), 0.3 * (cp.norm1(x) if linear else cp.sum_squares(x) / u)][sure]
     objective = worst + extra
@@ -141,7 +162,8 @@ def build(seed, reference):
         objective -= spare / 1e3
         constraints += [spare <= 1e4 * u] if fate == "far bound" else []
     sense = cp.Maximize(-objective) if role == "profit" else cp.Minimize(objective)
-    return cp.Problem(sense, constraints), unit, -constant if role == "profit" else constant
+    constant = -constant if role == "profit" else constant
+    return Built(cp.Problem(sense, constraints), unit, constant, term, true_risk, stated_risk)
 
 
 def _decision(kind, m, u, shift=0.0):
@@ -168,7 +190,7 @@ def _written_out(kind, m):
 
 
 def reference_value(seed):
-    return judging.optimum_of(build(seed, reference=True)[0])
+    return judging.optimum_of(build(seed, reference=True).problem)
 
 
 def verdicts(seed):
@@ -209,11 +231,24 @@ def event_verdicts(seed):
 
 def _verdict(seed, method, expected):
     try:
-        problem, unit, constant = build(seed, reference=False)
+        built = build(seed, reference=False)
     except dro.ModelError as error:
         return "refused", str(error)
-    tolerance = max(TOLERANCES[method], _start(seed)[1].tolerance)
-    return judging.verdict(problem, method, expected, tolerance, unit, constant)
+    drawn = _start(seed)[1]
+    tolerance = max(TOLERANCES[method], drawn.tolerance)
+    found = judging.verdict(built.problem, method, expected, tolerance, built.unit, built.constant)
+    if found[0] != "right" or not np.isfinite(expected):
+        return found
+    try:
+        worst = built.term.distribution
+    except (dro.ModelError, cp.SolverError) as error:
+        return "failed", f"no distribution: {error}"
+    points, p = worst.points.reshape(len(worst.points), -1) / built.unit, worst.probabilities
+    distance, risks = (
+        drawn.distance_of(points, p),
+        (built.true_risk(points, p), built.stated_risk()),
+    )
+    return judging.verdict_on_a_distribution(distance, *risks) or found
 
 
 FAMILIES = {

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import cvxdro as dro
 
@@ -18,6 +19,17 @@ class Drawn(NamedTuple):
     piecewise: bool = False  # whether it takes piecewise affine costs only
     linear: bool = True  # whether its dual is, as integer variables need
     tolerance: float = 0.0  # of the reference
+    excess: Callable | None = None  # of (points, probabilities), if a member may have other points
+
+    def distance_of(self, points, p):
+        """How far a distribution is from meeting the set's definition, in the unit 1."""
+        outside = max(-p.min(), abs(p.sum() - 1), -points.min(), points.max() - 2)
+        if self.excess:
+            return max(outside, self.excess(points, p))
+        gaps = np.abs(points[:, None] - self.points).max(axis=2)
+        masses = cp.Constant(np.bincount(gaps.argmin(axis=1), p, len(self.points)))
+        rows = [np.max(row.violation()) for row in self.allows(masses)]
+        return max(outside, p @ gaps.min(axis=1), *rows)
 
     def by_points(self, costs, level):
         """The worst mean or CVaR of these costs, through CVXPY's own support function."""
@@ -27,6 +39,13 @@ class Drawn(NamedTuple):
             return worst, [cp.hstack(costs) <= ceiling]
         rows = [cp.hstack(costs) - threshold <= ceiling, ceiling >= 0]
         return threshold + worst / (1 - level), rows
+
+
+def least_transport(prices, start, end):
+    """The cheapest way to turn the masses `start` into `end`, with a price for each pair."""
+    plan = cp.Variable(prices.shape, nonneg=True)
+    rows = [cp.sum(plan, axis=1) == start, cp.sum(plan, axis=0) == end / end.sum()]
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(prices, plan))), rows).solve(cp.CLARABEL)
 
 
 def table(rng):
@@ -88,6 +107,7 @@ def wasserstein(rng):
         points,
         lambda p: [np.eye(3)[owner].T @ p == 1 / 3, distances @ p <= radius],
         piecewise=True,
+        excess=lambda at, p: least_transport(cdist(rows, at, "cityblock"), 1 / 3, p) - radius,
     )
 
 
@@ -138,6 +158,9 @@ def boxes(rng):
         np.clip(np.vstack([row + corners for row in rows]), 0, 2),
         lambda p: [np.repeat(np.eye(2), len(corners), axis=1) @ p == weights],
         piecewise=True,
+        excess=lambda at, p: least_transport(
+            (cdist(rows, at, "chebyshev") - radius).clip(0), weights, p
+        ),
     )
 
 
@@ -156,6 +179,7 @@ def deviations(rng):
         points,
         lambda p: [p @ points == mean, p @ np.abs(points - mean) <= spread],
         piecewise=True,
+        excess=lambda at, p: max(*np.abs(p @ at - mean), *(p @ np.abs(at - mean) - spread)),
     )
 
 
@@ -172,6 +196,7 @@ def moments(rng):
         piecewise=True,
         linear=False,
         tolerance=1e-3,
+        excess=lambda at, p: max(*np.abs(p @ at - mean), *(p @ (at - mean) ** 2 - variance)),
     )
 
 

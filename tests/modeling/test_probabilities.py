@@ -30,7 +30,7 @@ def test_the_classical_inequalities():
     assert dro.max_expectation(cp.square(xi - 3)).value == approx(4, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_events_and_costs_match_a_fine_grid(seed):
     verdict, detail = random_models.event_verdicts(seed)["events"]
     assert verdict == "right", detail
@@ -91,3 +91,20 @@ def test_refusals():
     pair = dro.RandomVariable(dro.WassersteinAmbiguity(np.eye(2), radius=0.1))
     with pytest.raises(dro.ModelError, match="max_cvar"):
         cp.Problem(cp.Minimize(x), [dro.min_probability(pair <= x) >= 0.9]).solve()
+
+
+@pytest.mark.parametrize(
+    "event, inside, expected",
+    [
+        (lambda xi: xi >= 4, lambda t: t >= 4, 0.1),  # at the end of the support
+        (lambda xi: [xi >= 2, xi <= 2], lambda t: t == 2, 0.5),
+        (lambda xi: xi >= 0.5, lambda t: t >= 0.5, 1.0),
+        (lambda xi: xi >= 9, lambda t: t >= 9, 0.0),
+    ],
+)
+def test_a_member_attains_a_probability_of_0_or_1_or_on_an_edge(event, inside, expected):
+    xi = dro.RandomVariable(dro.MomentAmbiguity(mean=1, covariance=1, support=(0, 4)))
+    worst = dro.max_probability(event(xi)).distribution
+    p, points = worst.probabilities, worst.points
+    assert p @ inside(points) == pytest.approx(expected, abs=1e-4)
+    assert p @ points == pytest.approx(1, abs=1e-4) and p @ (points - 1) ** 2 <= 1 + 1e-4

@@ -240,7 +240,7 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
 
     def most_mass_in(
         self, regions: Sequence[Polyhedron], is_open: bool
-    ) -> tuple[float, Distribution | None]:
+    ) -> tuple[float, Distribution]:
         """Return the most probability that the regions can have together, and a worst case."""
         given = self._ball, self._moving, self._radius_for("probability")
         mass, moved = wasserstein_events.most_mass_in(*given, regions, is_open)

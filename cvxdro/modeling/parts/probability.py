@@ -27,7 +27,8 @@ from cvxdro.tolerances import ROUNDING
 
 CUTS = 64  # the parts into which a cell is cut if the event ends inside it
 MOST_CUT = 16  # cells
-INSIDE = 1e-6  # of a region's limits: how far inside it a worst case is put, to be drawn
+INSIDE = 1e-6  # of the distance to a region: more than a solver's noise in a worst case's points
+ATTAINED = 1e-4  # of a probability
 INDICATOR = Step(
     "A probability is the mean of the event's indicator, so below f is that indicator, with a "
     "minus sign for the least probability",
@@ -81,7 +82,8 @@ class ProbabilityPart(Part):
             )
             value = float(measured.worst_case(losses) @ losses)
         else:
-            value = self._by_regions(0.0)[0]
+            is_open, current = self.sense < 0, self.ambiguity.at_present_values()
+            value = current.most_mass_in(self._regions(), is_open)[0] - is_open
         lowest = min(self.sense, 0)
         return Measure(float(np.clip(value, lowest, lowest + 1)), 1.0)
 
@@ -134,21 +136,15 @@ class ProbabilityPart(Part):
         least, most = (np.where(low < high, end[:, 0], seen[1]) for end in ranges(cost))
         return least, most, True
 
-    def _by_regions(self, inside: float) -> tuple[float, Distribution | None]:
+    def _regions(self) -> list[Polyhedron]:
+        """Return where the event holds, or for the least probability where it fails.
+
+        An event's ends count, so where it fails is an open set.
+        """
         ambiguity: Any = self.ambiguity.at_present_values()
         regions = self.event.polyhedra(self.sense > 0, ambiguity.anchors[0])
-        if regions is None:
-            regions = self._intervals()
-        # An event's ends count, so where it fails is an open set.
-        is_open = self.sense < 0
-        regions = meeting(ambiguity.region, regions, is_open)
-        size = np.abs(ambiguity.anchors).mean(axis=0).ravel()
-        shrunk = [
-            Polyhedron(normals, limits - inside * (np.abs(limits) + np.abs(normals) @ size))
-            for normals, limits in regions
-        ]
-        mass, worst = ambiguity.most_mass_in(shrunk, is_open)
-        return mass - is_open, worst
+        regions = self._intervals() if regions is None else regions
+        return meeting(ambiguity.region, regions, is_open=self.sense < 0)
 
     def _intervals(self) -> list[Polyhedron]:
         """Return where a curved event holds, or for the least probability where it fails."""
@@ -169,13 +165,29 @@ class ProbabilityPart(Part):
             ambiguity, losses = self._losses(self.on_points)
             worst = ambiguity.distribution(ambiguity.worst_case(losses))
             return with_costs(worst, ambiguity.points, losses, partial(costs_at, self.cost))
-        if (worst := self._by_regions(INSIDE)[1]) is None:
+        worst = self._on_the_regions()
+        losses = costs_at(self.cost, worst.points)
+        if worst.probabilities @ losses < self.worst_value() - ATTAINED:
             raise ModelError(
-                "No distribution attains this worst case: it is the limit of ever less mass sent "
-                f"ever further. Under {self.owner} with a bounded support, one does."
+                f"No distribution of {self.owner} attains this worst case. It is a limit: of ever "
+                "less mass sent ever further, which a bounded support prevents, or of mass ever "
+                "nearer to an end of the event."
             )
-        points = np.clip(worst.points, *self.ambiguity.support)
-        return replace(worst, points=points, _costs=costs_at(self.cost, points))
+        return replace(worst, _costs=losses)
+
+    def _on_the_regions(self) -> Distribution:
+        """Return a worst case whose points are in their regions, whatever a solver's noise."""
+        ambiguity, regions = self.ambiguity.at_present_values(), self._regions()
+        anchors, is_open = ambiguity.anchors.reshape(len(ambiguity.anchors), -1), self.sense < 0
+        if is_open:
+            regions = [each.drawn_in(INSIDE * each.sizes(anchors)) for each in regions]
+        worst = ambiguity.most_mass_in(regions, is_open)[1]
+        points = worst.points.reshape(len(worst.points), -1)
+        for region in () if is_open else regions:
+            points = region.snapped(points, INSIDE * region.sizes(np.r_[anchors, points]))
+        return replace(
+            worst, points=np.clip(points.reshape(worst.points.shape), *ambiguity.support)
+        )
 
     def dual_variables_at_best(self, found: PartSolution) -> dict[str, Any]:
         if not self.ambiguity.has_points:
