@@ -30,6 +30,7 @@ class Observations:
     matrix: tuple[int, ...] | None = None  # the shape of one outcome, if it has several axes
     stated_support: Support | None = None  # the box that the user vouched for; never a guess
     n_censored: int = 0
+    censored: Array | None = None  # which samples those are
     dependence: str = ""  # the serial correlation that the samples show, in words
     cutoffs: Sequence[TailCutoff] = ()
     index: Any = None  # the samples' row labels, if they came from pandas

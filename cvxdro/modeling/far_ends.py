@@ -109,6 +109,8 @@ def _takes_a_light_tail(part: Any, side: int) -> bool:
     with warnings.catch_warnings(), suppress(CvxdroWarning, DataError, ModelError):
         warnings.simplefilter("error", CvxdroWarning)
         warnings.simplefilter("ignore", DependenceWarning)  # a band has sorted its samples
-        light = CDFBandAmbiguity(data.samples, support=ends, tails="light", n_points=FEW_CELLS)
+        light = CDFBandAmbiguity(
+            data.samples, support=ends, censored=data.censored, tails="light", n_points=FEW_CELLS
+        )
         return not _outgrows_a_tail(part, light, part.costs(light.points))
     return False

@@ -23,7 +23,7 @@ TAIL_STEPS = np.array([0.0, 1, 2, 4, 7, 11, 15, 20])  # mean excesses; e^-20 is 
 SIDES = ("lower", "upper")
 CLIP = (
     "If the cost stops changing beyond some outcome, as a capped layer of insurance does, clip the "
-    "samples there and make that the end."
+    "samples there and make that the end. For a set with one peak, list it in point_masses too."
 )
 
 
@@ -58,6 +58,7 @@ class ColumnSummary:
         exact, floors = np.sort(samples[~cut_off]), np.sort(samples[cut_off])
         self.samples, self.n_censored = np.sort(samples) if floors.size else exact, len(floors)
         self.samples.flags.writeable = False
+        self._censored = cut_off[np.argsort(samples)] if floors.size else None
         self.values, self.counts = tally(exact)
         risk = TAIL_SHARE * alpha if self._sides else 0.0
         intervals = family(len(samples), alpha - risk)
@@ -221,6 +222,7 @@ class ColumnSummary:
             samples=self.samples,
             stated_support=self.stated_support,
             n_censored=self.n_censored,
+            censored=self._censored,
             cutoffs=self.cutoffs,
         )
 
