@@ -1,7 +1,10 @@
 """Follow each constraint through the models of several folds or periods, by what it says."""
 
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,8 +14,10 @@ from cvxdro.decisions.policies.choice import named
 from cvxdro.evaluation.decision import Decision
 from cvxdro.evaluation.rows.tallies import Limit
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.expressions.leaves import Applied, RandomVariable
 from cvxdro.modeling.terms import WorstCase
+
+ANY_OUTCOMES = np.array([-3.0, 0.3, 7.0, 90.0, 1e4])
 
 
 class Signature(NamedTuple):
@@ -44,7 +49,21 @@ def limit_in(node: Any) -> tuple[float, ...]:
         return (node.tail_level, *limit_in(node.cost))
     if isinstance(node, cp.Constant | cp.Parameter):
         return tuple(trees.dense(node.value).ravel().tolist())
-    return tuple(number for arg in node.args for number in limit_in(arg))
+    if isinstance(node, Applied):
+        return _some_values_of(node)
+    # Some atoms keep a number apart from their arguments, as huber, pnorm and sum_largest do.
+    apart = (getattr(node, name, None) for name in ("p", "k"))
+    found = [float(each) for each in apart if isinstance(each, Real)]
+    return (*found, *(number for child in trees.children(node) for number in limit_in(child)))
+
+
+def _some_values_of(function: Applied) -> tuple[float, ...]:
+    """A user's function shows its numbers only in its values. It may refuse these outcomes."""
+    outcomes = np.multiply.outer(ANY_OUTCOMES, np.ones(function.args[0].shape))
+    with warnings.catch_warnings(), suppress(Exception):
+        warnings.simplefilter("ignore")
+        return tuple(np.nan_to_num(function.at(outcomes)).ravel().tolist())
+    return ()
 
 
 def _names_in(decision: Decision) -> dict[Any, Any]:

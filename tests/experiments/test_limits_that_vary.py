@@ -125,3 +125,52 @@ def test_a_limit_is_found_beside_a_daily_price_and_inside_a_term(written, strict
     result = dro.backtest(policy, demand, features=days, start=10)
     excess = (price * np.maximum(demand - 25, 0) - strict)[10:][is_strict[10:]].mean()
     assert result.summary[0]["violation"] == approx(excess)
+
+
+@pytest.mark.parametrize(
+    "cost, true",
+    [
+        (lambda xi, f: xi.apply(lambda rows: f * rows), lambda t, f: f * t),
+        (lambda xi, f: cp.huber(xi, f) / 2, lambda t, f: f * t - f**2 / 2),
+        (lambda xi, f: xi**f, lambda t, f: t**f),
+    ],
+)
+def test_a_number_that_varies_may_be_inside_a_function(cost, true):
+    def model(rows, today):
+        stock = cp.Variable(name="stock")
+        need = dro.max_expectation(cost(outcome(rows), today["level"]))
+        return cp.Problem(cp.Minimize(stock), [need <= stock])
+
+    result, demand, levels = with_a_fixed_stock(model, np.where(np.arange(80) % 7 >= 5, 3.0, 0.5))
+    assert result.summary[0]["violation"] == approx(true(demand[levels == 3], 3).mean() - 50)
+
+
+def test_many_short_limits_raise_few_false_alarms():
+    """The true mean is 5% above each week's target, and the noise is 20%."""
+    alarms = 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        targets = np.repeat(rng.uniform(5, 10, 20), 7)
+
+        def model(rows, today):
+            stock = cp.Variable(name="stock")
+            made = dro.min_expectation(stock * outcome(rows))
+            return cp.Problem(cp.Minimize(stock), [made >= today["target"]])
+
+        policy = dro.Policy(model, rule=lambda rows, today: {"stock": 1.05 * today["target"]})
+        days = pd.DataFrame({"target": targets})
+        result = dro.backtest(policy, rng.normal(1, 0.2, 140), features=days, start=7)
+        alarms += not result.summary[0]["feasible"]
+    assert alarms <= 1
+
+
+def test_a_decision_that_two_cvars_share_draws_a_warning():
+    def model(rows, today):
+        losses, capital = outcome(rows), cp.Variable(name="capital")
+        risk = dro.max_cvar(losses[0], 0.8) + dro.max_cvar(losses[1], 0.8)
+        return cp.Problem(cp.Minimize(capital), [risk <= capital])
+
+    means = np.random.default_rng(0).uniform(0, 100, (30, 2))
+    policy = dro.Policy(model, rule=lambda rows, today: {"capital": today.sum() + 1})
+    with pytest.warns(dro.CvxdroWarning, match="overstated"):
+        dro.backtest(policy, means, features=means, start=5)

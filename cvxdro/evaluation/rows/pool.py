@@ -57,6 +57,17 @@ class Pool:
         values = finite_sizes(np.array([g(self._own_risks) for g in self._functions]))
         return bool(np.any(np.ptp(values, axis=0) > self._allowed + FEASIBLE * values.max(axis=0)))
 
+    @property
+    def shares_a_decision(self) -> bool:
+        """Whether a decision that varies is shared between a CVaR and a term of another cost."""
+        if self._summands is None or not any(np.any(level) for level in self._levels):
+            return False
+        constants = np.array(
+            [linear.constant for each in self._functions if (linear := each.linear)]
+        )
+        varies, other_costs = np.ptp(constants, axis=0).any(), self._losses != self._losses[:, :1]
+        return bool(varies and other_costs.any() and any(len(each) > 1 for each in self._summands))
+
     def breaks(self, values: Array) -> Array:
         """Return which of a constraint's values are above zero by more than a solver's noise."""
         return values > (self._allowed if np.any(values > 0) else 0.0)
