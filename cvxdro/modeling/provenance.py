@@ -260,7 +260,7 @@ def required_sources(
             raise ModelError(
                 f"The set of {random.name()} does not hold the rows as they came, or nothing shows "
                 "which of their columns it holds. So other rows cannot be put in its terms. "
-                f"{REMEDY}; or split the rows yourself and use certify."
+                f"Build it from the frame's own columns, with their names. {REMEDY}."
             )
         if source.doubt:
             warn(source.doubt)

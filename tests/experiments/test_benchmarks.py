@@ -191,3 +191,14 @@ def test_any_number_of_workers_gives_the_same_figures():
     )
     assert list(two.table["method"][:2]) == ["saa", "walk"]
     assert two.history["excess"] == approx(one.history["excess"], rel=1e-9)
+
+
+def test_a_profile_gives_no_credit_for_a_good_start():
+    def model(shift):
+        miss = dro.RandomVariable(dro.EmpiricalAmbiguity([1.0, 2, 6])) - cp.Variable()
+        return cp.Problem(cp.Minimize(shift + dro.max_expectation(cp.abs(miss))))
+
+    runs = {"saa": {"method": "saa"}, "far": lambda oracle: oracle.start + 500}
+    found = dro.benchmark(model, {"shift": [1000]}, runs, repeats=1)
+    lines = lines_of(found.plot(kind="profile", target=0.05))
+    assert [np.max(lines[name].get_ydata()) for name in runs] == [1, 0]

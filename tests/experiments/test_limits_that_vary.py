@@ -174,3 +174,12 @@ def test_a_decision_that_two_cvars_share_draws_a_warning():
     policy = dro.Policy(model, rule=lambda rows, today: {"capital": today.sum() + 1})
     with pytest.warns(dro.CvxdroWarning, match="overstated"):
         dro.backtest(policy, means, features=means, start=5)
+
+
+def test_a_day_with_no_limit_makes_up_for_no_other():
+    levels = np.where(np.arange(40) % 7 >= 5, -np.inf, 0.9)
+    policy = dro.Policy(shortage, rule=lambda rows: {"stock": 40})
+    demand = np.random.default_rng(0).gamma(4, 10, 40)
+    result = dro.backtest(policy, demand, features=pd.DataFrame({"level": levels}), start=10)
+    short = np.maximum(demand - 40, 0)[10:][levels[10:] > 0]
+    assert result.constraints["excess"] == approx([short.mean() - 2])

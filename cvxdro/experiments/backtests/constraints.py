@@ -70,6 +70,9 @@ def judged_together(outcomes: Sequence[Outcome]) -> list[list[int]]:
     """
     tallies, found = [each.tally for each in outcomes], []
     for places in by_levels(tallies):
+        # A period with an infinite limit has none, and would make up for any miss.
+        limited = [k for k in places if not _has_no_limit(outcomes[k])]
+        places = limited or places
         groups = [
             g for g in _with_like_limits(outcomes, places) if FEWEST_ALIKE <= len(g) < len(places)
         ]
@@ -81,6 +84,10 @@ def judged_together(outcomes: Sequence[Outcome]) -> list[list[int]]:
                 left.difference_update(group)
         found.append(sorted(left))
     return list(filter(None, found))
+
+
+def _has_no_limit(outcome: Outcome) -> bool:
+    return bool(np.isinf(outcome.limit).any() and np.all(Pool([outcome.tally]).values == -np.inf))
 
 
 def _with_like_limits(outcomes: Sequence[Outcome], places: Sequence[int]) -> list[Group]:
@@ -104,6 +111,7 @@ def _with_like_limits(outcomes: Sequence[Outcome], places: Sequence[int]) -> lis
             for each in np.flatnonzero(counts > 1):
                 found[tuple(alike[value == each].tolist())] = None
             is_rare = counts[value] < FEWEST_ALIKE
+            found[tuple(alike[is_rare].tolist())] = None
             found |= dict.fromkeys(_in_runs(alike[is_rare][np.argsort(numbers[is_rare])]))
     return list(found)
 
@@ -166,9 +174,10 @@ def table_row(label: Any, outcomes: Sequence[Outcome], series: Sequence[Any]) ->
             "violation is overstated. Give each term a variable and a constraint of its own."
         )
     varies = len({each.limit for each in by_series[worst]}) > 1 and not outcomes[0].is_implied
+    tightest = by_series[worst][pools[worst].values_by_row().max(axis=1).argmax() * varies]
     row = {
         "policy": label,
-        "constraint": by_series[worst][0].text + ", with numbers that vary" * varies,
+        "constraint": tightest.text + ", with numbers that vary" * varies,
         "excess": float(pools[worst].values.max()),
         "over": float(pool.breaks(pool.values_by_row()).any(axis=1).mean()),
         "met": not pools[worst].violation,

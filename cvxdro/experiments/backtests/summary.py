@@ -68,7 +68,7 @@ class Summary:
         self._bets: list[Bet] = []
         self._missing: dict[tuple[str, str], list[Any]] = {}  # what and why, and for whom
         self._doubts: list[str] = []
-        self._events: list[tuple[dict[str, Any], str, int]] = []
+        self._events: list[tuple[dict[str, Any], str, int, int]] = []  # the last counts rows
         for label, history in entries.items():
             self._add_policy(label, history)
             self._add_constraints(label, history)
@@ -145,7 +145,7 @@ class Summary:
                     continue
                 periods, top = self._periods[[k for k, _ in places]], np.full(len(held), sense > 0)
                 self._bets.append(Bet(row, "bound", sense, periods, sense * held, top, top - 1.0))
-                self._events.append((row, text, sense))
+                self._events.append((row, text, sense, len(places)))
 
     def _sentences(self, entries: Mapping[Any, Sequence[Entry]], alpha: float) -> list[str]:
         found, count = [], len(np.unique(self._periods[: len(self._base)]))
@@ -156,8 +156,10 @@ class Summary:
             claims.append(f"a policy's mean {what} was at most `bound`")
         if any(row["least_saving"] is not None for row in self.policies):
             claims.append("its expected saving was at least `least_saving`")
-        for row, text, sense in self._events:
-            days = " with a decision" * any(entry.failure for entry in entries[row["policy"]])
+        for row, text, sense, rows in self._events:
+            decided = sum(not entry.failure for entry in entries[row["policy"]])
+            days = " with a decision" * (decided < len(entries[row["policy"]]))
+            days += f", among the {rows:,} rows of that line of the table" * (rows < decided)
             days += ", over all series together" * ("worst_series" in row)
             claims.append(f"under {row['policy']!r}, {how_often(text, sense, row['bound'])}{days}")
         if claims:

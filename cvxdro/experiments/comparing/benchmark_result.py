@@ -123,8 +123,9 @@ class Benchmark:
             "excess", which is the only one for "convergence".
         target : float, optional
             For "profile". A run has then solved its problem when its excess is first within this
-            share of the size of the least value, and `y` is the seconds or the iterations until
-            then. With no target, a profile of those counts only the runs that end as "optimal".
+            share of the size of the least value, if it also ends within it. `y` is the seconds or
+            the iterations until then. With no target, a profile of those counts only the runs that
+            end as "optimal".
 
         Returns
         -------
@@ -241,7 +242,9 @@ def _cost_of_solving(
         return np.inf
     if target is not None:
         spent, excess = _progress(row, run, column)
-        return float(spent[excess <= target * abs(run.least_loss)].min(initial=np.inf))
+        # Its start may be near the optimum through no merit of its own, so it must end there too.
+        is_within = excess <= target * abs(run.least_loss)
+        return float(spent[is_within].min()) if is_within[-1] else np.inf
     if column in EFFORTS:  # a run that gives up early has not been quick
         return row[column] if row["status"] == cp.OPTIMAL else np.inf
     if column != "value":
