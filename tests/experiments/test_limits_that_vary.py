@@ -183,3 +183,22 @@ def test_a_day_with_no_limit_makes_up_for_no_other():
     result = dro.backtest(policy, demand, features=pd.DataFrame({"level": levels}), start=10)
     short = np.maximum(demand - 40, 0)[10:][levels[10:] > 0]
     assert result.constraints["excess"] == approx([short.mean() - 2])
+
+
+def test_a_constraint_in_several_lines_also_shows_its_overall_share():
+    result, demand, _ = with_a_fixed_stock(service, np.where(np.arange(80) % 7 >= 5, 0.999, 0.5))
+    assert len(result.constraints) == 2 and f"held in {np.mean(demand <= 50):.1%}" in str(result)
+
+
+def test_a_saving_that_comes_from_a_known_price_in_a_cvar_is_pointed_out():
+    def model(rows, today):
+        bought = cp.Variable(name="bought")
+        risk = dro.max_cvar(3 * cp.pos(outcome(rows) - bought), 0.8)
+        return cp.Problem(cp.Minimize(today["price"] * bought + risk))
+
+    # Buying nothing on the dear day lowers the dearest day's cost from 40 to 30.
+    rules = {"all": lambda rows: {"bought": 10}, "less": lambda rows, today: {"bought": today["b"]}}
+    days = pd.DataFrame({"price": [1, 1, 1, 1, 1, 4], "b": [10, 10, 10, 10, 10, 0]})
+    policies = {name: dro.Policy(model, rule=rule) for name, rule in rules.items()}
+    result = dro.backtest(policies, [10.0] * 6, features=days, start=1)
+    assert "'less' saves -22, and not 10" in str(result)

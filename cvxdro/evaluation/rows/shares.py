@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from cvxdro.errors import warn
 from cvxdro.evaluation.rows.pool import Pool, by_levels
 from cvxdro.evaluation.rows.tallies import Tallies, Tally
@@ -18,6 +20,19 @@ class Share(NamedTuple):
 def shares_of(tallies: Tallies) -> list[Share]:
     loss = tallies.loss()
     return [*map(Share, loss.function(loss.losses)[:, 0].tolist(), loss.by_row())]
+
+
+def with_known_costs_apart(shares: Sequence[Share]) -> float:
+    """Return the pooled loss, but with what each row has outside its terms simply averaged."""
+    lines = [share.tally.function.linear for share in shares]
+    if not all(lines):
+        return np.nan
+    inside, known = [], 0.0
+    for share, line in zip(shares, filter(None, lines)):
+        tally = share.tally._replace(function=line._replace(constant=0 * line.constant))
+        inside.append(share._replace(tally=tally))
+        known += line.constant.item() / len(shares)
+    return known + pooled_loss(inside)
 
 
 def pooled_loss(shares: Sequence[Share]) -> float:

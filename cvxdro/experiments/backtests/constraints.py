@@ -154,6 +154,17 @@ def doubt_about(label: Any, outcomes: Sequence[Outcome]) -> str:
     )
 
 
+def over_all_rows(label: Any, outcomes: Sequence[Outcome], lines: int) -> str:
+    """Return a sentence with the figure of a constraint that has several lines of the table."""
+    held = [each.event[2] for each in outcomes if each.event]
+    figure = f"its excess was {Pool([each.tally for each in outcomes]).values.max():.3g}"
+    figure = f"its event held in {np.mean(held):.1%}" if held else figure
+    return (
+        f"{label!r} has {lines} lines for one constraint, whose numbers vary. Over all its "
+        f"{len(outcomes):,} rows together, {figure}."
+    )
+
+
 def table_row(label: Any, outcomes: Sequence[Outcome], series: Sequence[Any]) -> dict[str, Any]:
     """Return how a constraint fared. Each series must meet it, and none makes up for another."""
     pool, by_series = Pool([each.tally for each in outcomes]), defaultdict(list)

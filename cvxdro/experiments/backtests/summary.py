@@ -8,7 +8,7 @@ import numpy as np
 from cvxdro.certificates.certificate import how_often
 from cvxdro.display.tables import Table
 from cvxdro.errors import warn
-from cvxdro.evaluation.rows.shares import pooled_loss
+from cvxdro.evaluation.rows.shares import pooled_loss, with_known_costs_apart
 from cvxdro.experiments.backtests import constraints
 from cvxdro.experiments.backtests.betting import upper_bound
 from cvxdro.experiments.backtests.scoring import CENSORED, Entry
@@ -67,7 +67,7 @@ class Summary:
         self._periods, self._base = periods, next(iter(entries.values()))
         self._bets: list[Bet] = []
         self._missing: dict[tuple[str, str], list[Any]] = {}  # what and why, and for whom
-        self._doubts: list[str] = []
+        self._remarks: list[str] = []
         self._events: list[tuple[dict[str, Any], str, int, int]] = []  # the last counts rows
         for label, history in entries.items():
             self._add_policy(label, history)
@@ -110,6 +110,8 @@ class Summary:
         with np.errstate(invalid="ignore"):
             row["saving"] = _loss(base) - _loss(mine)
             extra = np.array([entry.stake - other.stake for entry, other in zip(mine, base)])
+        if any(entry.has_a_tail for entry in (*mine, *base)):
+            self._remarks += filter(None, [_other_ranking(row, mine, base)])
         most = np.array([entry.highest_extra for entry in mine])
         if np.isfinite(most).all() and np.isfinite(extra).all():
             periods = self._periods[both]
@@ -128,7 +130,7 @@ class Summary:
             # A period may have failed because its decision broke a constraint.
             is_whole = not any(entry.failure for entry in entries)
             policy.update(violation=0.0, feasible=True if is_whole else None)
-        for places in _rows_of_constraints(entries):
+        for places in self._rows_of_constraints(label, entries):
             outcomes = [entries[k].constraints[place] for k, place in places]
             row = constraints.table_row(label, outcomes, [self._series[k] for k, _ in places])
             if not row["met"]:
@@ -136,7 +138,7 @@ class Summary:
             elif outcomes[0].is_implied:
                 continue
             elif doubt := constraints.doubt_about(label, outcomes):
-                self._doubts.append(doubt)
+                self._remarks.append(doubt)
             self.constraints.append(row)
             if events := [outcome.event for outcome in outcomes if outcome.event]:
                 (text, sense, _), held = events[0], np.array([event[2] for event in events], float)
@@ -146,6 +148,16 @@ class Summary:
                 periods, top = self._periods[[k for k, _ in places]], np.full(len(held), sense > 0)
                 self._bets.append(Bet(row, "bound", sense, periods, sense * held, top, top - 1.0))
                 self._events.append((row, text, sense, len(places)))
+
+    def _rows_of_constraints(
+        self, label: Any, entries: Sequence[Entry]
+    ) -> Iterator[list[tuple[int, int]]]:
+        """Yield each row of the table as some entries, with the constraint's place in each."""
+        for places in matched([[each.signature for each in e.constraints] for e in entries]):
+            outcomes = [entries[k].constraints[place] for k, place in places]
+            if len(groups := constraints.judged_together(outcomes)) > 1:
+                self._remarks.append(constraints.over_all_rows(label, outcomes, len(groups)))
+            yield from ([places[k] for k in group] for group in groups)
 
     def _sentences(self, entries: Mapping[Any, Sequence[Entry]], alpha: float) -> list[str]:
         found, count = [], len(np.unique(self._periods[: len(self._base)]))
@@ -174,18 +186,10 @@ class Summary:
         found += filter(
             None, (_verdict(row, n + failed[0]) for row, n in zip(self.policies, failed))
         )
-        found += self._doubts
+        found += self._remarks
         for (what, why), labels in self._missing.items():
             found.append(f"There is no {what} for {', '.join(map(repr, labels))}: {why}.")
         return found
-
-
-def _rows_of_constraints(entries: Sequence[Entry]) -> Iterator[list[tuple[int, int]]]:
-    """Yield what makes each row of the table: some entries, and the constraint's place in each."""
-    for places in matched([[each.signature for each in e.constraints] for e in entries]):
-        outcomes = [entries[k].constraints[place] for k, place in places]
-        for group in constraints.judged_together(outcomes):
-            yield [places[k] for k in group]
 
 
 def _other_objectives(entries: Mapping[Any, Sequence[Entry]]) -> list[str]:
@@ -203,6 +207,20 @@ def _other_objectives(entries: Mapping[Any, Sequence[Entry]]) -> list[str]:
     )
     warn(text)
     return [text]
+
+
+def _other_ranking(row: Mapping[str, Any], mine: Sequence[Entry], base: Sequence[Entry]) -> str:
+    """Return a sentence if a saving in CVaR owes its sign to costs that were known beforehand."""
+    before, after = (
+        with_known_costs_apart([e.share for e in own if e.share]) for own in (base, mine)
+    )
+    if not (before - after) * row["saving"] < -((SOLVER_NOISE * before) ** 2):
+        return ""
+    return (
+        "The CVaR here is of each period's whole cost, so it counts a known cost that varies as a "
+        f"risk. With the costs outside the terms averaged apart, {row['policy']!r} saves "
+        f"{before - after:.4g}, and not {row['saving']:.4g}."
+    )
 
 
 def _verdict(row: Mapping[str, Any], failures: int) -> str:
