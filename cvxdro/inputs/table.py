@@ -115,10 +115,11 @@ def group_numbers(groups: Any, rows: Any, count: int) -> Array | None:
 
 
 def require_one_spelling(labels: Iterable[Any], owner: str) -> None:
-    """Refuse distinct labels that differ only in spaces or in the case of their letters."""
+    """Refuse distinct labels that differ only in spaces, invisible marks or letter case."""
     first: dict[str, Any] = {}
     for label in labels:
-        spelling = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+        visible = "".join(each for each in str(label) if unicodedata.category(each) != "Cf")
+        spelling = " ".join(unicodedata.normalize("NFKC", visible).casefold().split())
         if (other := first.setdefault(spelling, label)) != label:
             raise DataError(
                 f"{owner} has both {other!r} and {label!r}. If they are the same, spell them "

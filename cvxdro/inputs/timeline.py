@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxdro import inputs
-from cvxdro.errors import DataError, shorten
+from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import Array, columns, frames, times
 from cvxdro.inputs.features import paired
 from cvxdro.inputs.table import GivenRows, require_one_spelling
@@ -191,9 +191,10 @@ def _series_of(by: Any, outcomes: Any, features: Any) -> tuple[list[Hashable], A
 
 def _dates_in_order(outcomes: Any, features: Any) -> Times | None:
     """Return dates to label the rows with. Refuse if any dates contradict the rows' order."""
-    found = None
+    found, unread = None, []
     for name, column, words in _every_column(outcomes, features):
         readings = times.readings(column)
+        unread += [words] * (not readings and times.looks_like_dates(column))
         for reading in readings:
             _require_only_dates(reading, times.entries_of(column), words, outcomes)
             dated = reading.instants[~reading.missing]
@@ -206,6 +207,12 @@ def _dates_in_order(outcomes: Any, features: Any) -> Times | None:
                 )
         if found is None and len(readings) == 1 and not readings[0].missing.any():
             found = readings[0]
+    if unread and found is None:
+        warn(
+            f"{unread[0]} looks like dates, but cannot be read as such. So the rows are taken in "
+            "the order given, and if the oldest is not first, a row is decided from its future. "
+            "Turn it into dates, as with pandas.to_datetime(column, format=...), or drop it."
+        )
     return found
 
 

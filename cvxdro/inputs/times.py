@@ -34,6 +34,10 @@ ISO = re.compile(
     r"(?:\D(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<part>\d+))?)?)?"
     r" ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d){0,2})?)?"
 )
+MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+HINT_OF_A_DATE = re.compile(
+    rf"(?<!\d)(19|20)\d\d(?!\d)|\d\W?{MONTH}\b|\b{MONTH}\W*\d|\bq[1-4]\W*\d\d\b", re.IGNORECASE
+)
 DECIMAL = re.compile(r"[-+]?\d*[.,]?\d*")
 MICROSECONDS = "datetime64[us]"
 SAMPLE = 5  # entries that show whether a column holds times
@@ -98,7 +102,10 @@ def as_times(column: Any, name: str) -> Times:
     """Return the times that a user named. Plain numbers, such as weeks, are times too."""
     values = entries_of(column)
     if (ranks := frames.ranks_of_categories(column)) is not None:
-        found = [Times(ranks, values)]
+        # Categories are often sorted as text. Dates that say otherwise know better.
+        dates = readings(values)
+        contradict = len(dates) == 1 and _is_in_another_order(dates[0].instants, ranks)
+        found = dates if contradict else [Times(ranks, values)]
     elif values.dtype.kind in "iufm":
         found = [Times(values, values)]
     else:
@@ -112,6 +119,19 @@ def as_times(column: Any, name: str) -> Times:
     if found[0].missing.any():
         raise no_time(name, values, int(found[0].missing.argmax()))
     return found[0]
+
+
+def _is_in_another_order(instants: np.ndarray, ranks: np.ndarray) -> bool:
+    ordered = instants[np.argsort(ranks)]
+    return bool(np.any(ordered[1:] < ordered[:-1]))
+
+
+def looks_like_dates(column: Any) -> bool:
+    """Return whether each entry is text with a year, or with a month's name and a number."""
+    values = entries_of(column)
+    some = [each for each in values[:: 1 + len(values) // SAMPLE] if not is_blank(each)]
+    is_dated = all(isinstance(each, str) and HINT_OF_A_DATE.search(each) for each in some)
+    return is_dated and len(set(some)) > 1
 
 
 def no_time(name: str, values: np.ndarray, row: int) -> DataError:

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxdro.ambiguity.anywhere import AnyNearOutcome, AnyOutcome, AnyPoint
 from cvxdro.ambiguity.base import Ambiguity
@@ -25,6 +26,11 @@ from cvxdro.modeling.parts.on_points import PartOnAGrid, PartOnPoints
 from cvxdro.modeling.parts.without_points import NotTaken, PartWithoutPoints
 from cvxdro.numerics.constraints import without_open_ends
 from cvxdro.numerics.regions import Box
+
+NEVER_NEGATIVE = (
+    "If the outcome that multiplies it is never negative, give the set a support that says so, "
+    "such as support=(0, None)."
+)
 
 
 def as_scalar_cost(cost: Any, function: str) -> cp.Expression:
@@ -123,7 +129,11 @@ def checked_parts(
         if not share.is_convex() and not _convex_at_points(part):
             if loss.is_convex():
                 raise splitting.coupling_error(cost, randoms)
-            raise dcp_error(cost, sense > 0, f"The argument of {function}")
+            error = dcp_error(cost, sense > 0, f"The argument of {function}")
+            positive = Box(np.zeros(random.size), np.full(random.size, np.inf))
+            if with_known_signs(share, positive).is_convex():
+                raise cp.DCPError(f"{error} {NEVER_NEGATIVE}")
+            raise error
         if all(parameter.value is not None for parameter in part.parameters):
             part.check()
         parts.append(part)

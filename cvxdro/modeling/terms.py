@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -35,6 +34,8 @@ class WorstCase(KeepsIds, OpaqueAtom):
     """
 
     is_a_probability = False
+    _parts: list[Part] | None = None
+    _unset: Sequence[cp.Parameter] = ()  # those that had no value when the parts were made
     _found: tuple[list[cp.Expression], Array, dict[Part, PartSolution]] | None = None
 
     @property
@@ -91,9 +92,15 @@ class WorstCase(KeepsIds, OpaqueAtom):
         for recourse in self._recourse:
             recourse.second_stages.append(SecondStage(self.cost, self.subject_to, sense))
 
-    @cached_property
+    @property
     def parts(self) -> list[Part]:
-        """One for each random variable."""
+        """One for each random variable. Their form is settled once all parameters have values."""
+        if self._parts is None or (self._unset and all(p.value is not None for p in self._unset)):
+            self._parts = self._checked_parts()
+            self._unset = [p for part in self._parts for p in part.parameters if p.value is None]
+        return self._parts
+
+    def _checked_parts(self) -> list[Part]:
         return checks.checked_parts(
             self.cost, self.subject_to, self.sense, self.level, self.function, self.over_support
         )

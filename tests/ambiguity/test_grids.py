@@ -120,3 +120,12 @@ def test_a_narrow_curved_event_gets_what_a_member_gives_it():
     xi = dro.RandomVariable(dro.MomentAmbiguity(mean=0.4, covariance=0.03, support=(0, 1)))
     event = [cp.exp(xi) >= np.exp(0.41234), cp.exp(xi) <= np.exp(0.41236)]
     assert dro.max_probability(event).value == approx(0.4 / 0.41234, abs=1e-4)  # the rest is at 0
+
+
+def test_parameters_may_get_their_values_after_the_term_is_written():
+    radius, weight = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
+    term = dro.max_expectation(weight * under_a_ball(FEW, radius, 1).apply(wave))
+    problem, weight.value = cp.Problem(cp.Minimize(term + cp.abs(cp.Variable()))), 2
+    for radius.value in (0.1, 0.7):
+        expected = 2 * worst_under_a_ball(wave, FEW, radius.value, 1)
+        assert problem.solve() == approx(expected, abs=1e-5)

@@ -56,7 +56,9 @@ def test_iso_times_are_read_alike_on_every_python(text, instant):
     assert times.as_times([text], "t").instants[0] == np.datetime64(instant)
 
 
-@pytest.mark.parametrize("other", ["Old Mill ", "old mill", "Old  Mill", "Old\xa0Mill"])
+@pytest.mark.parametrize(
+    "other", ["Old Mill ", "old mill", "Old  Mill", "Old\xa0Mill", "\ufeffOld Mill"]
+)
 def test_another_spelling_starts_no_series_or_group(other):
     shops = ["Old Mill", other, "Old Mill", "Quay", "Quay", "Pier"]
     table = pd.DataFrame({"t": range(6), "shop": shops, "y": [1.0, 2, 4, 8, 3, 5]})
@@ -83,3 +85,17 @@ def test_the_members_of_an_enum_name_series():
     shop = enum.Enum("Shop", "QUAY MILL")
     table = pd.DataFrame({"t": [0, 0, 1, 1], "shop": [*shop] * 2, "y": [1.0, 5, 2, 7]})
     assert sorted(last_values(table, time="t", by="shop")) == approx([1, 5])
+
+
+@pytest.mark.parametrize(
+    "form", ["%b-%y", "%m.%Y", "%YM%m", "%d%b%Y", "%a, %d %b %Y", "%Y-%m-%d 08:00 CET"]
+)
+def test_dates_that_cannot_be_read_are_not_passed_over(form):
+    months = pd.date_range("2021-01-01", periods=4, freq="MS")[::-1].strftime(form)
+    with pytest.warns(dro.CvxdroWarning, match="looks like dates"):
+        last_values(pd.DataFrame({"t": months, "y": [1.0, 2, 4, 8]}))
+
+
+def test_dates_in_categories_that_are_sorted_as_text_go_by_the_calendar():
+    days = pd.Categorical(["15 Dec 2023", "02 Jan 2024", "09 Feb 2024"], ordered=True)
+    assert last_values(pd.DataFrame({"t": days, "y": [1.0, 2, 4]}), time="t") == approx([1, 2])

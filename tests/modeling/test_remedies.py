@@ -83,3 +83,28 @@ def test_a_free_recourse_under_a_ball_is_sent_to_a_rule_for_each_sample():
 )
 def test_a_failed_solve_names_only_a_cause_that_the_model_shows(xi, advice):
     assert advice in advice_for(Model(least_mean(cp.abs(xi - cp.Variable()))), is_rescaled=True)
+
+
+def test_a_price_of_unknown_sign_is_sent_to_the_support():
+    def least(**options):
+        price = dro.RandomVariable(dro.WassersteinAmbiguity([20, 90], radius=2, **options))
+        return least_mean(price * cp.square(x := cp.Variable()), x >= 1).solve()
+
+    with pytest.raises(cp.DCPError, match=r"support=\(0, None\)"):
+        least()
+    assert least(support=(0, None)) == approx(57, rel=1e-5)
+
+
+def test_a_part_of_a_semidefinite_outcome_may_be_wrapped():
+    x, matrices = cp.Variable(2), [np.diag([1.0, 3, 9]), np.diag([5.0, 3, 9])]
+    risk = cp.quad_form(x, cp.psd_wrap(outcome(matrices)[:2, :2]))
+    assert least_mean(risk, cp.sum(x) == 1).solve() == approx(1.5, rel=1e-5)
+
+
+def test_a_classifier_with_no_edge_is_optimal():
+    rng = np.random.default_rng(0)
+    row, w = (
+        dro.RandomVariable(dro.DivergenceAmbiguity(rng.normal(size=(60, 2)), radius=0.2)),
+        cp.Variable(2),
+    )
+    assert least_mean(cp.logistic(row @ w), cp.norm(w) <= 4).solve() == approx(np.log(2))

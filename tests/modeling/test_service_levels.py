@@ -75,3 +75,28 @@ def test_means_on_a_box_take_a_sum():
 def test_two_different_sums_are_refused():
     with pytest.raises(dro.ModelError, match="no exact convex form"):
         least_stock(dro.WassersteinAmbiguity(ROWS, radius=0.1), lambda d, x: d <= x)
+
+
+def test_the_weights_of_the_sum_may_be_parameters():
+    weights, stock = cp.Parameter(2), cp.Variable()
+    demand = dro.RandomVariable(dro.WassersteinAmbiguity(ROWS, radius=0.1))
+    problem = cp.Problem(
+        cp.Minimize(stock), [dro.min_probability(weights @ demand <= stock) >= 0.75]
+    )
+    assert [problem.solve() for weights.value in ([1, 0], [1, 1])] == approx([4.4, 12.4])
+
+
+def test_a_divisor_that_a_box_of_constraints_keeps_positive():
+    """Half of the mass can be at 1 and half at 3."""
+    z, x = cp.Variable(), cp.Variable(nonneg=True)
+    speed = dro.RandomVariable(
+        dro.ExpectationAmbiguity(z, support=[z >= 1, z <= 3], means=[z == 2])
+    )
+    problem = cp.Problem(cp.Maximize(x), [dro.min_probability(x / speed <= 10) >= 0.9])
+    assert problem.solve() == approx(10, rel=1e-5)
+
+
+@pytest.mark.parametrize("radius, order, expected", [(0, 1, 0.75), (1, "inf", 0.5)])
+def test_a_ball_forgives_the_last_bits_of_a_tie(radius, order, expected):
+    xi = dro.RandomVariable(dro.WassersteinAmbiguity([1, 2, 3, 4], radius=radius, order=order))
+    assert dro.min_probability(0.1 * xi <= 0.3).value == approx(expected)

@@ -26,6 +26,8 @@ def most_mass_in(
     moves, lengths, inside = 0 * ball.samples, np.full(count, np.inf), np.zeros(count, dtype=bool)
     for region in regions:
         over = ball.samples @ region.normals.T - region.limits
+        # An event forgives the last bits of a float, so that 0.1 * 3 <= 0.3.
+        over *= np.abs(over) > FLOAT_NOISE * np.abs(ball.samples) @ np.abs(region.normals.T)
         inside |= np.all(over < 0 if is_open else over <= 0, axis=1)
         shortest = _shortest_moves(ball, moving, region.normals, over)
         length = np.nan_to_num(
@@ -39,7 +41,8 @@ def most_mass_in(
 
 def _masses_sent(ball: Ball, lengths: Array, radius: float, is_open: bool) -> Array:
     if ball.order == np.inf or not radius:
-        return ball.masses * (lengths < radius if is_open else lengths <= radius)
+        noise = FLOAT_NOISE * (radius + np.abs(ball.samples).max(axis=1) * bool(radius))
+        return ball.masses * (lengths < radius - noise if is_open else lengths <= radius + noise)
     unit_costs = np.where(np.isfinite(lengths), lengths, 0.0) ** ball.order
     spent = fill_from_highest_cost(-unit_costs, ball.masses * unit_costs, radius**ball.order)
     return np.divide(

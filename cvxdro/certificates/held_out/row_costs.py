@@ -104,10 +104,10 @@ class RowCosts:
         if not top < np.inf:
             raise DataError(
                 f"{shorten(cost[int(np.argmax(tops))].term, 100)} has no highest cost on the "
-                "support that can be worked out: the support is open where the cost rises, the "
-                "second stage may be infeasible, or the cost cannot be seen into. Close the "
-                "support, or pass max_cost=, the most that one outcome can cost (for a profit, "
-                "minus the least)."
+                "support that can be worked out: the support is open where the cost rises, a "
+                "divisor can be zero on it, the second stage may be infeasible, or the cost cannot "
+                "be seen into. Narrow the support, or pass max_cost=, the most that one outcome "
+                "can cost (for a profit, minus the least)."
             )
         seen = self.values(cost)
         if seen.max() > top + ABOVE_BOUND * np.abs(seen).max():

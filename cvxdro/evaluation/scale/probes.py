@@ -121,7 +121,7 @@ class Probe:
         def nudged(node: Any) -> Any:
             if trees.kind(node) in ("log", "log1p") and node.variables():
                 return node + NUDGE
-            is_curved = trees.kind(node) in ("exp", "power") and node.variables()
+            is_curved = trees.kind(node) in ("exp", "logistic", "power") and node.variables()
             return node * (1 + NUDGE) if is_curved else node
 
         cost = trees.transformed(self._expression, nudged)

@@ -50,7 +50,7 @@ def exact_form(
     g = -event.excess if strict else event.excess
     makers: list[Callable[[], Form | None]] = [
         lambda: _as_a_cone(part, g, level),
-        lambda: _at_a_quantile(part, g, level),
+        lambda: _at_a_quantile(part, g, level, symbolic),
         lambda: _with_booleans(part, g, level, others, symbolic),
     ]
     form = next(filter(None, (make() for make in makers)), None)
@@ -72,10 +72,12 @@ def _no_least_decision(part: ProbabilityPart) -> ModelError:
     )
 
 
-def _at_a_quantile(part: ProbabilityPart, g: cp.Expression, level: float) -> Form | None:
+def _at_a_quantile(
+    part: ProbabilityPart, g: cp.Expression, level: float, symbolic: bool
+) -> Form | None:
     """Return g(x, q) ≤ 0, if g is monotone in one number whose worst-case quantile is q."""
     ambiguity = part.ambiguity
-    for true, score in in_one_score(g, part.random):
+    for true, score in in_one_score(g, part.random, symbolic):
         if len(ways := monotonicity.directions(true, score)) != 1:
             continue
         way = ways.pop()

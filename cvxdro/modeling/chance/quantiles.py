@@ -20,7 +20,8 @@ def worst_quantile(
 
     If `way` is -1 the event needs a high score, and the quantile is counted from the top.
     """
-    key = way, level, trees.pack(part.ambiguity.parameters).tobytes()
+    weights = (trees.dense(each.value).tobytes() for each in trees.find(cp.Constant, score))
+    key = way, level, trees.pack(part.ambiguity.parameters).tobytes(), *weights
     if key not in part.quantiles:
         quantile, is_an_atom = _of_a_rising_score(part, score, way, 1 - level)
         part.quantiles[key] = way * quantile, is_an_atom

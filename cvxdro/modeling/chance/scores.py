@@ -11,21 +11,27 @@ from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.expressions import monotonicity, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
+from cvxdro.modeling.whole_support import box_around
 from cvxdro.tolerances import FLOAT_NOISE
 
 
 def in_one_score(
-    g: cp.Expression, random: RandomVariable
+    g: cp.Expression, random: RandomVariable, symbolic: bool
 ) -> Iterator[tuple[cp.Expression, cp.Expression]]:
-    """Yield ways to write g, each with a part of it whose quantile the set can work out."""
+    """Yield ways to write g, each with a part of it whose quantile the set can work out.
+
+    Unless `symbolic`, parameters may count as their present values.
+    """
     ambiguity = random.ambiguity
-    true = with_true_curvature(g, ambiguity.region)
+    has_poles = any(trees.kind(node) in ("divexpression", "power") for node in trees.walk([g]))
+    true = with_true_curvature(g, (has_poles and box_around(ambiguity)) or ambiguity.region)
     if random.size == 1:
         yield true, random
     if ambiguity.only_at_points:
         yield from ((true, each) for each in monotonicity.scores_in(true)[:1] if each.size == 1)
     if random.size > 1 and (ambiguity.only_at_points or not ambiguity.has_points):
-        yield from _in_one_sum(true, random)
+        numbers = {} if symbolic else {p: cp.Constant(p.value) for p in true.parameters()}
+        yield from _in_one_sum(trees.substitute(true, numbers), random)
 
 
 def _in_one_sum(

@@ -1,7 +1,6 @@
 """Worst-case probabilities as terms, and the level that a constraint puts on one."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -30,8 +29,7 @@ class Probability(WorstCase):
         self.event = Event(event, function)
         super().__init__(function, self.event.indicator, (), sense=sense)
 
-    @cached_property
-    def parts(self) -> list[Part]:
+    def _checked_parts(self) -> list[Part]:
         checks.check_no_stand_ins([self.event.random], self.cost.variables())
         part = ProbabilityPart(self.event, self.sense)
         if all(parameter.value is not None for parameter in part.parameters):

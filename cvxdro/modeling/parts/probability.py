@@ -50,7 +50,7 @@ class ProbabilityPart(Part):
         super().__init__(event.random, event.indicator if sense > 0 else -event.indicator, [], None)
         self.event, self.sense = event, sense
         self._finer: tuple[Any, Any] = (None, None)
-        self.quantiles: dict[Any, Any] = {}  # they depend on the set and the level alone
+        self.quantiles: dict[Any, Any] = {}  # they do not depend on the decision
 
     @cached_property
     def on_points(self) -> Any:

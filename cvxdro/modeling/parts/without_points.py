@@ -86,9 +86,11 @@ class PartWithoutPoints(Part):
             raise self._refusal(str(reason)) from None
 
     def _refusal(self, reason: str) -> ModelError:
+        instead = self.ambiguity.instead
+        if self.ambiguity.parameters and self.random.size == 1:
+            instead += " For that, write numbers in the place of this set's parameters."
         return NotTaken(
-            f"{self.owner} needs a cost that is {self.ambiguity.takes}, but {reason}. "
-            + self.ambiguity.instead
+            f"{self.owner} needs a cost that is {self.ambiguity.takes}, but {reason}. {instead}"
         )
 
     def _numbers(self, anchors: Array) -> Pieces | None:
