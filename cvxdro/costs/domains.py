@@ -64,8 +64,10 @@ def with_known_signs(root: Any, box: Box) -> Any:
     They cannot tell that a price is positive, or that 250 - xi is, but the support can.
     """
     ranges, swaps = Ranges(box.low[None], box.high[None]), {}
+    # The matrix of a quadratic form must stay one that CVXPY knows to be symmetric.
+    matrices = {id(node.args[1]) for node in trees.walk([root]) if trees.kind(node) == "quadform"}
     for score in (each for side in _sides_of(root) for each in scores_in(side)):
-        if not (score.is_nonneg() or score.is_nonpos()):
+        if not (score.is_nonneg() or score.is_nonpos() or id(score) in matrices):
             low, high = ranges(with_true_curvature(score, box))
             if low.min() >= 0 or high.max() <= 0:
                 swaps[score] = nonneg_wrap(score) if low.min() >= 0 else -nonneg_wrap(-score)

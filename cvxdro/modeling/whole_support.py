@@ -18,7 +18,6 @@ from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers
 from cvxdro.inputs import Array
-from cvxdro.numerics.conic_region import ConicRegion
 from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.regions import Box, Region
 from cvxdro.tolerances import FEASIBLE
@@ -165,12 +164,9 @@ def box_around(ambiguity: Any) -> Box | None:
     region = ambiguity.region
     if isinstance(region, Box):
         return region
-    is_fixed = isinstance(region, ConicRegion) and not trees.find(cp.Parameter, *region.constraints)
-    return (
-        Box(*ambiguity.rounded_support)
-        if is_fixed and hasattr(ambiguity, "rounded_support")
-        else None
-    )
+    if not hasattr(ambiguity, "rounded_support") or trees.find(cp.Parameter, *region.constraints):
+        return None
+    return Box(*ambiguity.rounded_support)
 
 
 def as_a_box(random: RandomVariable) -> Region:

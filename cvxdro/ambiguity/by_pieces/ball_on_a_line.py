@@ -34,12 +34,8 @@ class BallOnALine(OnAGrid):
     def __init__(self, source: Any, ball: Ball, more: Array) -> None:
         points = _line_for(source, more)
         super().__init__(source, points)
-        order = np.argsort(ball.samples[:, 0])
-        self._samples, self._masses, self.order = (
-            ball.samples[order, 0],
-            ball.masses[order],
-            ball.order,
-        )
+        rising, self.order = np.argsort(ball.samples[:, 0]), ball.order
+        self._samples, self._masses = ball.samples[rising, 0], ball.masses[rising]
         self._homes = np.searchsorted(points, self._samples)
 
     def worst_case(self, costs: Array) -> Array:
