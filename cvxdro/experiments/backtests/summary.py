@@ -9,7 +9,7 @@ from cvxdro.certificates.certificate import how_often
 from cvxdro.display.tables import Table
 from cvxdro.errors import warn
 from cvxdro.evaluation.rows.shares import pooled_loss, with_known_costs_apart
-from cvxdro.experiments.backtests import constraints
+from cvxdro.experiments.backtests import constraints, like_limits
 from cvxdro.experiments.backtests.betting import upper_bound
 from cvxdro.experiments.backtests.scoring import CENSORED, Entry
 from cvxdro.experiments.matching import matched
@@ -137,7 +137,7 @@ class Summary:
                 policy.update(violation=max(policy["violation"], row["excess"]), feasible=False)
             elif outcomes[0].is_implied:
                 continue
-            elif doubt := constraints.doubt_about(label, outcomes):
+            elif doubt := like_limits.doubt_about(label, outcomes):
                 self._remarks.append(doubt)
             self.constraints.append(row)
             if events := [outcome.event for outcome in outcomes if outcome.event]:
@@ -155,8 +155,8 @@ class Summary:
         """Yield each row of the table as some entries, with the constraint's place in each."""
         for places in matched([[each.signature for each in e.constraints] for e in entries]):
             outcomes = [entries[k].constraints[place] for k, place in places]
-            if len(groups := constraints.judged_together(outcomes)) > 1:
-                self._remarks.append(constraints.over_all_rows(label, outcomes, len(groups)))
+            if len(groups := like_limits.judged_together(outcomes)) > 1:
+                self._remarks.append(like_limits.over_all_rows(label, outcomes, len(groups)))
             yield from ([places[k] for k in group] for group in groups)
 
     def _sentences(self, entries: Mapping[Any, Sequence[Entry]], alpha: float) -> list[str]:
