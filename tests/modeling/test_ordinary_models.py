@@ -12,6 +12,9 @@ import cvxdro as dro
 from tests.support import least_mean, outcome
 
 BOTH_SIGNS = np.r_[-np.arange(1.0, 11), np.arange(1.0, 91)]
+HAS_BOUNDS = pytest.mark.skipif(
+    cp.__version__.startswith("1.7."), reason="this CVXPY takes only numbers as bounds"
+)
 
 
 def most(variable, *constraints):
@@ -68,6 +71,7 @@ def test_a_new_day_of_no_demand_is_refused_too():
         dro.evaluate(problem, [0, 1, 4])
 
 
+@HAS_BOUNDS
 @pytest.mark.parametrize("rule", [None, "affine"])
 def test_a_bound_in_one_random_variable_is_not_read_as_another(rule):
     load, fee = outcome([1.0, 2, 6]), outcome([0.0, 1])
@@ -77,6 +81,7 @@ def test_a_bound_in_one_random_variable_is_not_read_as_another(rule):
         assert dro.evaluate(priced, {load: [5, 7], fee: [1, 0]}) == approx([6, 7])
 
 
+@HAS_BOUNDS
 def test_a_recourse_may_meet_the_outcome_only_in_its_bounds():
     order, sales = cp.Variable(nonneg=True), dro.Recourse(bounds=[0, outcome([1.0, 2, 6])])
     cost = order - 2 * sales
@@ -86,6 +91,7 @@ def test_a_recourse_may_meet_the_outcome_only_in_its_bounds():
         assert dro.evaluate(priced, [1, 7]) == approx([0, -2], abs=1e-6)
 
 
+@HAS_BOUNDS
 def test_bounds_that_couple_two_random_variables_are_refused():
     load, fee = outcome([1.0, 2, 6]), outcome([0.0, 1])
     with pytest.raises(dro.ModelError, match="couples"):

@@ -28,7 +28,7 @@ def test_a_far_end_recommends_a_light_tail_where_that_works():
     "rows, cost, options",
     [
         (HEAVY, lambda xi: xi, {}),
-        (LIGHT, lambda xi: cp.exp(xi / 5), {}),
+        (LIGHT, lambda xi: cp.exp(xi / 9), {}),
         (np.minimum(LIGHT, 8), lambda xi: xi, {"censored": LIGHT > 8}),
     ],
 )
