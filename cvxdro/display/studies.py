@@ -157,6 +157,7 @@ class Point(NamedTuple):
     value: float
     low: float
     high: float
+    remark: str = ""
 
 
 def _along_a_setting(
@@ -169,7 +170,7 @@ def _along_a_setting(
     found = {}
     for label, line in lines.items():
         line = sorted(line, key=lambda point: point.place) if numeric else line
-        figures = np.array([point[1:] for point in line], dtype=float).T
+        figures = np.array([point[1:4] for point in line], dtype=float).T
         figures[~np.isfinite(figures)] = np.nan
         found[literal(label)] = [placed(point.place) for point in line], figures
     grid = np.unique(np.array(places if numeric else [], dtype=float))
@@ -211,15 +212,28 @@ def tuning(
 def trials(ax: Any, lines: Mapping[str, Sequence[Point]], x: str, y: str, is_a_share: bool) -> Any:
     """Draw each line's figures against a setting, in the bands of their ranges."""
     ax = axes_or_new(ax)
-    curves, _ = _along_a_setting(ax, lines)
+    curves, placed = _along_a_setting(ax, lines)
     for label, (places, (values, low, high)) in curves.items():
         (line,) = ax.plot(places, values, "o-", ms=4, label=label)
         ax.fill_between(places, low, high, color=line.get_color(), alpha=0.15, lw=0)
+    for point in (point for line in lines.values() for point in line if point.remark):
+        _remark_on(ax, placed(point.place), point)
     if x == "n":
         ax.set_xscale("log")
         _tick_at(ax, np.unique(np.concatenate([places for places, _ in curves.values()])))
     if is_a_share:
         ax.set_ylim(-0.03, 1.03)
-        y = f"{y} (share of the trials)"
+        failed = any(point.remark for line in lines.values() for point in line)
+        y = f"{y} (share of the trials{' with a decision' * failed})"
     y = "test cost (mean; 20th to 80th percentile)" if y == "test_cost" else y
     return finish(ax, "samples" if x == "n" else x, y)
+
+
+def _remark_on(ax: Any, place: Any, point: Point) -> None:
+    """Write the remark above its point. A point with no figure gets a cross at the foot."""
+    where, frame = (place, point.value), ax.transData
+    if not np.isfinite(point.value):
+        where, frame = (place, 0.02), ax.get_xaxis_transform()
+        ax.plot(*([each] for each in where), "x", color="gray", transform=frame)
+    above = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+    ax.annotate(point.remark, where, xycoords=frame, fontsize="small", **above)

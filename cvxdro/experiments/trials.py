@@ -130,7 +130,11 @@ class Trials:
             others = label_of({name: row[name] for name in varying if name != x})
             label = ", ".join(filter(None, ["" if x == "model" else str(row["model"]), others]))
             band = (row["p20"], row["p80"]) if y == "test_cost" else (np.nan, np.nan)
-            lines.setdefault(label or y, []).append(studies.Point(row[x], row[y], *band))
+            remark = f"{row['failed']} of {row['failed'] + row['trials']} failed" * (
+                row["failed"] > 0
+            )
+            point = studies.Point(row[x], row[y], *band)._replace(remark=remark)
+            lines.setdefault(label or y, []).append(point)
         return studies.trials(ax, lines, x, y, is_a_share=y in SHARES)
 
     def __repr__(self) -> str:

@@ -1,3 +1,4 @@
+import cvxpy as cp
 import joblib
 import numpy as np
 import pandas as pd
@@ -81,3 +82,19 @@ def test_failures_are_recorded_and_ctrl_c_keeps_the_rest():
     assert trials.interrupted and list(trials.table["error"]) == [None, "RuntimeError: boom", None]
     assert (trials.summary[0]["trials"], trials.summary[0]["failed"]) == (2, 1)
     assert "&lt;b&gt;" in trials._repr_html_()
+
+
+def test_the_picture_says_where_trials_failed():
+    def capped(rows, cap):
+        stock = cp.Variable()
+        need = dro.max_expectation(dro.RandomVariable(dro.EmpiricalAmbiguity(rows)))
+        return cp.Problem(cp.Minimize(stock), [need <= stock, stock <= cap])
+
+    caps = {"cap": [-1, 0.5, 2]}
+    trials = dro.run_trials(
+        {"m": capped}, lambda rng, n: rng.random(n), [3], 6, grid=caps, test_size=50
+    )
+    ax, failed = trials.plot(y="held"), trials.summary["failed"]
+    assert failed[0] == 6 > failed[1] > failed[2] == 0
+    assert [each.get_text() for each in ax.texts] == [f"{k} of 6 failed" for k in failed[:2]]
+    assert ax.get_xlim()[0] < -1

@@ -19,6 +19,7 @@ from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
 from cvxdro.experiments.yardsticks import Yardstick, first_difference, levels_of_limits
 from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import Recourse
 from cvxdro.inputs import frames
 from cvxdro.modeling.plug_ins import PLUG_IN, shows_samples
 from cvxdro.modeling.terms import WorstCase
@@ -216,6 +217,8 @@ def _other_columns(decisions: Mapping[Any, Decision], outcomes: Mapping[Any, Row
     first: dict[tuple[Any, ...], tuple[Any, set[bytes]]] = {}
     for label, decision in decisions.items():
         terms, read = decision.model.objective_terms, set()
+        if trees.find(Recourse, *(term.cost for term in terms)):
+            continue  # it reads columns through its constraints or its rule
         for part in (part for term in terms for part in term.parts):
             if (table := outcomes[label].get(part.random)) is not None:
                 columns = table.reshape(len(table), -1).T
