@@ -12,6 +12,7 @@ from cvxdro.display.progress import progress_bar
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse, SecondStage, has_integers
+from cvxdro.expressions.splitting import summands
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import FEASIBLE, LAST_BITS, OPTIMAL, SOLVER_NOISE
@@ -41,6 +42,26 @@ def declared_sense(cost: cp.Expression) -> int:
     if len(senses) != 1:
         raise _unclear(cost)
     return senses.pop()
+
+
+def chosen_by(cost: cp.Expression) -> cp.Expression | None:
+    """Return the loss that its recourse is chosen to minimise, or None for the cost itself.
+
+    The fuel that a plan burns is that of its cheapest dispatch, and not the least that it could.
+    """
+    distinct: list[SecondStage] = []
+    for stage in _stages(cost):
+        distinct += [] if any(trees.alike(stage.cost, s.cost) for s in distinct) else [stage]
+    if len(distinct) > 1:
+        warn(
+            f"Terms with different costs use the recourse in {shorten(cost, 60)}, and here it is "
+            "chosen for this cost alone. If they share one problem, evaluate that problem. To have "
+            "just this, pass its constraints as subject_to."
+        )
+    if len(distinct) != 1 or trees.alike(distinct[0].cost, cost):
+        return None
+    staged = (each for each in summands(distinct[0].cost) if trees.find(Recourse, each))
+    return distinct[0].sense * sum(staged, cp.Constant(0.0))
 
 
 def _stages(cost: cp.Expression) -> list[SecondStage]:

@@ -127,3 +127,25 @@ def test_only_saa_takes_recourse(method):
     _, _, cost, covered = top_up(flat_variable())
     with pytest.raises(dro.ModelError, match='Recourse.*"saa"'):
         cp.Problem(cp.Minimize(dro.max_expectation(cost, covered))).solve(method=method)
+
+
+def dispatch():
+    load = dro.RandomVariable(dro.EmpiricalAmbiguity([2.0, 5, 9]))
+    gas, coal = dro.Recourse(nonneg=True), dro.Recourse(bounds=[0, 4])
+    return gas, coal, [gas + coal >= load]
+
+
+@pytest.mark.parametrize("term, sign", [(dro.max_expectation, 1), (dro.min_expectation, -1)])
+def test_a_part_of_a_cost_is_evaluated_at_the_recourse_of_the_whole(term, sign):
+    gas, coal, met = dispatch()
+    term(sign * (3 * gas + coal), met)
+    assert dro.evaluate(coal, [2, 5, 9]) == pytest.approx([2, 4, 4], abs=1e-6)
+    assert dro.evaluate(3 * gas, [2, 5, 9]) == pytest.approx([0, 3, 15], abs=1e-6)
+
+
+def test_one_of_two_costs_that_share_a_recourse_draws_a_warning():
+    gas, coal, met = dispatch()
+    emissions, _ = dro.max_expectation(coal, met), dro.max_expectation(3 * gas + coal, met)
+    with pytest.warns(dro.CvxdroWarning, match="for this cost alone"):
+        dro.evaluate(emissions, [2, 5, 9])
+    assert dro.evaluate(emissions, [2, 5, 9], subject_to=met) == pytest.approx([0] * 3, abs=1e-6)

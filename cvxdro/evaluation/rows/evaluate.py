@@ -43,7 +43,8 @@ def evaluate(
         their columns.
     subject_to : constraints, optional
         The constraints on `Recourse` variables, for a cost or one term. By default they are those
-        of the term that uses them. A second stage with no rule is solved at each sample.
+        of the term that uses them. A second stage with no rule is solved at each sample, for that
+        term's cost.
 
     Returns
     -------
@@ -123,7 +124,7 @@ def _losses(
 def _of_a_cost(
     cost: cp.Expression, samples: Samples, constraints: Sequence[cp.Constraint] | None
 ) -> Array:
-    sense, written = 1, constraints
+    sense, written, is_declared = 1, constraints, constraints is None
     if isinstance(cost, WorstCase):
         if constraints is None:
             held = (part.second_stage_constraints(cost.solution_for(part)) for part in cost.parts)
@@ -139,15 +140,19 @@ def _of_a_cost(
         constraints = second_stage.declared_constraints(cost)
     staged = [row for row in constraints or () if _free(row)]
     rules = _constraints_on_rules([cost], labels.aligned([cost, *(written or ())])[1:])
-    cost, *staged = map(_with_rules_applied, labels.aligned([cost, *staged]))
-    cost, *staged = _with_bounds_as_constraints([cost, *staged])
-    _require_values(cost, *staged, *rules)
+    chooser = second_stage.chosen_by(cost) if is_declared and _free(cost) else None
+    roots = [cost, *staged, *([] if chooser is None else [chooser])]
+    roots = [*map(_with_rules_applied, labels.aligned(roots))]
+    _require_values(*roots, *rules)
+    roots = _with_bounds_as_constraints(roots)
 
-    randoms = trees.find(RandomVariable, cost, *staged)
-    tables, count = _tables(trees.find(RandomVariable, cost, *staged, *rules), samples)
-    points, (cost, *staged) = _in_one_variable([cost, *staged], randoms, tables, count)
-    if _free(cost, *staged):
-        costs = sense * second_stage.least_costs(sense * cost, staged, points)
+    randoms = trees.find(RandomVariable, *roots)
+    tables, count = _tables(trees.find(RandomVariable, *roots, *rules), samples)
+    points, (cost, *others) = _in_one_variable(roots, randoms, tables, count)
+    if _free(cost, *others):
+        staged = [each for each in others if isinstance(each, cp.Constraint)]
+        objective = next((each for each in others if isinstance(each, cp.Expression)), None)
+        costs = sense * second_stage.least_costs(sense * cost, staged, points, objective)
     else:
         costs = costs_at(cost, points)
     return np.where(_is_broken(rules, tables, count), sense * np.inf, costs)
