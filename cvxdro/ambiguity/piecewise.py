@@ -62,8 +62,8 @@ class PiecewiseAmbiguity(Ambiguity):
     smooth: str | None = None
     takes = "piecewise affine and convex in the random variable"
     instead = (
-        "One column with a bounded support may have a cost of any shape, and so may any outcome "
-        "under DivergenceAmbiguity or ConfidenceBandAmbiguity."
+        "A set of just one column, with a bounded support, takes a cost of any shape. So does any "
+        "outcome under DivergenceAmbiguity or ConfidenceBandAmbiguity."
     )
 
     @property

@@ -27,6 +27,18 @@ def refuse_zero_divisors(roots: Sequence[Any], points: Array) -> None:
             )
 
 
+def refuse_undefined(expression: cp.Expression, points: Array) -> None:
+    """Refuse a function of the outcome that is NaN at a point. An infinite one can be compared."""
+    for score in (each for each in scores_in(expression) if each.args):
+        values = NumericVector(score, [], points).values(np.zeros(0))
+        if (bad := np.flatnonzero(np.isnan(values).any(axis=1))).size:
+            raise ModelError(
+                f"{trees.as_written(score, 80)} is NaN at {bad.size:,} outcome(s), as 0 / 0 is, "
+                f"the first being {shorten(points[bad[0]])}. Leave those out of the samples and "
+                "the support, or clip with cp.maximum."
+            )
+
+
 def refuse_poles_between(cost: cp.Expression, points: Array) -> None:
     """Refuse a divisor that changes sign, since it is zero somewhere between the points."""
     for node, values in _divisors_in([cost], points):

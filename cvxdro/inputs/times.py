@@ -81,8 +81,28 @@ def readings(column: Any) -> list[Times]:
         return []
     best = [each for each in found if each.missing.sum() == fewest]
     if len(best) == 1 and isinstance(some[0], str) and not re.search(r"\d{4}", some[0]):
+        _require_the_day_first(best[0], values, some[0])
         _require_a_plain_century(best[0], some[0])
     return list({each.instants.tobytes(): each for each in best}.values())
+
+
+def _require_the_day_first(reading: Times, values: np.ndarray, example: str) -> None:
+    """Refuse dates such as 22-Jan-01 if they are far more evenly spaced with the year first."""
+    forms = (f"%y {month} %d{clock}" for month in ("%b", "%B") for clock in CLOCKS)
+    for reader in (each for form in forms if _moment(each := partial(_written, form), example)):
+        other = _read(values, reader)
+        is_whole = other.missing.sum() == reading.missing.sum()
+        if is_whole and 2 * _unevenness(other) < _unevenness(reading):
+            raise DataError(
+                f"Dates such as {example!r} can be read with the day or the year first. Write the "
+                "years with four digits."
+            )
+
+
+def _unevenness(reading: Times) -> float:
+    """Return the longest gap between two days, over the usual one."""
+    gaps = np.diff(np.unique(reading.labels[~reading.missing].astype("datetime64[D]"))).astype(int)
+    return float(gaps.max() / np.median(gaps)) if gaps.size else 1.0
 
 
 def _require_a_plain_century(reading: Times, example: str) -> None:
@@ -106,6 +126,12 @@ def as_times(column: Any, name: str) -> Times:
         dates = readings(values)
         contradict = len(dates) == 1 and _is_in_another_order(dates[0].instants, ranks)
         found = dates if contradict else [Times(ranks, values)]
+    elif _end_in_a_year(values):
+        raise DataError(
+            f"{name} has numbers such as {values[0]}, which look like dates with the year last and "
+            "do not sort as dates. Turn it into dates, as with "
+            'pandas.to_datetime(column.astype(str).str.zfill(8), format="%d%m%Y").'
+        )
     elif values.dtype.kind in "iufm":
         found = [Times(values, values)]
     else:
@@ -114,11 +140,21 @@ def as_times(column: Any, name: str) -> Times:
         fault = "can be read with the day or the month first" if found else "does not hold times"
         raise DataError(
             f"{name} {fault}; it starts with {shorten(repr(values[0]), 40)}. Turn it into dates, "
-            'for example with pandas.to_datetime(column, format="%d/%m/%Y").'
+            "as with pandas.to_datetime(column, format=...), or into numbers that rise."
         )
     if found[0].missing.any():
         raise no_time(name, values, int(found[0].missing.argmax()))
     return found[0]
+
+
+def _end_in_a_year(values: np.ndarray) -> bool:
+    """Return whether numbers are dates such as 1022022, which would sort before 2012022."""
+    if values.dtype.kind not in "iuf" or readings(values):
+        return False
+    with np.errstate(invalid="ignore"):
+        pairs, years = np.sort(np.divmod(values // 10_000, 100), axis=0), values % 10_000
+    are_days = (pairs[0] >= 1) & (pairs[0] <= 12) & (pairs[1] <= 31)
+    return bool(np.all(are_days & (years >= 1900) & (years < 2100)) and np.ptp(values))
 
 
 def _is_in_another_order(instants: np.ndarray, ranks: np.ndarray) -> bool:
@@ -127,11 +163,11 @@ def _is_in_another_order(instants: np.ndarray, ranks: np.ndarray) -> bool:
 
 
 def looks_like_dates(column: Any) -> bool:
-    """Return whether each entry is text with a year, or with a month's name and a number."""
+    """Return whether each entry has a year, or a month's name and a number."""
     values = entries_of(column)
     some = [each for each in values[:: 1 + len(values) // SAMPLE] if not is_blank(each)]
     is_dated = all(isinstance(each, str) and HINT_OF_A_DATE.search(each) for each in some)
-    return is_dated and len(set(some)) > 1
+    return (is_dated and len(set(some)) > 1) or _end_in_a_year(values)
 
 
 def no_time(name: str, values: np.ndarray, row: int) -> DataError:

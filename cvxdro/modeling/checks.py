@@ -29,7 +29,7 @@ from cvxdro.numerics.regions import Box
 
 NEVER_NEGATIVE = (
     "If the outcome that multiplies it is never negative, give the set a support that says so, "
-    "such as support=(0, None)."
+    "such as support=(0, None). For ExpectationAmbiguity, declare its variable nonneg=True."
 )
 
 
@@ -131,7 +131,8 @@ def checked_parts(
                 raise splitting.coupling_error(cost, randoms)
             error = dcp_error(cost, sense > 0, f"The argument of {function}")
             positive = Box(np.zeros(random.size), np.full(random.size, np.inf))
-            if with_known_signs(share, positive).is_convex():
+            can_say_so = not random.ambiguity.only_at_points
+            if can_say_so and with_known_signs(share, positive).is_convex():
                 raise cp.DCPError(f"{error} {NEVER_NEGATIVE}")
             raise error
         if all(parameter.value is not None for parameter in part.parameters):

@@ -129,3 +129,15 @@ def test_parameters_may_get_their_values_after_the_term_is_written():
     for radius.value in (0.1, 0.7):
         expected = 2 * worst_under_a_ball(wave, FEW, radius.value, 1)
         assert problem.solve() == approx(expected, abs=1e-5)
+
+
+MAY_DOUBT = pytest.mark.filterwarnings("ignore:The decision's exact value and the bound")
+
+
+@pytest.mark.parametrize("end", [1e3, 3e5, pytest.param(1e7, marks=MAY_DOUBT)])
+def test_a_smooth_cost_on_a_very_wide_support(end):
+    """ξ² / (9 + ξ²) is at most ξ / 6, and equal to it at 0 and 3."""
+    z, most = cp.Variable(), cp.Variable(nonneg=True)
+    xi = dro.RandomVariable(dro.ExpectationAmbiguity(z, support=[z >= 0, z <= end], means=[z == 2]))
+    limit = dro.max_expectation(most * cp.square(xi) / (9 + cp.square(xi))) <= 1
+    assert cp.Problem(cp.Maximize(most), [limit]).solve() == approx(3, rel=1e-4)

@@ -99,3 +99,18 @@ def test_dates_that_cannot_be_read_are_not_passed_over(form):
 def test_dates_in_categories_that_are_sorted_as_text_go_by_the_calendar():
     days = pd.Categorical(["15 Dec 2023", "02 Jan 2024", "09 Feb 2024"], ordered=True)
     assert last_values(pd.DataFrame({"t": days, "y": [1.0, 2, 4]}), time="t") == approx([1, 2])
+
+
+DAYS = pd.date_range("2022-01-01", periods=70)
+
+
+@pytest.mark.parametrize("column", [DAYS.strftime("%y-%b-%d"), DAYS.strftime("%d%m%Y").astype(int)])
+def test_dates_that_would_sort_wrongly_are_refused(column):
+    with pytest.raises(dro.DataError, match="year (first|last)"):
+        times.as_times(column, "t")
+
+
+@pytest.mark.parametrize("step", ["D", "B", "W", "MS", "QS"])
+def test_the_day_is_first_where_that_fits(step):
+    days = pd.date_range("2019-01-01", periods=40, freq=step)
+    assert list(times.as_times(days.strftime("%d-%b-%y"), "t").instants) == list(days)

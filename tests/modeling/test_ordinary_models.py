@@ -154,3 +154,10 @@ def test_a_held_out_row_of_weight_zero_breaks_no_constraint():
     table = pd.DataFrame({"demand": [1.0, 2, 3, 1, 3, 100], "weight": [1.0, 2, 1, 1, 1, 0]})
     tuning = dro.tune(model, table, {"unused": [0]}, folds=[([0, 1, 2], [3, 4, 5])])
     assert tuning.table[0]["violation"] == 0 and tuning.table[0]["score"] == approx(3)
+
+
+def test_an_event_that_is_undefined_on_a_row_is_refused():
+    served, calls = outcome([[9.0, 10], [0, 0], [5, 10]])
+    with pytest.raises(dro.ModelError, match="NaN at 1 outcome"):
+        dro.min_probability(served / calls >= 0.8)
+    assert dro.min_probability(served / cp.maximum(calls, 1) >= 0.8).value == approx(1 / 3)

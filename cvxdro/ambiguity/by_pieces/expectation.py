@@ -23,6 +23,7 @@ from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
 DIGITS = 6  # of a support's ends that a solver can be trusted with
 NEAREST = 1e-5  # of the support: how close a grid comes to the mean
+GROWTH = 0.02  # of a cell's distance from the mean: its greatest width
 
 
 class ExpectationAmbiguity(OneAnchorAmbiguity):
@@ -213,7 +214,10 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         if self.parameters or not (linear and alone and np.isfinite(self.rounded_support).all()):
             return None
         ends, anchor = self.rounded_support, self.anchors.item()
-        near = np.geomspace(NEAREST, 1, 100) * np.ptp(ends)
+        # On a very wide support, the distance to the nearer end shows the outcome's own size.
+        width, room = np.ptp(ends), np.abs(np.subtract(ends, anchor)).min()
+        nearest = min(NEAREST * width, GROWTH * room or np.inf)
+        near = np.exp(np.arange(np.log(nearest), np.log(width), GROWTH))
         points = line_through(np.array([anchor]), ends, np.r_[more, anchor - near, anchor + near])
         with cvxpy_internals.restoring([self._outcome]):
             tables = [

@@ -1,5 +1,6 @@
 """What parts do with costs that are known only as numbers on points."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ from cvxdro.ambiguity import abilities
 from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.costs.ranges import Ranges
+from cvxdro.expressions import trees
 from cvxdro.expressions.monotonicity import scores_in
 from cvxdro.inputs import Array
 from cvxdro.modeling.multipliers import at_the_optimum
@@ -30,7 +32,9 @@ def grid_for(ambiguity: Any, cost: cp.Expression) -> Any:
     if (grid := ambiguity.on_a_grid(np.zeros(0))) is None:
         return None
     line, box = grid.points, Box(grid.points[0], grid.points[-1])
-    scores = scores_in(with_true_curvature(cost, box))
+    # Functions that are each smooth may still bend together, as in x * ξ² / (9 + ξ²).
+    true = with_true_curvature(cost, box)
+    scores = [*scores_in(true), *_at_some_decision(true)]
     for limit in TOO_ROUGH if scores and len(line) > 1 else ():
         roughness = np.max([_roughness(score, line) for score in scores], axis=0)
         rough = np.argsort(-roughness)[: min(MOST_CUT, np.sum(roughness > limit))]
@@ -38,6 +42,16 @@ def grid_for(ambiguity: Any, cost: cp.Expression) -> Any:
             break
         line = np.union1d(line, np.linspace(line[rough], line[rough + 1], CUTS + 1))
     return grid if line is grid.points else ambiguity.on_a_grid(line)
+
+
+def _at_some_decision(cost: cp.Expression) -> list[cp.Expression]:
+    """Return the cost with 1 for each entry of a variable or a parameter."""
+    leaves = trees.find((cp.Variable, cp.Parameter), cost)
+    if not leaves:
+        return []
+    with suppress(ValueError):
+        return [trees.substitute(cost, {k: cp.Constant(np.ones(k.shape)) for k in leaves})]
+    return []
 
 
 def _roughness(score: cp.Expression, line: Array) -> Array:

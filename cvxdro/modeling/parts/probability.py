@@ -71,6 +71,8 @@ class ProbabilityPart(Part):
         self.ambiguity.check()
         if self.ambiguity.only_at_points:
             poles.refuse_zero_divisors([self.cost], self.points)
+        if self.ambiguity.has_points:
+            poles.refuse_undefined(self.event.excess, self.points)
         if not self.ambiguity.has_points and not hasattr(self.ambiguity, "most_mass_in"):
             raise ModelError(f"{self.owner} gives no worst-case probabilities. Use max_cvar.")
 
