@@ -158,7 +158,8 @@ def _pooled(
     are_alike = len({each.kinds for each in losses}) == 1
     loss = Pool(losses, _summing_to_one(chances)) if are_alike else None
 
-    if loss and any(losses[0].levels):  # a small fold has no tail, so its CVaR would be its mean
+    # A small fold has no tail, and its noise would bias a curved function of its means.
+    if loss and (any(losses[0].levels) or not losses[0].function.linear):
         candidate = candidate._replace(rank=float(loss.values[0]))
 
     holds, draws = [], []

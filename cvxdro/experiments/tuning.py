@@ -42,6 +42,10 @@ NONE_QUALIFIES = (
     "No candidate's constraints held on the held-out rows as often as reliability={:g} asks, so "
     "the one with the least violation was chosen. Add more cautious settings to the grid."
 )
+ALL_INFINITE = (
+    " Every violation is infinite, as when a row has no feasible recourse, so that tells none "
+    "apart. The reliability decided, and then the score."
+)
 TOO_FEW_ROWS = (
     "{:,} rows or groups were held out, and it takes {:,} to see the tail of a constraint. So it "
     "may hold far less often than reliability={:g} says. With folds=5 every row is held out once."
@@ -313,7 +317,7 @@ def _remark(
     """Return any doubt about the choice of the first in this order."""
     best, *others = (candidates[place] for place in order)
     if not best.qualifies(wanted):
-        return NONE_QUALIFIES.format(wanted)
+        return NONE_QUALIFIES.format(wanted) + ALL_INFINITE * (best.violation == np.inf)
     if others and others[0].qualifies(wanted) and best.is_close_to(others[0]):
         return (
             f"It cannot be told from the runner-up, {settings[order[1]]}: their scores differ by "

@@ -102,3 +102,17 @@ def test_a_score_that_no_row_affects_has_no_standard_error():
 
     tuning = dro.tune(reserve, np.random.default_rng(0).gamma(4, 10, 60), {"radius": [1]}, folds=3)
     assert tuning.table[0]["standard_error"] == 0
+
+
+def test_small_folds_do_not_inflate_a_curved_function_of_means():
+    def balanced(rows, order):
+        x = cp.Variable()
+        miss = dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - x
+        sides = dro.max_expectation(cp.pos(miss)), dro.max_expectation(cp.neg(miss))
+        return cp.Problem(cp.Minimize(cp.maximum(*sides)), [x == order])
+
+    rows = np.random.default_rng(0).normal(size=12)
+    tuning = dro.tune(balanced, rows, {"order": [0]}, folds=6)
+    assert tuning.table[0]["score"] == pytest.approx(
+        max(rows.clip(0).mean(), -rows.clip(None, 0).mean())
+    )
