@@ -158,8 +158,11 @@ def _pooled(
     are_alike = len({each.kinds for each in losses}) == 1
     loss = Pool(losses, _summing_to_one(chances)) if are_alike else None
 
-    # A small fold has no tail, and its noise would bias a curved function of its means.
-    if loss and (any(losses[0].levels) or not losses[0].function.linear):
+    # A small fold has no tail, and its noise would bias a curved function of its means. Folds with
+    # groups or weights may hold very different shares of the whole.
+    has_groups = any(len(np.unique(split.units)) < len(split.units) for split in splits)
+    is_uneven = has_groups or folds[0].weights is not None
+    if loss and (any(losses[0].levels) or not losses[0].function.linear or is_uneven):
         candidate = candidate._replace(rank=float(loss.values[0]))
 
     holds, draws = [], []

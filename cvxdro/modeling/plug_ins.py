@@ -91,12 +91,22 @@ def shows_samples(
         table = samples.reshape(len(samples), -1)
         figures = np.vstack([weights @ table, np.quantile(table, [0, 0.5, 1], axis=0)])
         vectors = [each for each in (table.ravel(), *table.T, *figures) if np.ptp(each)]
-        if min(table.shape) > 1 and any(each.size == table.shape[1] ** 2 for each in numbers):
-            vectors += [each for each in [np.cov(table.T).ravel()] if each.any()]
+        if min(table.shape) > 1 and _has_the_covariance(numbers, table):
+            return True
         for each in map(np.ravel, numbers):
             if _is_among(each[0], figures) or any(_are_parallel(each, other) for other in vectors):
                 return True
     return False
+
+
+def _has_the_covariance(numbers: Sequence[Array], table: Array) -> bool:
+    """Return whether a matrix is the covariance, or a factor of it such as the centred rows."""
+    width = table.shape[1]
+    matrices = [m for each in numbers if each.ndim == 2 for m in (each, each.T) if len(m) == width]
+    if not matrices or not (covariance := np.cov(table.T).ravel()).any():
+        return False
+    with np.errstate(invalid="ignore"):  # a limit may be infinite
+        return any(_are_parallel(k.ravel(), covariance) for m in matrices for k in (m, m @ m.T))
 
 
 def _is_among(number: float, figures: Array) -> bool:

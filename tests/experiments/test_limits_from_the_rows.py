@@ -113,10 +113,18 @@ def test_a_price_that_is_a_column_in_only_one_objective():
         dro.compare_decisions(plans, table[40:])
 
 
-def test_a_covariance_from_the_rows_is_pointed_out():
+@pytest.mark.parametrize(
+    "risk",
+    [
+        lambda w, past: cp.quad_form(w, np.cov(past.T)),
+        lambda w, past: cp.sum_squares(np.linalg.cholesky(np.cov(past.T)).T @ w),
+        lambda w, past: cp.norm1((past - past.mean(axis=0)) @ w) / 1000,
+    ],
+)
+def test_a_covariance_from_the_rows_is_pointed_out(risk):
     past, new = np.random.default_rng(0).normal(0.01, 0.05, (2, 40, 3))
     weights = cp.Variable(3, nonneg=True)
-    limit = cp.quad_form(weights, np.cov(past.T)) <= 0.0016
+    limit = risk(weights, past) <= 0.0016
     plan = dro.solve(least_mean(-outcome(past) @ weights, limit))
     with pytest.warns(dro.CvxdroWarning, match=PLUG_IN):
         dro.compare_decisions({"plan": plan}, new)

@@ -116,3 +116,15 @@ def test_small_folds_do_not_inflate_a_curved_function_of_means():
     assert tuning.table[0]["score"] == pytest.approx(
         max(rows.clip(0).mean(), -rows.clip(None, 0).mean())
     )
+
+
+def test_each_group_counts_alike_however_the_folds_hold_them():
+    def fixed(rows, order):
+        x = cp.Variable()
+        cost = dro.max_expectation(cp.abs(dro.RandomVariable(dro.EmpiricalAmbiguity(rows)) - x))
+        return cp.Problem(cp.Minimize(cost), [x == order])
+
+    rows, groups = np.r_[9.0, 9, 9, 1, 2, 3], [0, 0, 0, 1, 2, 3]
+    folds = [([3, 4, 5], [0, 1, 2]), ([0, 1, 2], [3, 4, 5])]
+    tuning = dro.tune(fixed, rows, {"order": [0]}, groups=groups, folds=folds)
+    assert tuning.table[0]["score"] == pytest.approx((9 + 1 + 2 + 3) / 4)
