@@ -123,8 +123,7 @@ def require_one_spelling(labels: Iterable[Any], owner: str) -> None:
         if (other := first.setdefault(spelling, label)) != label:
             raise DataError(
                 f"{owner} has both {other!r} and {label!r}. If they are the same, spell them "
-                "alike, as with .str.strip().str.lower(). If not, number the labels, as with "
-                "pandas.factorize."
+                "alike, as with .replace(...). If not, number the labels, as with pandas.factorize."
             )
 
 

@@ -211,7 +211,8 @@ def _dates_in_order(outcomes: Any, features: Any) -> Times | None:
         warn(
             f"{unread[0]} looks like dates, but cannot be read as such. So the rows are taken in "
             "the order given, and if the oldest is not first, a row is decided from its future. "
-            "Turn it into dates, as with pandas.to_datetime(column, format=...), or drop it."
+            "Turn it into dates, as with pandas.to_datetime(column, format=...), or drop it. "
+            "Numbers that rise with time can be named as time=."
         )
     return found
 

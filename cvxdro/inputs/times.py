@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxdro.errors import DataError, shorten
+from cvxdro.errors import DataError, shorten, warn
 from cvxdro.inputs import frames
 from cvxdro.inputs.table import is_missing
 
@@ -126,6 +126,11 @@ def as_times(column: Any, name: str) -> Times:
         dates = readings(values)
         contradict = len(dates) == 1 and _is_in_another_order(dates[0].instants, ranks)
         found = dates if contradict else [Times(ranks, values)]
+        if not dates and _are_dates_in_the_order_of_text(values[np.argsort(ranks)]):
+            warn(
+                f"{name} looks like dates, but its categories are in alphabetical order, and that "
+                "is taken for the order of time. Turn it into dates, or reorder its categories."
+            )
     elif _end_in_a_year(values):
         raise DataError(
             f"{name} has numbers such as {values[0]}, which look like dates with the year last and "
@@ -151,6 +156,7 @@ def _end_in_a_year(values: np.ndarray) -> bool:
     """Return whether numbers are dates such as 1022022, which would sort before 2012022."""
     if values.dtype.kind not in "iuf" or readings(values):
         return False
+    values = values.astype(float)
     with np.errstate(invalid="ignore"):
         pairs, years = np.sort(np.divmod(values // 10_000, 100), axis=0), values % 10_000
     are_days = (pairs[0] >= 1) & (pairs[0] <= 12) & (pairs[1] <= 31)
@@ -162,12 +168,28 @@ def _is_in_another_order(instants: np.ndarray, ranks: np.ndarray) -> bool:
     return bool(np.any(ordered[1:] < ordered[:-1]))
 
 
+def _are_dates_in_the_order_of_text(labels: np.ndarray) -> bool:
+    """That order is right only for labels that start with the year."""
+    texts = list(dict.fromkeys(map(str, labels)))
+    is_sorted = texts == sorted(texts) and not all(
+        re.match(r"(FY ?)?\d{4}", each) for each in texts
+    )
+    return is_sorted and labels.dtype.kind == "O" and looks_like_dates(labels)
+
+
+def _are_falling_years(values: np.ndarray) -> bool:
+    if values.dtype.kind not in "iuf" or len(values) < SAMPLE:
+        return False
+    years = values.astype(float)
+    return bool(np.all((years >= 1900) & (years < 2100)) and np.all(np.diff(years) == -1))
+
+
 def looks_like_dates(column: Any) -> bool:
     """Return whether each entry has a year, or a month's name and a number."""
     values = entries_of(column)
     some = [each for each in values[:: 1 + len(values) // SAMPLE] if not is_blank(each)]
     is_dated = all(isinstance(each, str) and HINT_OF_A_DATE.search(each) for each in some)
-    return (is_dated and len(set(some)) > 1) or _end_in_a_year(values)
+    return (is_dated and len(set(some)) > 1) or _end_in_a_year(values) or _are_falling_years(values)
 
 
 def no_time(name: str, values: np.ndarray, row: int) -> DataError:

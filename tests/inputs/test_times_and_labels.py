@@ -114,3 +114,18 @@ def test_dates_that_would_sort_wrongly_are_refused(column):
 def test_the_day_is_first_where_that_fits(step):
     days = pd.date_range("2019-01-01", periods=40, freq=step)
     assert list(times.as_times(days.strftime("%d-%b-%y"), "t").instants) == list(days)
+
+
+def test_months_in_alphabetical_categories_draw_a_warning():
+    months = pd.Categorical(["Jun-98", "Jul-98", "Aug-98"], ordered=True)
+    with pytest.warns(dro.CvxdroWarning, match="alphabetical"):
+        times.as_times(pd.Series(months), "t")
+    quarters = pd.Series(pd.Categorical(["2015Q1", "2015Q2"], ordered=True))
+    assert list(times.as_times(quarters, "t").instants) == [0, 1]
+
+
+def test_years_that_fall_draw_a_warning_and_small_integers_do_not():
+    table = pd.DataFrame({"year": np.arange(2020, 2014, -1), "y": np.arange(6, dtype="int8")})
+    with pytest.warns(dro.CvxdroWarning, match="'year' of outcomes looks like dates"):
+        last_values(table)
+    assert last_values(table, time="year") == approx([5, 4, 3, 2, 1])
