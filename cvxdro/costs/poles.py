@@ -8,11 +8,13 @@ import numpy as np
 
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.costs.ranges import Ranges
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.expressions.monotonicity import scores_in
 from cvxdro.inputs import Array
+
+LIKE_A_POLE = 500  # 1 / distance rises 1,000 times as much in each such step
 
 
 def refuse_zero_divisors(roots: Sequence[Any], points: Array) -> None:
@@ -50,6 +52,24 @@ def refuse_poles_between(cost: cp.Expression, points: Array) -> None:
             )
 
 
+def divides_by_the_outcome(cost: cp.Expression) -> bool:
+    return any(_divisor_of(node) is not None for node in trees.walk([cost]))
+
+
+def warn_of_a_pole_at_an_end(cost: cp.Expression, ends: Array) -> None:
+    """Warn if the cost, at the present decision, grows like 1 / distance towards an end."""
+    for end, other in (ends, ends[::-1]):
+        with np.errstate(all="ignore"):
+            near = np.array([end + share * (other - end) for share in (1e-6, 1e-9, 1e-12)])
+            rises = np.diff(NumericVector(cost, [], near).values(np.zeros(0))[:, 0])
+        if rises[1] > LIKE_A_POLE * rises[0] > 0:
+            return warn(
+                f"{trees.as_written(cost, 80)} divides by zero at {shorten(end)}, an end of the "
+                "support. Its mean is infinite under any density there, and the value is only that "
+                "on the set's points. Move that end, or put a floor under the divisor."
+            )
+
+
 def _is_clipped(node: Any, cost: cp.Expression, points: Array) -> bool:
     """Return whether a quotient is inside functions of the outcome that are bounded."""
     ranges = Ranges(points.min(axis=0)[None], points.max(axis=0)[None])
@@ -60,12 +80,16 @@ def _is_clipped(node: Any, cost: cp.Expression, points: Array) -> bool:
 def _divisors_in(roots: Sequence[Any], points: Array) -> Iterator[tuple[Any, Array]]:
     """Yield each atom that divides by a function of the outcome, and that function's values."""
     for node in trees.walk(roots):
-        name = trees.kind(node)
-        if name in ("divexpression", "quad_over_lin"):
-            divisor = node.args[1]
-        elif name == "power" and node.p.value is not None and node.p.value < 0:
-            divisor = node.args[0]
-        else:
-            continue
-        if trees.find(RandomVariable, divisor) and not divisor.variables():
+        if (divisor := _divisor_of(node)) is not None:
             yield node, NumericVector(divisor, [], points).values(np.zeros(0))
+
+
+def _divisor_of(node: Any) -> cp.Expression | None:
+    name = trees.kind(node)
+    if name in ("divexpression", "quad_over_lin"):
+        divisor = node.args[1]
+    elif name == "power" and node.p.value is not None and node.p.value < 0:
+        divisor = node.args[0]
+    else:
+        return None
+    return divisor if trees.find(RandomVariable, divisor) and not divisor.variables() else None

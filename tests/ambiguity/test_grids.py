@@ -141,3 +141,13 @@ def test_a_smooth_cost_on_a_very_wide_support(end):
     xi = dro.RandomVariable(dro.ExpectationAmbiguity(z, support=[z >= 0, z <= end], means=[z == 2]))
     limit = dro.max_expectation(most * cp.square(xi) / (9 + cp.square(xi))) <= 1
     assert cp.Problem(cp.Maximize(most), [limit]).solve() == approx(3, rel=1e-4)
+
+
+def test_the_grid_follows_a_peak_that_a_parameter_moves():
+    place, xi = cp.Parameter(), under_a_ball(FEW, 0.3, 1)
+    term = dro.max_expectation(cp.exp(-5e6 * cp.square(xi - place)))
+    for place.value in (6.2501, 0.5013):
+        # The nearest samples move onto the peak, as far as the radius pays for.
+        lengths = np.sort(np.abs(FEW - place.value))
+        paid = np.diff(np.minimum(np.cumsum(np.r_[0, lengths / 5]), 0.3))
+        assert term.value == approx(np.sum(paid / lengths), rel=2e-3)

@@ -161,3 +161,11 @@ def test_an_event_that_is_undefined_on_a_row_is_refused():
     with pytest.raises(dro.ModelError, match="NaN at 1 outcome"):
         dro.min_probability(served / calls >= 0.8)
     assert dro.min_probability(served / cp.maximum(calls, 1) >= 0.8).value == approx(1 / 3)
+
+
+def test_a_pole_at_the_end_of_a_density_s_support_draws_a_warning():
+    rows, stock = np.random.default_rng(0).gamma(4, 5, 80), cp.Variable(value=20.0)
+    demand = dro.RandomVariable(dro.UnimodalAmbiguity(rows, support=(0, 90)))
+    with pytest.warns(dro.CvxdroWarning, match="divides by zero at 0"):
+        assert dro.max_expectation(cp.pos(demand - stock) + 0.001 * stock / demand).value
+    assert 0.5 < dro.min_expectation(cp.minimum(demand, stock) / demand).value < 1  # it is bounded

@@ -10,7 +10,7 @@ import cvxpy as cp
 
 from cvxdro.costs.pieces.slopes import SlopeReader, is_number, other_factor
 from cvxdro.costs.rules.linear import Add, Linear, Negate
-from cvxdro.costs.rules.products import Product
+from cvxdro.costs.rules.products import Divide, Product
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
@@ -117,9 +117,9 @@ class MaximaReader:
     def _product(self, rule: Any, index: int, weight: float) -> Sum:
         side = self.slopes.moving_side(rule)
         if side is None:
-            raise NotPiecewise(
-                f"{trees.as_written(rule.atom)} multiplies or divides by the outcome more than once"
-            )
+            fault = "multiplies by the outcome more than once"
+            fault = "divides by the outcome" if isinstance(rule, Divide) else fault
+            raise NotPiecewise(f"{trees.as_written(rule.atom)} {fault}")
         if rule not in self._factors:
             factor = other_factor(rule, side)
             plain = not trees.find((cp.Variable, RandomVariable), factor)

@@ -59,7 +59,9 @@ def exact_form(
             f"The probability of {shorten(event.text, 80)} under {part.owner} has "
             "no exact convex form. There is one for an event that is monotone in one column, or "
             "(but for a band) in one fixed sum of columns; for one affine inequality under moments "
-            f"with no support; and for a set whose outcomes are its rows. {REMEDY}"
+            "with no support; and for a set whose outcomes are its rows. For the event to be "
+            "monotone, a variable that multiplies the outcome needs a sign, such as nonneg=True. "
+            + REMEDY
         )
     return form
 

@@ -11,7 +11,9 @@ from cvxdro.costs.domains import with_true_curvature
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.costs.ranges import Ranges
 from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.expressions.monotonicity import scores_in
+from cvxdro.expressions.splitting import SUMS
 from cvxdro.inputs import Array
 from cvxdro.modeling.multipliers import at_the_optimum
 from cvxdro.numerics.regions import Box
@@ -33,7 +35,8 @@ def grid_for(ambiguity: Any, cost: cp.Expression) -> Any:
         return None
     line, box = grid.points, Box(grid.points[0], grid.points[-1])
     # Functions that are each smooth may still bend together, as in x * ξ² / (9 + ξ²).
-    true = with_true_curvature(cost, box)
+    numbers = {k: cp.Constant(k.value) for k in shaping_parameters(cost) if k.value is not None}
+    true = with_true_curvature(trees.substitute(cost, numbers), box)
     scores = [*scores_in(true), *_at_some_decision(true)]
     for limit in TOO_ROUGH if scores and len(line) > 1 else ():
         roughness = np.max([_roughness(score, line) for score in scores], axis=0)
@@ -42,6 +45,18 @@ def grid_for(ambiguity: Any, cost: cp.Expression) -> Any:
             break
         line = np.union1d(line, np.linspace(line[rough], line[rough + 1], CUTS + 1))
     return grid if line is grid.points else ambiguity.on_a_grid(line)
+
+
+def shaping_parameters(cost: cp.Expression) -> list[cp.Parameter]:
+    """Return those inside a curved function of the outcome. They can move its peaks and steps."""
+    curved = [
+        node
+        for node in trees.walk([cost])
+        if trees.kind(node) not in (*SUMS, "multiply", "mulexpression")
+        and trees.find(RandomVariable, node)
+        and not node.variables()
+    ]
+    return trees.find(cp.Parameter, *curved)
 
 
 def _at_some_decision(cost: cp.Expression) -> list[cp.Expression]:

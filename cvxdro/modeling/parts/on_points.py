@@ -1,7 +1,7 @@
 """A part whose set lives on fixed points."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -27,10 +27,11 @@ from cvxdro.modeling.parts.base import (
     spread_of,
     with_costs,
 )
-from cvxdro.modeling.parts.gridded import grid_for, multipliers_on_points
+from cvxdro.modeling.parts.gridded import grid_for, multipliers_on_points, shaping_parameters
 from cvxdro.numerics.filling import tail_weights
 
 ATTAINED = 1e-5  # of the costs' range: a saddle point this close to the worst case attains it
+MOST_GRIDS = 4  # that a part keeps, for results at earlier values of the parameters
 MANY_POINTS = 20  # from here on, a long sum that all points share gets a variable of its own
 
 
@@ -112,8 +113,16 @@ class PartOnPoints(Part):
         )
 
     def audit(self, found: PartSolution = UNSOLVED) -> None:
+        if self._may_have_a_pole:
+            poles.warn_of_a_pole_at_an_end(self.cost, np.array(self.ambiguity.support))
         self.audit_far_ends(found)
         points_error.warn_if_large(self, found)
+
+    @cached_property
+    def _may_have_a_pole(self) -> bool:
+        """Whether it divides by an outcome that goes on to the support's ends, past the points."""
+        goes_on = not (self.ambiguity.only_at_points or self.recourse)
+        return goes_on and poles.divides_by_the_outcome(self.cost)
 
     def audit_far_ends(self, found: PartSolution) -> None:
         if far_ends.at_risk(self.ambiguity):
@@ -172,18 +181,31 @@ class PartOnPoints(Part):
 
 
 class PartOnAGrid(PartOnPoints):
-    """A part whose set has no points of its own. A ball's grid follows its radius."""
+    """A part whose set has no points of its own.
+
+    Its grid follows a ball's radius, and the parameters that shape the cost in the outcome.
+    """
+
+    _grids: dict[Any, Any]
 
     @property
     def ambiguity(self) -> Any:
-        source = self.random.ambiguity
-        if getattr(source, "radius", None) is not self._radius:
-            self.ambiguity = grid_for(source, self.cost)
-        return self._grid
+        if (key := self._key()) not in self._grids:
+            self._grids = dict([*self._grids.items()][-MOST_GRIDS:])
+            self._grids[key] = grid_for(self.random.ambiguity, self.cost)
+        return self._grids[key]
 
     @ambiguity.setter
     def ambiguity(self, grid: Any) -> None:
-        self._grid, self._radius = grid, getattr(grid.source, "radius", None)
+        self._shaping = shaping_parameters(self.cost)
+        self._grids = {self._key(): grid}
+
+    def _key(self) -> tuple[Any, bytes]:
+        radius = getattr(self.random.ambiguity, "radius", None)
+        valued = [each for each in self._shaping if each.value is not None]
+        return id(radius) if isinstance(radius, cp.Expression) else radius, trees.pack(
+            valued
+        ).tobytes()
 
     def audit_far_ends(self, found: PartSolution) -> None:
         """A radius or a moment says how much mass can reach a far end, so the user has set that."""
