@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.numeric import NumericVector
 from cvxdro.display.progress import progress_bar
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import trees
@@ -15,13 +16,14 @@ from cvxdro.expressions.leaves import Recourse, SecondStage, has_integers
 from cvxdro.expressions.splitting import summands
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import FEASIBLE, LAST_BITS, OPTIMAL, SOLVER_NOISE
+from cvxdro.tolerances import FEASIBLE, LAST_BITS, OPTIMAL, ROUNDING, SOLVER_NOISE
 
 # How far a constraint may be missed, in the order of trial. Under a fixed charge, a shortage in
 # the last bits would cost in full.
 SLACKS = (LAST_BITS, SOLVER_NOISE)
 # The same for polishing, each with how far a term's costs may rise, as a share of their largest
 RISES = [(LAST_BITS, rise) for rise in (1e-8, 1e-6, 1e-4)] + [(SOLVER_NOISE, 1e-6)]
+FEW_POINTS = 32
 POINTS_PER_SOLVE = 5000
 POINTS_PER_INTEGER_SOLVE = 8  # branching on many outcomes at once multiplies their searches
 
@@ -161,14 +163,26 @@ def _lifted(
     for constraint in constraints:
         if trees.find(Recourse, constraint):
             if isinstance(constraint, Inequality):
-                size = max(np.abs(trees.pack(_first_stage(constraint))), default=0.0)
-                constraint = constraint.expr <= slack * size
+                constraint = constraint.expr <= slack * _sizes_in(constraint, lifter.points)
             rows += lifter.constraint(constraint)
     return rows + lifter.recourse_bounds()
 
 
-def _first_stage(constraint: cp.Constraint) -> list[cp.Variable]:
-    return [variable for variable in constraint.variables() if not isinstance(variable, Recourse)]
+def _sizes_in(constraint: cp.Constraint, points: Array) -> Array | float:
+    """Return the size of the first stage in each entry of a constraint, in that entry's units."""
+    first = [variable for variable in constraint.variables() if not isinstance(variable, Recourse)]
+    x = trees.pack(first)
+    if not (largest := np.abs(x).max(initial=0.0)):
+        return 0.0
+    zeros = {each: cp.Constant(np.zeros(each.shape)) for each in trees.find(Recourse, constraint)}
+    side = NumericVector(trees.substitute(constraint.expr, zeros), first, points[:FEW_POINTS])
+    # Unequal steps, so that two entries which cancel each other still show.
+    step = x * (1 + np.sin(np.arange(len(x))) / 2) / 2
+    with np.errstate(invalid="ignore"):
+        sizes = 2 * np.abs(side.values(x + step) - side.values(x)).max(axis=0)
+    # An entry that is only a solver's noise shows no units.
+    shows_units = np.isfinite(sizes) & (sizes > ROUNDING * largest)
+    return np.where(shows_units, sizes, largest).reshape(constraint.shape)
 
 
 def _minimise(objective: cp.Expression, constraints: list[cp.Constraint]) -> tuple[str, float]:

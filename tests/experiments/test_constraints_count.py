@@ -456,3 +456,16 @@ def test_a_blend_has_one_value_wherever_its_purchase_cost_is_written():
     result = dro.backtest(policies, ROWS, features=prices, start=20)
     costs = 4 * np.maximum(ROWS[20:] - 6, 0) + 6 * prices["price"].to_numpy()[20:]
     assert result.summary["objective"] == approx([0.3 * costs.mean() + 0.7 * cvar(costs)] * 2)
+
+
+@pytest.mark.parametrize("rule", [None, "affine"])
+@pytest.mark.parametrize("dollars", [1, 1e6, 1e7])
+def test_a_column_in_large_units_hides_no_shortage_of_another(rule, dollars):
+    past, new = np.split(np.random.default_rng(0).gamma(4, 1, (130, 2)) * [dollars, 1], [15])
+    need, held, used = outcome(past), cp.Variable(2), dro.Recourse(2, rule=rule)
+    prices = np.array([1 / dollars, 1])
+    later = dro.max_expectation(prices @ used, [used >= need, used <= held])
+    problem = cp.Problem(cp.Minimize(prices @ held + later), [held[0] >= 30 * dollars])
+    problem.solve()
+    short = new[:, 1] > past[:, 1].max()
+    assert short.any() and list(np.isinf(dro.evaluate(problem, new))) == list(short)

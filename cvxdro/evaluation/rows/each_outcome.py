@@ -48,6 +48,7 @@ class _Noise:
         self.x = self.layout.flat({variable: trees.dense(variable.value) for variable in variables})
         self._entries = trees.by_variable(variables, np.arange(len(self.x)))
         self._checks: dict[cp.Constraint, list[Residuals]] = {}
+        self._sizes: dict[cp.Variable, Array] = {}
 
     @cached_property
     def _typical(self) -> Array:
@@ -65,26 +66,46 @@ class _Noise:
         """
         step = np.zeros(len(self.x))
         for variable in row.variables():
-            step[self._entries[variable]] = self._size_of(variable)
+            step[self._entries[variable].ravel()] = self._sizes_of(variable)
         values = np.array([self._at(row, self.x + way * uneven(step)) for way in (0, 1, -1)])
         variation = np.max([_variation(each) for each in values], axis=0)
         return FEASIBLE * variation + FLOAT_NOISE * finite_sizes(values).max(axis=1).sum(axis=0)
 
-    def _size_of(self, variable: cp.Variable) -> float:
-        """Return its largest entry or, if it is all noise, the size at which it would matter."""
-        entries, zero, lengths = self._entries[variable], np.zeros(len(self.x)), []
-        unit = zero.copy()
-        unit[entries] = uneven(np.ones(entries.size)).reshape(entries.shape)
+    def _sizes_of(self, variable: cp.Variable) -> Array:
+        """Return each entry's own size or, if it is noise, the size at which it would matter.
+
+        Its entries may be in different units, as a rule's slopes are for dollars and for crews.
+        """
+        if variable not in self._sizes:
+            entries = self._entries[variable].ravel()
+            sizes, lengths = np.abs(self.x[entries]), self._lengths_of(variable)
+            # Where no constraint shows a length, the other entries must.
+            lengths = np.where(
+                lengths == np.inf, sizes.max() if sizes.max() > FEASIBLE else 1.0, lengths
+            )
+            self._sizes[variable] = np.where(sizes < FEASIBLE * lengths, lengths, sizes)
+        return self._sizes[variable]
+
+    def _lengths_of(self, variable: cp.Variable) -> Array:
+        """Return the step in each entry that does as much as the outcome does by itself.
+
+        It is infinite if the outcome does nothing by itself, and 0 if the entry meets no outcome.
+        """
+        entries, zero = self._entries[variable].ravel(), np.zeros(len(self.x))
+        lengths, meets = np.full(entries.size, np.inf), np.zeros(entries.size, dtype=bool)
         for row in (row for row in self._constraints if variable in set(row.variables())):
             alone = self._at(row, zero)
-            with np.errstate(invalid="ignore"):
-                effect = _variation(self._at(row, unit) - alone).max(initial=0.0)
-            # Compare what a unit of it does with what the outcome does by itself.
-            if (by_itself := _variation(alone).max(initial=0.0)) * FLOAT_NOISE < effect:
-                lengths += [by_itself / effect or np.inf]
-        size, length = np.abs(self.x[entries]).max(), min(lengths, default=0.0)
-        length = 1.0 if length == np.inf else length
-        return length if size < FEASIBLE * length else size
+            by_itself = _variation(alone)
+            for k, entry in enumerate(entries):
+                with np.errstate(invalid="ignore"):
+                    effect = _variation(
+                        self._at(row, 1.0 * (np.arange(len(zero)) == entry)) - alone
+                    )
+                acts = effect > FLOAT_NOISE * by_itself
+                meets[k] |= acts.any()
+                shown = acts & (by_itself > 0)
+                lengths[k] = np.min(by_itself[shown] / effect[shown], initial=lengths[k])
+        return np.where(meets, lengths, 0.0)
 
     def _at(self, row: cp.Constraint, x: Array) -> Array:
         if row not in self._checks:
