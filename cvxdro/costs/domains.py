@@ -13,10 +13,10 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from cvxdro.costs.ranges import Ranges
-from cvxdro.cvxpy_internals import atom_domain, nonneg_wrap
+from cvxdro.cvxpy_internals import Atom, atom_domain, nonneg_wrap
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
-from cvxdro.expressions.monotonicity import scores_in
+from cvxdro.expressions.splitting import SUMS
 from cvxdro.numerics.regions import Box, Region
 
 
@@ -63,19 +63,29 @@ def with_known_signs(root: Any, box: Box) -> Any:
 
     They cannot tell that a price is positive, or that 250 - xi is, but the support can.
     """
-    ranges, swaps = Ranges(box.low[None], box.high[None]), {}
-    # The matrix of a quadratic form must stay one that CVXPY knows to be symmetric.
-    matrices = {id(node.args[1]) for node in trees.walk([root]) if trees.kind(node) == "quadform"}
-    for score in (each for side in _sides_of(root) for each in scores_in(side)):
-        if not (score.is_nonneg() or score.is_nonpos() or id(score) in matrices):
-            low, high = ranges(with_true_curvature(score, box))
-            if low.min() >= 0 or high.max() <= 0:
-                swaps[score] = nonneg_wrap(score) if low.min() >= 0 else -nonneg_wrap(-score)
-    return trees.substitute(root, swaps)
 
+    def signed(node: cp.Expression) -> cp.Expression:
+        is_settable = trees.find((cp.Variable, cp.Parameter), node)
+        if (
+            is_settable
+            or node.is_nonneg()
+            or node.is_nonpos()
+            or not trees.find(RandomVariable, node)
+        ):
+            return node
+        low, high = Ranges(box.low[None], box.high[None])(with_true_curvature(node, box))
+        if low.min() >= 0:
+            return nonneg_wrap(node)
+        return -nonneg_wrap(-node) if high.max() <= 0 else node
 
-def _sides_of(root: Any) -> list[cp.Expression]:
-    return list(root.args) if isinstance(root, cp.Constraint) else [root]
+    def rewrite(node: Any) -> Any:
+        # A sum or a constraint needs no signs, and a quadratic form's matrix must stay symmetric.
+        if not isinstance(node, Atom) or trees.kind(node) in (*SUMS, "quadform"):
+            return node
+        swaps = {arg: new for arg in node.args if (new := signed(arg)) is not arg}
+        return trees.substitute(node, swaps) if swaps else node
+
+    return trees.transformed(root, rewrite)
 
 
 def _quotient(top: Any, bottom: cp.Expression, region: Region) -> cp.Expression:

@@ -169,3 +169,8 @@ def test_a_pole_at_the_end_of_a_density_s_support_draws_a_warning():
     with pytest.warns(dro.CvxdroWarning, match="divides by zero at 0"):
         assert dro.max_expectation(cp.pos(demand - stock) + 0.001 * stock / demand).value
     assert 0.5 < dro.min_expectation(cp.minimum(demand, stock) / demand).value < 1  # it is bounded
+
+
+def test_closed_days_of_weight_zero_show_no_serial_correlation():
+    is_open, sales = np.arange(364) % 7 < 5, np.random.default_rng(0).gamma(9, 10, 364)
+    assert not dro.DivergenceAmbiguity(sales * is_open, weights=is_open).dependence

@@ -100,3 +100,12 @@ def test_a_divisor_that_a_box_of_constraints_keeps_positive():
 def test_a_ball_forgives_the_last_bits_of_a_tie(radius, order, expected):
     xi = dro.RandomVariable(dro.WassersteinAmbiguity([1, 2, 3, 4], radius=radius, order=order))
     assert dro.min_probability(0.1 * xi <= 0.3).value == approx(expected)
+
+
+@pytest.mark.parametrize("centre, expected", [(10, 70**2), (130, 90**2)])
+def test_a_square_is_monotone_where_the_support_keeps_its_sign(centre, expected):
+    """By Cantelli's inequality, the worst quantiles at 80% are 60 ± 2 × 10."""
+    speed = dro.MomentAmbiguity(mean=60, covariance=100, support=(20, 110))
+    assert least_stock(speed, lambda v, x: cp.square(v - centre) <= x, 0.8) == approx(
+        expected, rel=1e-5
+    )

@@ -93,7 +93,7 @@ class DivergenceAmbiguity(PointAmbiguity):
                 "beside the number of samples"
             )
             self.coverage = Coverage("asymptotic", alpha, assumed, per_term=True)
-            self.data = self.data.but(dependence=warn_if_dependent(self._rows))
+            self.data = self.data.but(dependence=warn_if_dependent(self._rows[self.weights > 0]))
         self.radius = as_radius(radius)
         self.parameters = parameters_of(self.radius)
 

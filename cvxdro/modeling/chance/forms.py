@@ -19,6 +19,12 @@ from cvxdro.modeling.parts.probability import ProbabilityPart
 from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import ROUNDING
 
+EXACT_FORMS = (
+    "There is one for an event that is monotone in one column, or (but for a band) in one fixed "
+    "sum of columns; for one affine inequality under moments with no support; and for a set whose "
+    "outcomes are its rows. To show that an event is monotone, write the outcome in it once, and "
+    "give any variable that multiplies it a sign, such as nonneg=True."
+)
 REMEDY = "max_cvar(excess, level) <= 0 is a safe substitute for excess <= 0, under every set."
 
 
@@ -56,12 +62,8 @@ def exact_form(
     form = next(filter(None, (make() for make in makers)), None)
     if form is None or not all(row.is_dcp() for row in form.rows):
         raise ModelError(
-            f"The probability of {shorten(event.text, 80)} under {part.owner} has "
-            "no exact convex form. There is one for an event that is monotone in one column, or "
-            "(but for a band) in one fixed sum of columns; for one affine inequality under moments "
-            "with no support; and for a set whose outcomes are its rows. For the event to be "
-            "monotone, a variable that multiplies the outcome needs a sign, such as nonneg=True. "
-            + REMEDY
+            f"The probability of {shorten(event.text, 80)} under {part.owner} has no exact convex "
+            f"form that the DCP rules show. {EXACT_FORMS} {REMEDY}"
         )
     return form
 

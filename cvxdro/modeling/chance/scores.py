@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxdro.costs.domains import with_true_curvature
+from cvxdro.costs.domains import with_known_signs, with_true_curvature
 from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.expressions import monotonicity, trees
 from cvxdro.expressions.leaves import RandomVariable
@@ -22,9 +22,16 @@ def in_one_score(
 
     Unless `symbolic`, parameters may count as their present values.
     """
+    yield from _ways(with_true_curvature(g, random.ambiguity.region), random, symbolic)
+    # The signs on the support can show more, but a box around it may take a solver to find.
+    if (box := box_around(random.ambiguity)) is not None:
+        yield from _ways(with_known_signs(with_true_curvature(g, box), box), random, symbolic)
+
+
+def _ways(
+    true: cp.Expression, random: RandomVariable, symbolic: bool
+) -> Iterator[tuple[cp.Expression, cp.Expression]]:
     ambiguity = random.ambiguity
-    has_poles = any(trees.kind(node) in ("divexpression", "power") for node in trees.walk([g]))
-    true = with_true_curvature(g, (has_poles and box_around(ambiguity)) or ambiguity.region)
     if random.size == 1:
         yield true, random
     if ambiguity.only_at_points:
