@@ -80,9 +80,7 @@ class _Noise:
             entries = self._entries[variable].ravel()
             sizes, lengths = np.abs(self.x[entries]), self._lengths_of(variable)
             # Where no constraint shows a length, the other entries must.
-            lengths = np.where(
-                lengths == np.inf, sizes.max() if sizes.max() > FEASIBLE else 1.0, lengths
-            )
+            lengths[lengths == np.inf] = sizes.max() if sizes.max() > FEASIBLE else 1.0
             self._sizes[variable] = np.where(sizes < FEASIBLE * lengths, lengths, sizes)
         return self._sizes[variable]
 
@@ -97,10 +95,9 @@ class _Noise:
             alone = self._at(row, zero)
             by_itself = _variation(alone)
             for k, entry in enumerate(entries):
+                unit = 1.0 * (np.arange(len(zero)) == entry)
                 with np.errstate(invalid="ignore"):
-                    effect = _variation(
-                        self._at(row, 1.0 * (np.arange(len(zero)) == entry)) - alone
-                    )
+                    effect = _variation(self._at(row, unit) - alone)
                 acts = effect > FLOAT_NOISE * by_itself
                 meets[k] |= acts.any()
                 shown = acts & (by_itself > 0)

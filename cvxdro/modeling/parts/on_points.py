@@ -202,10 +202,8 @@ class PartOnAGrid(PartOnPoints):
 
     def _key(self) -> tuple[Any, bytes]:
         radius = getattr(self.random.ambiguity, "radius", None)
-        valued = [each for each in self._shaping if each.value is not None]
-        return id(radius) if isinstance(radius, cp.Expression) else radius, trees.pack(
-            valued
-        ).tobytes()
+        values = trees.pack([each for each in self._shaping if each.value is not None])
+        return id(radius) if isinstance(radius, cp.Expression) else radius, values.tobytes()
 
     def audit_far_ends(self, found: PartSolution) -> None:
         """A radius or a moment says how much mass can reach a far end, so the user has set that."""
