@@ -122,7 +122,8 @@ class Tuning:
         return studies.tuning(ax, first, lines, unreliable, chosen)
 
     def _sentences(self) -> list[str]:
-        return list(filter(None, [f"Chosen: {self.best_params}", self._remark, CAVEAT]))
+        doubts = self._candidates[self._best].doubts[:1]
+        return list(filter(None, [f"Chosen: {self.best_params}", *doubts, self._remark, CAVEAT]))
 
     def __repr__(self) -> str:
         return "\n".join([repr(self.table), *self._sentences()])

@@ -90,7 +90,8 @@ def shows_samples(
     for samples, weights in filter(None, (random.ambiguity.data.weighted for random in randoms)):
         table = samples.reshape(len(samples), -1)
         figures = np.vstack([weights @ table, np.quantile(table, [0, 0.5, 1], axis=0)])
-        vectors = [each for each in (table.ravel(), *table.T, *figures) if np.ptp(each)]
+        telling = (each for each in figures if not all(map(_is_round, each)))
+        vectors = [each for each in (table.ravel(), *table.T, *telling) if np.ptp(each)]
         if min(table.shape) > 1 and _has_the_covariance(numbers, table):
             return True
         for each in map(np.ravel, numbers):
@@ -110,9 +111,12 @@ def _has_the_covariance(numbers: Sequence[Array], table: Array) -> bool:
 
 
 def _is_among(number: float, figures: Array) -> bool:
-    """A round number, such as a price of 2, may equal a mean by chance."""
-    is_round = np.isclose(number, float(f"{number:.3g}"), ROUNDING, 0.0)
-    return not is_round and bool(np.isclose(abs(number), np.abs(figures), ROUNDING, 0.0).any())
+    return not _is_round(number) and bool(np.isclose(abs(number), abs(figures), ROUNDING, 0).any())
+
+
+def _is_round(number: float) -> bool:
+    """A round number, such as a price of 2, may equal a figure of the rows by chance."""
+    return bool(np.isclose(number, float(f"{number:.3g}"), ROUNDING, 0.0))
 
 
 def _are_parallel(first: Array, second: Array) -> bool:

@@ -128,3 +128,20 @@ def test_a_covariance_from_the_rows_is_pointed_out(risk):
     plan = dro.solve(least_mean(-outcome(past) @ weights, limit))
     with pytest.warns(dro.CvxdroWarning, match=PLUG_IN):
         dro.compare_decisions({"plan": plan}, new)
+
+
+def test_round_prices_that_equal_the_least_counts_are_no_estimates():
+    past, new = np.array([[2.0, 9], [7, 3], [4, 5]]), np.array([[3.0, 4], [6, 8], [5, 1]])
+    order = cp.Variable(2)
+    plan = dro.solve(
+        least_mean(np.array([2, 3]) @ order + 9 * cp.sum(cp.pos(outcome(past) - order)))
+    )
+    assert dro.compare_decisions({"plan": plan}, new)[0]["feasible"]  # a warning would be an error
+
+
+def test_a_tuning_prints_its_doubt():
+    def model(rows, unused):
+        return least_mean(cp.abs(outcome(rows[rows > 8]) - cp.Variable()))
+
+    with pytest.warns(dro.CvxdroWarning, match="only some of the rows"):
+        assert "only some of the rows" in str(dro.tune(model, ROWS, {"unused": [0]}))
