@@ -21,6 +21,10 @@ def test_every_method_that_takes_a_model_is_right(seed):
     assert verdicts["saa"][0] == "right", verdicts
 
 
+def test_a_cost_that_is_flat_at_the_optimum_has_a_worst_case():
+    assert random_models.verdicts(11429)["saa"][0] == "right"
+
+
 def test_a_slack_constraint_beside_an_optimum_of_zero_needs_no_more_rounds():
     assert random_models.verdicts(2297)["saa"][0] == "right"
 

@@ -30,6 +30,7 @@ from cvxdro.modeling.parts.base import (
 from cvxdro.modeling.whole_support import sign_of
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.pieces import Pieces
+from cvxdro.tolerances import SOLVER_NOISE
 
 ATTAINED = 1e-4  # of the costs' size: a distribution this close to the worst case attains it
 
@@ -123,7 +124,10 @@ class PartWithoutPoints(Part):
         costs, plain = costs_at(self.cost, worst.points), costs_at(self.cost, ambiguity.anchors)
         weights = tail_weights(costs, worst.probabilities, self.level or 0.0)
         size = max(abs(value - plain.mean()), np.ptp(plain), ATTAINED * abs(value))
-        if value - weights @ costs > ATTAINED * size:
+        # A cost that is flat near the anchors has no size but its slopes'.
+        reach = np.ptp(ambiguity.anchors, axis=0).max()
+        noise = SOLVER_NOISE * np.abs(pieces.slopes).max(initial=0.0) * reach
+        if value - weights @ costs > ATTAINED * size + noise:
             raise ModelError(
                 "No distribution attains this worst case: it is the limit of ever less mass sent "
                 f"ever further. Under {self.owner} with a bounded support, one does."
