@@ -14,6 +14,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.expressions.monotonicity import scores_in
 from cvxdro.inputs import Array
 
+TOWARDS_AN_END = (1e-6, 1e-9, 1e-12)  # distances from it, as shares of the support
 LIKE_A_POLE = 500  # 1 / distance rises 1,000 times as much in each such step
 
 
@@ -60,7 +61,7 @@ def warn_of_a_pole_at_an_end(cost: cp.Expression, ends: Array) -> None:
     """Warn if the cost, at the present decision, grows like 1 / distance towards an end."""
     for end, other in (ends, ends[::-1]):
         with np.errstate(all="ignore"):
-            near = np.array([end + share * (other - end) for share in (1e-6, 1e-9, 1e-12)])
+            near = np.array([end + share * (other - end) for share in TOWARDS_AN_END])
             rises = np.diff(NumericVector(cost, [], near).values(np.zeros(0))[:, 0])
         if rises[1] > LIKE_A_POLE * rises[0] > 0:
             return warn(
