@@ -54,7 +54,7 @@ CURVED = [
     lambda e, u: u * cp.sum(cp.logistic(-3 * e / u)) + cp.sum(cp.pos(e)),
     lambda e, u: cp.sum(e) - 3 * u**0.5 * cp.sum(cp.sqrt(e + 2.5 * u)),
     lambda e, u: cp.sum(e) - 3 * u * (cp.sum(cp.log(e + 2.5 * u)) - e.size * np.log(u)),
-    lambda e, u: cp.sum_largest(cp.hstack([e, -e]), 2) + cp.norm1(e),
+    lambda e, u: two_largest(cp.hstack([e, -e])) + cp.norm1(e),
     lambda e, u: cp.dotsort(cp.hstack([e, -e]), np.array([2.0, 1.0])) + cp.norm1(e),
 ]
 CONSTRAINTS = [
@@ -80,6 +80,13 @@ FATES = ["solvable"] * 10 + ["infeasible", "unbounded", "far bound"]
 
 
 CHANGES = ["none", "constant", "shift", "sign", "order"]
+
+
+def two_largest(entries):
+    # CVXPY 1.7 cannot compute the value of sum_largest when it takes every entry.
+    if entries.is_constant() and entries.size == 2:
+        return cp.sum(entries)
+    return cp.sum_largest(entries, 2)
 
 
 def pick(rng, options):
