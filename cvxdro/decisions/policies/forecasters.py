@@ -41,12 +41,13 @@ def seeded_clone(forecaster: Any, seed: int) -> Any:
 
 def fitted(learner: Any, features: Any, outcomes: Array) -> Any:
     """Return a fitted copy that forecasts every column of the outcomes."""
-    width, copy_of = outcomes.shape[1], sklearn().base.clone(learner)
+    width = outcomes.shape[1]
     if width > 1 and not (is_frozen(learner) or _takes_several_targets(learner)):
         return EachColumn([fitted(learner, features, column[:, None]) for column in outcomes.T])
     tags = filter(None, map(_tags, _layers(learner, -1)))
     takes_a_list = width == 1 and all(each.target_tags.single_output for each in tags)
-    found = copy_of.fit(features, outcomes[:, 0] if takes_a_list else outcomes)
+    targets = outcomes[:, 0] if takes_a_list else outcomes
+    found = sklearn().base.clone(learner).fit(features, targets)
     if is_frozen(learner) and np.size(found.predict(frames.take_rows(features, [0]))) != width:
         raise ModelError(
             f"The model reads {width} column(s), and the frozen forecaster gives another number of "

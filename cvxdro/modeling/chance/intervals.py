@@ -20,10 +20,10 @@ def intervals_on(line: Array, excess: cp.Expression, holds: bool) -> list[Polyhe
     """
     for number in range(ROUNDS + 1):
         seen, possible = _ends_in_cells(line, excess)
-        in_doubt = np.flatnonzero((possible[0] <= 0).all(axis=1) & (possible[1] > 0).any(axis=1))
+        in_doubt = _in_doubt(possible)
         if len(in_doubt) > MOST_IN_DOUBT:  # the formula's bounds are too wide to tell anything
             possible = seen
-            in_doubt = np.flatnonzero((seen[0] <= 0).all(axis=1) & (seen[1] > 0).any(axis=1))
+            in_doubt = _in_doubt(seen)
         if number == ROUNDS or not 0 < len(in_doubt) <= MOST_IN_DOUBT:
             break
         line = np.union1d(line, np.linspace(line[in_doubt], line[in_doubt + 1], CUTS + 1))
@@ -32,6 +32,11 @@ def intervals_on(line: Array, excess: cp.Expression, holds: bool) -> list[Polyhe
     # An interval that reaches an end of the line goes on past it, and so has that end inside.
     beyond = np.r_[2 * line[0] - line[-1], line[1:-1], 2 * line[-1] - line[0]]
     return [Polyhedron(np.array([[-1.0], [1.0]]), beyond[pair] * [-1, 1]) for pair in ends]
+
+
+def _in_doubt(ends: Array) -> Array:
+    """Return the cells in which the event may hold and may fail."""
+    return np.flatnonzero((ends[0] <= 0).all(axis=1) & (ends[1] > 0).any(axis=1))
 
 
 def _ends_in_cells(line: Array, excess: cp.Expression) -> tuple[Array, Array]:

@@ -24,14 +24,19 @@ BENT = 1e-4  # of a function's range: how far it may be from a straight line acr
 HIDDEN = 1e-2  # of its range: how far its formula's bounds may reach beyond the values seen
 
 
+def plain_grid(ambiguity: Any) -> Any:
+    """Return a set with no points on its own grid, or None unless it has one bounded column."""
+    if ambiguity.shape or not hasattr(ambiguity, "on_a_grid"):
+        return None
+    return ambiguity.on_a_grid(np.zeros(0))
+
+
 def grid_for(ambiguity: Any, cost: cp.Expression) -> Any:
     """Return a set with no points on a grid, or None unless it has one bounded column.
 
     The grid is finer wherever a function of the outcome in the cost has a step, a spike or a kink.
     """
-    if ambiguity.shape or not hasattr(ambiguity, "on_a_grid"):
-        return None
-    if (grid := ambiguity.on_a_grid(np.zeros(0))) is None:
+    if (grid := plain_grid(ambiguity)) is None:
         return None
     line, box = grid.points, Box(grid.points[0], grid.points[-1])
     # Functions that are each smooth may still bend together, as in x * ξ² / (9 + ξ²).

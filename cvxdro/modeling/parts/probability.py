@@ -150,9 +150,7 @@ class ProbabilityPart(Part):
 
     def _intervals(self) -> list[Polyhedron]:
         """Return where a curved event holds, or for the least probability where it fails."""
-        ambiguity: Any = self.ambiguity
-        is_a_column = not ambiguity.shape and hasattr(ambiguity, "on_a_grid")
-        if not is_a_column or (grid := ambiguity.on_a_grid(np.zeros(0))) is None:
+        if (grid := gridded.plain_grid(self.ambiguity)) is None:
             raise ModelError(
                 f"{self.owner} needs an event whose inequalities are written with affine terms, "
                 f"maximum and abs, or else one bounded column; got {shorten(self.event.text, 80)}."
