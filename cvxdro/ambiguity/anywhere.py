@@ -41,6 +41,9 @@ class OnSupport(Ambiguity):
     def shape(self) -> tuple[int, ...]:
         return self._source.shape
 
+    def check(self) -> None:
+        self._source.check()
+
 
 class AnyPoint(OnSupport, PointAmbiguity):
     """`points` are all of the outcomes, or all at which the cost can be highest."""
@@ -84,9 +87,6 @@ class AnyOutcome(OnSupport, PiecewiseAmbiguity):
     @property
     def anchors(self) -> Array:  # type: ignore[override]
         return self.region.anchor[None]
-
-    def check(self) -> None:
-        self._source.check()
 
     def dual(self, pieces: Pieces, level: float | None) -> Dual:
         top, (gains, rows) = cp.Variable(1, name="t"), self.region.gains(pieces)
@@ -134,9 +134,6 @@ class AnyNearOutcome(OnSupport, PiecewiseAmbiguity):
     @property
     def moving(self) -> Array:
         return self._ball.moving
-
-    def check(self) -> None:
-        self._ball.check()
 
     def on_anchors(self, chosen: Array) -> "AnyNearOutcome":
         return AnyNearOutcome(self._ball.on_anchors(chosen))

@@ -174,3 +174,19 @@ def test_a_pole_at_the_end_of_a_density_s_support_draws_a_warning():
 def test_closed_days_of_weight_zero_show_no_serial_correlation():
     is_open, sales = np.arange(364) % 7 < 5, np.random.default_rng(0).gamma(9, 10, 364)
     assert not dro.DivergenceAmbiguity(sales * is_open, weights=is_open).dependence
+
+
+@pytest.mark.parametrize("divergence", ["tv", "hellinger", "reverse-kl"])
+def test_a_row_of_weight_0_that_a_ball_of_radius_0_cannot_reach_is_named(divergence):
+    radius = cp.Parameter(nonneg=True, value=0.1)
+    ball = dro.DivergenceAmbiguity(
+        [1, 3, 99], weights=[1, 1, 0], divergence=divergence, radius=radius
+    )
+    room = cp.Variable()
+    problem = cp.Problem(
+        cp.Minimize(room), [dro.max_over_support(dro.RandomVariable(ball) - room) <= 0]
+    )
+    assert problem.solve() == approx(99)
+    radius.value = 0
+    with pytest.warns(dro.CvxdroWarning, match="rows of weight 0"):
+        problem.solve()

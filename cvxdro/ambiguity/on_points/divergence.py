@@ -14,7 +14,7 @@ from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
 from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.distribution import Distribution, on_rows
 from cvxdro.ambiguity.on_points.phi_divergences import DIVERGENCES
-from cvxdro.errors import DataError
+from cvxdro.errors import DataError, warn
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import observed, without_weightless
 from cvxdro.inputs.order import warn_if_dependent
@@ -98,7 +98,12 @@ class DivergenceAmbiguity(PointAmbiguity):
         self.parameters = parameters_of(self.radius)
 
     def check(self) -> None:
-        present(self.radius)
+        if not present(self.radius) and not self.weights[self.reachable].all():
+            warn(
+                f"At radius 0, divergence={self.divergence!r} gives no mass to the rows of weight "
+                "0, but they stay among its outcomes: subject_to and max_over_support cover them. "
+                "To leave them out, drop them or use EmpiricalAmbiguity."
+            )
 
     def at_present_values(self) -> "DivergenceAmbiguity":
         plain = copy.copy(self)
