@@ -191,10 +191,11 @@ def _series_of(by: Any, outcomes: Any, features: Any) -> tuple[list[Hashable], A
 
 def _dates_in_order(outcomes: Any, features: Any) -> Times | None:
     """Return dates to label the rows with. Refuse if any dates contradict the rows' order."""
-    found, unread = None, []
+    found, unread, clocks = None, [], []
     for name, column, words in _every_column(outcomes, features):
         readings = times.readings(column)
         unread += [words] * (not readings and times.looks_like_dates(column))
+        clocks += [words] * times.are_clock_times_that_fall(column)
         for reading in readings:
             _require_only_dates(reading, times.entries_of(column), words, outcomes)
             dated = reading.instants[~reading.missing]
@@ -213,6 +214,12 @@ def _dates_in_order(outcomes: Any, features: Any) -> Times | None:
             "the order given, and if the oldest is not first, a row is decided from its future. "
             "Turn it into dates, as with pandas.to_datetime(column, format=...), or drop it. "
             "Numbers that rise with time can be named as time=."
+        )
+    elif clocks and found is None:
+        warn(
+            f"{clocks[0]} holds times of day that do not always rise, and no date says which row "
+            "is older. So the rows are taken in the order given. If that is the order of time, "
+            "pass time=range(len(outcomes)). If not, join each to its date, and name that as time=."
         )
     return found
 

@@ -38,6 +38,7 @@ MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 HINT_OF_A_DATE = re.compile(
     rf"(?<!\d)(19|20)\d\d(?!\d)|\d\W?{MONTH}\b|\b{MONTH}\W*\d|\bq[1-4]\W*\d\d\b", re.IGNORECASE
 )
+CLOCK_ALONE = re.compile(r"(\d?\d):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
 DECIMAL = re.compile(r"[-+]?\d*[.,]?\d*")
 MICROSECONDS = "datetime64[us]"
 SAMPLE = 5  # entries that show whether a column holds times
@@ -190,6 +191,22 @@ def looks_like_dates(column: Any) -> bool:
     some = [each for each in values[:: 1 + len(values) // SAMPLE] if not is_blank(each)]
     is_dated = all(isinstance(each, str) and HINT_OF_A_DATE.search(each) for each in some)
     return (is_dated and len(set(some)) > 1) or _end_in_a_year(values) or _are_falling_years(values)
+
+
+def are_clock_times_that_fall(column: Any) -> bool:
+    """Return whether a column has times of day with no date, and some come before the last one."""
+    values = entries_of(column)
+    if values.dtype.kind != "O":
+        return False
+    seconds = []
+    for entry in (each for each in values if not is_blank(each)):
+        if not (found := CLOCK_ALONE.fullmatch(str(entry).strip())):
+            return False
+        hour, minute, second = (float(each or 0) for each in found.groups()[:3])
+        if found[4]:
+            hour = hour % 12 + 12 * (found[4].lower() == "pm")
+        seconds.append(3600 * hour + 60 * minute + second)
+    return bool(np.any(np.diff(seconds) < 0))
 
 
 def no_time(name: str, values: np.ndarray, row: int) -> DataError:

@@ -129,3 +129,15 @@ def test_years_that_fall_draw_a_warning_and_small_integers_do_not():
     with pytest.warns(dro.CvxdroWarning, match="'year' of outcomes looks like dates"):
         last_values(table)
     assert last_values(table, time="year") == approx([5, 4, 3, 2, 1])
+
+
+@pytest.mark.parametrize("write", ["%H:%M", "%I:%M %p", "%H:%M:%S", None])
+def test_times_of_day_that_fall_draw_a_warning(write):
+    moments = pd.date_range("2021-01-01 10:30", periods=4, freq="h")
+    table = pd.DataFrame(
+        {"t": moments.strftime(write) if write else moments.time, "y": [1, 2, 4, 8]}
+    )
+    assert last_values(table) == approx([1, 2, 4])
+    with pytest.warns(dro.CvxdroWarning, match="times of day"):
+        last_values(table[::-1])
+    assert last_values(table[::-1], time=range(4)) == approx([8, 4, 2])
