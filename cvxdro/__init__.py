@@ -8,6 +8,7 @@ import sys as _sys
 from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity
 from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
 from cvxdro.ambiguity.by_pieces.wasserstein import WassersteinAmbiguity
+from cvxdro.ambiguity.discrete.stated import DiscreteAmbiguity
 from cvxdro.ambiguity.on_points.cdf_band import CDFBandAmbiguity
 from cvxdro.ambiguity.on_points.confidence_band import ConfidenceBandAmbiguity
 from cvxdro.ambiguity.on_points.divergence import DivergenceAmbiguity
@@ -55,6 +56,7 @@ __all__ = [
     "ConfidenceBandAmbiguity",
     "CvxdroWarning",
     "DataError",
+    "DiscreteAmbiguity",
     "DivergenceAmbiguity",
     "EmpiricalAmbiguity",
     "EmptyAmbiguityError",

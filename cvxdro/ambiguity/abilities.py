@@ -94,6 +94,15 @@ class CurvedBall(Protocol):
     def divergence_terms(self, masses: Array) -> Array: ...
 
 
+class Stated(Protocol):
+    """A set that the user wrote as constraints, each of which has a multiplier of its own."""
+
+    def multipliers_at(self, costs: Array, level: float | None) -> dict[str, Any]: ...
+
+    def listing(self, multipliers: dict[str, Any]) -> list[str]:
+        """Return its primal and its dual as lines for `explain`, with any multipliers' values."""
+
+
 def is_curved(ambiguity: CurvedBall | object) -> bool:
     return getattr(ambiguity, "curved", False)
 

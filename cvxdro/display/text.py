@@ -3,6 +3,12 @@
 import html
 import itertools
 import re
+from typing import Any
+
+import numpy as np
+
+from cvxdro.inputs import Array
+from cvxdro.tolerances import SOLVER_NOISE
 
 SMALL_GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
@@ -45,3 +51,10 @@ def as_html(text: object) -> str:
     A notebook looks for mathematics after $, \( and \begin, but not across the edge of an element.
     """
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(str(text)))
+
+
+def as_numbers(array: Array) -> str:
+    """Return an array on one short line, with 0 for a solver's noise."""
+    clean = np.where(np.abs(array) > SOLVER_NOISE * np.abs(array).max(), array, 0.0)
+    formats: Any = {"float_kind": "{:.6g}".format}
+    return " ".join(np.array2string(clean, threshold=12, formatter=formats).split())

@@ -84,26 +84,28 @@ def _bad_entries(
     )
 
 
-def as_samples(samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True) -> Array:
+def as_samples(
+    samples: ArrayLike, *, at_least: int = 2, must_vary: bool = True, name: str = "samples"
+) -> Array:
     """Return read-only samples of shape (N,), or (N, m) with m > 1. Further axes are flattened."""
     shape = getattr(samples, "shape", None) or (len(samples) if isinstance(samples, range) else 0,)
     if math.prod(shape) > MAX_SAMPLE_ENTRIES:
         raise DataError(
-            f"samples has {math.prod(shape):,} entries and the limit is {MAX_SAMPLE_ENTRIES:,}. "
+            f"{name} has {math.prod(shape):,} entries and the limit is {MAX_SAMPLE_ENTRIES:,}. "
             "Pass a random subset."
         )
-    array = as_floats(samples, "samples")
+    array = as_floats(samples, name)
     if array.ndim > 2 and array.size:
         array = array.reshape(len(array), -1)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim not in (1, 2) or 0 in array.shape[1:]:
         raise DataError(
-            f"samples must have shape (N,) or (N, ...), one row an observation; got {array.shape}."
+            f"{name} must have shape (N,) or (N, ...), one row an observation; got {array.shape}."
         )
     if len(array) < at_least:
         raise DataError(
-            f"samples has {len(array)} row(s) and needs at least {at_least}. "
+            f"{name} has {len(array)} row(s) and needs at least {at_least}. "
             "Pass one row for each observation."
         )
     if must_vary and not np.ptp(array, axis=0).any():

@@ -74,11 +74,16 @@ def without_weightless(rows: Array, weights: Array | None) -> Array:
 
 
 def observed(
-    samples: Any, *, weights: Any = None, at_least: int = 2, must_vary: bool = False
+    samples: Any,
+    *,
+    weights: Any = None,
+    at_least: int = 2,
+    must_vary: bool = False,
+    name: str = "samples",
 ) -> tuple[Array, Observations]:
     """Return clean samples, and the same with their labels, shape and weights."""
     samples = frames.eager(samples)
-    clean = inputs.as_samples(samples, at_least=at_least, must_vary=must_vary)
+    clean = inputs.as_samples(samples, at_least=at_least, must_vary=must_vary, name=name)
     shape = np.shape(samples[0]) if isinstance(samples, list | tuple) else np.shape(samples)[1:]
     if weights is not None:
         weights = inputs.as_weights(columns.in_row_order(weights, samples, "weights"), len(clean))

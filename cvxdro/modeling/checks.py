@@ -186,12 +186,15 @@ def _in_a_form_that_it_takes(part: Part) -> Part:
 
 
 def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp.Variable]) -> None:
-    stand_ins = {each for random in randoms for each in random.ambiguity.stand_ins}
+    stand_ins = {
+        each: random.ambiguity for random in randoms for each in random.ambiguity.stand_ins
+    }
     for variable in variables:
         if variable in stand_ins:
             raise ModelError(
-                f"{variable.name()} describes the outcome in ExpectationAmbiguity, and here it "
-                "would become a decision. Write the model in RandomVariable(that set) instead."
+                f"{variable.name()} describes the set {stand_ins[variable]!r}, and here it would "
+                "become a decision. Write the model in RandomVariable(that set) instead. A set "
+                "cannot depend on the decision."
             )
 
 

@@ -86,10 +86,10 @@ class ConicRegion(Region):
             limits = cp.CallbackParam(lambda: self._form().limits, limits.shape)
         multipliers = cp.Variable((limits.size, slopes.shape[1]), name="y")
         balance = matrix @ multipliers == picking(columns, matrix.shape[0]).T @ slopes
-        return limits @ multipliers, [balance, *_in_dual_cones(multipliers, dims)]
+        return limits @ multipliers, [balance, *in_dual_cones(multipliers, dims)]
 
 
-def _in_dual_cones(multipliers: cp.Variable, dims: Any) -> list[cp.Constraint]:
+def in_dual_cones(multipliers: cp.Variable, dims: Any) -> list[cp.Constraint]:
     """Return constraints that keep each column in the dual cones, in Clarabel's order."""
     count, start = multipliers.shape[1], dims.zero + dims.nonneg
 

@@ -1,13 +1,45 @@
 """Small rewrites of CVXPY constraints."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.constraints import Inequality
 
 from cvxdro import cvxpy_internals
+from cvxdro.errors import ModelError, shorten
+
+
+def as_convex_rows(constraints: Any, name: str) -> list[cp.Constraint]:
+    """Return a user's constraints on a set as a list, or refuse them."""
+    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    for row in listed:
+        if not isinstance(row, cp.Constraint):
+            raise ModelError(
+                f"{name} must be a list of CVXPY constraints, and has {shorten(repr(row), 60)}."
+            )
+        if not row.is_dcp():
+            raise cp.DCPError(f"{shorten(row, 160)} in {name} is not a convex constraint.")
+    return listed
+
+
+def values_of(parameters: Iterable[cp.Parameter]) -> list[bytes]:
+    """Return the present values in a form that shows whether they have changed."""
+    found = []
+    for parameter in parameters:
+        if (value := parameter.value) is None:
+            raise cp.error.ParameterError(f"The parameter {parameter.name()} has no value.")
+        found.append(np.asarray(value.toarray() if sp.issparse(value) else value, float).tobytes())
+    return found
+
+
+def has_a_convex_domain(problem: cp.Problem) -> bool:
+    """Return whether all its variables are real, and none is kept to integers or a finite set."""
+    if problem.is_mixed_integer() or any(each.is_complex() for each in problem.variables()):
+        return False
+    return not any(isinstance(row, cp.FiniteSet) for row in problem.constraints)
 
 
 def without_open_ends(row: cp.Constraint) -> list[cp.Constraint]:
@@ -30,6 +62,25 @@ def without_open_ends(row: cp.Constraint) -> list[cp.Constraint]:
         for side in row.args
     )
     return [low <= high]
+
+
+def without_bounds(
+    variables: Iterable[cp.Variable],
+) -> tuple[dict[cp.Expression, cp.Expression], list[cp.Constraint]]:
+    """Return a plain variable for each that has bounds, and the rows that say what it lost.
+
+    A parameter in the bounds is then read like any other.
+    """
+    bounded = [each for each in variables if each.attributes["bounds"] is not None]
+    plain: dict[Any, Any] = {each: cp.Variable(each.shape, name=each.name()) for each in bounded}
+    return plain, [row for each in bounded for row in each.domain]
+
+
+def plain_rows(
+    rows: Sequence[cp.Constraint], swaps: Mapping[cp.Expression, cp.Expression]
+) -> list[cp.Constraint]:
+    """Return constraints without their open ends, and with some leaves swapped for others."""
+    return [rewritten(part, swaps) for row in rows for part in without_open_ends(row)]
 
 
 def rewritten(row: cp.Constraint, swaps: Mapping[cp.Expression, cp.Expression]) -> cp.Constraint:

@@ -1,5 +1,6 @@
 """The reformulation of a user's own model, step by step."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +10,8 @@ from cvxpy.constraints import Inequality, NonNeg, NonPos
 from cvxdro.ambiguity.base import Step
 from cvxdro.bands.base import Band
 from cvxdro.costs.lifting import RELATIONS
-from cvxdro.errors import shorten
+from cvxdro.display.text import as_numbers
+from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import Recourse
 from cvxdro.modeling.guarantee import guarantee_of
@@ -18,7 +20,6 @@ from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.reformulation import band_explanation, conflict, finite_program
 from cvxdro.reformulation.pages import Explanation, Section
-from cvxdro.tolerances import SOLVER_NOISE
 
 BINDS = 1e-5  # of a constraint's size: with less room than this, it binds
 CVAR = Step(
@@ -117,10 +118,7 @@ def _multiplier_in_words(model: Model, row: cp.Constraint) -> str | None:
 
 
 def _numbers(value: Any) -> str:
-    array = trees.dense(value)
-    clean = np.where(np.abs(array) > SOLVER_NOISE * np.abs(array).max(), array, 0.0)
-    formats: Any = {"float_kind": "{:.6g}".format}
-    return " ".join(np.array2string(clean, threshold=12, formatter=formats).split())
+    return as_numbers(trees.dense(value))
 
 
 def _program_section(model: Model) -> Section:
@@ -162,10 +160,19 @@ def _section(term: WorstCase, part: Part) -> Section:
         few = part.random.ambiguity.only_at_points
         notes.append(f"The constraints hold {'at each point' if few else 'on the whole support'}.")
     solved = all(variable.value is not None for variable in part.variables)
+    if hasattr(ambiguity, "listing"):
+        code += ambiguity.listing(_multipliers_of(term, part) if solved else {})
     multiplier = part.multiplier(term.solution_for(part)) if solved else None
     if multiplier is not None:
         notes.append(f"At the present decision, λ = {multiplier:.6g}.")
     return Section(f"The term {term.function}", code, steps, notes)
+
+
+def _multipliers_of(term: WorstCase, part: Part) -> dict[str, Any]:
+    """Return a part's multipliers at the present decision, or none where its cost is infinite."""
+    with suppress(ModelError):
+        return term.multipliers[part.random] if len(term.parts) > 1 else term.multipliers
+    return {}
 
 
 def _conflict_section(model: Model) -> Section:

@@ -16,7 +16,12 @@ from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.conic_region import ConicRegion, nearest_point
-from cvxdro.numerics.constraints import rewritten, without_open_ends
+from cvxdro.numerics.constraints import (
+    as_convex_rows,
+    has_a_convex_domain,
+    plain_rows,
+    without_bounds,
+)
 from cvxdro.numerics.regions import Box, Region
 from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
@@ -65,25 +70,17 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
     ) -> None:
         if type(z) is not cp.Variable:
             raise ModelError(f"z must be a cvxpy.Variable, got {shorten(repr(z), 60)}.")
-        support, means = _listed(support, "support"), _listed(means, "means")
+        support, means = as_convex_rows(support, "support"), as_convex_rows(means, "means")
         everything = cp.Problem(cp.Minimize(cp.sum(z)), support + means)
         self.z, self.stand_ins, self.parameters = z, everything.variables(), everything.parameters()
-        whole = everything.is_mixed_integer() or any(v.is_complex() for v in self.stand_ins)
-        if whole or any(isinstance(row, cp.FiniteSet) for row in everything.constraints):
+        if not has_a_convex_domain(everything):
             raise ModelError(
                 "ExpectationAmbiguity needs a convex set of real outcomes, with no integer, "
-                "complex or finite variables. For a few outcomes use DivergenceAmbiguity."
+                "complex or finite variables. For a few outcomes use DiscreteAmbiguity."
             )
-        # A variable's own bounds become rows, so that a parameter in them is read like any other.
-        plain = {
-            each: cp.Variable(each.shape, name=each.name())
-            for each in self.stand_ins
-            if each.attributes["bounds"] is not None
-        }
-        bounds = [row for each in plain for row in each.domain]
-        self._outcome = plain.get(z, z)
-        self._always = [rewritten(row, plain) for row in _finite_parts(support + bounds)]
-        self._means = [rewritten(row, plain) for row in _finite_parts(means)]
+        plain, bounds = without_bounds(self.stand_ins)
+        self._outcome: Any = plain.get(z, z)
+        self._always, self._means = plain_rows(support + bounds, plain), plain_rows(means, plain)
         self.data = Observations(matrix=z.shape if z.ndim > 1 else None)
         self._anchor = None if self.parameters else self._member()
         if self.parameters and all(parameter.value is not None for parameter in self.parameters):
@@ -280,19 +277,3 @@ def on_features(
 def _at(expression: cp.Expression, z: cp.Variable, point: float) -> Array:
     cvxpy_internals.assign(z, np.array(point))
     return np.ravel(expression.value)
-
-
-def _listed(constraints: Any, name: str) -> list[cp.Constraint]:
-    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
-    for row in listed:
-        if not isinstance(row, cp.Constraint):
-            raise ModelError(
-                f"{name} takes CVXPY constraints, such as [z >= 0]; got {shorten(repr(row), 60)}."
-            )
-        if not row.is_dcp():
-            raise cp.DCPError(f"{shorten(row, 160)} in {name} is not a convex constraint.")
-    return listed
-
-
-def _finite_parts(constraints: list[cp.Constraint]) -> list[cp.Constraint]:
-    return [part for row in constraints for part in without_open_ends(row)]

@@ -90,6 +90,8 @@ def _roughness(score: cp.Expression, line: Array) -> Array:
 def multipliers_on_points(ambiguity: Any, costs: Array, level: float | None) -> dict[str, Any]:
     """Return the variables of a set's dual at its optimum, for these costs."""
     current, cases = ambiguity.at_present_values(), abilities.all_cases(ambiguity)
+    if hasattr(current, "multipliers_at"):
+        return current.multipliers_at(costs, level)
     if level is None and (multiplier := current.multiplier(costs)) is not None:
         return {"lambda": multiplier}
     if level is None:

@@ -11,6 +11,7 @@ from cvxdro import cvxpy_internals
 from cvxdro.errors import ModelError
 from cvxdro.inputs import Array
 from cvxdro.numerics.solving import memory, semidefinite, solver_options, strategies
+from cvxdro.numerics.solving.attempts import SOLVED, Attempt
 from cvxdro.numerics.solving.by_highs import linear, outer_approximation
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.numerics.solving.solver_options import seconds_until
@@ -186,6 +187,16 @@ def _interior_or_first_order(program: ConeProgram, name: str | None, any_size: b
             f'{memory.shortage(needed)}. Pass solver="SCS", which may take minutes.'
         )
     return name or cp.SCS
+
+
+def minimiser(program: ConeProgram) -> Attempt | None:
+    """Return the answer to a compiled program with a bounded objective, or None if infeasible."""
+    best = strategies.best_attempt(
+        program, {}, solver=_interior_or_first_order(program, None, True)
+    )
+    if best.status not in SOLVED and "PrimalInfeasible" not in best.status:
+        raise cp.SolverError(f"Clarabel ended as {best.status} on a worst-case subproblem.")
+    return best if best.status in SOLVED else None
 
 
 def optimum(problem: cp.Problem) -> float:

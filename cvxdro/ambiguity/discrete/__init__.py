@@ -1,0 +1,1 @@
+"""A set from a user's own constraints on the probabilities of some points."""
