@@ -81,6 +81,11 @@ class Ambiguity(ReleasedAttributes, ABC):
         """Return the steps from the supremum to the finite program."""
 
     @property
+    def base_set(self) -> "Ambiguity":
+        """The set without any facts about means that `&` has added to it."""
+        return self
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one outcome as the set holds it: () or (m,). A matrix is flat."""
         return np.shape(self.support[0])

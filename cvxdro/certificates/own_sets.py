@@ -92,7 +92,7 @@ def _on_samples(decision: Decision) -> float | None:
 
 def _meeting_subject_to(decision: Decision, part: Part) -> Decision:
     """Refuse a constraint or domain that fails at the set's points. Warn if it may elsewhere."""
-    ambiguity = part.random.ambiguity
+    ambiguity = part.random.base_set
     points = ambiguity.points if isinstance(ambiguity, PointAmbiguity) else part.points
     decision = repairing.required_at(
         decision, part, points, lambda k: f"the outcome {shorten(points[k], 40)}"

@@ -350,7 +350,7 @@ class Decision:
         """Those of `subject_to` on a box with too many corners to list."""
         found = []
         for part in filter(reaches_its_corners, self.model.parts):
-            random, region = part.random, part.random.ambiguity.region
+            random, region = part.random, part.random.base_set.region
             for row in whole_region.without_corners(part.constraints, random, region):
                 if not self.holds_throughout(row, random, region, part.points):
                     excess = self.highest(whole_region.largest_excess(row), [], random, region)

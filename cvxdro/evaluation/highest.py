@@ -80,7 +80,7 @@ def highest(
             written = _by_pieces(cost, region)
             return exact if written is None else written
         return exact
-    around = region if isinstance(region, Box) else Box(*random.ambiguity.support)
+    around = region if isinstance(region, Box) else Box(*random.base_set.support)
     return _on_a_box(fixed(cost), fixed.random, around)
 
 

@@ -17,7 +17,7 @@ class AffineRule:
 
     def __init__(self, name: str, shape: tuple[int, ...], depends_on: Any, random: Any) -> None:
         self.random, self._shape = random, shape
-        ambiguity, size = random.ambiguity, int(np.prod(shape))
+        ambiguity, size = random.base_set, int(np.prod(shape))
         self._seen = np.flatnonzero(_visible(depends_on, (*shape, random.size), ambiguity.data))
         # Measured from a typical outcome, the intercept stays of the size of the choice.
         samples = ambiguity.data.outcomes
@@ -72,7 +72,7 @@ class PerSampleRule:
 
     def __init__(self, name: str, shape: tuple[int, ...], random: Any, longer: Any) -> None:
         self.random, self._shape = random, shape
-        self._samples = random.ambiguity.anchors.reshape(-1, random.size)
+        self._samples = random.base_set.anchors.reshape(-1, random.size)
         size, (count, width) = int(np.prod(shape)), self._samples.shape
         self._level = cp.Variable((count, size), name=f"{name}_level")
         self._slopes = cp.Variable((count, size * (width + 1)), name=f"{name}_slopes")
@@ -98,7 +98,7 @@ class Tree:
     """Rows that agree in the columns that an entry sees share a *node*, and so a choice."""
 
     def __init__(self, name: str, shape: tuple[int, ...], depends_on: Any, random: Any) -> None:
-        ambiguity, self.random, self._name = random.ambiguity, random, name
+        ambiguity, self.random, self._name = random.base_set, random, name
         if not ambiguity.only_at_points:
             raise ModelError(
                 f"{name} has depends_on and no rule, which needs a set on the rows of a scenario "

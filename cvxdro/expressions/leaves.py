@@ -70,6 +70,11 @@ class RandomVariable(KeepsIds, Leaf):
         super().__init__(shape, nonneg=nonneg, nonpos=nonpos and not nonneg)
         frames.require_a_recent_pandas()
 
+    @property
+    def base_set(self) -> Ambiguity:
+        """Its set without any facts about means. Those enter a term through its cost."""
+        return self.ambiguity.base_set
+
     def apply(self, function: Callable[[Array], ArrayLike]) -> cp.Expression:
         """Return any NumPy function of the outcome, as a scalar expression.
 
@@ -150,9 +155,9 @@ class RandomVariable(KeepsIds, Leaf):
     @cached_property
     def _eigenvalues(self) -> Array | None:
         """Those of every outcome, each over its largest, if all are known and symmetric."""
-        if self.ndim != 2 or self.shape[0] != self.shape[1] or not self.ambiguity.only_at_points:
+        if self.ndim != 2 or self.shape[0] != self.shape[1] or not self.base_set.only_at_points:
             return None
-        ambiguity: Any = self.ambiguity
+        ambiguity: Any = self.base_set
         matrices = ambiguity.points.reshape(-1, *self.shape)
         matrices = matrices / np.maximum(np.abs(matrices).max(axis=(1, 2), keepdims=True), TINY)
         is_symmetric = np.abs(matrices - matrices.transpose(0, 2, 1)).max() <= ROUNDING

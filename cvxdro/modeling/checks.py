@@ -122,7 +122,7 @@ def checked_parts(
             [random], [v for expression in [share, *held] for v in expression.variables()]
         )
         ambiguity = _whole_support(random, share) if over_support else None
-        kind = _kind_of_part(random, ambiguity or random.ambiguity, share, held)
+        kind = _kind_of_part(random, ambiguity or random.base_set, share, held)
         part = kind(random, share, held, level, ambiguity)
         if not (over_support or part.ambiguity.has_points):
             part = _in_a_form_that_it_takes(part)
@@ -131,7 +131,7 @@ def checked_parts(
                 raise splitting.coupling_error(cost, randoms)
             error = dcp_error(cost, sense > 0, f"The argument of {function}")
             positive = Box(np.zeros(random.size), np.full(random.size, np.inf))
-            can_say_so = not random.ambiguity.only_at_points
+            can_say_so = not random.base_set.only_at_points
             if can_say_so and with_known_signs(share, positive).is_convex():
                 raise cp.DCPError(f"{error} {NEVER_NEGATIVE}")
             raise error
@@ -152,7 +152,7 @@ def _convex_by_its_signs(root: Any, random: RandomVariable) -> Any:
     def is_convex(node: Any) -> bool:
         return node.is_dcp() if isinstance(node, cp.Constraint) else node.is_convex()
 
-    if is_convex(root) or (box := whole_support.box_around(random.ambiguity)) is None:
+    if is_convex(root) or (box := whole_support.box_around(random.base_set)) is None:
         return root
     return signed if is_convex(signed := with_known_signs(root, box)) else root
 
@@ -163,7 +163,7 @@ def _kind_of_part(
     if ambiguity.has_points:
         return PartOnPoints
     if any(each.rule for each in trees.find(Recourse, cost, *rows)):
-        if ambiguity is not random.ambiguity:
+        if ambiguity is not random.base_set:
             raise ModelError('max_over_support takes rule="affine", but not rule="per-sample".')
         return lifted.PerSamplePart
     if lifted.takes_features(ambiguity) and lifted.concave_features(cost, random):
@@ -186,9 +186,7 @@ def _in_a_form_that_it_takes(part: Part) -> Part:
 
 
 def check_no_stand_ins(randoms: Iterable[RandomVariable], variables: Sequence[cp.Variable]) -> None:
-    stand_ins = {
-        each: random.ambiguity for random in randoms for each in random.ambiguity.stand_ins
-    }
+    stand_ins = {each: random.base_set for random in randoms for each in random.ambiguity.stand_ins}
     for variable in variables:
         if variable in stand_ins:
             raise ModelError(
@@ -219,7 +217,7 @@ def _whole_support(random: RandomVariable, cost: cp.Expression) -> Ambiguity:
     """Return the set of all distributions on the random variable's support, in a form for this
     cost.
     """
-    ambiguity: Any = random.ambiguity
+    ambiguity: Any = random.base_set
     if ambiguity.only_at_points:
         return AnyPoint(ambiguity, ambiguity.points)
     if ambiguity.stays_near_its_samples:

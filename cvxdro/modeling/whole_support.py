@@ -47,7 +47,7 @@ def everywhere(
     `lifter` is any for the model.
     """
     found = BeyondPoints([], [])
-    if random.ambiguity.only_at_points:
+    if random.base_set.only_at_points:
         return found
     # One choice of the recourse must meet all of its constraints and domains together.
     staged = [row for row in [*constraints, *domains] if trees.find(Recourse, row)]
@@ -56,7 +56,7 @@ def everywhere(
     for rows, group in zip(found, (constraints, domains)):
         for row in group:
             if trees.find(RandomVariable, row) and not trees.find(Recourse, row):
-                exact = _in_closed_form(random.ambiguity, row, lifter)
+                exact = _in_closed_form(random.base_set, row, lifter)
                 rows += _at_corners(random, [row], lifter, domains) if exact is None else exact
     return found
 
@@ -171,8 +171,8 @@ def box_around(ambiguity: Any) -> Box | None:
 
 def as_a_box(random: RandomVariable) -> Region:
     """Return the region of the outcomes, as a box if its constraints only state one."""
-    region: Any = random.ambiguity.region
-    if isinstance(region, Box) or (box := box_around(random.ambiguity)) is None:
+    region: Any = random.base_set.region
+    if isinstance(region, Box) or (box := box_around(random.base_set)) is None:
         return region
     (z,), rows = region.variables, region.constraints
     is_plain = not any(value for key, value in z.attributes.items() if key not in sign_of(z))
@@ -207,7 +207,7 @@ def _at_corners(
     Where they are convex in the outcome and any recourse, the corners stand for the whole box.
     `domains` tells a message which of them the user did not write.
     """
-    ambiguity, recourse = random.ambiguity, trees.find(Recourse, *constraints)
+    ambiguity, recourse = random.base_set, trees.find(Recourse, *constraints)
     everything = constraints + [row for each in recourse for row in each.domain]
     if not trees.find(RandomVariable, *everything):
         return []
@@ -239,7 +239,7 @@ def _along_open_ends(
 
     An affine constraint holds along a ray if one step along it uses up none of its slack.
     """
-    rows, ambiguity = [], random.ambiguity
+    rows, ambiguity = [], random.base_set
     for cutoff in ambiguity.data.cutoffs:
         on_ray = lifter.moved_to(np.array([np.mean(ambiguity.support), cutoff.outcome]))
         for row, both in zip(constraints, on_ray.expressions([row.expr for row in constraints])):
@@ -258,7 +258,7 @@ def _report(
         if convex
         else "it is not convex in the outcome, together with any recourse"
     )
-    written, ambiguity = [row for row in rows if row not in set(domains)], random.ambiguity
+    written, ambiguity = [row for row in rows if row not in set(domains)], random.base_set
     text = shorten(", ".join(map(str, written or rows)), 100)
     # A cost that has a domain is evaluated on points under any set, and its cones hold it there.
     if written and not ambiguity.has_points:

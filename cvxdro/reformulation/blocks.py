@@ -154,7 +154,7 @@ def split(model: Model, weights: Array) -> SeparableProblem | None:
         )
     for weight, part in weighted:
         block = blocks[block_of[first_entry[part]]]
-        ambiguity = None if part.ambiguity is part.random.ambiguity else part.ambiguity
+        ambiguity = None if part.ambiguity is part.random.base_set else part.ambiguity
         cost = places.restricted(part.cost, block.variables[0], block.entries)
         own = type(part)(part.random, cost, [], part.level, ambiguity)
         block.parts.append((weight, own))

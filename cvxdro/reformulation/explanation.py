@@ -157,7 +157,7 @@ def _section(term: WorstCase, part: Part) -> Section:
             "the value is exact for such rules, and a freer policy may do better."
         )
     if part.constraints:
-        few = part.random.ambiguity.only_at_points
+        few = part.random.base_set.only_at_points
         notes.append(f"The constraints hold {'at each point' if few else 'on the whole support'}.")
     solved = all(variable.value is not None for variable in part.variables)
     if hasattr(ambiguity, "listing"):

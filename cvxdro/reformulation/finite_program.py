@@ -76,11 +76,11 @@ def apply(
     _require_one_outcome_for_each_recourse(model)
     epigraphs, stages = {}, []
     for random, parts in model.parts_by_random().items():
-        ambiguity: Any = random.ambiguity if symbolic else random.ambiguity.at_present_values()
+        ambiguity: Any = random.base_set if symbolic else random.base_set.at_present_values()
         points = ambiguity.points if ambiguity.has_points else ambiguity.anchors
         shared = Lifter(points, model.variables, reference, symbolic)
         for part in parts:
-            on_own_points = part.ambiguity is random.ambiguity or ambiguity.only_at_points
+            on_own_points = part.ambiguity is random.base_set or ambiguity.only_at_points
             lifter = shared if on_own_points else shared.moved_to(part.points)
             epigraphs[part] = part.epigraph(lifter, (majorants or {}).get(part))
         stages.append(_stage(random, parts, shared))
@@ -121,7 +121,7 @@ def name_variables(program: cp.Problem, model: Model) -> list[cp.Variable]:
 
 def _stage(random: RandomVariable, parts: list[Part], lifter: Lifter) -> Stage:
     constraints = _constraints_of(parts)
-    if random.ambiguity.has_points:
+    if random.base_set.has_points:
         at_points = {row: lifter.constraint(row) for row in constraints}
     else:
         at_points = {row: [row] for row in constraints if not trees.find(RandomVariable, row)}
@@ -164,7 +164,7 @@ def dual_values(inverse: Inverse) -> Duals:
         [*inverse.constraints, *(r for stage in inverse.stages for r in stage.at_points)]
     )
     for stage in inverse.stages:
-        if not stage.parts[0].random.ambiguity.has_points:
+        if not stage.parts[0].random.base_set.has_points:
             continue
         lifted = [row for rows in stage.at_points.values() for row in rows]
         # A multiplier that acts between the points belongs to none of them.

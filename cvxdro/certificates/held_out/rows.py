@@ -88,7 +88,7 @@ def checked_rows(
 
 def support_region(random: RandomVariable, rows: Array, support: Any) -> Region | None:
     """Return the given support, or else the set's own, if it holds the rows and the samples."""
-    ambiguity, data = random.ambiguity, random.ambiguity.data
+    ambiguity, data = random.base_set, random.ambiguity.data
     if support is None and ambiguity.stand_ins and ambiguity.covers_its_support:
         _require_inside(random, rows, ambiguity.region)
         return ambiguity.region

@@ -185,7 +185,7 @@ def _checked_weights(model: Model) -> Array:
                 f"Regret compares means, and the objective has {term.function}. Use "
                 f"max_expectation there; {term.function} may stand in a constraint. {instead}"
             )
-        for part in (part for part in term.parts if not part.random.ambiguity.has_points):
+        for part in (part for part in term.parts if not part.random.base_set.has_points):
             raise ModelError(
                 f"Regret needs a set with points, and {part.owner} has none. Use "
                 f"UnimodalAmbiguity, CDFBandAmbiguity or DivergenceAmbiguity. {instead}"

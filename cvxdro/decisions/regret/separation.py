@@ -47,7 +47,7 @@ class SeparationProblem:
                 else weight * part.cost
             )
         self.outcomes = [
-            Outcomes(r, cost, block.variables, r.ambiguity) for r, cost in costs.items()
+            Outcomes(r, cost, block.variables, r.base_set) for r, cost in costs.items()
         ]
         self.constraints = block.constraints + domains_of([block.deterministic])
         for part in (part for _, part in block.parts):

@@ -76,7 +76,7 @@ class Listing:
         """The same at the supports' corners. With too many of those, a domain has a closed form."""
         found = []
         for part in filter(reaches_its_corners, self._model.parts):
-            region = part.random.ambiguity.region
+            region = part.random.base_set.region
             # Apart, since together they may use more columns than corners can be listed for.
             for domains, rows in ((part.domains, []), ([], part.constraints)):
                 if not (domains or rows):
@@ -126,7 +126,7 @@ class Named(NamedTuple):
 
 
 def reaches_its_corners(part: Part) -> bool:
-    ambiguity = part.random.ambiguity
+    ambiguity = part.random.base_set
     return not (ambiguity.only_at_points or ambiguity.stays_near_its_samples)
 
 

@@ -35,7 +35,7 @@ class Probe:
     def _points(self) -> Array:
         points, samples = self._part.points, self._part.random.ambiguity.data.outcomes
         if len(points) == 1:
-            points = _around(points[0], self._part.random.ambiguity) if samples is None else samples
+            points = _around(points[0], self._part.random.base_set) if samples is None else samples
         elif (most := getattr(self._part.ambiguity, "upper_mass", None)) is not None:
             points = points[_in_the_bulk(most)]
         table = points.reshape(len(points), -1)

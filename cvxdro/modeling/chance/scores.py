@@ -22,16 +22,16 @@ def in_one_score(
 
     Unless `symbolic`, parameters may count as their present values.
     """
-    yield from _ways(with_true_curvature(g, random.ambiguity.region), random, symbolic)
+    yield from _ways(with_true_curvature(g, random.base_set.region), random, symbolic)
     # The signs on the support can show more, but a box around it may take a solver to find.
-    if (box := box_around(random.ambiguity)) is not None:
+    if (box := box_around(random.base_set)) is not None:
         yield from _ways(with_known_signs(with_true_curvature(g, box), box), random, symbolic)
 
 
 def _ways(
     true: cp.Expression, random: RandomVariable, symbolic: bool
 ) -> Iterator[tuple[cp.Expression, cp.Expression]]:
-    ambiguity = random.ambiguity
+    ambiguity = random.base_set
     if random.size == 1:
         yield true, random
     if ambiguity.only_at_points:

@@ -128,8 +128,8 @@ class Part(ABC):
     ) -> None:
         """`ambiguity`, if given, replaces the random variable's own set."""
         self.random, self.cost, self.level = random, cost, level
-        self.constraints, self.ambiguity = list(constraints), ambiguity or random.ambiguity
-        self.owner = type(random.ambiguity).__name__
+        self.constraints, self.ambiguity = list(constraints), ambiguity or random.base_set
+        self.owner = type(random.base_set).__name__
         if isinstance(ambiguity, OnSupport):
             self.owner = "max_over_support"
         everything = dict.fromkeys(

@@ -70,7 +70,7 @@ class ConcavePart(LiftedPart):
         super().check()
         # A bound on a function holds the outcome inside that function's domain, which must not
         # cut the support. CVXPY's domain for an odd power is narrower than its true one.
-        anywhere = AnyOutcome(self.random.ambiguity)
+        anywhere = AnyOutcome(self.random.base_set)
         for node in trees.walk(list(concave_features(self.cost, self.random))):
             for row in atom_domain(node) if trees.find(RandomVariable, node) else []:
                 if type(row) in RELATIONS and not row.expr.is_nonpos():

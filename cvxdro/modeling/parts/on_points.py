@@ -52,7 +52,7 @@ class PartOnPoints(Part):
             cells = self.ambiguity.cells
             ends = self.ambiguity.support if cells is None else (cells.low[0], cells.high[-1])
             points = np.concatenate([points, np.array(ends)])
-        if not self.random.ambiguity.only_at_points:
+        if not self.random.base_set.only_at_points:
             poles.refuse_poles_between(self.cost, points)
         Tape([self.cost], self.variables).bind(points)
 
@@ -192,7 +192,7 @@ class PartOnAGrid(PartOnPoints):
     def ambiguity(self) -> Any:
         if (key := self._key()) not in self._grids:
             self._grids = dict([*self._grids.items()][-MOST_GRIDS:])
-            self._grids[key] = grid_for(self.random.ambiguity, self.cost)
+            self._grids[key] = grid_for(self.random.base_set, self.cost)
         return self._grids[key]
 
     @ambiguity.setter
@@ -201,7 +201,7 @@ class PartOnAGrid(PartOnPoints):
         self._grids = {self._key(): grid}
 
     def _key(self) -> tuple[Any, bytes]:
-        radius = getattr(self.random.ambiguity, "radius", None)
+        radius = getattr(self.random.base_set, "radius", None)
         values = trees.pack([each for each in self._shaping if each.value is not None])
         return id(radius) if isinstance(radius, cp.Expression) else radius, values.tobytes()
 

@@ -52,7 +52,7 @@ def _holds_beyond_the_points(row: cp.Constraint, part: Part) -> bool:
     """Return whether it gets a closed form on the whole region, which makes its points idle."""
     if not reaches_its_corners(part) or not isinstance(row, Inequality):
         return False
-    return whole_support.pieces_on(part.random.ambiguity.region, row.expr) is not None
+    return whole_support.pieces_on(part.random.base_set.region, row.expr) is not None
 
 
 def domains_of(roots: Sequence[cp.Expression]) -> list[cp.Constraint]:

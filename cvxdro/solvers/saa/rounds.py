@@ -172,9 +172,9 @@ def _needs_its_domains(model: Model, solved: Round) -> bool:
     decision = Decision.of(model, model.decision())
     return not all(
         type(row) in RELATIONS
-        and decision.holds_throughout(row, part.random, part.random.ambiguity.region, part.points)
+        and decision.holds_throughout(row, part.random, part.random.base_set.region, part.points)
         for part in model.parts
-        if not part.random.ambiguity.only_at_points
+        if not part.random.base_set.only_at_points
         for row in part.domains
         if not trees.find(Recourse, row)
     )
