@@ -190,3 +190,25 @@ def test_a_row_of_weight_0_that_a_ball_of_radius_0_cannot_reach_is_named(diverge
     radius.value = 0
     with pytest.warns(dro.CvxdroWarning, match="rows of weight 0"):
         problem.solve()
+
+
+@pytest.mark.parametrize(
+    ("event", "right"),
+    [
+        (lambda x: 60 / x <= 10, 2 / 3),  # Markov's inequality, for x >= 6
+        (lambda x: (x - 3) / x >= 0.5, 2 / 3),
+        (lambda x: 36 * x / x**3 <= 1, 2 / 3),
+        (lambda x: 1 / (12 - x) <= 0.1, 0.8),  # x <= 2, and the rest at 12
+        (lambda x: 1 / (x - 12) >= -0.1, 0.8),
+    ],
+)
+def test_a_pole_at_an_end_of_the_support_is_no_part_of_an_event(event, right):
+    z = cp.Variable()
+    x = dro.RandomVariable(dro.ExpectationAmbiguity(z, support=[z >= 0, z <= 12], means=[z == 4]))
+    assert dro.max_probability(event(x)).value == approx(right, rel=1e-5)
+
+
+def test_a_service_level_whose_quantile_is_a_pole_is_refused_by_name():
+    x = dro.RandomVariable(dro.KolmogorovSmirnovAmbiguity(np.arange(1, 11.0), support=(0, 12)))
+    with pytest.raises(dro.ModelError, match="quantile 0, where it is not finite"):
+        most(-(q := cp.Variable()), dro.min_probability(60 / x <= q) >= 0.8)

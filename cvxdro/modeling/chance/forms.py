@@ -9,6 +9,7 @@ import numpy as np
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Step
 from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.pieces.slopes import is_number
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import monotonicity, trees
 from cvxdro.inputs import Array
@@ -97,6 +98,7 @@ def _at_a_quantile(
         there = trees.substitute(
             true, {k: fixed for k in trees.walk([true]) if trees.alike(k, score)}
         )
+        _require_finite(there, part, quantile)
         step = Step(
             f"The event is monotone in {trees.as_written(score, 40)}, so it is enough, and needed, "
             f"that it holds at the worst-case quantile q = {quantile:.6g}",
@@ -105,6 +107,20 @@ def _at_a_quantile(
         )
         return Form([there <= 0], step, there)
     return None
+
+
+def _require_finite(there: cp.Expression, part: ProbabilityPart, quantile: float) -> None:
+    """Refuse an event that has an infinite number or a divisor of zero at its quantile."""
+    nodes = list(trees.walk([there]))
+    divisors = [node.args[1] for node in nodes if trees.kind(node) == "divexpression"]
+    with np.errstate(all="ignore"):
+        values = [trees.dense(node.value) for node in nodes if node.args and is_number(node)]
+        values += [1 / trees.dense(each.value) for each in divisors if is_number(each)]
+    if not all(np.isfinite(each).all() for each in values):
+        raise ModelError(
+            f"{shorten(part.event.text, 80)} must hold at the worst-case quantile {quantile:g}, "
+            "where it is not finite. Lower the level, or move that end of the support."
+        )
 
 
 def _as_a_cone(part: ProbabilityPart, g: cp.Expression, level: float) -> Form | None:

@@ -27,6 +27,10 @@ def intervals_on(line: Array, excess: cp.Expression, holds: bool) -> list[Polyhe
         if number == ROUNDS or not 0 < len(in_doubt) <= MOST_IN_DOUBT:
             break
         line = np.union1d(line, np.linspace(line[in_doubt], line[in_doubt + 1], CUTS + 1))
+    # A cell at a pole stays in doubt however thin it is, and the pole itself is no outcome.
+    at_a_pole = np.isfinite(seen).any(axis=0) & ~np.isfinite(possible).all(axis=0)
+    finite = np.where(np.isfinite(seen), seen, seen[::-1])
+    seen, possible = (np.where(at_a_pole, finite, each) for each in (seen, possible))
     inside = (possible[0] <= 0).all(axis=1) if holds else (seen[1] > 0).any(axis=1)
     ends = np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2)
     # An interval that reaches an end of the line goes on past it, and so has that end inside.
