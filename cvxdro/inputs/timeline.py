@@ -201,10 +201,16 @@ def _dates_in_order(outcomes: Any, features: Any) -> Times | None:
             dated = reading.instants[~reading.missing]
             if np.any(dated[1:] <= dated[:-1]):
                 fault = "are out of order" if np.any(dated[1:] < dated[:-1]) else "repeat"
+                remedy = (
+                    f"Say what holds the time, as in time={name!r}, and the rows are sorted by it. "
+                    "For several series, pass by= too."
+                )
+                if len(readings) > 1:
+                    fault += " in one of the ways that they can be read"
+                    remedy = "Turn it into dates, as with pandas.to_datetime(column, format=...)."
                 raise DataError(
                     f"{words} holds dates that {fault}, so a row might be decided from its own "
-                    f"day or a later one. Say what holds the time, as in time={name!r}, and the "
-                    "rows are sorted by it. For several series, pass by= too."
+                    f"day or a later one. {remedy}"
                 )
         if found is None and len(readings) == 1 and not readings[0].missing.any():
             found = readings[0]
@@ -217,7 +223,7 @@ def _dates_in_order(outcomes: Any, features: Any) -> Times | None:
         )
     elif clocks and found is None:
         warn(
-            f"{clocks[0]} holds times of day that do not always rise, and no date says which row "
+            f"{clocks[0]} holds times that do not always rise, and no date says which row "
             "is older. So the rows are taken in the order given. If that is the order of time, "
             "pass time=range(len(outcomes)). If not, join each to its date, and name that as time=."
         )

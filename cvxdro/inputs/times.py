@@ -31,14 +31,18 @@ COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")  # 20250317
 # Python 3.10 reads only some of ISO 8601, so it is read here, alike on every version.
 ISO = re.compile(
     r"(?P<year>\d{4})-?(?:(?P<month>\d\d)-?(?P<day>\d\d)|W(?P<week>\d\d)-?(?P<weekday>\d)?)"
-    r"(?:\D(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<part>\d+))?)?)?"
+    r"(?:\D(?P<hour>\d\d|\d(?=:))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<part>\d+))?)?)?"
     r" ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d){0,2})?)?"
 )
 MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 HINT_OF_A_DATE = re.compile(
-    rf"(?<!\d)(19|20)\d\d(?!\d)|\d\W?{MONTH}\b|\b{MONTH}\W*\d|\bq[1-4]\W*\d\d\b", re.IGNORECASE
+    rf"(?<!\d)(19|20)\d\d(?!\d)|\d\W?{MONTH}\b|\b{MONTH}\W*\d|\bq[1-4]\W*\d\d\b"
+    r"|^\d\d/\d\d$",
+    re.IGNORECASE,
 )
-CLOCK_ALONE = re.compile(r"(\d?\d):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
+CLOCK_ALONE = re.compile(  # 17:30, 17h30, 5:30:00 PM or 5pm
+    r"(\d?\d)(?=[:h]| ?[ap]m)(?:[:h](\d\d)?)?(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE
+)
 DECIMAL = re.compile(r"[-+]?\d*[.,]?\d*")
 MICROSECONDS = "datetime64[us]"
 SAMPLE = 5  # entries that show whether a column holds times
@@ -143,7 +147,7 @@ def as_times(column: Any, name: str) -> Times:
     else:
         found = readings(values)
     if len(found) != 1:
-        fault = "can be read with the day or the month first" if found else "does not hold times"
+        fault = "can be read with the day or the month first" if found else "does not hold dates"
         raise DataError(
             f"{name} {fault}; it starts with {shorten(repr(values[0]), 40)}. Turn it into dates, "
             "as with pandas.to_datetime(column, format=...), or into numbers that rise."
@@ -194,8 +198,11 @@ def looks_like_dates(column: Any) -> bool:
 
 
 def are_clock_times_that_fall(column: Any) -> bool:
-    """Return whether a column has times of day with no date, and some come before the last one."""
+    """Return whether a column has times with no date, and some come before the last one."""
     values = entries_of(column)
+    if values.dtype.kind == "m":  # in a column, lengths of time may be durations in any order
+        falls = values[1:] < values[:-1]
+        return bool(falls.any() and (frames.is_pandas_index(column) or falls.all()))
     if values.dtype.kind != "O":
         return False
     seconds = []
@@ -213,7 +220,8 @@ def no_time(name: str, values: np.ndarray, row: int) -> DataError:
     entry = "a blank" if is_blank(values[row]) else shorten(repr(values[row]), 40)
     return DataError(
         f"{name} has {entry} in row {row}, which is no date or time like the others. Correct it, "
-        "or drop the row if it is a note, a header or a total."
+        "or drop the row if it is a note, a header or a total. If the column holds other labels, "
+        "and the rows are in the order of time, pass time=range(len(outcomes))."
     )
 
 

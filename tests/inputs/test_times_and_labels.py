@@ -131,13 +131,25 @@ def test_years_that_fall_draw_a_warning_and_small_integers_do_not():
     assert last_values(table, time="year") == approx([5, 4, 3, 2, 1])
 
 
-@pytest.mark.parametrize("write", ["%H:%M", "%I:%M %p", "%H:%M:%S", None])
+@pytest.mark.parametrize("write", ["%H:%M", "%I:%M %p", "%H:%M:%S", "%I%p", "%Hh%M", None])
 def test_times_of_day_that_fall_draw_a_warning(write):
     moments = pd.date_range("2021-01-01 10:30", periods=4, freq="h")
     table = pd.DataFrame(
         {"t": moments.strftime(write) if write else moments.time, "y": [1, 2, 4, 8]}
     )
     assert last_values(table) == approx([1, 2, 4])
-    with pytest.warns(dro.CvxdroWarning, match="times of day"):
+    with pytest.warns(dro.CvxdroWarning, match="do not always rise"):
         last_values(table[::-1])
     assert last_values(table[::-1], time=range(4)) == approx([8, 4, 2])
+
+
+def test_elapsed_times_that_fall_draw_a_warning_and_durations_do_not():
+    hours = pd.to_timedelta([0, 1, 3, 2], "h")
+    with pytest.warns(dro.CvxdroWarning, match="do not always rise"):
+        last_values(pd.DataFrame({"y": [1, 2, 4, 8]}, index=hours))
+    assert last_values(pd.DataFrame({"wait": hours, "y": [1, 2, 4, 8]})) == approx([1, 2, 4])
+
+
+def test_an_hour_may_have_one_digit():
+    table = pd.DataFrame({"t": ["2023-12-31 17:00", "2024-01-01 10:00", "2024-01-01 0:00"]})
+    assert last_values(table.assign(y=[1, 2, 4]), time="t") == approx([1, 4])
