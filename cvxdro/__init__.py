@@ -37,7 +37,7 @@ from cvxdro.experiments.trials import Trials, run_trials
 from cvxdro.experiments.tuning import Tuning, tune
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.modeling.chance.terms import max_probability, min_probability
-from cvxdro.modeling.terms import max_cvar, max_expectation, max_over_support, min_expectation
+from cvxdro.modeling.functions import max_cvar, max_expectation, max_over_support, min_expectation
 from cvxdro.reformulation.explanation import explain
 from cvxdro.reformulation.plain_problem import reformulate
 from cvxdro.solvers.dispatch import register as _register

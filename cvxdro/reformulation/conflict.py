@@ -10,8 +10,8 @@ import numpy as np
 from cvxdro import cvxpy_internals
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.modeling.functions import max_expectation
 from cvxdro.modeling.model import Model
-from cvxdro.modeling.terms import max_expectation
 
 MOST_SOLVES = 60  # to narrow the list down; what is left after them still conflicts
 
