@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from scipy import optimize, stats
 
 import cvxdro as dro
@@ -15,6 +16,7 @@ DEMANDS = {
     "exponential": (stats.truncexpon(2.5, scale=100), 0),
 }
 METHODS = ("saa", "sgd", "bundle")
+WIDE_KERNEL_BAND = pytest.mark.filterwarnings("ignore:This joint kernel band lets")
 FOUR = [1.0, 2.0, 6.0, 3.5]  # the least mean distance to these is 1.625
 
 

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from cvxdro.ambiguity.abilities import drawn_rows
 from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.ambiguity.on_points.cdf_band import CDFBandAmbiguity
+from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.costs.domains import fixed_on
 from cvxdro.costs.ranges import Ranges
 from cvxdro.errors import CvxdroWarning, DataError, DependenceWarning, ModelError, shorten, warn
@@ -19,6 +21,7 @@ NO_EFFECT = 1e-6  # of the largest cost: a smaller rise decides nothing
 FAR = 3.0  # ranges of the samples
 NEGLIGIBLE = 1e-5
 FEW_CELLS = 100
+MUCH, DRAWS = 0.1, 200  # a share of the mass, and the draws that measure it
 USE_A_LIGHT_TAIL = (
     'Give a nearer end if you know one, or leave that end as None and pass tails="light" to '
     "UnimodalAmbiguity, ShapeRestrictedBand or CDFBandAmbiguity."
@@ -41,6 +44,39 @@ def _far_sides(ambiguity: PointAmbiguity) -> list[int]:
     gaps = samples.min() - ambiguity.support[0], ambiguity.support[1] - samples.max()
     closed = np.equal(ambiguity.support, ambiguity.data.stated_support)
     return [side for side in (0, 1) if closed[side] and gaps[side] > FAR * span > 0]
+
+
+def is_on_a_joint_kernel_band(ambiguity: PointAmbiguity) -> bool:
+    return bool(ambiguity.shape) and isinstance(getattr(ambiguity, "band", None), KDEBand)
+
+
+def warn_if_mass_strays(part: Any, costs: Array) -> None:
+    """Warn if a joint kernel band has room for much mass far from the samples, and that is used.
+
+    The worst case alone would hide that: an order that hedges against the far mass leaves only its
+    own share of stock-outs there.
+    """
+    ambiguity = part.ambiguity
+    upper, free = ambiguity.upper_mass, 1 - ambiguity.lower_mass.sum()
+    room = min(upper.sum() * _far_share(ambiguity, upper / upper.sum()), free)
+    if room <= MUCH or not np.isfinite(costs).all():
+        return
+    if (used := _far_share(ambiguity, part.worst(costs, ambiguity)[0])) > 0:
+        warn(
+            f"This joint kernel band lets the worst case move {max(room, used):.0%} of the mass "
+            f"far from the samples, and at this decision it moves {used:.0%}. So the decision may "
+            "cost several times the best. Fit EmpiricalAmbiguity or DivergenceAmbiguity and "
+            "certify on held-out rows, as fit_and_certify does. If the cost has only the columns' "
+            "sum, build a set on that. Or give each column its own UnimodalAmbiguity, with "
+            'dependence="any". To keep this band, choose a smaller delta by tune.'
+        )
+
+
+def _far_share(ambiguity: Any, masses: Array) -> float:
+    """Return about how much of some probabilities lies in the outskirts of the set's band."""
+    typical = drawn_rows(masses, np.random.default_rng(0), 1, DRAWS, stratify=True)
+    heights = ambiguity.band.log_estimate(ambiguity.points[typical])
+    return float(np.mean(heights < ambiguity.band.log_height_of_the_outskirts))
 
 
 def judge(part: Any, costs: Array) -> None:

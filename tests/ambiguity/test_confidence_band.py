@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import cvxdro as dro
 from cvxdro.numerics.filling import fill_from_highest_cost
 from tests.support import (
+    WIDE_KERNEL_BAND,
     assert_bundle_agrees,
     flat_set,
     newsvendor,
@@ -86,6 +87,7 @@ def test_uniform_points_that_miss_say_so():
         dro.ConfidenceBandAmbiguity(band, points="uniform")
 
 
+@WIDE_KERNEL_BAND
 def test_importance_points_agree_with_a_grid():
     band = dro.KDEBand(np.random.default_rng(1).normal(size=(150, 2)), kernel="epanechnikov")
     values = [

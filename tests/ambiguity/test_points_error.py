@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import cvxdro as dro
 from cvxdro.bands.cells import Cells, staggered
-from tests.support import flat_set, least_mean
+from tests.support import WIDE_KERNEL_BAND, flat_set, least_mean
 
 SAMPLES = 250 * np.random.default_rng(2).beta(2, 5, 120)
 
@@ -94,6 +94,7 @@ def test_a_certificate_that_cannot_settle_between_its_points_says_so():
 
 
 @pytest.mark.filterwarnings("ignore:The set's .* points are too few")
+@WIDE_KERNEL_BAND
 def test_a_worst_case_in_a_corner_gets_a_safe_bound():
     band = dro.KDEBand(np.random.default_rng(0).normal(size=(300, 5)), support=(-6, 6))
     ambiguity = dro.ConfidenceBandAmbiguity(band)
@@ -105,6 +106,7 @@ def test_a_worst_case_in_a_corner_gets_a_safe_bound():
     assert free * (30 - 5 / 6 * side) <= certificate.value <= free * 30 + 0.3
 
 
+@WIDE_KERNEL_BAND
 def test_a_certificate_in_two_columns_settles():
     band = dro.KDEBand(np.random.default_rng(0).normal(size=(500, 2)))
     problem = least_mean(cp.abs(cp.sum(dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)))))
@@ -118,12 +120,14 @@ def test_a_band_whose_own_period_is_that_of_equal_cells():
     assert dro.max_expectation(outcome).value == approx(worst_mean(lambda p: p), abs=2e-3)
 
 
+@WIDE_KERNEL_BAND
 def test_a_kernel_band_that_fills_its_box_settles_in_three_columns():
     band = dro.KDEBand(np.random.default_rng(0).beta(3, 3, (300, 3)), support=(0, 1))
     problem = least_mean(cp.norm1(dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)) - 0.6))
     assert dro.certify(problem).value == approx(problem.solve(), rel=0.005)
 
 
+@WIDE_KERNEL_BAND
 def test_a_cost_that_arises_only_in_a_corner_that_no_point_reaches():
     band = dro.KDEBand(np.random.default_rng(0).beta(2, 2, (300, 4)), support=(0, 1))
     total = cp.sum(dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)))
@@ -136,6 +140,7 @@ def test_a_cost_that_arises_only_in_a_corner_that_no_point_reaches():
     assert certificate.value >= band.delta * 0.1**4 / 24 * 1e6 * 0.1 / 5
 
 
+@WIDE_KERNEL_BAND
 def test_a_users_function_is_tried_at_the_corners():
     band = dro.KDEBand(np.random.default_rng(0).beta(2, 2, (300, 4)), support=(0, 1))
     outcome = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band))
@@ -280,6 +285,7 @@ def test_a_limit_that_sgd_meets_on_the_integral_is_certified():
     assert not dro.certify(problem).constraints[0]["holds"]
 
 
+@WIDE_KERNEL_BAND
 def test_a_limit_that_is_met_on_the_default_points_of_two_columns_is_certified():
     band = dro.KDEBand(np.random.default_rng(0).beta(3, 3, (300, 2)), support=(0, 1))
     use, x = dro.RandomVariable(dro.ConfidenceBandAmbiguity(band)), cp.Variable(2, nonneg=True)

@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 import cvxdro as dro
-from tests.support import least_mean, outcome
+from tests.support import WIDE_KERNEL_BAND, least_mean, outcome
 
 TABLE = np.random.default_rng(3).normal([2, 90], [1, 4], (40, 2))
 DATA = {"rows": TABLE[:, 0], "clone": TABLE[:, 1]}  # names that frames also have as methods
@@ -80,6 +80,7 @@ def test_a_support_by_name():
 
 
 @pytest.mark.parametrize("support", [None, (-20, 200)])
+@WIDE_KERNEL_BAND
 def test_a_constant_column_leaves_the_rest_of_a_kernel_band_alone(support):
     with_cash = dro.KDEBand(np.insert(TABLE, 1, 0.02, axis=1), support=support)
     without = dro.KDEBand(TABLE, support=support)

@@ -1,5 +1,6 @@
 """A band around a kernel density estimate, in any dimension."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from cvxdro.inputs.order import warn_if_dependent
 MAX_SAMPLES = 100_000
 MAX_DIMENSION = 100
 LOG_FLOAT_RANGE = 700.0
+OUTSKIRTS, OUTSKIRT_DRAWS = 0.01, 500  # a share of the mass, and the draws that find it
 
 
 class KDEBand(Band):
@@ -240,6 +242,12 @@ class KDEBand(Band):
         rows = np.zeros((len(offsets), len(self._varying)))
         rows[:, self._varying] = offsets
         return rows.reshape(len(offsets), *self.samples.shape[1:])
+
+    @cached_property
+    def log_height_of_the_outskirts(self) -> float:
+        """The estimate is lower than this only far from the samples, on 1% of its own mass."""
+        draws = self.draw(np.random.default_rng(0), OUTSKIRT_DRAWS)
+        return float(np.quantile(self.log_estimate(draws), OUTSKIRTS, method="higher"))
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """Return points from the estimate, with an equal number from each kernel."""

@@ -115,6 +115,8 @@ class PartOnPoints(Part):
     def audit(self, found: PartSolution = UNSOLVED) -> None:
         if self._may_have_a_pole:
             poles.warn_of_a_pole_at_an_end(self.cost, np.array(self.ambiguity.support))
+        if far_ends.is_on_a_joint_kernel_band(self.ambiguity):
+            far_ends.warn_if_mass_strays(self, self.costs(self.points, found))
         self.audit_far_ends(found)
         points_error.warn_if_large(self, found)
 

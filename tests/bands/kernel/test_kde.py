@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 import cvxdro as dro
 from cvxdro.bands.kernel import kde_width
 from cvxdro.bands.kernel.kernels import KERNELS
-from tests.support import returns
+from tests.support import WIDE_KERNEL_BAND, returns
 
 PROFILES = {
     "boxcar": lambda t: 1.0 * (t <= 1),
@@ -120,6 +120,7 @@ def test_columns_without_a_density():
         dro.KDEBand(np.column_stack([column, column]))
 
 
+@WIDE_KERNEL_BAND
 def test_columns_in_very_different_units():
     samples = np.random.default_rng(3).normal(size=(200, 2))
     plain, scaled = dro.KDEBand(samples), dro.KDEBand(samples * [1, 1e6])
@@ -147,6 +148,7 @@ def test_support_that_cuts_off_the_kernels():
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 @pytest.mark.filterwarnings("ignore:The set's 4,096 points are too few")
+@WIDE_KERNEL_BAND
 def test_fifty_dimensions(unit):
     samples = unit * np.random.default_rng(5).normal(1, 1, (60, 50))
     band = dro.KDEBand(samples, delta=0)
