@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity import subclasses
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.released import ReleasedAttributes
 from cvxdro.bands.base import Band
 from cvxdro.bands.cells import Cells
 from cvxdro.inputs import Array, Support
+from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.regions import Box, Region, column_units
 
@@ -56,6 +58,8 @@ class Ambiguity(ReleasedAttributes, ABC):
         The CVXPY parameters that it depends on, and the variables that describe its outcome.
     variables
         The decision variables that it depends on, such as a price.
+    facts
+        The sets of moments or expectations that `&` has added to its `base_set`.
     stays_near_its_samples : bool
         Whether it reaches less than its `region`. It then has `everywhere`, for constraints.
     has_points : bool
@@ -68,9 +72,37 @@ class Ambiguity(ReleasedAttributes, ABC):
     parameters: Sequence[cp.Parameter] = ()
     stand_ins: Sequence[cp.Variable] = ()
     variables: Sequence[cp.Variable] = ()
+    facts: Sequence[Any] = ()
     stays_near_its_samples = False
     has_points = False
     only_at_points = False
+    has_lost_its_labels = False  # whether its columns may have had names that it does not know
+    _is_complete = False
+    _tables: list[tuple[Any, Array]] = []  # the frames that a user's subclass was given
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        subclasses.guard_worst_cases(cls)
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        new = super().__new__(cls)
+        if subclasses.is_a_users(cls):
+            new._tables = subclasses.labelled_tables([*args, *options.values()])
+        return new
+
+    def __and__(self, other: "Ambiguity") -> "Ambiguity":
+        """Return the set of the distributions that are in both."""
+        from cvxdro.ambiguity.together.intersection import intersection  # it builds on this class
+
+        return intersection(self, other) if isinstance(other, Ambiguity) else NotImplemented
+
+    def require_sound(self) -> None:
+        """Refuse what a user's subclass, of a set or of a band, has wrongly declared."""
+        subclasses.require_a_level(self)
+        is_a_users = map(subclasses.is_a_users, (type(self), type(self.coverage.source or self)))
+        if any(is_a_users) and not self._is_complete:
+            subclasses.complete(self, self._tables)
+            self._is_complete, self._tables = True, []
 
     def as_explained(self, multipliers: dict[str, Any]) -> dict[str, Any]:
         """Return the dual's variables in the symbols of `derivation`, if its program has others."""
@@ -79,6 +111,11 @@ class Ambiguity(ReleasedAttributes, ABC):
     @abstractmethod
     def derivation(self) -> list[Step]:
         """Return the steps from the supremum to the finite program."""
+
+    @property
+    def possible_rows(self) -> Observations:
+        """Its `data`, with anything else that may be the rows that a model was fitted on."""
+        return self.data
 
     @property
     def base_set(self) -> "Ambiguity":
@@ -200,6 +237,17 @@ class PointAmbiguity(Ambiguity):
 
     def distribution(self, probabilities: Array) -> Distribution:
         return Distribution(self.points, probabilities, _cells=self.cells)
+
+
+def joined_majorants(duals: Sequence[Majorant], count: int) -> Majorant:
+    """Return the dual for a union of sets on `count` points, from the dual of each."""
+    if len(duals) == 1:
+        return duals[0]
+    f, t = cp.Variable(count, name="f"), cp.Variable(name="t")
+    constraints = []
+    for dual in duals:
+        constraints += [*dual.constraints, dual.ceiling >= f, dual.value <= t]
+    return Majorant(f, t, constraints)
 
 
 def frozen(array: Array) -> Array:

@@ -6,6 +6,10 @@ from cvxdro.bands.base import Band
 
 TUNED = "the set's parameters were tuned on the samples, so the value is no bound."
 ON_SCENARIOS = "a policy's scenarios are no independent draws. Use backtest for a bound."
+PER_TERM = (
+    "a divergence ball's radius bounds each cost without holding the true distribution, so its "
+    "guarantee is lost in an intersection."
+)
 
 
 class Coverage(NamedTuple):

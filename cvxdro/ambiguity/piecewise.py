@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.errors import ModelError
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import Pieces
 from cvxdro.numerics.regions import Polyhedron
@@ -82,6 +83,13 @@ class PiecewiseAmbiguity(Ambiguity):
         The caller checks that.
         """
 
+    def pinned(self, pieces: Pieces) -> tuple[Dual, Callable[[], Distribution]]:
+        """Return the dual of a mean, and what reads its worst case once a program has solved it.
+
+        The pieces may hold variables, which that program chooses too.
+        """
+        raise ModelError(f"{type(self).__name__} gives no distribution for such a term.")
+
     def on_anchors(self, chosen: Array) -> "PiecewiseAmbiguity":
         """Return a set of the same kind on some of the anchors, to measure its dual's size."""
         return self
@@ -109,11 +117,23 @@ def sensitivities(build: Callable[..., Dual], numbers: Sequence[Array]) -> list[
 
     They are its primal: the mass on each piece, and that mass times how far it has moved.
     """
-    stand_ins = [cp.Variable(each.shape) for each in numbers]
-    pins = [stand_in == each for stand_in, each in zip(stand_ins, numbers)]
+    dual, read = with_pins(build, numbers)
+    conic.optimum(cp.Problem(cp.Minimize(dual.value), dual.constraints))
+    return read()
+
+
+def with_pins(
+    build: Callable[..., Dual], given: Sequence[Any]
+) -> tuple[Dual, Callable[[], list[Array]]]:
+    """Return a dual in stand-ins for the pieces' values and slopes, and what reads their prices."""
+    stand_ins, pins = [cp.Variable(each.shape) for each in given], []
+    for stand_in, each in zip(stand_ins, given):
+        # The dual rises with the values, so a bound will do for those that are convex.
+        excess = each - stand_in if isinstance(each, cp.Expression) else -stand_in + each
+        pins.append(excess == 0 if excess.is_affine() else excess <= 0)
     dual = build(*stand_ins)
-    conic.optimum(cp.Problem(cp.Minimize(dual.value), dual.constraints + pins))
-    return [-np.asarray(pin.dual_value) for pin in pins]
+    pinned = dual._replace(constraints=dual.constraints + pins)
+    return pinned, lambda: [np.array(pin.dual_value) for pin in pins]
 
 
 class OneAnchorAmbiguity(PiecewiseAmbiguity):
@@ -145,6 +165,10 @@ class OneAnchorAmbiguity(PiecewiseAmbiguity):
         numbers = self._with_floor(about_zero(pieces)[0], level)
         masses, moves = sensitivities(lambda *both: self._dual(level, *both), numbers)
         return self._gathered(masses, moves)
+
+    def pinned(self, pieces: Pieces) -> tuple[Dual, Callable[[], Distribution]]:
+        dual, read = with_pins(self.mean_dual, self._with_floor(pieces, None))
+        return dual, lambda: self._gathered(*read())
 
     def _gathered(self, masses: Array, moves: Array) -> Distribution:
         """Return the member with these masses, and these masses times moves in the columns.

@@ -4,11 +4,10 @@ import copy
 from collections.abc import Collection, Sequence
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.abilities import WorstCaseFound, WorstCaseSearch
-from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step
+from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, joined_majorants
 from cvxdro.inputs import Array
 from cvxdro.numerics.polytope import MassPolytope, MassSearch
 
@@ -74,10 +73,4 @@ class PolyhedralAmbiguity(PointAmbiguity):
         min t   subject to  t ≥ λ_k + cᵀy_k,  f ≤ λ_k + A_kᵀ y_k,  y_k ≥ 0
         """
         duals = [Majorant(*self.polytope.dual(case)) for case in sorted(cases)]
-        if len(duals) == 1:
-            return duals[0]
-        f, t = cp.Variable(len(self.points), name="f"), cp.Variable(name="t")
-        constraints = []
-        for dual in duals:
-            constraints += [*dual.constraints, dual.ceiling >= f, dual.value <= t]
-        return Majorant(f, t, constraints)
+        return joined_majorants(duals, len(self.points))

@@ -27,7 +27,10 @@ class ReleasedAttributes:
 
     @cached_property
     def data(self) -> Observations:
-        return Observations(**self._assigned(OF_DATA))
+        given = self._assigned(OF_DATA)
+        if given.get("columns") is not None:  # it may be a list, or a frame's own index
+            given["columns"] = tuple(given["columns"])
+        return Observations(**given)
 
     @cached_property
     def coverage(self) -> Coverage:

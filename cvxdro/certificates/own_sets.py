@@ -17,6 +17,7 @@ from cvxdro.evaluation.score import risk_at
 from cvxdro.inputs.order import dependence_message
 from cvxdro.modeling.guarantee import guarantee_of
 from cvxdro.modeling.parts.base import Part
+from cvxdro.modeling.priced import facts
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.tolerances import ROUNDING, TINY
@@ -35,8 +36,11 @@ def certify_by_sets(decision: Decision) -> Certificate:
         )
     for found in {part.ambiguity.data.dependence for part in model.all_parts} - {""}:
         warn(dependence_message(found), DependenceWarning)
+    for random in model.random_variables:
+        facts.warn_if_estimated(random)
     for part in model.all_parts:
         decision = _meeting_subject_to(decision, part)
+    decision = decision.with_best_multipliers()
     notes = list(promise.assumptions)
     safe = {part: safe_value(decision, part) for part in model.all_parts}
     for part in model.all_parts:
@@ -75,6 +79,8 @@ def certify_by_sets(decision: Decision) -> Certificate:
 
 def _on_samples(decision: Decision) -> float | None:
     """Return the objective on some of the sets' own samples, where that needs no further solve."""
+    if any(p.random.sources for term in decision.model.all_terms for p in term.row_parts):
+        return None  # each set has its own samples, which make no rows together
     rows = {}
     for part in decision.model.parts:
         samples = part.ambiguity.data.outcomes
@@ -83,7 +89,7 @@ def _on_samples(decision: Decision) -> float | None:
         rows[part.random] = samples[:: 1 + len(samples) // MOST_SAMPLES]
 
     def on_its_samples(term: WorstCase) -> float:
-        each = (decision.costs(part, outcomes_of(part, rows)) for part in term.parts)
+        each = (decision.costs(part, outcomes_of(part, rows)) for part in term.row_parts)
         return sum(risk_at(term.tail_level, costs) for costs in each)
 
     loss = decision.outer.loss

@@ -115,7 +115,7 @@ def certify(
     for random, outcomes in rows.rows.items():
         if numbers is not None and len(outcomes) != len(numbers):
             raise DataError("With groups, every random variable needs as many held-out rows.")
-        guards.check_rows(outcomes, random.ambiguity.data, numbers)
+        guards.check_rows(outcomes, random.base_set.possible_rows, numbers)
     guards.warn_if_censored(randoms)
     return certify_on_rows(rows, by_term(max_cost, model), asked or DEFAULT_ALPHA, block)
 

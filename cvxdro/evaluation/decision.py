@@ -14,7 +14,7 @@ from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.costs import poles
 from cvxdro.costs.numeric import NumericCost, costs_at
 from cvxdro.cvxpy_internals import assign, restoring
-from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.errors import DataError, ModelError, shorten, warn
 from cvxdro.evaluation import highest, shared_recourse, upper_bounds
 from cvxdro.evaluation.evaluator import Evaluator
 from cvxdro.evaluation.feasibility import whole_region
@@ -87,15 +87,19 @@ class Decision:
     ) -> "Decision":
         """Return the decision with these values and duals, or else with those that are stored."""
         if values is None:
-            for variable in (each for each in model.variables if each.value is None):
+            unset = (each for each in model.variables if each.value is None)
+            for variable in (each for each in unset if each not in model.multipliers):
                 status = model.problem.status
                 raise ModelError(
                     f"There is no decision: {variable.name()} has no value, and the problem "
                     f"{f'is {status}' if status else 'has not been solved'}. Solve it first, or "
                     "set the variables' values."
                 )
-            values = {variable: variable.value for variable in model.variables}
+            values = {each: each.value for each in model.variables if each.value is not None}
             solutions = {p: t.solution_for(p) for t in model.all_terms for p in t.parts}
+        # Any multipliers give a true bound, and no row's cost depends on them.
+        unknown = (v for v in model.variables if v in model.multipliers and v not in values)
+        values = {**values, **{each: np.zeros(each.shape) for each in unknown}}
         parameters = [
             *model.problem.parameters(),
             *(q for p in model.all_parts for q in p.parameters),
@@ -131,6 +135,21 @@ class Decision:
         if not solutions:
             return self
         return replace(self, solutions={**self.solutions, **solutions}, choices=choices)
+
+    @_at_its_values
+    def with_best_multipliers(self, choose: Choose = own_points) -> "Decision":
+        """Return the decision with the multipliers at which each term is its exact worst case.
+
+        A solve leaves any that will do, as in a constraint with room to spare.
+        """
+        found = (term.best_multipliers(choose) for term in self.model.all_terms)
+        if not (best := {each: _frozen(v) for values in found for each, v in values.items()}):
+            return self
+        values = {each: best.pop(each, value) for each, value in self.values.items()}
+        priced = {part for t in self.model.all_terms if t.multiplier_variables for part in t.parts}
+        solutions = {part: each for part, each in self.solutions.items() if part not in priced}
+        parameters = {**self.parameters, **best}  # those of terms with no decision in them
+        return replace(self, values=values, parameters=parameters, solutions=solutions)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -239,8 +258,9 @@ class Decision:
 
         `rows.pool.score_of` gives the same on rows.
         """
-        loss = self.outer.loss(self.measures(self.outer.loss.terms, choose)[0])
-        return Score(loss, self.model.sense, partial(self._violations, choose))
+        best = self.with_best_multipliers(choose)
+        loss = best.outer.loss(best.measures(best.outer.loss.terms, choose)[0])
+        return Score(loss, self.model.sense, partial(best._violations, choose))
 
     @_at_its_values
     def _violations(self, choose: Choose) -> list[Violation]:
@@ -287,7 +307,7 @@ class Decision:
         """Return each term's loss, with a row for each outcome."""
         table = np.zeros((row_count(rows), len(terms)))
         for column, term in enumerate(terms):
-            for part in term.parts:
+            for part in term.row_parts:
                 table[:, column] += self.costs_or_ruin(part, outcomes_of(part, rows))
         return table
 
@@ -384,6 +404,13 @@ class Decision:
 def outcomes_of(part: Part, rows: Rows) -> Array:
     if part.random.placeholder:
         return np.zeros(row_count(rows))
+    if sources := part.random.sources:
+        if len({len(rows[random]) for random in sources}) > 1:
+            raise DataError(
+                f"A cost couples {part.random.name()}, so their rows must have been recorded "
+                "together. Pass as many for each, in one order."
+            )
+        return np.column_stack([rows[random] for random in sources])
     return rows[part.random].reshape(-1, *part.ambiguity.shape)
 
 

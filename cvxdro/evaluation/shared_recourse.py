@@ -48,7 +48,7 @@ class SharedRecourse:
     def __init__(self, model: Model, duals: Duals | None = None) -> None:
         if duals is None:
             duals = {row: read_duals(row) for row in model.problem.constraints}
-        staged = {part: term for term in model.all_terms for part in term.parts if part.recourse}
+        staged = {p: term for term in model.all_terms for p in term.row_parts if p.recourse}
         self.constraints: dict[Part, list[cp.Constraint]] = {}
         self.objectives: dict[Part, cp.Expression] = {}
         self.in_doubt: set[Part] = set()
@@ -69,6 +69,8 @@ class SharedRecourse:
                 is_free = any(each.tree is None for each in tied)  # a tree has made its choices
                 if is_free and any(t.tail_level or t in limited or t not in weights for t in terms):
                     self.in_doubt.add(part)
+        for part in (p for p in model.all_parts if p.recourse and p not in staged):
+            self.constraints[part] = part.constraints  # a priced one, which shares nothing
 
     def costs(self, part: Part, points: Array) -> Array:
         """Return the part's cost at each point, at the variables' present values."""

@@ -49,10 +49,12 @@ def cost_range(
     A CVaR that has a threshold counts at its `stake`.
     """
     terms = model.objective_terms
+    joint = (part.random for term in terms for part in term.row_parts if part.random.sources)
+    columns = {**columns, **{j: [k for r in j.sources for k in columns[r]] for j in joint}}
     if any(part.recourse or term.is_a_probability for term in terms for part in term.parts):
         supports = {random: box[:, places] for random, places in columns.items()}
         return CostRange(*_term_by_term(loss, recourse, supports, thresholds), None, box)
-    losses = {term: reduce(add, [part.cost for part in term.parts]) for term in terms}
+    losses = {term: reduce(add, [part.cost for part in term.row_parts]) for term in terms}
     for term, threshold in thresholds.items():
         losses[term] = threshold + cp.pos(losses[term] - threshold) / (1 - term.tail_level)
     cost = trees.substitute(
@@ -92,7 +94,7 @@ def _term_by_term(
             ends[term] = 0.0, float(term.sense)
             continue
         top = bottom = 0.0
-        for part in term.parts:
+        for part in term.row_parts:
             box = Box(*np.reshape(supports.get(part.random, [0, 0]), (2, *part.ambiguity.shape)))
             rows = recourse.constraints.get(part, [])
             top += (

@@ -93,6 +93,8 @@ def _mismatches(roots: Sequence[Any], strict: bool) -> list[tuple[Operand, Order
         each for leaf in labelled if leaf in graph.layouts for each in _operands(leaf, graph)
     ]
     orders = _orders(graph, [random for random in named if random in graph.layouts], operands)
+    if strict:
+        _refuse_beside_unnamed_columns(graph, nodes, operands)
     beside_outcomes = {graph.root(axis) for axis in graph.of_outcomes}
 
     found = []
@@ -106,6 +108,22 @@ def _mismatches(roots: Sequence[Any], strict: bool) -> list[tuple[Operand, Order
         if order is not None and order.labels != operand.labels:
             found.append((operand, order))
     return found
+
+
+def _refuse_beside_unnamed_columns(
+    graph: AxisGraph, nodes: Sequence[Any], operands: Sequence[Operand]
+) -> None:
+    """Refuse labels that meet the columns of a user's own set, which has not kept their names."""
+    for random in (each for each in nodes if isinstance(each, RandomVariable)):
+        if random.ambiguity.has_lost_its_labels and random in graph.layouts:
+            axes = {graph.root(axis) for axis in graph.layouts[random].axes}
+            for operand in (each for each in operands if each.axis in axes):
+                if operand.labels != tuple(range(len(operand.labels))):
+                    raise DataError(
+                        f"An operand has the labels {shorten(list(operand.labels), 60)}, but "
+                        f"{type(random.base_set).__name__} declares no columns to match them with. "
+                        "Set self.columns there to their names, or pass the operand's .to_numpy()."
+                    )
 
 
 def _columns(random: RandomVariable) -> Names:

@@ -52,6 +52,7 @@ class RandomVariable(KeepsIds, Leaf):
     """
 
     placeholder = False  # whether it stands in a term that has no random variable
+    sources: Sequence["RandomVariable"] = ()  # those whose columns it joins, if it stands for some
     given_name: str | None = None  # the user's own, and not one that was made up
 
     def __init__(self, ambiguity: Ambiguity, name: str | None = None) -> None:
@@ -61,6 +62,7 @@ class RandomVariable(KeepsIds, Leaf):
                 f"RandomVariable takes an ambiguity set, got {shorten(repr(ambiguity), 60)}. "
                 f"Wrap it, as in RandomVariable({wrapper}Ambiguity(...))."
             )
+        ambiguity.require_sound()
         self.ambiguity = ambiguity
         self.id = cp.Variable().id
         self._name = f"xi{self.id}" if name is None else str(name)

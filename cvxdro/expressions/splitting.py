@@ -53,6 +53,15 @@ def additive_parts(
     }
 
 
+def by_owner(expression: cp.Expression) -> dict[RandomVariable | None, cp.Expression]:
+    """Return `additive_parts` that have one random variable each."""
+
+    def owners(node: cp.Expression) -> set[RandomVariable]:
+        return set(trees.find(RandomVariable, node))
+
+    return additive_parts(expression, owners, lambda node: len(owners(node)) == 1)
+
+
 def deterministic_and_uncertain(cost: cp.Expression) -> tuple[cp.Expression | None, cp.Expression]:
     """Return the summands that have no outcome, if there are any, and the rest."""
     deterministic: list[cp.Expression] = []
@@ -149,6 +158,8 @@ def coupling_error(part: object, randoms: Sequence[RandomVariable]) -> ModelErro
     names = " and ".join(shorten(random.name(), 30) for random in randoms[:3])
     return ModelError(
         f"{shorten(part)} couples the random variables {names}, whose sets say nothing of how they "
-        "move together. Use one vector variable for the joint samples: xi = RandomVariable("
-        "ConfidenceBandAmbiguity(KDEBand(np.column_stack([a, b])))), then xi[0] and xi[1]."
+        'move together. If they meet only in the sums and maxima of a cost, dependence="any" takes '
+        "the worst way, for a mean or a CVaR. If they were recorded together, use one vector "
+        "variable: xi = RandomVariable(DivergenceAmbiguity(np.column_stack([a, b]))), then xi[0] "
+        "and xi[1]."
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -83,18 +83,26 @@ def _crosses_a_column_with_a_vector(node: Any) -> bool:
     return {(shape[0], 1), (shape[0],)} <= shapes and trees.kind(node) != "mulexpression"
 
 
-def checked_parts(
-    cost: cp.Expression,
-    constraints: Sequence[cp.Constraint],
-    sense: int,
-    level: float | None,
-    function: str,
-    over_support: bool,
-) -> list[Part]:
-    loss = cost if sense > 0 else -cost
+class Share(NamedTuple):
+    """What one random variable has of a term's loss and of its constraints."""
+
+    random: RandomVariable
+    cost: cp.Expression
+    constraints: list[cp.Constraint]
+
+
+def written_in(cost: cp.Expression, constraints: Sequence[cp.Constraint]) -> list[RandomVariable]:
+    """Return the random variables in a cost, its constraints and the bounds of their recourse."""
     recourse = trees.find(Recourse, cost, *constraints)
     bounds = [row for variable in recourse for row in variable.bound_constraints]
-    randoms = trees.find(RandomVariable, cost, *constraints, *bounds)
+    return trees.find(RandomVariable, cost, *constraints, *bounds)
+
+
+def random_variables_of(
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], function: str
+) -> list[RandomVariable]:
+    """Return a term's random variables. Its recourse may have got one from another term."""
+    recourse, randoms = trees.find(Recourse, cost, *constraints), written_in(cost, constraints)
     if recourse and not randoms:
         elsewhere = [
             [s.cost, *s.constraints] for variable in recourse for s in variable.second_stages
@@ -106,16 +114,47 @@ def checked_parts(
                 f"{function} has a Recourse variable but no one random variable for it to react "
                 "to. Pass the constraints that link them as subject_to=[...]."
             )
-    if level is not None and len(randoms) > 1:
-        raise splitting.coupling_error(f"max_cvar({cost}, ...)", randoms)
     if not randoms:
         randoms = [RandomVariable(EmpiricalAmbiguity([0.0]))]
         randoms[0].placeholder = True
-    shares = splitting.by_random_variable(loss, constraints, randoms)
+    return randoms
 
+
+def shares_of(
+    loss: cp.Expression,
+    constraints: Sequence[cp.Constraint],
+    randoms: Sequence[RandomVariable],
+    level: float | None,
+) -> list[Share]:
+    """Split a term by random variable, and write its decision rules out."""
+    if level is not None and len(randoms) > 1:
+        raise splitting.coupling_error(f"max_cvar({loss}, ...)", randoms)
+    shares = splitting.by_random_variable(loss, constraints, randoms)
+    return [Share(random, *_with_rules(random, cost, held)) for random, cost, held in shares]
+
+
+def couples(loss: cp.Expression, randoms: Sequence[RandomVariable], level: float | None) -> bool:
+    """Return whether the worst case depends on how the random variables move together."""
+    if len(randoms) < 2 or level is not None:
+        return len(randoms) > 1
+    try:
+        splitting.by_owner(loss)
+    except splitting.Inseparable:
+        return True
+    return False
+
+
+def parts_of(
+    shares: Sequence[Share],
+    cost: cp.Expression,
+    sense: int,
+    level: float | None,
+    function: str,
+    over_support: bool = False,
+) -> list[Part]:
+    """Return a checked part for each share. The messages show `cost`, which the user wrote."""
     parts: list[Part] = []
     for random, share, held in shares:
-        share, held = _with_rules(random, share, held)
         if not (share.is_convex() and all(row.is_dcp() for row in held)):
             share, *held = (_convex_by_its_signs(each, random) for each in [share, *held])
         check_no_stand_ins(
@@ -127,8 +166,8 @@ def checked_parts(
         if not (over_support or part.ambiguity.has_points):
             part = _in_a_form_that_it_takes(part)
         if not share.is_convex() and not _convex_at_points(part):
-            if loss.is_convex():
-                raise splitting.coupling_error(cost, randoms)
+            if cost.is_convex() if sense > 0 else cost.is_concave():
+                raise splitting.coupling_error(cost, [each.random for each in shares])
             error = dcp_error(cost, sense > 0, f"The argument of {function}")
             positive = Box(np.zeros(random.size), np.full(random.size, np.inf))
             can_say_so = not random.base_set.only_at_points

@@ -1,14 +1,21 @@
 """The functions with which a user writes a worst-case term."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import cvxpy as cp
 
+from cvxdro.errors import DataError, shorten
 from cvxdro.inputs import as_fraction
+from cvxdro.modeling import checks
+from cvxdro.modeling.priced import facts
+from cvxdro.modeling.priced.term import PricedTerm
 from cvxdro.modeling.terms import WorstCase
 
 
-def max_expectation(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
+def max_expectation(
+    cost: cp.Expression, subject_to: Iterable[cp.Constraint] = (), *, dependence: str | None = None
+) -> WorstCase:
     """Return the highest expected cost over the ambiguity set: sup_p E_p cost. It is convex.
 
     Parameters
@@ -18,6 +25,9 @@ def max_expectation(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = (
         several random variables is split, each part taking its own worst case.
     subject_to : constraints
         They hold on the whole support. Where that cannot be done exactly, there is a warning.
+    dependence : "any", optional
+        For a cost that couples random variables. The worst case is then over every joint
+        distribution whose marginals lie in their own sets. They may meet in sums and maxima.
 
     Returns
     -------
@@ -39,10 +49,15 @@ def max_expectation(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = (
     >>> print(round(dro.max_expectation(outcome).value, 6))
     0.625
     """
-    return WorstCase("max_expectation", cost, subject_to)
+    return _term("max_expectation", cost, subject_to, dependence)
 
 
-def min_expectation(profit: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
+def min_expectation(
+    profit: cp.Expression,
+    subject_to: Iterable[cp.Constraint] = (),
+    *,
+    dependence: str | None = None,
+) -> WorstCase:
     """Return the lowest expected profit over the ambiguity set. It is concave.
 
     Parameters
@@ -51,6 +66,8 @@ def min_expectation(profit: cp.Expression, subject_to: Iterable[cp.Constraint] =
         Concave in the variables.
     subject_to : list of constraints, optional
         They must hold at every outcome of the support.
+    dependence : "any", optional
+        As for `max_expectation`.
 
     Returns
     -------
@@ -70,11 +87,15 @@ def min_expectation(profit: cp.Expression, subject_to: Iterable[cp.Constraint] =
     >>> print(round(float(dro.min_expectation(2 * price).value), 4))
     8.0
     """
-    return WorstCase("min_expectation", profit, subject_to, sense=-1)
+    return _term("min_expectation", profit, subject_to, dependence, sense=-1)
 
 
 def max_cvar(
-    loss: cp.Expression, level: float, *, subject_to: Iterable[cp.Constraint] = ()
+    loss: cp.Expression,
+    level: float,
+    *,
+    subject_to: Iterable[cp.Constraint] = (),
+    dependence: str | None = None,
 ) -> WorstCase:
     """Return the highest conditional value at risk (CVaR) over the ambiguity set. It is convex.
 
@@ -90,6 +111,8 @@ def max_cvar(
         Between 0 and 1.
     subject_to : list of constraints, optional
         They must hold at every outcome of the support.
+    dependence : "any", optional
+        As for `max_expectation`. A loss in several random variables needs it, even a plain sum.
 
     Returns
     -------
@@ -109,7 +132,7 @@ def max_cvar(
     3.5
     """
     level = as_fraction(level, "level", "For the worst 5% write level=0.95.", allow_zero=True)
-    return WorstCase("max_cvar", loss, subject_to, level=level)
+    return _term("max_cvar", loss, subject_to, dependence, level=level)
 
 
 def max_over_support(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = ()) -> WorstCase:
@@ -143,4 +166,22 @@ def max_over_support(cost: cp.Expression, subject_to: Iterable[cp.Constraint] = 
     >>> print(dro.max_over_support(cp.abs(load - 1)).value)
     4.0
     """
-    return WorstCase("max_over_support", cost, subject_to, over_support=True)
+    term = WorstCase("max_over_support", cost, subject_to, over_support=True)
+    for random in checks.written_in(term.cost, term.subject_to):
+        facts.require_its_whole_support(random, "max_over_support")
+    return term
+
+
+def _term(function: str, cost: Any, subject_to: Any, dependence: Any, **kind: Any) -> WorstCase:
+    """Return an ordinary term, or one with multipliers in its cost where it needs them."""
+    if dependence is not None and not (isinstance(dependence, str) and dependence == "any"):
+        raise DataError(
+            f'dependence must be "any" or left out, got {shorten(repr(dependence), 60)}. The worst '
+            'case over independent variables is no convex problem, and "any" bounds it.'
+        )
+    rows, cost = checks.as_constraints(subject_to), checks.as_scalar_cost(cost, function)
+    randoms = checks.written_in(cost, rows)
+    coupled = bool(dependence) and checks.couples(cost, randoms, kind.get("level"))
+    if coupled or any(random.ambiguity.facts for random in randoms):
+        return PricedTerm(function, cost, rows, coupled=coupled, **kind)
+    return WorstCase(function, cost, rows, **kind)

@@ -30,11 +30,11 @@ def guarantee_of(model: Model) -> Guarantee:
         return Guarantee("none", "the model has no worst-case term.")
     for reason in {part.random.ambiguity.coverage.void for part in parts} - {""}:
         return Guarantee("none", reason)
-    coverages = [part.ambiguity.coverage for part in parts]
+    coverages = [part.whole_set.coverage for part in parts]
     assumed = [text for each in coverages for text in each.assumptions.split("; ") if text]
     for part, coverage in zip(parts, coverages):
         if coverage.kind == "none":
-            reason = f"{part.ambiguity!r} has no stated chance of holding the true distribution."
+            reason = f"{part.whole_set!r} has no stated chance of holding the true distribution."
             return Guarantee("none", reason, assumptions=tuple(dict.fromkeys(assumed)))
     risks = {
         part if coverage.per_term else coverage.source or part.ambiguity: coverage.alpha or 0.0

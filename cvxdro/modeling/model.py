@@ -1,6 +1,7 @@
 """A user's problem, checked and taken apart for the methods."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NoReturn, cast
 
@@ -18,7 +19,7 @@ from cvxdro.modeling.chance.terms import Probability, level_in, not_a_chance_con
 from cvxdro.modeling.checks import check_no_stand_ins
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
-from cvxdro.modeling.terms import WorstCase
+from cvxdro.modeling.terms import WorstCase, shared_under_facts
 
 
 def involves_cvxdro(problem: cp.Problem) -> bool:
@@ -66,13 +67,20 @@ class Model:
         _require_one_order_of_labels(problem, self.all_terms)
         every_part = [part for term in self.all_terms for part in term.parts]
         of_rules = (variable for part in every_part for variable in part.variables)
-        self.variables = list(dict.fromkeys([*self.variables, *of_rules]))
+        # A term without variables is a number, wherever it stands.
+        open_terms = [term for term in self.all_terms if not term.is_constant()]
+        self.multipliers = {each for t in self.all_terms for each in t.multiplier_variables}
+        self.variables = [
+            *dict.fromkeys(v for v in [*self.variables, *of_rules] if v not in self.multipliers),
+            *(each for term in open_terms for each in term.multiplier_variables),
+        ]
+        _require_no_shared_recourse(every_part)
         check_no_stand_ins([part.random for part in every_part], self.variables)
         for part in (part for part in every_part if part.parameters):
             if all(parameter.value is not None for parameter in part.parameters):
                 part.check()
-        # A term without variables is a number, wherever it stands.
-        open_terms = [term for term in self.all_terms if not term.is_constant()]
+        for term in open_terms:
+            term.require_members()
         self.terms = [term for term in open_terms if not term.is_a_probability]
         numbers = {t: _number(t, symbolic) for t in self.all_terms if t.is_constant()}
         self.parts = [part for term in self.terms for part in term.parts]
@@ -177,6 +185,10 @@ class Model:
         if obstacle := self.obstacle_to_subgradients():
             refuse(method, obstacle, '"saa"')
 
+    def without_multipliers(self, values: Mapping[cp.Variable, Array]) -> dict[cp.Variable, Array]:
+        """Return a copy of the values that a user has a use for."""
+        return {each: np.array(v) for each, v in values.items() if each not in self.multipliers}
+
     def decision(self) -> dict[cp.Variable, Array]:
         return {variable: trees.dense(variable.value).copy() for variable in self.variables}
 
@@ -208,6 +220,13 @@ def all_written(problem: cp.Problem, terms: list[WorstCase]) -> list[Any]:
     """Return a problem's expressions and constraints, with those inside its terms."""
     inside = [expression for term in terms for expression in (term.cost, *term.subject_to)]
     return [*inside, problem.objective.expr, *problem.constraints]
+
+
+def _require_no_shared_recourse(parts: list[Part]) -> None:
+    """Refuse one under facts: each term finds its own best multipliers, and would choose it too."""
+    uses = Counter(each for part in parts if part.random.ambiguity.facts for each in part.recourse)
+    for recourse in (each for each, count in uses.items() if count > 1):
+        raise shared_under_facts(recourse)
 
 
 def _require_distinct_ids(problem: cp.Problem) -> None:

@@ -45,9 +45,14 @@ def source_of(random: RandomVariable, given: GivenRows, alone: bool) -> Source |
 
     `alone` says whether it is the model's only random variable.
     """
-    samples = random.ambiguity.data.samples
-    if samples is None:
-        return _without_rows(random, given, alone)
+    samples = random.base_set.possible_rows.samples
+    found = None if samples is None else _with_rows(random, samples, given)
+    if random.ambiguity.data.samples is not None or (found and not found.doubt):
+        return found
+    return _without_rows(random, given, alone)
+
+
+def _with_rows(random: RandomVariable, samples: Array, given: GivenRows) -> Source | None:
     samples = samples.reshape(len(samples), -1)
     if len(samples) > len(given):
         return None
@@ -120,7 +125,7 @@ def _without_rows(random: RandomVariable, given: GivenRows, alone: bool) -> Sour
 
     A set shows its columns by fixing their means. Any other can only be paired with some.
     """
-    ambiguity, table = random.ambiguity, given.numeric_columns
+    ambiguity, table = random.base_set, given.numeric_columns
     by_name = [_namesake(random, index, given) for index in range(random.size)]
     places = [place for place in by_name if place in table]
     if len(places) < random.size:

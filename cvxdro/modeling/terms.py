@@ -1,6 +1,6 @@
 """Worst-case terms: CVXPY expressions that stand for a supremum over distributions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxdro.ambiguity.base import Step
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, assign, restoring
 from cvxdro.errors import ModelError, shorten
@@ -81,7 +82,7 @@ class WorstCase(KeepsIds, OpaqueAtom):
         variables += [
             v
             for r in trees.find(RandomVariable, *expressions)
-            for v in r.ambiguity.variables
+            for v in r.base_set.variables
             if not over_support
         ]
         leaves = dict.fromkeys([*variables, *trees.find(cp.Parameter, *expressions, *of_sets)])
@@ -101,9 +102,40 @@ class WorstCase(KeepsIds, OpaqueAtom):
         return self._parts
 
     def _checked_parts(self) -> list[Part]:
-        return checks.checked_parts(
-            self.cost, self.subject_to, self.sense, self.level, self.function, self.over_support
+        randoms = checks.random_variables_of(self.cost, self.subject_to, self.function)
+        if not self.over_support and any(random.ambiguity.facts for random in randoms):
+            raise shared_under_facts(self._recourse[0])  # only that can bring them here
+        loss = self.cost if self.sense > 0 else -self.cost
+        shares = checks.shares_of(loss, self.subject_to, randoms, self.level)
+        return checks.parts_of(
+            shares, self.cost, self.sense, self.level, self.function, self.over_support
         )
+
+    def with_constraints(self, subject_to: Any) -> "WorstCase":
+        """Return the same term with another `subject_to`."""
+        kind: Any = {"sense": self.sense, "level": self.level, "over_support": self.over_support}
+        return WorstCase(self.function, self.cost, subject_to, **kind)
+
+    @property
+    def row_parts(self) -> list[Part]:
+        """The parts whose costs add up to its loss on a row. See `priced.term` for why."""
+        return self.parts
+
+    @property
+    def multiplier_variables(self) -> list[cp.Variable]:
+        """The variables that its parts add to the decision, and that no user has written."""
+        return []
+
+    def best_multipliers(self, choose: Callable[[Any], Any]) -> dict[cp.Variable, Array]:
+        """Return their best values at the present decision, with each set on the chosen points."""
+        return {}
+
+    def require_members(self) -> None:
+        """Refuse facts that leave one of its sets empty, at the parameters' present values."""
+
+    def steps_before(self, part: Part) -> list[Step]:
+        """Return how a part's cost comes from the term's, for `explain`."""
+        return []
 
     @property
     def leaves(self) -> list[cp.Expression]:
@@ -139,19 +171,25 @@ class WorstCase(KeepsIds, OpaqueAtom):
 
     @property
     def multipliers(self) -> dict[Any, Any]:
-        trees.require_values(self.leaves, "A term's multipliers")
-        found = {p.random: p.dual_variables_at_best(self.solution_for(p)) for p in self.parts}
+        found = self.multipliers_by_random()
         return found if len(found) > 1 else found[self.parts[0].random]
+
+    def multipliers_by_random(self) -> dict[RandomVariable, dict[str, Any]]:
+        trees.require_values(self.leaves, "A term's multipliers")
+        return {p.random: p.dual_variables_at_best(self.solution_for(p)) for p in self.parts}
 
     def distribution_of(self, random: RandomVariable) -> Distribution:
         """Return the worst case of one of several random variables."""
-        trees.require_values(self.leaves, "The worst-case distribution")
         for part in self.parts:
             if part.random is random:
-                found = part.distribution(self.solution_for(part))
+                found = self._distribution(part)
                 found = found.labelled(random.ambiguity.data, random.shape, random.given_name)
                 return replace(found, _sense=self.sense)
         raise ModelError(f"{shorten(random)} is not a random variable of {shorten(self)}.")
+
+    def _distribution(self, part: Part) -> Distribution:
+        trees.require_values(self.leaves, "The worst-case distribution")
+        return part.distribution(self.solution_for(part))
 
     def _assign(self, values: Sequence[Any]) -> None:
         for leaf, value in zip(self.args, values):
@@ -216,3 +254,12 @@ class WorstCase(KeepsIds, OpaqueAtom):
 
     def __repr__(self) -> str:
         return shorten(self.name(), 160)
+
+
+def shared_under_facts(recourse: Recourse) -> ModelError:
+    return ModelError(
+        f"Under a set with facts from &, the Recourse {recourse.name()} must stand in one term, "
+        'with its constraints. Give each term its own, or pass rule="affine" and give both terms '
+        "the constraints. Under a set a that has points, a & DiscreteAmbiguity(a.points, ...) has "
+        "no such limit."
+    )

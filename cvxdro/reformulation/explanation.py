@@ -124,7 +124,8 @@ def _numbers(value: Any) -> str:
 def _program_section(model: Model) -> Section:
     finite = finite_program.apply(model)[0]
     added = finite_program.name_variables(finite, model)
-    yours = sum(variable.size for variable in model.variables)
+    added += [each for each in model.variables if each in model.multipliers]
+    yours = sum(each.size for each in model.variables if each not in model.multipliers)
     rows = sum(constraint.size for constraint in finite.constraints)
     total = yours + sum(variable.size for variable in added)
     size = (
@@ -139,12 +140,13 @@ def _section(term: WorstCase, part: Part) -> Section:
     ambiguity = part.ambiguity
     code = [
         f"cost: {shorten(part.cost, 300)}",
-        f"ξ:    {shorten(part.random.name())} in {ambiguity!r}",
+        f"ξ:    {shorten(part.random.name())} in {part.whole_set!r}",
     ]
     code += [f"s.t.  {shorten(constraint, 300)}" for constraint in part.constraints]
     steps = (
-        [CVAR] * (part.level is not None)
+        [CVAR] * (term.level is not None)
         + [PROFIT] * (term.sense < 0 and not term.is_a_probability)
+        + term.steps_before(part)
         + part.derivation()
     )
     notes = []
@@ -162,7 +164,9 @@ def _section(term: WorstCase, part: Part) -> Section:
     solved = all(variable.value is not None for variable in part.variables)
     if hasattr(ambiguity, "listing"):
         code += ambiguity.listing(_multipliers_of(term, part) if solved else {})
-    multiplier = part.multiplier(term.solution_for(part)) if solved else None
+    # The multipliers in a priced cost may be those of another decision.
+    is_current = solved and not term.multiplier_variables
+    multiplier = part.multiplier(term.solution_for(part)) if is_current else None
     if multiplier is not None:
         notes.append(f"At the present decision, λ = {multiplier:.6g}.")
     return Section(f"The term {term.function}", code, steps, notes)
@@ -171,7 +175,7 @@ def _section(term: WorstCase, part: Part) -> Section:
 def _multipliers_of(term: WorstCase, part: Part) -> dict[str, Any]:
     """Return a part's multipliers at the present decision, or none where its cost is infinite."""
     with suppress(ModelError):
-        return term.multipliers[part.random] if len(term.parts) > 1 else term.multipliers
+        return term.multipliers_by_random()[part.random]
     return {}
 
 

@@ -227,7 +227,7 @@ def _result(method: str, model: Model, verdict: Verdict, recorder: Recorder) -> 
         gap=None if proposal.gap is None or verdict.frozen is None else verdict.gap,
         seconds=recorder.seconds,
         history=recorder.history,
-        decision={variable: np.array(value) for variable, value in verdict.decision.items()},
+        decision=model.without_multipliers(verdict.decision),
         solve_seconds=recorder.solver_seconds,
         iterations=recorder.iterations,
         _frozen=verdict.frozen,

@@ -135,6 +135,23 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
                     return bool(np.all(np.abs(np.ravel(other.value) - mean) <= FLOAT_NOISE * size))
         return False
 
+    def rows_in(self, outcome: cp.Expression) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
+        """Return the support's constraints and those on the means, written in another outcome."""
+        if outcome.shape != self.z.shape:
+            outcome = cp.reshape(outcome, self.z.shape, order="C")
+        swaps = {self._outcome: outcome}
+        return plain_rows(self._always + self._outcome.domain, swaps), plain_rows(
+            self._means, swaps
+        )
+
+    def in_words(self) -> str:
+        always, means = (
+            " and ".join(shorten(row, 80) for row in rows)
+            for rows in (self._always + self._outcome.domain, self._means)
+        )
+        said = [f"{means} on average"] * bool(means) + [f"{always} always"] * bool(always)
+        return f"the outcome {self.z.name()} has {', and '.join(said) or 'any value'}"
+
     def with_features(
         self, features: Callable[[cp.Expression], list[cp.Expression]]
     ) -> "ExpectationAmbiguity":

@@ -5,12 +5,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
+from scipy import linalg, optimize
 
 from cvxdro import inputs
 from cvxdro.ambiguity.base import Majorant, Step
 from cvxdro.ambiguity.by_pieces.on_a_grid import SolvedOnAGrid, line_through
 from cvxdro.ambiguity.piecewise import Dual, OneAnchorAmbiguity, QuadraticDual
+from cvxdro.display.text import as_numbers
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support, columns, frames
 from cvxdro.inputs.observations import Observations, observed
@@ -74,6 +75,7 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         if samples is None and (mean is None or covariance is None):
             raise DataError("MomentAmbiguity needs samples, or both mean and covariance.")
         data, (mean, covariance) = Observations(), map(frames.eager, (mean, covariance))
+        self.is_estimated = mean is None or covariance is None
         if samples is not None:
             rows, data = observed(samples)
             mean = rows.mean(axis=0) if mean is None else mean
@@ -138,6 +140,25 @@ class MomentAmbiguity(OneAnchorAmbiguity):
                 values = values + room[closed] @ multipliers
                 slopes = slopes - sign * np.eye(len(room))[:, closed] @ multipliers
         return values, slopes
+
+    def whitening(self) -> tuple[Array, Array]:
+        """Return rows that turn ξ − mean into standard units, and rows that make it zero."""
+        scale = np.sqrt(np.abs(np.diag(np.atleast_2d(self.covariance))))
+        scale = np.where(scale > 0, scale, 1.0)
+        correlated = self._root / scale[:, None]
+        fixed = linalg.null_space(correlated.T).T if correlated.size else np.eye(len(scale))
+        fixed = fixed / scale
+        return np.linalg.pinv(correlated) / scale, fixed / np.abs(fixed).max(axis=1, keepdims=True)
+
+    def in_words(self) -> str:
+        near = f"within {self.mean_radius:g} deviations of " * bool(self.mean_radius)
+        spread = "covariance" if self.mean.size > 1 else "variance"
+        spread = "second moment about it" if self.mean_radius else spread
+        most = as_numbers(self.covariance_scale * self.covariance)
+        words = f"the mean is {near}{as_numbers(self.mean)} and the {spread} is at most {most}"
+        if self.data.stated_support is None:
+            return words
+        return f"{words}, on the support from {' to '.join(map(str, self.support))}"
 
     def quantile_spread(self, level: float) -> Array:
         """Return S such that the worst quantile of aᵀξ is aᵀmean + ‖Sᵀa‖, with no support."""

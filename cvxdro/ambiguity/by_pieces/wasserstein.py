@@ -1,7 +1,7 @@
 """A Wasserstein ball around the empirical distribution."""
 
 import copy
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from cvxdro.ambiguity.piecewise import (
     QuadraticDual,
     about_zero,
     sensitivities,
+    with_pins,
 )
 from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support, columns
@@ -228,6 +229,14 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
             )
             moved = ball.coupled(anchored, *((1 - (level or 0.0)) * each for each in found))
         return self._distribution(moved)
+
+    def pinned(self, pieces: Pieces) -> tuple[Dual, Callable[[], Distribution]]:
+        anchored = pieces.by_anchor()
+        dual, read = with_pins(
+            lambda values, slopes: self.dual(replace(anchored, values=values, slopes=slopes), None),
+            [anchored.values, anchored.slopes],
+        )
+        return dual, lambda: self._distribution(self._ball.coupled(anchored, *read()))
 
     def _distribution(self, moved: transport.Moved) -> Distribution:
         points = np.clip(moved.points, *self.support).reshape(-1, *self.shape)

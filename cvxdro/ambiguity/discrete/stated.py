@@ -12,7 +12,7 @@ from cvxdro.ambiguity.discrete import dual
 from cvxdro.ambiguity.discrete.primal import Primal
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
-from cvxdro.inputs.observations import observed
+from cvxdro.inputs.observations import Observations, observed
 from cvxdro.numerics.constraints import (
     as_convex_rows,
     has_a_convex_domain,
@@ -77,6 +77,10 @@ class DiscreteAmbiguity(PointAmbiguity):
         self._primal = Primal(self._p, self._rows)
         if all(parameter.value is not None for parameter in self.parameters):
             self.check()
+
+    @property
+    def possible_rows(self) -> Observations:
+        return self.data.but(samples=self.points)
 
     def check(self) -> None:
         self._primal.require_a_member()

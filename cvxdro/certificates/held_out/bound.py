@@ -41,7 +41,7 @@ def certify_on_rows(
 
     def verdict(limit: Limit) -> dict[str, Any]:
         terms = limit.excess.terms
-        errors = [sum(solver_error(costs.losses([p], t)) for p in t.parts) for t in terms]
+        errors = [sum(solver_error(costs.losses([p], t)) for p in t.row_parts) for t in terms]
         return limit.verdict(bound(limit.excess), [*map(costs.estimate, terms)], errors)
 
     each_row, summed = None, costs.of_function(objective)

@@ -49,8 +49,8 @@ class RowCosts:
 
     def of_term(self, term: WorstCase, weight: float = 1.0) -> list[RowCost]:
         if term in self.max_costs:
-            return [(Summand(weight, term, tuple(term.parts)),)]
-        return [(Summand(weight, term, (part,)),) for part in term.parts]
+            return [(Summand(weight, term, tuple(term.row_parts)),)]
+        return [(Summand(weight, term, (part,)),) for part in term.row_parts]
 
     def of_function(self, function: OuterFunction) -> list[RowCost]:
         """Return its row costs. Terms on one random variable that only add up are one."""
@@ -78,7 +78,7 @@ class RowCosts:
 
     def estimate(self, term: WorstCase) -> float:
         """Return the term's loss with the held-out rows in place of its set."""
-        losses = (self.losses([part], term) for part in term.parts)
+        losses = (self.losses([part], term) for part in term.row_parts)
         return sum(risk_at(term.tail_level, each, self.held_out.groups) for each in losses)
 
     def values(self, cost: RowCost) -> Array:

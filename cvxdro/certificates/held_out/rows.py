@@ -41,13 +41,7 @@ class HeldOutRows:
         self, cost: cp.Expression, constraints: Sequence[cp.Constraint], part: Part
     ) -> float:
         """Return the most that a cost in the part's random variable can be on its support."""
-        region = Box(0.0, 0.0) if part.random.placeholder else self.supports[part.random]
-        if region is None:
-            raise DataError(
-                f"A certificate needs the most that any outcome can cost, and {part.random.name()} "
-                "has no stated support. Pass support=(low, high) from what you know, not from the "
-                "samples; or pass max_cost."
-            )
+        region = self._support_of(part.random)
         self.assumptions.append("no outcome lies outside the support")
         top = self.decision.highest(cost, constraints, part.random, region)
         if top == np.inf and not trees.find(Recourse, cost):
@@ -56,6 +50,20 @@ class HeldOutRows:
             )
             self.assumptions.append("entries of the decision within rounding of zero are zero")
         return top
+
+    def _support_of(self, random: RandomVariable) -> Region:
+        if random.sources:
+            regions = [(self._support_of(each), each.base_set) for each in random.sources]
+            ends = [(r.low, r.high) if isinstance(r, Box) else s.support for r, s in regions]
+            return Box(*(np.hstack(side) for side in zip(*ends)))
+        region = Box(0.0, 0.0) if random.placeholder else self.supports[random]
+        if region is None:
+            raise DataError(
+                f"A certificate needs the most that any outcome can cost, and {random.name()} "
+                "has no stated support. Pass support=(low, high) from what you know, not from the "
+                "samples; or pass max_cost."
+            )
+        return region
 
 
 def checked_rows(

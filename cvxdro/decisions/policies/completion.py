@@ -18,6 +18,7 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling.chance.terms import level_in
+from cvxdro.modeling.functions import max_expectation
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.solvers.dispatch import solved_problem
 from cvxdro.tolerances import OPTIMAL
@@ -62,12 +63,7 @@ def _with_subject_to(
     swaps = {}
     for term, rows in held.items():
         if [*map(id, rows)] != [*map(id, term.subject_to)]:
-            kind: Any = {
-                "sense": term.sense,
-                "level": term.level,
-                "over_support": term.over_support,
-            }
-            swaps[term] = WorstCase(term.function, term.cost, rows, **kind)
+            swaps[term] = term.with_constraints(rows)
     rows = [variable == value for variable, value in values.items()]
     for row in problem.constraints:
         if not (trees.find(WorstCase, row) and _is_settled(row, values)):
@@ -96,7 +92,7 @@ def _loosened(rows: Rows, plain: Rows) -> Rows:
     if not slacks:
         return rows
     loose = [excess_of(row) <= slacks[row] if row in slacks else row for row in rows]
-    total = WorstCase("max_expectation", sum(map(cp.sum, slacks.values())), loose)
+    total = max_expectation(sum(map(cp.sum, slacks.values())), loose)
     if _attempt(cp.Minimize(total), plain) is None:
         return rows
     least = {row: slack.value * (1 + OPTIMAL) for row, slack in slacks.items()}

@@ -44,7 +44,7 @@ def _numbers_in(model: Model) -> list[bytes]:
     values = [leaf.value for leaf in trees.find((cp.Constant, cp.Parameter), *roots)]
     values += [end for variable in model.variables for end in variable.bounds or ()]
     for random in model.random_variables:
-        values += [random.ambiguity.data.samples, *vars(random.ambiguity).values()]
+        values += [random.ambiguity.data.samples, *vars(random.base_set).values()]
         values += [getattr(random.ambiguity, "support", None)]
     flat = (part for each in values for part in (each if type(each) is tuple else [each]))
     numeric = (each for each in flat if isinstance(each, float) or hasattr(each, "dtype"))

@@ -32,7 +32,7 @@ def ruled(problem: cp.Problem, chosen: Any) -> tuple[cp.Problem, Decision]:
     values = {
         variables[name]: _value(model, variables[name], given) for name, given in chosen.items()
     }
-    if len(values) < len(model.variables):
+    if any(each not in values and each not in model.multipliers for each in model.variables):
         return completed(problem, values), Decision.of(model)
     decision = repairing.required(Decision.of(model, values))
     for variable, value in decision.values.items():

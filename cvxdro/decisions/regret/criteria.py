@@ -190,6 +190,11 @@ def _checked_weights(model: Model) -> Array:
                 f"Regret needs a set with points, and {part.owner} has none. Use "
                 f"UnimodalAmbiguity, CDFBandAmbiguity or DivergenceAmbiguity. {instead}"
             )
+    if any(term.multiplier_variables for term in model.terms):
+        raise ModelError(
+            'Regret cannot be worked out with dependence="any", or with facts from &. For facts '
+            f"under a set a that has points, write a & DiscreteAmbiguity(a.points, ...). {instead}"
+        )
     if not model.variables:
         raise ModelError("The problem has no variable, so there is no decision to regret.")
     if (

@@ -11,7 +11,7 @@ from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
 from cvxdro.costs import second_stage
 from cvxdro.costs.numeric import costs_at
 from cvxdro.errors import DataError, ModelError, shorten
-from cvxdro.evaluation.decision import Decision
+from cvxdro.evaluation.decision import Decision, outcomes_of
 from cvxdro.evaluation.layout import Layout
 from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.evaluation.rows.each_outcome import excesses_at
@@ -20,6 +20,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array, as_points, frames
 from cvxdro.modeling import checks
 from cvxdro.modeling.model import Model, is_ratio
+from cvxdro.modeling.priced.joint import columns_in
 from cvxdro.modeling.provenance import warn_if_a_column_has_two_meanings
 from cvxdro.modeling.terms import WorstCase
 
@@ -116,8 +117,9 @@ def _losses(
     tables, count = _tables([*dict.fromkeys(randoms)] or decision.model.random_variables, samples)
     costs = np.zeros((count, len(loss.terms)))
     for column, term in zip(costs.T, loss.terms):
-        for part in term.parts:
-            column += decision.costs_or_ruin(part, tables.get(part.random, np.zeros(count)))
+        for part in term.row_parts:
+            outcomes = np.zeros(count) if part.random.placeholder else outcomes_of(part, tables)
+            column += decision.costs_or_ruin(part, outcomes)
     return np.where(_is_broken(rules, tables, count), np.inf, loss(costs))
 
 
@@ -258,9 +260,5 @@ def _in_one_variable(
         return tables[randoms[0]] if randoms else np.zeros(count), list(roots)
     points = np.column_stack([tables[random] for random in randoms])
     joint = RandomVariable(EmpiricalAmbiguity(points))
-    ends = np.cumsum([random.size for random in randoms])
-    swaps = {
-        random: cp.reshape(joint[end - random.size : end], random.shape, order="C")
-        for random, end in zip(randoms, ends)
-    }
+    swaps = columns_in(joint, randoms)
     return points, [trees.substitute(root, swaps) for root in roots]

@@ -47,7 +47,7 @@ class OfParts:
 
     def __init__(self, outer: OuterFunction, layout: Layout) -> None:
         self._outer, self._layout, self.size = outer, layout, outer.expression.size
-        self._counts = [len(term.parts) for term in outer.terms]
+        self._counts = [len(term.row_parts) for term in outer.terms]
 
     def __call__(self, losses: Array) -> Array:
         if losses.shape[-1] > len(self._counts):
@@ -106,7 +106,7 @@ class Tallies:
         return self._of(self.decision.outer.loss)
 
     def losses_of(self, term: WorstCase) -> Array:
-        return np.sum([self._costs_of(part) for part in term.parts], axis=0)
+        return np.sum([self._costs_of(part) for part in term.row_parts], axis=0)
 
     def limits(self) -> list[Limit]:
         """Return every constraint on which the rows have a say."""
@@ -118,7 +118,7 @@ class Tallies:
         return found
 
     def _of(self, outer: OuterFunction) -> Tally:
-        pairs = [(part, term.tail_level) for term in outer.terms for part in term.parts]
+        pairs = [(part, term.tail_level) for term in outer.terms for part in term.row_parts]
         costs = [self._costs_of(part) for part, _ in pairs]
         columns = costs[0][None] if len(costs) == 1 else np.reshape(costs, (-1, self._count))
         function = OfParts(outer, self.decision.evaluator.layout)

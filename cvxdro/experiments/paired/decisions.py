@@ -13,7 +13,7 @@ from cvxdro.certificates.held_out import guards
 from cvxdro.costs.pieces.slopes import SlopeReader
 from cvxdro.display.tables import Table
 from cvxdro.errors import warn
-from cvxdro.evaluation.decision import Decision, Rows
+from cvxdro.evaluation.decision import Decision, Rows, outcomes_of
 from cvxdro.experiments.paired.arguments import decisions_in, rows_in
 from cvxdro.experiments.paired.entry import Entry, FlawedRows
 from cvxdro.experiments.paired.means import NoInterval
@@ -219,8 +219,9 @@ def _other_columns(decisions: Mapping[Any, Decision], outcomes: Mapping[Any, Row
         terms, read = decision.model.objective_terms, set()
         if trees.find(Recourse, *(term.cost for term in terms)):
             continue  # it reads columns through its constraints or its rule
-        for part in (part for term in terms for part in term.parts):
-            if (table := outcomes[label].get(part.random)) is not None:
+        for part in (part for term in terms for part in term.row_parts):
+            if not part.random.placeholder:
+                table = outcomes_of(part, outcomes[label])
                 columns = table.reshape(len(table), -1).T
                 reader = SlopeReader(np.ones(len(columns), dtype=bool))
                 read |= {columns[k].tobytes() for k in reader.columns_in(part.cost)}

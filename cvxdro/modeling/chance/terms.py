@@ -13,6 +13,7 @@ from cvxdro.modeling.chance.event import Event
 from cvxdro.modeling.chance.forms import REMEDY
 from cvxdro.modeling.parts.base import Part
 from cvxdro.modeling.parts.probability import ProbabilityPart
+from cvxdro.modeling.priced.facts import ON_POINTS
 from cvxdro.modeling.terms import WorstCase
 
 
@@ -30,6 +31,10 @@ class Probability(WorstCase):
         super().__init__(function, self.event.indicator, (), sense=sense)
 
     def _checked_parts(self) -> list[Part]:
+        if self.event.random.ambiguity.facts:
+            raise ModelError(
+                f"{self.function} cannot take a set with facts from &. {ON_POINTS} {REMEDY}"
+            )
         checks.check_no_stand_ins([self.event.random], self.cost.variables())
         part = ProbabilityPart(self.event, self.sense)
         if all(parameter.value is not None for parameter in part.parameters):

@@ -143,6 +143,11 @@ class Part(ABC):
         self.parameters = trees.find(cp.Parameter, cost, *constraints, *bounds, *of_the_set)
 
     @property
+    def whole_set(self) -> Ambiguity:
+        """Its set, with any facts that its cost has priced."""
+        return self.random.ambiguity if self.ambiguity is self.random.base_set else self.ambiguity
+
+    @property
     @abstractmethod
     def points(self) -> Array:
         """Where the finite program evaluates the cost."""

@@ -1,0 +1,1 @@
+"""`a & b`: the distributions that are in two sets."""

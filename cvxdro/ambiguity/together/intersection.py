@@ -1,0 +1,73 @@
+"""Choose the form in which two sets are intersected, or refuse the pair."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxdro.ambiguity.base import Ambiguity
+from cvxdro.ambiguity.together.facts import FACTS, WithFacts
+from cvxdro.ambiguity.together.same_points import OnTheSamePoints
+from cvxdro.errors import DataError, ModelError, shorten
+
+
+def intersection(first: Ambiguity, second: Ambiguity) -> Ambiguity:
+    for each in (first, second):
+        each.require_sound()
+    _require_one_outcome(first, second)
+    sets = [first.base_set, second.base_set]
+    facts: list[Any] = [*first.facts, *second.facts]
+    if isinstance(sets[0], FACTS) and not isinstance(sets[1], FACTS):
+        sets.reverse()
+    if isinstance(sets[1], FACTS):
+        return WithFacts(sets[0], [*facts, sets[1]])
+    both = _on_the_same_points(*sets)
+    return WithFacts(both, facts) if facts else both
+
+
+def _require_one_outcome(first: Ambiguity, second: Ambiguity) -> None:
+    shapes = [each.data.matrix or each.shape for each in (first, second)]
+    if len({tuple(n for n in shape if n > 1) for shape in shapes}) > 1:
+        raise DataError(
+            f"The two sets have different columns: their outcomes have the shapes {shapes[0]} and "
+            f"{shapes[1]}. Give both the same ones. For a fact about one column of many, write it "
+            "as ExpectationAmbiguity(z, means=[z[0] == 27]), with z of the whole shape."
+        )
+    ours, theirs = first.data.columns, second.data.columns
+    if (ours and second.has_lost_its_labels) or (theirs and first.has_lost_its_labels):
+        raise DataError(
+            "One set has named columns, and the other is a subclass that declares none. Set "
+            "self.columns there to their names."
+        )
+    if ours and theirs and set(ours) != set(theirs):
+        raise DataError(
+            f"The two sets have different columns, {shorten(list(ours), 60)} and "
+            f"{shorten(list(theirs), 60)}. Give both the same ones."
+        )
+    shared = {each.id for each in first.stand_ins} & {each.id for each in second.stand_ins}
+    if shared and first.base_set.has_points and second.base_set.has_points:
+        for each in (first.base_set, second.base_set):
+            if shared.isdisjoint(variable.id for variable in each.stand_ins):
+                return
+        raise ModelError(
+            "The two sets share a variable, and each would choose it by itself. Write all their "
+            "constraints in one DiscreteAmbiguity."
+        )
+
+
+def _on_the_same_points(first: Any, second: Any) -> OnTheSamePoints:
+    if first.has_points and second.has_points and np.array_equal(first.points, second.points):
+        names = [each.data.columns for each in (first, second)]
+        if all(names) and names[0] != names[1]:
+            raise DataError("The two sets have their columns in different orders. Use one order.")
+        return OnTheSamePoints(first, second)
+    remedy = (
+        "Give the one with points the name a, and write the other as constraints on them: "
+        "a & DiscreteAmbiguity(a.points, lambda p: [...])."
+        if first.has_points or second.has_points
+        else "Put both on points of your own, as constraints: DiscreteAmbiguity(points, ...). With "
+        "a set a that has points, write a & DiscreteAmbiguity(a.points, ...)."
+    )
+    raise ModelError(
+        f"{first!r} and {second!r} cannot be intersected. That takes two sets on the same points, "
+        f"or a MomentAmbiguity or an ExpectationAmbiguity as one of them. {remedy}"
+    )

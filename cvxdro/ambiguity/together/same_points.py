@@ -1,0 +1,216 @@
+"""The intersection of two sets on the same points.
+
+With σ for each set's worst case, that of both is the least σ_A(f₁) + σ_B(f₂) over f₁ + f₂ ≥ f. So
+the two duals' epigraph variables add, and so do their values.
+"""
+
+import copy
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity import abilities
+from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, joined_majorants
+from cvxdro.ambiguity.coverage import PER_TERM, Coverage
+from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.errors import EmptyAmbiguityError
+from cvxdro.inputs import Array
+from cvxdro.inputs.observations import Observations
+from cvxdro.numerics.filling import tail_weights
+from cvxdro.numerics.solving import conic
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, PRECISION
+
+NO_CELLS = "two sets on drawn points have no bound on the error of those points."
+
+
+class _Best(NamedTuple):
+    case: int | None
+    masses: Array
+
+
+class OnTheSamePoints(PointAmbiguity):
+    """If one of the two is a union of cases, so is this: each case is intersected by itself."""
+
+    def __init__(self, first: PointAmbiguity, second: PointAmbiguity) -> None:
+        if len(abilities.all_cases(second)) > len(abilities.all_cases(first)):
+            first, second = second, first
+        self._sets: tuple[Any, Any] = first, second
+        self.points, self.all_cases = first.points, abilities.all_cases(first)
+        self.parameters = [*dict.fromkeys([*first.parameters, *second.parameters])]
+        self.stand_ins = [*first.stand_ins, *second.stand_ins]
+        self.cells = first.cells if _have_the_same_cells(first, second) else None
+        self.support = self._narrower.support
+        self._described = second if first.data.samples is None else first
+        self.data = self._described.data.but(
+            columns=first.data.columns or second.data.columns,
+            dependence=first.data.dependence or second.data.dependence,
+            stated_support=first.data.stated_support or second.data.stated_support,
+            cutoffs=self._narrower.data.cutoffs,
+        )
+        if all(parameter.value is not None for parameter in self.parameters):
+            self.check()
+
+    @property
+    def _narrower(self) -> PointAmbiguity:
+        """The set whose points are all of its outcomes, if one's are."""
+        return self._sets[1] if self._sets[1].only_at_points else self._sets[0]
+
+    @property
+    def only_at_points(self) -> bool:  # type: ignore[override]
+        return self._narrower.only_at_points
+
+    @property
+    def coverage(self) -> Coverage:
+        """The truth is in both unless one of them misses it, so their α add."""
+        ours, theirs = (each.coverage for each in self._sets)
+        if "none" in (ours.kind, theirs.kind):
+            return Coverage(void=ours.void or theirs.void)
+        if ours.per_term or theirs.per_term:
+            return Coverage().voided(PER_TERM)
+        if not (self.cells or self.only_at_points):
+            return Coverage().voided(NO_CELLS)
+        on_one_band = (ours.source or self._sets[0]) is (theirs.source or self._sets[1])
+        alphas = [ours.alpha or 0.0, theirs.alpha or 0.0]
+        return Coverage(
+            ours.kind if ours.kind == theirs.kind else "asymptotic",
+            max(alphas) if on_one_band else sum(alphas),
+            "; ".join(filter(None, [ours.assumptions, theirs.assumptions])),
+        )
+
+    @property
+    def possible_rows(self) -> Observations:
+        return self.data.but(samples=self._described.possible_rows.samples)
+
+    def void_guarantee(self, reason: str) -> None:
+        for each in self._sets:
+            each.void_guarantee(reason)
+
+    def check(self) -> None:
+        for each in self._sets:
+            each.check()
+        self._best(np.zeros(len(self.points)))
+
+    def at_present_values(self) -> "OnTheSamePoints":
+        plain = copy.copy(self)
+        first, second = (each.at_present_values() for each in self._sets)
+        plain._sets, plain.parameters = (first, second), []
+        return plain
+
+    def split(self, counts: Array) -> "OnTheSamePoints":
+        return OnTheSamePoints(*(each.split(counts) for each in self._sets))
+
+    def majorant(self, cases: Collection[int]) -> Majorant:
+        each_case = [self._duals(case)[0] for case in sorted(cases) or [None]]  # type: ignore[list-item]
+        return joined_majorants(each_case, len(self.points))
+
+    def _duals(self, case: int | None) -> tuple[Majorant, Majorant]:
+        """Return the dual for one case, and the second set's share of it."""
+        first, second = self._sets
+        ours = first.majorant(() if case is None else [case])
+        theirs = second.majorant(abilities.all_cases(second))
+        both = ours.ceiling + theirs.ceiling, ours.value + theirs.value
+        return Majorant(*both, [*ours.constraints, *theirs.constraints]), theirs
+
+    @property
+    def first_cases(self) -> Collection[int]:
+        """A case that the second set leaves something of."""
+        return self.dearest_cases(np.zeros(len(self.points))) if self.all_cases else ()
+
+    def dearest_cases(self, costs: Array) -> set[int]:
+        return {self._best(costs).case or 0}
+
+    def worst_case(self, costs: Array) -> Array:
+        return self._best(costs).masses
+
+    def worst_tail(self, costs: Array, level: float) -> tuple[Array, Array]:
+        if len(self.all_cases) > 1 or not level:
+            return super().worst_tail(costs, level)
+        masses = self._best(costs, level).masses
+        return masses, tail_weights(costs, masses, level)
+
+    def _best(self, costs: Array, level: float = 0.0) -> _Best:
+        """Solve the dual case by case. The multipliers of f₁ + f₂ ≥ f are the probabilities.
+
+        Each solve shares the costs out between the sets. That bounds every other case too, and most
+        of them then need no solve.
+        """
+        plain, costs = self.at_present_values(), _centred(costs)
+        first = plain._sets[0]
+        search = abilities.worst_case_search(first)
+        waiting: list[Any] = list(self.all_cases) or [None]
+        best, most, ours = None, -np.inf, costs
+        while waiting:
+            case = waiting[0]
+            if len(waiting) > 1:
+                (case,) = abilities.among(first, waiting).dearest_cases(ours) & {*waiting} or {case}
+            waiting.remove(case)
+            dual, theirs = plain._duals(case)
+            masses, value = _solved(dual, costs, level)
+            if masses is not None and value > most:
+                best, most = _Best(case, masses), value
+            if masses is not None and waiting:
+                ours = costs - theirs.ceiling.value
+                to_beat = most - float(theirs.value.value) + PRECISION
+                waiting = sorted(search(ours, waiting, to_beat).cases_above)
+        if best is None:
+            raise EmptyAmbiguityError(f"No distribution is in both of {self!r}. Loosen one.")
+        return best
+
+    def distribution(self, probabilities: Array) -> Distribution:
+        return self._described.distribution(probabilities)
+
+    def derivation(self) -> list[Step]:
+        shared = Step(
+            "Share the cost out between the two sets A and B. Each takes its own worst case σ of "
+            "its share, by the steps that follow",
+            "min σ_A(f₁) + σ_B(f₂)  subject to  f₁ + f₂ ≥ f",
+            r"\min\ \sigma_A(f_1) + \sigma_B(f_2) \quad \text{s.t.} \quad f_1 + f_2 \ge f",
+        )
+        of_each = zip("AB", self._sets)
+        return [
+            shared,
+            *(
+                s._replace(title=f"{k}: {s.title}")
+                for k, each in of_each
+                for s in each.derivation()
+            ),
+        ]
+
+    def __repr__(self) -> str:
+        return f"{self._sets[0]!r} & {self._sets[1]!r}"
+
+
+def _have_the_same_cells(first: PointAmbiguity, second: PointAmbiguity) -> bool:
+    """Return whether both have cells, which they can also cut alike."""
+    if not (first.cells and second.cells and hasattr(first, "split") and hasattr(second, "split")):
+        return False
+    return all(np.array_equal(*pair) for pair in zip(first.cells, second.cells))  # type: ignore[arg-type]
+
+
+def _centred(costs: Array) -> Array:
+    return (costs - np.median(costs)) / (np.ptp(costs) or 1.0)
+
+
+def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, float]:
+    """Return the worst-case probabilities and their value, or None if the dual is unbounded."""
+    threshold = cp.Variable() if level else cp.Constant(0.0)
+    links = [costs - threshold <= dual.ceiling, *[dual.ceiling >= 0] * bool(level)]
+    objective = cp.Minimize(threshold + dual.value / (1 - level))
+    problem = cp.Problem(objective, dual.constraints + links)
+    conic.solve(problem, ignore_dpp=True, any_size=True)
+    if "unbounded" in problem.status:
+        return None, -np.inf
+    if problem.status in conic.OPTIMAL:
+        masses = np.maximum(np.sum([link.dual_value for link in links], axis=0), 0.0)
+        masses /= masses.sum()
+        weights = tail_weights(costs, masses, level)
+        size = max(weights @ np.abs(costs), np.median(np.abs(costs)))
+        allowed = FEASIBLE * size if size > FLOAT_NOISE else FEASIBLE
+        if abs(weights @ costs - problem.value) <= allowed:
+            return masses, float(problem.value)
+    raise cp.SolverError(
+        "The worst case under two sets together could not be worked out. They may only just touch: "
+        "loosen one."
+    )

@@ -1,0 +1,55 @@
+"""One outcome that stands for several random variables, so that a row can have one cost."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
+from cvxdro.expressions import trees
+from cvxdro.expressions.leaves import RandomVariable
+from cvxdro.inputs import Array
+
+MOST_ROWS = 10_000
+
+
+class _SomeRows(EmpiricalAmbiguity):
+    """Rows that are typical of each column. They say nothing of any other outcome's sign."""
+
+    @property
+    def signs(self) -> tuple[bool, bool]:
+        return False, False
+
+
+def in_one_outcome(
+    cost: cp.Expression, randoms: Sequence[RandomVariable]
+) -> tuple[RandomVariable, cp.Expression]:
+    """Return a variable with the columns of all these, which are its `sources`, and the cost."""
+    tables = [_typical(random) for random in randoms]
+    count = min(max(map(len, tables)), MOST_ROWS)
+    rows = np.hstack([table[np.arange(count) * len(table) // count] for table in tables])
+    joint = RandomVariable(_SomeRows(rows), ", ".join(random.name() for random in randoms))
+    joint.sources = tuple(randoms)
+    return joint, trees.substitute(cost, columns_in(joint, randoms))
+
+
+def columns_in(
+    joint: RandomVariable, randoms: Sequence[RandomVariable]
+) -> dict[RandomVariable, cp.Expression]:
+    """Return each random variable as its own columns of a joint one, in their order."""
+    ends = np.cumsum([random.size for random in randoms])
+    return {
+        random: trees.signed_like(
+            random, cp.reshape(joint[end - random.size : end], random.shape, order="C")
+        )
+        for random, end in zip(randoms, ends)
+    }
+
+
+def _typical(random: RandomVariable) -> Array:
+    base: Any = random.base_set
+    rows = base.data.outcomes
+    if rows is None:
+        rows = base.points if base.has_points else base.anchors
+    return rows.reshape(len(rows), -1)
