@@ -5,6 +5,7 @@ units, with bounds that do not bind, and with one more change that must not alte
 constant in the cost, a shifted outcome, a sign that already holds, or the items in another order.
 Each worst-case distribution must lie in its set, and attain its term's value.
 Each seed also draws a model of the second family, in hard_models.py.
+`--together` draws the same models under sets from constraints, intersections and any dependence.
 `--large`, `--special`, `--regret` and `--events` draw other kinds of model.
 """
 
@@ -12,6 +13,7 @@ import argparse
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -21,9 +23,18 @@ import numpy as np
 import cvxdro as dro
 
 try:
-    from . import judging, large_models, random_events, random_sets, regret_models, special_models
+    from . import (
+        joint_sets,
+        judging,
+        large_models,
+        random_events,
+        random_sets,
+        regret_models,
+        special_models,
+    )
     from .hard_models import hard_verdicts
 except ImportError:  # run as a script
+    import joint_sets
     import judging
     import large_models
     import random_events
@@ -32,7 +43,7 @@ except ImportError:  # run as a script
     import special_models
     from hard_models import hard_verdicts
 
-TOLERANCES, UNITS = judging.TOLERANCES, judging.UNITS
+TOLERANCES, UNITS, pick = judging.TOLERANCES, judging.UNITS, joint_sets.pick
 
 # A cost of the miss e = x - xi. In the unit u, each is u times what it is in the unit 1.
 PIECEWISE = [
@@ -89,12 +100,11 @@ def two_largest(entries):
     return cp.sum_largest(entries, 2)
 
 
-def pick(rng, options):
-    return options[rng.integers(len(options))]
-
-
-def _start(seed):
+def _start(seed, together):
     """Even seeds draw from the first list, so that a longer second one leaves them as they are."""
+    if together:
+        rng = np.random.default_rng([seed, 17])
+        return rng, joint_sets.SETS[seed % len(joint_sets.SETS)](rng)
     rng = np.random.default_rng([seed // 2, 11 + seed % 2])
     return rng, pick(rng, random_sets.MORE_SETS if seed % 2 else random_sets.SETS)(rng)
 
@@ -104,13 +114,15 @@ class Built(NamedTuple):
     unit: float
     constant: float  # in the problem's value
     term: cp.Expression
-    true_risk: Callable  # of (points, probabilities), at the decision and in the unit 1
+    outcomes: list  # its random variables
+    level: float | None
+    true_costs: Callable  # of some points, at the decision and in the unit 1
     stated_risk: Callable  # the term's value, likewise
 
 
-def build(seed, reference):
+def build(seed, reference, together=False):
     """Both versions of a model take the same draws."""
-    rng, drawn = _start(seed)
+    rng, drawn = _start(seed, together)
     unit, reach, slack = pick(rng, UNITS), pick(rng, [1e3, 1e6, 1e9, 1e12]), pick(rng, SLACK)
     kind = pick(rng, ["free", "free", "nonneg", "bounds", "matrix", "integer", "finite"])
     kind = "free" if kind in ("integer", "finite") and not drawn.linear else kind
@@ -135,18 +147,22 @@ def build(seed, reference):
     if reference:
         worst, added = drawn.by_points([shape(x - point, 1.0) for point in drawn.points], level)
         constraints += added
-        term = worst
+        term, outcomes = worst, []
     else:
-        outcome = dro.RandomVariable(drawn.ambiguity(u))
+        sets = drawn.ambiguity(u)
+        outcomes = [*map(dro.RandomVariable, sets if drawn.margins else [sets])]
+        outcome = cp.hstack(outcomes) if drawn.margins else outcomes[0]
+        joint = {"dependence": "any"} if drawn.margins else {}
         miss = (x + shift) - (outcome + shift) if shift else x - outcome
         cost = shape(miss, u) + constant if constant else shape(miss, u)
-        worst = term = dro.max_cvar(cost, level) if level else dro.max_expectation(cost)
+        worst = term = (
+            dro.max_cvar(cost, level, **joint) if level else dro.max_expectation(cost, **joint)
+        )
         if role == "profit" and not level:
-            worst = -(term := dro.min_expectation(-cost))
+            worst = -(term := dro.min_expectation(-cost, **joint))
 
-    def true_risk(points, p):
-        costs = np.array([shape(cp.Constant(x.value / u - point), 1.0).value for point in points])
-        return judging.risk_of(costs, p, level)
+    def true_costs(points):
+        return np.array([shape(cp.Constant(x.value / u - point), 1.0).value for point in points])
 
     def stated_risk(constant=constant):
         return (worst.value - constant) / u
@@ -170,7 +186,8 @@ def build(seed, reference):
         constraints += [spare <= 1e4 * u] if fate == "far bound" else []
     sense = cp.Maximize(-objective) if role == "profit" else cp.Minimize(objective)
     constant = -constant if role == "profit" else constant
-    return Built(cp.Problem(sense, constraints), unit, constant, term, true_risk, stated_risk)
+    problem = cp.Problem(sense, constraints)
+    return Built(problem, unit, constant, term, outcomes, level, true_costs, stated_risk)
 
 
 def _decision(kind, m, u, shift=0.0):
@@ -196,19 +213,19 @@ def _written_out(kind, m):
     return x, {"free": [], "bounds": [x >= 0.1, x <= 1.3]}.get(kind, [x >= 0])
 
 
-def reference_value(seed):
-    return judging.optimum_of(build(seed, reference=True).problem)
+def reference_value(seed, together=False):
+    return judging.optimum_of(build(seed, reference=True, together=together).problem)
 
 
-def verdicts(seed):
+def verdicts(seed, together=False):
     """For each method: a word of `judging.verdict`, and the details."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            expected = reference_value(seed)
+            expected = reference_value(seed, together)
         except judging.Unsolved as error:
             return {"reference": ("unsolved", str(error))}
-        return {method: _verdict(seed, method, expected) for method in TOLERANCES}
+        return {method: _verdict(seed, together, method, expected) for method in TOLERANCES}
 
 
 def large_verdicts(seed):
@@ -236,31 +253,33 @@ def event_verdicts(seed):
         return {"events": random_events.verdict(seed, UNITS)}
 
 
-def _verdict(seed, method, expected):
+def _verdict(seed, together, method, expected):
     try:
-        built = build(seed, reference=False)
+        built = build(seed, reference=False, together=together)
     except dro.ModelError as error:
         return "refused", str(error)
-    drawn = _start(seed)[1]
+    drawn = _start(seed, together)[1]
     tolerance = max(TOLERANCES[method], drawn.tolerance)
     found = judging.verdict(built.problem, method, expected, tolerance, built.unit, built.constant)
     if found[0] != "right" or not np.isfinite(expected):
         return found
     try:
-        worst = built.term.distribution
+        worst = [*map(built.term.distribution_of, built.outcomes)]
     except (dro.ModelError, cp.SolverError) as error:
         return "failed", f"no distribution: {error}"
-    points, p = worst.points.reshape(len(worst.points), -1) / built.unit, worst.probabilities
-    distance, risks = (
-        drawn.distance_of(points, p),
-        (built.true_risk(points, p), built.stated_risk()),
-    )
-    return judging.verdict_on_a_distribution(distance, *risks) or found
+    marginals = [(w.points.reshape(len(w.points), -1) / built.unit, w.probabilities) for w in worst]
+    distance = max(each.distance_of(*w) for each, w in zip(drawn.margins or [drawn], marginals))
+    points, p = marginals[0]
+    if drawn.margins:
+        points, p = joint_sets.worst_coupling(marginals, built.true_costs, built.level)
+    attained = judging.risk_of(built.true_costs(points), p, built.level)
+    return judging.verdict_on_a_distribution(distance, attained, built.stated_risk()) or found
 
 
 FAMILIES = {
     "ordinary": verdicts,
     "hard": hard_verdicts,
+    "together": partial(verdicts, together=True),
     "large": large_verdicts,
     "special": special_verdicts,
     "regret": regret_verdicts,
@@ -295,6 +314,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--ordinary", action="store_true", help="draw the first family alone")
     parser.add_argument("--hard", action="store_true", help="draw the second family alone")
+    parser.add_argument("--together", action="store_true", help="draw stated and joint sets")
     parser.add_argument("--large", action="store_true", help="draw models of thousands of rows")
     parser.add_argument("--special", action="store_true", help="draw integers, ratios, trees...")
     parser.add_argument("--regret", action="store_true", help="draw models for minimize_regret")

@@ -1,11 +1,12 @@
 """The sets of random_models.py, each also as its definition: constraints on probabilities."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -20,6 +21,7 @@ class Drawn(NamedTuple):
     linear: bool = True  # whether its dual is, as integer variables need
     tolerance: float = 0.0  # of the reference
     excess: Callable | None = None  # of (points, probabilities), if a member may have other points
+    margins: Sequence["Drawn"] = ()  # with any dependence, each random variable's own set
 
     def distance_of(self, points, p):
         """How far a distribution is from meeting the set's definition, in the unit 1."""
@@ -28,8 +30,7 @@ class Drawn(NamedTuple):
             return max(outside, self.excess(points, p))
         gaps = np.abs(points[:, None] - self.points).max(axis=2)
         masses = cp.Constant(np.bincount(gaps.argmin(axis=1), p, len(self.points)))
-        rows = [np.max(row.violation()) for row in self.allows(masses)]
-        return max(outside, p @ gaps.min(axis=1), *rows)
+        return max(outside, p @ gaps.min(axis=1), least_violation(self.allows(masses)))
 
     def by_points(self, costs, level):
         """The worst mean or CVaR of these costs, through CVXPY's own support function."""
@@ -39,6 +40,15 @@ class Drawn(NamedTuple):
             return worst, [cp.hstack(costs) <= ceiling]
         rows = [cp.hstack(costs) - threshold <= ceiling, ceiling >= 0]
         return threshold + worst / (1 - level), rows
+
+
+def least_violation(rows):
+    """How far some constraints are from holding, at the best values of any variables in them."""
+    free = [
+        cp.max(cp.abs(r.expr) if isinstance(r, Equality) else r.expr) for r in rows if r.variables()
+    ]
+    least = cp.Problem(cp.Minimize(cp.max(cp.hstack(free)))).solve(cp.CLARABEL) if free else 0.0
+    return max([least, *(np.max(row.violation()) for row in rows if not row.variables())])
 
 
 def least_transport(prices, start, end):
