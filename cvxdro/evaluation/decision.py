@@ -189,7 +189,7 @@ class Decision:
         keys = [(part, choose(part.ambiguity)) for part in term.parts]
         for part, ambiguity in (key for key in keys if key not in self._measured):
             found = self.solutions.get(part, UNSOLVED)
-            self._measured[part, ambiguity] = part.measure(found, ambiguity)
+            self._measured[part, ambiguity] = part.measure_to_judge_by(found, ambiguity)
         return Measure(*np.sum([self._measured[key] for key in keys], axis=0).tolist())
 
     def measures(self, terms: Sequence[WorstCase], choose: Choose = own_points) -> Array:

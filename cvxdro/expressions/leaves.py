@@ -281,6 +281,10 @@ class AtMost(OpaqueAtom):
         return f"1{{{self.args[0].name()} <= {self.args[1].name()}}}"
 
 
+class FactMultiplier(cp.Variable):
+    """The price θ of a fact about a mean. A term adds it to its cost, and no user writes it."""
+
+
 class SecondStage(NamedTuple):
     cost: cp.Expression
     constraints: tuple[cp.Constraint, ...]

@@ -11,13 +11,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
+from cvxdro.ambiguity.discrete import accuracy
 from cvxdro.errors import EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array
 from cvxdro.numerics.constraints import values_of
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.solving import conic
 from cvxdro.numerics.solving.cones import ConeProgram
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, PRECISION
 
 
 class _Program(NamedTuple):
@@ -59,17 +59,15 @@ class Primal:
         """Return worst-case probabilities, and the weights that give their mean or CVaR."""
         self.require_a_member()
         program, of_p, of_weights = self._at_level(level)
-        objective, centred = np.zeros(len(program.costs)), _centred(costs)
+        objective, centred = np.zeros(len(program.costs)), accuracy.centred(costs)
         objective[of_weights] = -centred
         found = conic.minimiser(replace(program, costs=objective))
         if found is not None:
             masses = np.maximum(found.x[of_p], 0.0)
             masses /= masses.sum()
             weights = tail_weights(costs, masses, level) if level else masses
-            # A solver's noise on a point of enormous cost could decide the value.
             error = found.error + abs(weights @ centred + found.objective)
-            size = max(weights @ np.abs(centred), np.median(np.abs(centred)))
-            if error <= (FEASIBLE * size if size > FLOAT_NOISE else PRECISION):
+            if accuracy.is_small(error, weights, centred):
                 return masses, weights
         raise cp.SolverError(
             "The worst case under DiscreteAmbiguity could not be worked out. Leave out any points "
@@ -106,10 +104,6 @@ class Primal:
             places = (cvxpy_internals.columns_of(compiled, [each]) for each in (self._p, weights))
             self._compiled[level] = _Compiled(ConeProgram.from_data(compiled.data), *places)
         return self._compiled[level]
-
-
-def _centred(costs: Array) -> Array:
-    return (costs - np.median(costs)) / (np.ptp(costs) or 1.0)
 
 
 def _scaled(dual: Any, factor: float) -> Any:

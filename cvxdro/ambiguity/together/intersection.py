@@ -43,15 +43,6 @@ def _require_one_outcome(first: Ambiguity, second: Ambiguity) -> None:
             f"The two sets have different columns, {shorten(list(ours), 60)} and "
             f"{shorten(list(theirs), 60)}. Give both the same ones."
         )
-    shared = {each.id for each in first.stand_ins} & {each.id for each in second.stand_ins}
-    if shared and first.base_set.has_points and second.base_set.has_points:
-        for each in (first.base_set, second.base_set):
-            if shared.isdisjoint(variable.id for variable in each.stand_ins):
-                return
-        raise ModelError(
-            "The two sets share a variable, and each would choose it by itself. Write all their "
-            "constraints in one DiscreteAmbiguity."
-        )
 
 
 def _on_the_same_points(first: Any, second: Any) -> OnTheSamePoints:
@@ -59,6 +50,11 @@ def _on_the_same_points(first: Any, second: Any) -> OnTheSamePoints:
         names = [each.data.columns for each in (first, second)]
         if all(names) and names[0] != names[1]:
             raise DataError("The two sets have their columns in different orders. Use one order.")
+        if {each.id for each in first.stand_ins} & {each.id for each in second.stand_ins}:
+            raise ModelError(
+                "The two sets share a variable, and each would choose it by itself. Write all "
+                "their constraints in one DiscreteAmbiguity."
+            )
         return OnTheSamePoints(first, second)
     remedy = (
         "Give the one with points the name a, and write the other as constraints on them: "

@@ -14,13 +14,14 @@ import numpy as np
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, joined_majorants
 from cvxdro.ambiguity.coverage import PER_TERM, Coverage
+from cvxdro.ambiguity.discrete import accuracy
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.errors import EmptyAmbiguityError
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, PRECISION
+from cvxdro.tolerances import PRECISION
 
 NO_CELLS = "two sets on drawn points have no bound on the error of those points."
 
@@ -136,7 +137,7 @@ class OnTheSamePoints(PointAmbiguity):
         Each solve shares the costs out between the sets. That bounds every other case too, and most
         of them then need no solve.
         """
-        plain, costs = self.at_present_values(), _centred(costs)
+        plain, costs = self.at_present_values(), accuracy.centred(costs)
         first = plain._sets[0]
         search = abilities.worst_case_search(first)
         waiting: list[Any] = list(self.all_cases) or [None]
@@ -189,10 +190,6 @@ def _have_the_same_cells(first: PointAmbiguity, second: PointAmbiguity) -> bool:
     return all(np.array_equal(*pair) for pair in zip(first.cells, second.cells))  # type: ignore[arg-type]
 
 
-def _centred(costs: Array) -> Array:
-    return (costs - np.median(costs)) / (np.ptp(costs) or 1.0)
-
-
 def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, float]:
     """Return the worst-case probabilities and their value, or None if the dual is unbounded."""
     threshold = cp.Variable() if level else cp.Constant(0.0)
@@ -206,9 +203,7 @@ def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, f
         masses = np.maximum(np.sum([link.dual_value for link in links], axis=0), 0.0)
         masses /= masses.sum()
         weights = tail_weights(costs, masses, level)
-        size = max(weights @ np.abs(costs), np.median(np.abs(costs)))
-        allowed = FEASIBLE * size if size > FLOAT_NOISE else FEASIBLE
-        if abs(weights @ costs - problem.value) <= allowed:
+        if accuracy.is_small(abs(weights @ costs - problem.value), weights, costs):
             return masses, float(problem.value)
     raise cp.SolverError(
         "The worst case under two sets together could not be worked out. They may only just touch: "

@@ -17,6 +17,7 @@ from cvxdro.evaluation.feasibility.listing import Listing
 from cvxdro.evaluation.layout import Layout
 from cvxdro.evaluation.outer import OuterFunction
 from cvxdro.evaluation.scale.probes import Probe, finite_sizes, uneven
+from cvxdro.expressions.leaves import FactMultiplier
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import FAINT
@@ -41,9 +42,12 @@ class Scale:
     def __init__(self, model: Model, layout: Layout, loss: OuterFunction, listing: Listing) -> None:
         self._layout, self._loss, self._listing = layout, loss, listing
         self._probes = {part: Probe(part, layout) for part in model.all_parts}
+        is_a_price = [isinstance(variable, FactMultiplier) for variable in layout.variables]
+        self._prices = np.repeat(np.array(is_a_price, dtype=bool), layout.sizes)
 
     def at(self, x: Array, losses: Array, spread: float) -> tuple[float, float]:
         """Return the loss's scale apart from its own `spread`, and the error of rounding in it."""
+        x = np.where(self._prices, 0.0, x)  # see `Part.measure_to_judge_by`
         value = self._loss(losses, x)
         if not np.isfinite(value):
             return 0.0, 0.0

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdro.ambiguity.typical import outcomes_around
 from cvxdro.bands.cells import GOLDEN
 from cvxdro.costs.lifting import RELATIONS
 from cvxdro.costs.numeric import NumericVector
@@ -15,10 +16,9 @@ from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
 from cvxdro.modeling.parts.base import Part
-from cvxdro.numerics.regions import Box
 from cvxdro.tolerances import LAST_BITS, NUDGE
 
-FEW_POINTS, FEW_PAIRS, FEW_COLUMNS = 48, 500, 4
+FEW_POINTS, FEW_PAIRS = 48, 500
 HARDLY_ANY = 1e-6  # a probability
 
 
@@ -35,7 +35,11 @@ class Probe:
     def _points(self) -> Array:
         points, samples = self._part.points, self._part.random.ambiguity.data.outcomes
         if len(points) == 1:
-            points = _around(points[0], self._part.random.base_set) if samples is None else samples
+            points = (
+                outcomes_around(points[0], self._part.random.base_set)
+                if samples is None
+                else samples
+            )
         elif (most := getattr(self._part.ambiguity, "upper_mass", None)) is not None:
             points = points[_in_the_bulk(most)]
         table = points.reshape(len(points), -1)
@@ -163,18 +167,6 @@ def _in_the_bulk(most_masses: Array) -> Array:
     """Return which points are left without those that together can hardly carry any mass."""
     order = np.argsort(most_masses)
     return np.sort(order[np.cumsum(most_masses[order]) > HARDLY_ANY])
-
-
-def _around(anchor: Array, ambiguity: Any) -> Array:
-    """Return a few outcomes for a set that has no samples, about a deviation from its anchor."""
-    # The ends of a support that is given by constraints take two solves for each column.
-    is_quick = isinstance(ambiguity.region, Box) or anchor.size <= FEW_COLUMNS
-    low, high = ambiguity.support if is_quick else (anchor, anchor)
-    deviations = finite_sizes(np.subtract(high, low) / 4)
-    if (covariance := getattr(ambiguity.at_present_values(), "covariance", None)) is not None:
-        deviations = np.sqrt(np.diag(np.atleast_2d(covariance))).reshape(anchor.shape)
-    steps = np.random.default_rng(0).uniform(-2, 2, (FEW_POINTS // 4, *anchor.shape))
-    return np.clip(anchor + steps * deviations, low, high)
 
 
 def _meetings_in(node: Any) -> list[cp.Expression]:

@@ -15,9 +15,10 @@ from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
 from cvxdro.costs.domains import atom_domains
 from cvxdro.costs.lifting import Lifter
+from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import RandomVariable, Recourse
+from cvxdro.expressions.leaves import FactMultiplier, RandomVariable, Recourse
 from cvxdro.inputs import Array
 from cvxdro.modeling.multipliers import at_the_optimum
 
@@ -161,6 +162,26 @@ class Part(ABC):
         self, found: PartSolution = UNSOLVED, ambiguity: Ambiguity | None = None
     ) -> Measure:
         """Return the worst case at the present decision, over its own set or over `ambiguity`."""
+
+    def measure_to_judge_by(self, found: PartSolution, ambiguity: Ambiguity) -> Measure:
+        """Return `measure`, with no more spread than the cost has before any fact is priced.
+
+        The price of a fact that is only just met can grow without end, and would excuse any error.
+        """
+        measured = self.measure(found, ambiguity)
+        if not (prices := [each for each in self.variables if isinstance(each, FactMultiplier)]):
+            return measured
+        with restoring(prices):
+            for each in prices:
+                assign(each, np.zeros(each.shape))
+            plain = self.measure(
+                PartSolution(shared_constraints=found.shared_constraints), ambiguity
+            )
+        return (
+            Measure(measured.value, min(measured.spread, plain.spread))
+            if plain.value < np.inf
+            else measured
+        )
 
     def worst_value(
         self, found: PartSolution = UNSOLVED, ambiguity: Ambiguity | None = None

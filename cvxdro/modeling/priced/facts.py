@@ -5,6 +5,7 @@ f − θᵀh under the set alone. θ is free for an equation, and semidefinite f
 """
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,18 +14,21 @@ import numpy as np
 from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, NonPos, Zero
 
 from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
+from cvxdro.ambiguity.typical import typical_outcomes
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.costs.ranges import Ranges
 from cvxdro.errors import CvxdroWarning, EmptyAmbiguityError, ModelError, shorten, warn
 from cvxdro.expressions import trees
-from cvxdro.expressions.leaves import AtMost, RandomVariable
+from cvxdro.expressions.leaves import AtMost, FactMultiplier, RandomVariable
 from cvxdro.inputs import Array, columns
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.terms import WorstCase
 from cvxdro.numerics.constraints import values_of
 from cvxdro.tolerances import ROUNDING
 
-MISSED = 1e-6  # of a fact's typical size: a set that comes no nearer to it has no member
+# Of how much a fact varies with the outcome. Each gets this much room, since the price of one that
+# a set only just meets would run off. That can only raise a worst case.
+ROOM = 1e-6
 ON_POINTS = "Under a set a that has points, write it as a & DiscreteAmbiguity(a.points, ...)."
 
 _checked: "WeakKeyDictionary[Any, Any]" = WeakKeyDictionary()  # each set's values at its last check
@@ -37,13 +41,31 @@ class Fact(NamedTuple):
     kind: str  # "inequality", "semidefinite" or "equation"
     radius: float = 0.0  # of a ball around zero, in which the mean of an equation may lie
 
+    def priced_with_room(self, outcomes: Array) -> tuple[cp.Expression, cp.Variable]:
+        """Return `priced` for a fact with some `ROOM`, which is measured on these outcomes."""
+        price, theta = self.priced()
+        variation: Any = partial(_variation, self.excess, outcomes)
+        if self.excess.parameters():
+            variation = cp.CallbackParam(variation, self.excess.shape, nonneg=True)
+        else:
+            variation = variation()
+        return price + ROOM * cp.sum(cp.multiply(variation, cp.abs(theta))), theta
+
     def priced(self) -> tuple[cp.Expression, cp.Variable]:
         """Return what it adds to a cost, and the multiplier θ."""
         sign = {"inequality": {"nonneg": True}, "semidefinite": {"PSD": True}}.get(self.kind, {})
-        theta = cp.Variable(self.excess.shape, name="θ", **sign)
+        theta = FactMultiplier(self.excess.shape, name="θ", **sign)
         product = cp.multiply(theta, self.excess)
         price = -cp.sum(product) if product.shape else -product
         return price + self.radius * cp.norm(trees.flat(theta)) if self.radius else price, theta
+
+
+def _variation(excess: cp.Expression, outcomes: Array) -> Array:
+    """Return the mean deviation of each entry. It is zero until all parameters have values."""
+    if any(parameter.value is None for parameter in excess.parameters()):
+        return np.zeros(excess.shape)
+    table = np.ma.masked_invalid(_at(excess, outcomes))
+    return np.abs(table - table.mean(axis=0)).mean(axis=0).filled(0.0).reshape(excess.shape)
 
 
 def facts_about(random: RandomVariable) -> list[Fact]:
@@ -137,14 +159,7 @@ def _walls_of(stated: Any, random: RandomVariable) -> list[cp.Expression]:
 
 def _with_room(wall: cp.Expression, random: RandomVariable) -> cp.Expression:
     """Return a wall less the rounding with which outcomes meet it, as shares do their sum."""
-    return wall - ROUNDING * np.abs(_typical(random)).max()
-
-
-def _typical(random: RandomVariable) -> Array:
-    base: Any = random.base_set
-    if (samples := base.data.outcomes) is not None:
-        return samples
-    return base.points if base.has_points else base.anchors
+    return wall - ROUNDING * np.abs(typical_outcomes(random.base_set)).max()
 
 
 def _at(expression: cp.Expression, outcomes: Array) -> Array:
@@ -168,14 +183,15 @@ def require_a_member(random: RandomVariable) -> None:
     values = values_of(ambiguity.parameters), radius if isinstance(radius, float | int) else None
     if _checked.get(ambiguity) == values:
         return
-    plain, prices, limits = RandomVariable(base), [], []
+    plain, outcomes, prices, limits = RandomVariable(base), typical_outcomes(base), [], []
     for fact in facts_about(random):
-        sizes = np.abs(_at(fact.excess, _typical(random))).mean(axis=0)
-        sizes = np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0).reshape(fact.excess.shape)
+        sizes = _variation(fact.excess, outcomes)
+        level = np.abs(_at(fact.excess, outcomes[:1])).reshape(sizes.shape)
+        sizes = np.select([sizes > 0, (level > 0) & (level < np.inf)], [sizes, level], 1.0)
         price, theta = fact.priced()
         prices.append(trees.substitute(price, {random: plain}))
         limits.append(cp.abs(cp.multiply(sizes, theta)) <= 1)
-    if prices and _least(sum(prices[1:], prices[0]), limits) < -MISSED:
+    if prices and _least(sum(prices[1:], prices[0]), limits) < -ROOM / 2:
         raise EmptyAmbiguityError(
             f"No distribution is in all of {ambiguity!r}: the first set contradicts what you state "
             f"({'; '.join(each.in_words() for each in ambiguity.facts)}). Loosen that, or widen "

@@ -1,15 +1,14 @@
 """One outcome that stands for several random variables, so that a row can have one cost."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdro.ambiguity.on_points.empirical import EmpiricalAmbiguity
+from cvxdro.ambiguity.typical import typical_outcomes
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
-from cvxdro.inputs import Array
 
 MOST_ROWS = 10_000
 
@@ -26,7 +25,7 @@ def in_one_outcome(
     cost: cp.Expression, randoms: Sequence[RandomVariable]
 ) -> tuple[RandomVariable, cp.Expression]:
     """Return a variable with the columns of all these, which are its `sources`, and the cost."""
-    tables = [_typical(random) for random in randoms]
+    tables = [typical_outcomes(random.base_set).reshape(-1, random.size) for random in randoms]
     count = min(max(map(len, tables)), MOST_ROWS)
     rows = np.hstack([table[np.arange(count) * len(table) // count] for table in tables])
     joint = RandomVariable(_SomeRows(rows), ", ".join(random.name() for random in randoms))
@@ -45,11 +44,3 @@ def columns_in(
         )
         for random, end in zip(randoms, ends)
     }
-
-
-def _typical(random: RandomVariable) -> Array:
-    base: Any = random.base_set
-    rows = base.data.outcomes
-    if rows is None:
-        rows = base.points if base.has_points else base.anchors
-    return rows.reshape(len(rows), -1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.ambiguity.typical import typical_outcomes
 from cvxdro.costs.numeric import costs_at
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import EmptyAmbiguityError, ModelError, shorten
@@ -131,7 +132,7 @@ class PricedTerm(WorstCase):
     def _with_its_facts(self, share: Share) -> Share:
         cost = share.cost
         for fact in facts.facts_about(share.random):
-            price, theta = fact.priced()
+            price, theta = fact.priced_with_room(typical_outcomes(share.random.base_set))
             cost = cost + price
             self._named["facts"].append(theta)
         return share._replace(cost=cost)
@@ -242,7 +243,7 @@ class PricedTerm(WorstCase):
 
 def _like(multiplier: cp.Variable) -> cp.Variable:
     attributes = {key: True for key in ("nonneg", "PSD") if multiplier.attributes[key]}
-    return cp.Variable(multiplier.shape, name=multiplier.name(), **attributes)
+    return type(multiplier)(multiplier.shape, name=multiplier.name(), **attributes)
 
 
 def _costs_of(part: Part, points: Array) -> Array | None:

@@ -1,0 +1,21 @@
+"""Judge worst-case probabilities that a conic solver has found."""
+
+import numpy as np
+
+from cvxdro.inputs import Array
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
+
+
+def centred(costs: Array) -> Array:
+    """Return the costs about their median, in units of their range."""
+    return (costs - np.median(costs)) / (np.ptp(costs) or 1.0)
+
+
+def is_small(error: float, weights: Array, costs: Array) -> bool:
+    """Return whether an error in a mean of centred costs is small beside the costs that count.
+
+    Their range would be too lenient: a solver's noise on one enormous cost could decide the value.
+    """
+    distances = np.abs(costs)
+    others = distances[distances > FLOAT_NOISE]
+    return error <= FEASIBLE * max(weights @ distances, np.median(others) if others.size else 1.0)
