@@ -44,7 +44,8 @@ class Timeline:
             raise DataError("outcomes has no rows. Pass one row for each observation.")
         features, count = paired(features, table), len(table)
         if time is not None:
-            when = times.as_times(*_column("time", time, table, features))
+            column, words = _column("time", time, table, features)
+            when = times.as_times(column, words)
         elif by is not None and order_matters:
             raise DataError("by= needs time= too, to say which rows are of the same period.")
         else:
@@ -52,6 +53,8 @@ class Timeline:
             when = dates or Times(np.arange(count), np.arange(count))
         _, first, period = np.unique(when.instants, return_index=True, return_inverse=True)
         names, series = _series_of(by, table, features)
+        if time is not None and order_matters:
+            times.warn_if_numbers_start_again(when.instants, series, column, words)
         header = frames.column_labels(table) if frames.is_frame(table) else None
         stated = {"time": time, "by": by}
         labels = {
@@ -163,13 +166,37 @@ def _column(argument: str, value: Any, outcomes: Any, features: Any) -> tuple[An
             raise DataError(f"{argument} must be a column's name, or have one entry for each row.")
         return columns.in_row_order(value, outcomes, argument), argument
     known = _every_column(outcomes, features)
-    for name, entries, words in known:
-        if name == value:
-            return entries, words
+    if found := [(entries, words) for name, entries, words in known if name == value]:
+        if value != "index":  # that only stands for a name, and `paired` has compared the indexes
+            _require_the_same_rows(argument, found)
+        return found[0]
     names = list(dict.fromkeys(name for name, _, _ in known))
     raise DataError(
         f"{argument}={value!r} is no column or index level. There are {shorten(names, 100)}."
     )
+
+
+def _require_the_same_rows(argument: str, found: list[tuple[Any, str]]) -> None:
+    """Refuse outcomes and features that both have a column, and order or group their rows apart."""
+    (first, ours), *others = found
+    for second, theirs in others:
+        try:
+            agree = np.array_equal(_ranks(argument, first), _ranks(argument, second))
+        except DataError:  # a column that holds no times contradicts none
+            continue
+        if not agree:
+            raise DataError(
+                f"{ours} and t{theirs[1:]} disagree, so a row of one is not the same row of the "
+                "other. Sort both tables alike, or merge them on that column and then split them."
+            )
+
+
+def _ranks(argument: str, column: Any) -> Array:
+    """Return each row's place in time, or the first row of its series."""
+    if argument == "time":
+        return np.unique(times.as_times(column, argument).instants, return_inverse=True)[1]
+    first: dict[str, int] = {}
+    return np.array([first.setdefault(str(each), row) for row, each in enumerate(column)])
 
 
 def _series_of(by: Any, outcomes: Any, features: Any) -> tuple[list[Hashable], Array]:

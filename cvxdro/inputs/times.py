@@ -45,6 +45,7 @@ CLOCK_ALONE = re.compile(  # 17:30, 17h30, 5:30:00 PM or 5pm
 )
 DECIMAL = re.compile(r"[-+]?\d*[.,]?\d*")
 MICROSECONDS = "datetime64[us]"
+RUNS = 3  # rises for each fall: so many are no shuffle
 SAMPLE = 5  # entries that show whether a column holds times
 
 Reader = Callable[[Any], datetime.datetime]
@@ -155,6 +156,23 @@ def as_times(column: Any, name: str) -> Times:
     if found[0].missing.any():
         raise no_time(name, values, int(found[0].missing.argmax()))
     return found[0]
+
+
+def warn_if_numbers_start_again(
+    numbers: np.ndarray, series: np.ndarray, column: Any, name: str
+) -> None:
+    """Warn of plain numbers that rise with the rows and then start again, as weeks do each year."""
+    if entries_of(column).dtype.kind not in "iuf" or readings(column):
+        return
+    order = np.argsort(series, kind="stable")
+    steps = np.diff(numbers[order].astype(float)) * (np.diff(series[order]) == 0)
+    if 0 < RUNS * np.sum(steps < 0) <= np.sum(steps > 0):
+        before, after = numbers[order][np.argmax(steps < 0) + np.arange(2)]
+        warn(
+            f"{name} mostly rises from row to row, but falls from {before:g} to {after:g}. The "
+            "rows are sorted by it, so if it starts again, as weeks or two-digit years do, a row "
+            "is decided from its future. Then use full dates. If it is right, sort the rows by it."
+        )
 
 
 def _end_in_a_year(values: np.ndarray) -> bool:

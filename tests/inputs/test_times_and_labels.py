@@ -153,3 +153,22 @@ def test_elapsed_times_that_fall_draw_a_warning_and_durations_do_not():
 def test_an_hour_may_have_one_digit():
     table = pd.DataFrame({"t": ["2023-12-31 17:00", "2024-01-01 10:00", "2024-01-01 0:00"]})
     assert last_values(table.assign(y=[1, 2, 4]), time="t") == approx([1, 4])
+
+
+@pytest.mark.parametrize("numbers", [[49, 50, 51, 52, 1, 2], [991229, 991230, 991231, 101, 102]])
+def test_numbers_that_start_again_warn_unless_the_rows_are_sorted(numbers):
+    table = pd.DataFrame({"t": numbers, "y": np.arange(len(numbers), dtype=float)})
+    with pytest.warns(dro.CvxdroWarning, match="starts again"):
+        last_values(table, time="t")
+    ordered = table.sort_values("t")
+    for rows in (ordered, ordered[::-1]):
+        assert last_values(rows, time="t") == approx(ordered["y"][:-1], abs=1e-3)
+
+
+@pytest.mark.parametrize(("column", "options"), [("t", {}), ("shop", {"by": "shop"})])
+def test_features_in_another_order_than_the_outcomes_are_refused(column, options):
+    days = np.repeat(pd.date_range("2024-01-01", periods=3), 2)
+    table = pd.DataFrame({"t": days, "shop": list("abbaab"), "y": np.arange(6.0)})
+    other = table[[column]].iloc[[2, 1, 0, 3, 4, 5]].reset_index(drop=True)
+    with pytest.raises(dro.DataError, match=f"'{column}' of features disagree"):
+        last_values(table, features=other, time="t", **options)
