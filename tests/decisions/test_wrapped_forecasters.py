@@ -81,3 +81,10 @@ def test_workers_keep_scikit_learn_s_configuration_for_one_job():
     with sklearn.config_context(transform_output="pandas"):
         assert settings() == {"pandas"}
     assert settings() == {"default"}
+
+
+def test_a_step_that_draws_from_numpy_s_own_generator_is_seeded_too():
+    jitter = FunctionTransformer(lambda rows: rows + np.random.rand(*rows.shape) * (len(rows) > 9))  # noqa: NPY002
+    policy = {"p": dro.Policy(median, make_pipeline(jitter, LinearRegression()))}
+    first, second = (dro.backtest(policy, Y["y"], features=X, start=38) for _ in range(2))
+    assert first.costs["p"] == approx(second.costs["p"], rel=1e-9)

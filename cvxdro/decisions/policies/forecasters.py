@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -39,15 +40,29 @@ def seeded_clone(forecaster: Any, seed: int) -> Any:
     return learner
 
 
-def fitted(learner: Any, features: Any, outcomes: Array) -> Any:
+@contextmanager
+def _shared_generator_at(seed: int) -> Iterator[None]:
+    """Seed NumPy's own generator for a while. A step that has no seed of its own draws from it."""
+    before = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(before)  # noqa: NPY002
+
+
+def fitted(learner: Any, features: Any, outcomes: Array, seed: int) -> Any:
     """Return a fitted copy that forecasts every column of the outcomes."""
     width = outcomes.shape[1]
     if width > 1 and not (is_frozen(learner) or _takes_several_targets(learner)):
-        return EachColumn([fitted(learner, features, column[:, None]) for column in outcomes.T])
+        return EachColumn(
+            [fitted(learner, features, column[:, None], seed) for column in outcomes.T]
+        )
     tags = filter(None, map(_tags, _layers(learner, -1)))
     takes_a_list = width == 1 and all(each.target_tags.single_output for each in tags)
     targets = outcomes[:, 0] if takes_a_list else outcomes
-    found = sklearn().base.clone(learner).fit(features, targets)
+    with _shared_generator_at(seed):
+        found = sklearn().base.clone(learner).fit(features, targets)
     if is_frozen(learner) and np.size(found.predict(frames.take_rows(features, [0]))) != width:
         raise ModelError(
             f"The model reads {width} column(s), and the frozen forecaster gives another number of "

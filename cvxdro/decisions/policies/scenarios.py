@@ -31,7 +31,7 @@ class Residuals:
     def __init__(self, learner: Any, features: Any, outcomes: Array, seed: int) -> None:
         if len(outcomes) < 2:
             raise DataError("Residuals need at least 2 past rows: one to fit on, one to test on.")
-        self.fitted = forecasters.fitted(learner, features, outcomes)
+        self.fitted = forecasters.fitted(learner, features, outcomes, seed)
         self.unseen = _unseen_forecasts(learner, features, outcomes, seed)
         self.usable = np.isfinite(self.unseen).all(axis=1)
         self.errors = outcomes - self.unseen
@@ -75,7 +75,10 @@ class Neighbors:
     """
 
     def __init__(self, learner: Any, features: Any, outcomes: Array, seed: int) -> None:
-        self.fitted, self._count = forecasters.fitted(learner, features, outcomes), len(outcomes)
+        self.fitted, self._count = (
+            forecasters.fitted(learner, features, outcomes, seed),
+            len(outcomes),
+        )
         several = isinstance(self.fitted, forecasters.EachColumn)
         self._learners = self.fitted.estimators_ if several else [self.fitted]
         ends = [forecasters.last_step(each, features) for each in self._learners]
@@ -121,7 +124,9 @@ def _unseen_forecasts(learner: Any, features: Any, outcomes: Array, seed: int) -
     folds = splitter(min(FOLDS, len(outcomes)), shuffle=True, random_state=seed)
     found, fault = np.full(outcomes.shape, np.nan), None
     for train, test in folds.split(outcomes):
-        fitted = forecasters.fitted(learner, frames.take_rows(features, train), outcomes[train])
+        fitted = forecasters.fitted(
+            learner, frames.take_rows(features, train), outcomes[train], seed
+        )
         try:
             found[test] = np.reshape(
                 fitted.predict(frames.take_rows(features, test)), (len(test), -1)
