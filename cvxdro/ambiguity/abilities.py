@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array
 
 SetType = TypeVar("SetType")
@@ -164,6 +165,16 @@ def minibatches(ambiguity: Sampled | object, published: bool = False) -> Minibat
     if published and hasattr(ambiguity, "published_minibatches"):
         return ambiguity.published_minibatches
     return getattr(ambiguity, "minibatches", None)
+
+
+def warn_of_idle_points(ambiguity: Any) -> None:
+    """Warn, for a model that covers every point, of those that can have no probability."""
+    if hasattr(ambiguity, "idle_points") and len(idle := ambiguity.idle_points()):
+        warn(
+            f"{ambiguity!r} gives no probability to {len(idle):,} of its points, such as "
+            f"{shorten(idle[0], 40)}. They stay among its outcomes: subject_to, a Recourse and "
+            "max_over_support cover them. To leave them out, drop them from the points."
+        )
 
 
 def fresh_copy(ambiguity: SetType) -> SetType:

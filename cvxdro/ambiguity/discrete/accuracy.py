@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.inputs import Array
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE
+from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, PRECISION, SOLVER_NOISE
 
 
 def centred(costs: Array) -> Array:
@@ -12,10 +13,21 @@ def centred(costs: Array) -> Array:
 
 
 def is_small(error: float, weights: Array, costs: Array) -> bool:
-    """Return whether an error in a mean of centred costs is small beside the costs that count.
+    """Return whether an error in a mean of `centred` costs is small beside the costs that count.
 
     Their range would be too lenient: a solver's noise on one enormous cost could decide the value.
     """
-    distances = np.abs(costs)
+    distances = np.abs(centred(costs))
     others = distances[distances > FLOAT_NOISE]
-    return error <= FEASIBLE * max(weights @ distances, np.median(others) if others.size else 1.0)
+    typical = max(weights @ distances, np.median(others) if others.size else 1.0)
+    return error <= FEASIBLE * typical or error * np.ptp(costs) <= PRECISION * abs(weights @ costs)
+
+
+def idle_points(ambiguity: PointAmbiguity) -> Array:
+    """Return the points on which no distribution of a set has more mass than a solver's noise."""
+    idle = np.ones(len(ambiguity.points), dtype=bool)
+    while (
+        idle.any() and (reached := idle & (ambiguity.worst_case(1.0 * idle) > SOLVER_NOISE)).any()
+    ):
+        idle &= ~reached
+    return ambiguity.points[idle]

@@ -67,7 +67,7 @@ class Primal:
             masses /= masses.sum()
             weights = tail_weights(costs, masses, level) if level else masses
             error = found.error + abs(weights @ centred + found.objective)
-            if accuracy.is_small(error, weights, centred):
+            if accuracy.is_small(error, weights, costs):
                 return masses, weights
         raise cp.SolverError(
             "The worst case under DiscreteAmbiguity could not be worked out. Leave out any points "

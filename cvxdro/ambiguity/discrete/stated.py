@@ -8,7 +8,7 @@ import cvxpy as cp
 from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step
-from cvxdro.ambiguity.discrete import dual
+from cvxdro.ambiguity.discrete import accuracy, dual
 from cvxdro.ambiguity.discrete.primal import Primal
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Array
@@ -84,6 +84,9 @@ class DiscreteAmbiguity(PointAmbiguity):
 
     def check(self) -> None:
         self._primal.require_a_member()
+
+    def idle_points(self) -> Array:
+        return accuracy.idle_points(self)
 
     def at_present_values(self) -> "DiscreteAmbiguity":
         plain = copy.copy(self)

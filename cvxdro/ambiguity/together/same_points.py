@@ -93,6 +93,9 @@ class OnTheSamePoints(PointAmbiguity):
             each.check()
         self._best(np.zeros(len(self.points)))
 
+    def idle_points(self) -> Array:
+        return accuracy.idle_points(self) if self.only_at_points else self.points[:0]
+
     def at_present_values(self) -> "OnTheSamePoints":
         plain = copy.copy(self)
         first, second = (each.at_present_values() for each in self._sets)
@@ -137,11 +140,11 @@ class OnTheSamePoints(PointAmbiguity):
         Each solve shares the costs out between the sets. That bounds every other case too, and most
         of them then need no solve.
         """
-        plain, costs = self.at_present_values(), accuracy.centred(costs)
+        plain, centred = self.at_present_values(), accuracy.centred(costs)
         first = plain._sets[0]
         search = abilities.worst_case_search(first)
         waiting: list[Any] = list(self.all_cases) or [None]
-        best, most, ours = None, -np.inf, costs
+        best, most, ours = None, -np.inf, centred
         while waiting:
             case = waiting[0]
             if len(waiting) > 1:
@@ -152,7 +155,7 @@ class OnTheSamePoints(PointAmbiguity):
             if masses is not None and value > most:
                 best, most = _Best(case, masses), value
             if masses is not None and waiting:
-                ours = costs - theirs.ceiling.value
+                ours = centred - theirs.ceiling.value
                 to_beat = most - float(theirs.value.value) + PRECISION
                 waiting = sorted(search(ours, waiting, to_beat).cases_above)
         if best is None:
@@ -191,9 +194,10 @@ def _have_the_same_cells(first: PointAmbiguity, second: PointAmbiguity) -> bool:
 
 
 def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, float]:
-    """Return the worst-case probabilities and their value, or None if the dual is unbounded."""
+    """Return the worst-case probabilities and their centred value, or None if there are none."""
+    centred = accuracy.centred(costs)
     threshold = cp.Variable() if level else cp.Constant(0.0)
-    links = [costs - threshold <= dual.ceiling, *[dual.ceiling >= 0] * bool(level)]
+    links = [centred - threshold <= dual.ceiling, *[dual.ceiling >= 0] * bool(level)]
     objective = cp.Minimize(threshold + dual.value / (1 - level))
     problem = cp.Problem(objective, dual.constraints + links)
     conic.solve(problem, ignore_dpp=True, any_size=True)
@@ -203,7 +207,7 @@ def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, f
         masses = np.maximum(np.sum([link.dual_value for link in links], axis=0), 0.0)
         masses /= masses.sum()
         weights = tail_weights(costs, masses, level)
-        if accuracy.is_small(abs(weights @ costs - problem.value), weights, costs):
+        if accuracy.is_small(abs(weights @ centred - problem.value), weights, costs):
             return masses, float(problem.value)
     raise cp.SolverError(
         "The worst case under two sets together could not be worked out. They may only just touch: "
