@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxdro.costs.numeric import NumericVector
 from cvxdro.costs.ranges import Ranges
-from cvxdro.errors import ModelError, shorten, warn
+from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.expressions.monotonicity import scores_in
@@ -27,6 +27,26 @@ def refuse_zero_divisors(roots: Sequence[Any], points: Array) -> None:
                 f"first being {shorten(points[zeros[0]])}, so it is NaN or infinite there. Leave "
                 "those out of the samples and the support, or put a floor under the divisor, as in "
                 "cp.maximum(demand, 1)."
+            )
+
+
+def refuse_a_decision_times_zero(cost: cp.Expression, points: Array) -> None:
+    """Refuse a logarithm or a divisor of x ξ at ξ = 0, which no decision can make positive."""
+    for node in trees.walk([cost]):
+        inner = node.args[0] if trees.kind(node) == "log" else _divisor_of(node)
+        if inner is None or not (variables := inner.variables()):
+            continue
+        if not (inner.is_affine() and trees.find(RandomVariable, inner)):
+            continue
+        # An affine function that is exactly zero at an arbitrary decision is zero at all.
+        anywhere = np.random.default_rng(0).uniform(1, 2, sum(each.size for each in variables))
+        values = NumericVector(inner, variables, points).values(anywhere)
+        if (zeros := np.flatnonzero((values == 0).any(axis=1))).size:
+            raise ModelError(
+                f"{trees.as_written(node, 80)} is infinite under every decision at {zeros.size:,} "
+                f"outcome(s), the first being {shorten(points[zeros[0]])}, where it is taken of "
+                "zero. Leave those out of the samples and the support, or put a floor under the "
+                "outcome, as in cp.maximum(demand, 1)."
             )
 
 
@@ -57,18 +77,19 @@ def divides_by_the_outcome(cost: cp.Expression) -> bool:
     return any(_divisor_of(node) is not None for node in trees.walk([cost]))
 
 
-def warn_of_a_pole_at_an_end(cost: cp.Expression, ends: Array) -> None:
-    """Warn if the cost, at the present decision, grows like 1 / distance towards an end."""
+def pole_at_an_end(cost: cp.Expression, ends: Array) -> str:
+    """Return a warning if the cost, at the present decision, grows like 1 / distance at an end."""
     for end, other in (ends, ends[::-1]):
         with np.errstate(all="ignore"):
             near = np.array([end + share * (other - end) for share in TOWARDS_AN_END])
             rises = np.diff(NumericVector(cost, [], near).values(np.zeros(0))[:, 0])
         if rises[1] > LIKE_A_POLE * rises[0] > 0:
-            return warn(
+            return (
                 f"{trees.as_written(cost, 80)} divides by zero at {shorten(end)}, an end of the "
                 "support. Its mean is infinite under any density there, and the value is only that "
                 "on the set's points. Move that end, or put a floor under the divisor."
             )
+    return ""
 
 
 def _is_clipped(node: Any, cost: cp.Expression, points: Array) -> bool:
@@ -81,7 +102,7 @@ def _is_clipped(node: Any, cost: cp.Expression, points: Array) -> bool:
 def _divisors_in(roots: Sequence[Any], points: Array) -> Iterator[tuple[Any, Array]]:
     """Yield each atom that divides by a function of the outcome, and that function's values."""
     for node in trees.walk(roots):
-        if (divisor := _divisor_of(node)) is not None:
+        if (divisor := _divisor_of(node)) is not None and not divisor.variables():
             yield node, NumericVector(divisor, [], points).values(np.zeros(0))
 
 
@@ -93,4 +114,4 @@ def _divisor_of(node: Any) -> cp.Expression | None:
         divisor = node.args[0]
     else:
         return None
-    return divisor if trees.find(RandomVariable, divisor) and not divisor.variables() else None
+    return divisor if trees.find(RandomVariable, divisor) else None

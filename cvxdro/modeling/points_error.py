@@ -15,11 +15,19 @@ from cvxdro.errors import shorten, warn
 from cvxdro.inputs import Array
 from cvxdro.modeling import whole_support
 from cvxdro.modeling.parts.base import Measure, Part, PartSolution
-from cvxdro.tolerances import ROUNDING
+from cvxdro.tolerances import NUDGE, ROUNDING
 
 TOLERATED = 0.01  # of the cost's spread
 TO_CHECK = 2  # times the default number of points
 CUTS, NEW_CELLS = 5, 200  # rounds of cutting cells, and the cells that each adds
+MORE_POINTS = (
+    "Raise n_points tenfold, and check the result with Result.on_fresh_points. In several columns "
+    "a narrower support helps too."
+)
+AT_A_SPIKE = (
+    "The cost has a spike there, which certify counts in full. Raise n_points until the value is "
+    "near that of certify, or keep the support away from the spike."
+)
 
 
 def agree(first: Measure, second: Measure) -> bool:
@@ -77,19 +85,49 @@ def _compare_with_other_points(part: Part, found: PartSolution) -> None:
             return warn(
                 f"The set's {len(ambiguity.points):,} points are too few for "
                 f"{shorten(part.cost, 60)}: on {len(other.points):,} others its worst case moves "
-                f"by {moved:.3g}, where the cost's own spread is "
-                f"{here.spread:.3g}. Raise n_points tenfold, and check the result with "
-                "Result.on_fresh_points. In several columns a narrower support helps too."
+                f"by {moved:.3g}, where the cost's own spread is {here.spread:.3g}. "
+                + (MORE_POINTS if other is staggered else AT_A_SPIKE)
             )
 
 
 def _may_hide_a_spike(part: Part) -> bool:
-    """Return whether its cost has a formula on a line that is neither convex nor concave."""
+    """Return whether its cost has a formula on a line that may leave its values at the points."""
     ambiguity: Any = part.ambiguity
     if part.recourse or not ambiguity.cells:
         return False
     in_the_outcome = whole_support.in_the_outcome(part.cost, part.random)
-    return not (in_the_outcome.is_convex() or in_the_outcome.is_concave())
+    if in_the_outcome.is_convex() or in_the_outcome.is_concave():
+        return not in_the_outcome.is_pwl() and _bends_at_an_end(part)
+    return True
+
+
+def _bends_at_an_end(part: Any) -> bool:
+    """Return whether a cost leaves the line through the last two points, on its way to an end.
+
+    That is the only place where a convex or a concave one can have a spike.
+    """
+    points, (low, high) = part.points, _inside_the_ends(part.ambiguity.cells)
+    if len(points) < 2:
+        return True
+    costs = part.costs(np.r_[low[0], points, high[-1]])
+    for end, last, rows in (
+        (low[0], points[:2], [0, 1, 2]),
+        (high[-1], points[:-3:-1], [-1, -2, -3]),
+    ):
+        at_end, first, second = costs[rows]
+        with np.errstate(all="ignore"):
+            onward = np.nan_to_num((end - last[0]) / (last[0] - last[1]))
+            bend = at_end - first - onward * (first - second)
+            if not abs(bend) <= TOLERATED * np.abs(costs - np.median(costs))[1:-1].mean():
+                return True
+    return False
+
+
+def _inside_the_ends(cells: Any) -> tuple[Array, Array]:
+    """Return the cells' ends, with the outermost just inside, since a pole there has no size."""
+    low, high, insets = cells.low.copy(), cells.high.copy(), NUDGE * (cells.high - cells.low)
+    low[0], high[-1] = low[0] + insets[0], high[-1] - insets[-1]
+    return low, high
 
 
 def _cut_at_spikes(part: Part, here: Measure) -> Iterator[Any]:
@@ -109,7 +147,7 @@ def _hidden_in_cells(part: Any, cost: cp.Expression, ambiguity: Any) -> Array:
     costs, cells = part.costs(ambiguity.points), ambiguity.cells
     if not np.isfinite(costs).all():
         return np.zeros(len(costs))
-    low, high = (end[:, 0] for end in Ranges(cells.low, cells.high)(cost))
+    low, high = (end[:, 0] for end in Ranges(*_inside_the_ends(cells))(cost))
     nearby = sliding_window_view(np.pad(costs, 1, mode="edge"), 3)
     beyond = np.array([high - nearby.max(axis=1), nearby.min(axis=1) - low])
     above, below = np.where(np.isfinite(beyond), np.maximum(beyond, 0.0), 0.0)

@@ -212,3 +212,52 @@ def test_a_service_level_whose_quantile_is_a_pole_is_refused_by_name():
     x = dro.RandomVariable(dro.KolmogorovSmirnovAmbiguity(np.arange(1, 11.0), support=(0, 12)))
     with pytest.raises(dro.ModelError, match="quantile 0, where it is not finite"):
         most(-(q := cp.Variable()), dro.min_probability(60 / x <= q) >= 0.8)
+
+
+NEAR_ZERO = np.random.default_rng(0).beta(1, 3, 80) * 10
+
+
+@pytest.mark.parametrize("kind", [dro.CDFBandAmbiguity, dro.KolmogorovSmirnovAmbiguity])
+@pytest.mark.parametrize("miss", [lambda t: cp.log(t / 4.0123), lambda t: 4.0123 / t - 1])
+def test_a_pole_at_an_end_hides_no_narrow_event_elsewhere(kind, miss):
+    t = dro.RandomVariable(kind(NEAR_ZERO, support=(0, 10)))
+    between = dro.max_probability([t >= 4.0083, t <= 4.0163]).value
+    assert between > 0.1
+    assert dro.max_probability(cp.abs(miss(t)) <= 1e-3).value == approx(between, abs=1e-6)
+
+
+@pytest.mark.parametrize("threshold", [3.33, 5, 6, 7])
+def test_the_worst_case_of_an_event_has_its_mass_inside_the_event(threshold):
+    rows = np.random.default_rng(1).beta(2, 3, 80) * 10
+    t = dro.RandomVariable(dro.CDFBandAmbiguity(rows, support=(0, 10)))
+    chance = dro.max_probability(t >= threshold)
+    worst = chance.distribution
+    assert worst.probabilities @ (worst.points >= threshold) == approx(chance.value, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cost", "words"),
+    [
+        (lambda x, t: cp.inv_pos(x * t), "divides by zero at 0"),
+        (lambda x, t: cp.inv_pos(x * t + 1e-3), "has a spike"),
+        (lambda x, t: cp.inv_pos(x + 9.001 - (10 - t)), "has a spike"),
+        (lambda x, t: x / cp.sqrt(t), "has a spike"),
+    ],
+)
+def test_a_convex_cost_with_a_spike_at_an_end_warns(cost, words):
+    """The peak may sit at 0, and hold 7% of the mass there."""
+    x, t = (
+        cp.Variable(nonneg=True),
+        dro.RandomVariable(dro.UnimodalAmbiguity(NEAR_ZERO, support=(0, 10))),
+    )
+    with pytest.warns(dro.CvxdroWarning, match=words):
+        cp.Problem(cp.Minimize(dro.max_expectation(cost(x, t))), [x == 1]).solve()
+
+
+@pytest.mark.parametrize("atom", [cp.inv_pos, lambda inner: -cp.log(inner)])
+def test_a_day_of_no_demand_times_the_decision_is_refused_by_name(atom):
+    x, demand = cp.Variable(bounds=[1, 2]), dro.RandomVariable(dro.EmpiricalAmbiguity([0, 2, 4]))
+    with pytest.raises(dro.ModelError, match=r"infinite under every decision .* first being 0"):
+        dro.max_expectation(atom(x * demand))
+    floored = cp.Problem(cp.Minimize(dro.max_expectation(atom(x * cp.maximum(demand, 1)))))
+    assert floored.solve() == approx(np.mean(atom(np.array([2.0, 4, 8])).value), rel=1e-5)

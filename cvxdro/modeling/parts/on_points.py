@@ -14,7 +14,7 @@ from cvxdro.costs import poles, second_stage
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import NumericCost
 from cvxdro.costs.tape import Tape
-from cvxdro.errors import ModelError, shorten
+from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
 from cvxdro.modeling import far_ends, points_error
@@ -47,6 +47,9 @@ class PartOnPoints(Part):
         self.ambiguity.check()
         points = self.ambiguity.points
         poles.refuse_zero_divisors([self.cost, *self.constraints], points)
+        poles.refuse_a_decision_times_zero(self.cost, points)
+        if self.constraints or self.recourse or self.ambiguity is not self.random.base_set:
+            abilities.warn_of_idle_points(self.random.base_set)
         points = points[:: max(1, len(points) // 2000)]
         if not self.ambiguity.only_at_points:
             cells = self.ambiguity.cells
@@ -113,8 +116,9 @@ class PartOnPoints(Part):
         )
 
     def audit(self, found: PartSolution = UNSOLVED) -> None:
-        if self._may_have_a_pole:
-            poles.warn_of_a_pole_at_an_end(self.cost, np.array(self.ambiguity.support))
+        ends = np.array(self.ambiguity.support) if self._may_have_a_pole else None
+        if ends is not None and (pole := poles.pole_at_an_end(self.cost, ends)):
+            return warn(pole)
         if far_ends.is_on_a_joint_kernel_band(self.ambiguity):
             far_ends.warn_if_mass_strays(self, self.costs(self.points, found))
         self.audit_far_ends(found)

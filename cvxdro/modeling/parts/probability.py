@@ -121,11 +121,7 @@ class ProbabilityPart(Part):
 
     def _ends(self, ambiguity: Any) -> tuple[Array, Array, bool]:
         """Return the least and the most loss in each cell, and whether they are proved."""
-        low, high = ambiguity.cells.low, ambiguity.cells.high
-        # A density puts no mass on the edge of a cell, and an event often ends right there.
-        inset = ROUNDING * (high - low) * (not ambiguity.cells.lattice) * (ambiguity.points > low)
-        low, high = low + inset, high - inset * (ambiguity.points < high)
-        seen = costs_at(self.cost, np.r_[low, ambiguity.points, high]).reshape(3, -1)
+        (_, low, high), seen = self._seen_in_cells(ambiguity)
         leaves = trees.find((cp.Variable, cp.Parameter), self.cost)
         numbers = {leaf: cp.Constant(leaf.value) for leaf in leaves}
         cost, excess = (
@@ -133,10 +129,19 @@ class ProbabilityPart(Part):
             for each in (self.cost, self.event.excess)
         )
         ranges = Ranges(low, high)
-        if not np.isfinite(ranges(excess)).all():  # a function that cannot be seen into
-            return seen.min(axis=0), seen.max(axis=0), False
-        least, most = (np.where(low < high, end[:, 0], seen[1]) for end in ranges(cost))
-        return least, most, True
+        least, most = (np.where(low < high, end[:, 0], seen[0]) for end in ranges(cost))
+        # The formula says nothing beside a pole, or in a function that cannot be seen into.
+        unseen = (least < most) & ~np.isfinite(ranges(excess)).all(axis=(0, 2))
+        least, most = np.where(unseen, [seen.min(axis=0), seen.max(axis=0)], [least, most])
+        return least, most, not unseen.any()
+
+    def _seen_in_cells(self, ambiguity: Any) -> tuple[Array, Array]:
+        """Return each cell's point and its two ends as three rows, and the losses there."""
+        low, high, points = ambiguity.cells.low, ambiguity.cells.high, ambiguity.points
+        # A density puts no mass on the edge of a cell, and an event often ends right there.
+        inset = ROUNDING * (high - low) * (not ambiguity.cells.lattice) * (points > low)
+        places = np.array([points, low + inset, high - inset * (points < high)])
+        return places, costs_at(self.cost, places.ravel()).reshape(places.shape)
 
     def _regions(self) -> list[Polyhedron]:
         """Return where the event holds, or for the least probability where it fails.
@@ -164,7 +169,12 @@ class ProbabilityPart(Part):
         if self.ambiguity.has_points:
             ambiguity, losses = self._losses(self.on_points)
             worst = ambiguity.distribution(ambiguity.worst_case(losses))
-            return with_costs(worst, ambiguity.points, losses, partial(costs_at, self.cost))
+            worst = with_costs(worst, ambiguity.points, losses, partial(costs_at, self.cost))
+            if ambiguity.cells is None or ambiguity.only_at_points:
+                return worst
+            # Where the event ends inside a cell, the cell's mass is on the worse side of that end.
+            places, seen = self._seen_in_cells(ambiguity)
+            return replace(worst, points=np.choose(seen.argmax(axis=0), places))
         worst = self._on_the_regions()
         losses = costs_at(self.cost, worst.points)
         if worst.probabilities @ losses < self.worst_value() - ATTAINED:

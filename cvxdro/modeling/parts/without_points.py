@@ -42,6 +42,12 @@ class NotTaken(ModelError):
     """A set with no points has no exact dual for this cost."""
 
 
+AS_A_FORMULA = (
+    "If its best value has a formula, such as cp.minimum(stock, demand), write that in its place, "
+    "which is exact."
+)
+
+
 class PartWithoutPoints(Part):
     ambiguity: PiecewiseAmbiguity
 
@@ -64,10 +70,11 @@ class PartWithoutPoints(Part):
             return f"A whole number can follow no rule, so use {with_points}."
         if isinstance(self.ambiguity, WassersteinAmbiguity):
             return (
-                'Give that Recourse rule="per-sample". One rule for all samples, rule="affine", '
-                f"solves faster and can cost far more. Or use {with_points}."
+                f'{AS_A_FORMULA} Give that Recourse rule="per-sample" otherwise. That can cost '
+                "more, above all if it is bounded on both sides. One rule for all samples, "
+                f'rule="affine", solves faster and can cost far more. Or use {with_points}.'
             )
-        return f'Give that Recourse rule="affine", or use {with_points}.'
+        return f'{AS_A_FORMULA} Give that Recourse rule="affine" otherwise, or use {with_points}.'
 
     def structure(self) -> Structure:
         """Return the cost's pieces. They are read afresh if they may depend on a parameter."""
