@@ -20,7 +20,7 @@ def at_the_optimum(value: cp.Expression, constraints: Sequence[cp.Constraint]) -
     problem = cp.Problem(cp.Minimize(value), list(constraints))
     found: dict[str, list[Any]] = {}
     with restoring(problem.variables()):
-        tight = {"tol_gap_rel": ACCURACY / 100, "tol_feas": ACCURACY / 10, "accuracy": ACCURACY}
+        tight = {"tol_gap_rel": ACCURACY / 100, "tol_feas": ACCURACY / 10}
         conic.solve(problem, ignore_dpp=True, any_size=True, **tight)
         if problem.status not in conic.OPTIMAL:
             raise ModelError(

@@ -116,3 +116,17 @@ def test_a_radius_may_be_a_parameter(declare):
         expected = newsvendor(declare(PAST, radius=float(radius.value)))[0].solve()
         assert problem.solve() == approx(expected, rel=1e-5)
         assert not radius.value or plain.solve(cp.CLARABEL) == approx(expected, rel=1e-4)
+
+
+@every_set
+def test_the_multipliers_have_names_and_values(declare):
+    problem, _, term = newsvendor(declare(PAST, 1))
+    problem.solve()
+    values = term.multipliers.values()
+    assert values and all(np.isfinite(value).all() for value in values)
+
+
+def test_a_ball_s_multiplier_is_the_cost_s_steepest_slope():
+    problem, _, term = newsvendor(dro.WassersteinAmbiguity(PAST, radius=1))
+    problem.solve()
+    assert term.multipliers["lambda"] == approx(19, rel=1e-5)
