@@ -14,6 +14,8 @@ def typical_outcomes(ambiguity: Any) -> Array:
     """Return its samples, or else its points, or else some outcomes near its anchor."""
     if (samples := ambiguity.data.outcomes) is not None:
         return samples
+    if not ambiguity.has_points and any(each.value is None for each in ambiguity.parameters):
+        return np.zeros((1, *ambiguity.shape))  # a term asks again once they have values
     points = ambiguity.points if ambiguity.has_points else ambiguity.anchors
     return points if len(points) > 1 else outcomes_around(points[0], ambiguity)
 

@@ -4,7 +4,9 @@ import numpy as np
 
 from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.inputs import Array
-from cvxdro.tolerances import FEASIBLE, FLOAT_NOISE, PRECISION, SOLVER_NOISE
+from cvxdro.tolerances import FEASIBLE, PRECISION, SOLVER_NOISE
+
+TIED = 1e-8  # of the costs' range
 
 
 def centred(costs: Array) -> Array:
@@ -18,8 +20,9 @@ def is_small(error: float, weights: Array, costs: Array) -> bool:
     Their range would be too lenient: a solver's noise on one enormous cost could decide the value.
     """
     distances = np.abs(centred(costs))
-    others = distances[distances > FLOAT_NOISE]
-    typical = max(weights @ distances, np.median(others) if others.size else 1.0)
+    typical = max(weights @ distances, np.median(distances))
+    if typical < TIED:  # the costs that count are equal, but for noise
+        return error <= PRECISION
     return error <= FEASIBLE * typical or error * np.ptp(costs) <= PRECISION * abs(weights @ costs)
 
 

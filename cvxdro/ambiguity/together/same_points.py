@@ -165,6 +165,10 @@ class OnTheSamePoints(PointAmbiguity):
     def distribution(self, probabilities: Array) -> Distribution:
         return self._described.distribution(probabilities)
 
+    def listing(self, multipliers: dict[str, Any]) -> list[str]:
+        listed = (each for each in self._sets if hasattr(each, "listing"))
+        return [line for each in listed for line in each.listing({})]
+
     def derivation(self) -> list[Step]:
         shared = Step(
             "Share the cost out between the two sets A and B. Each takes its own worst case σ of "

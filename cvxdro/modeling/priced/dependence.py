@@ -20,7 +20,6 @@ from cvxdro.costs.pieces.slopes import FLAT, SlopeReader, Slopes, is_number
 from cvxdro.errors import ModelError
 from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
-from cvxdro.numerics.pieces import picking
 
 Owner = RandomVariable | None  # of a summand; None if it has no outcome
 Weights = frozenset[tuple[Entry, float]]  # stands for the sum of each weight times its entry
@@ -33,9 +32,9 @@ def separated(loss: cp.Expression) -> tuple[dict[Owner, cp.Expression], list[cp.
         groups = [expanded(blocks) for blocks in reader.groups(reader.maxima.read(loss, 0, 1.0))]
     except NotPiecewise as reason:
         raise ModelError(
-            f'With dependence="any", the random variables may meet only in sums and maxima, but '
-            f"{reason}. If they were recorded together, use one vector variable for the joint "
-            "samples. A cost of their sum can take a set on that sum."
+            f'With dependence="any", the cost must expand to one maximum of sums, whose summands '
+            f"have one random variable each, but {reason}. If they were recorded together, use "
+            "one vector variable for the joint samples. A cost of their sum can take a set on that."
         ) from None
     summands: dict[Owner, list[cp.Expression]] = {}
     multipliers: list[cp.Variable] = []
@@ -57,15 +56,15 @@ def _of_a_maximum(
         own = [share.get(owner, frozenset()) for share in shares]
         distinct = list(dict.fromkeys(own))
         sums = [reader.total(weights, owner) for weights in distinct]
-        choice = picking(np.array([*map(distinct.index, own)]), len(distinct))
+        choice = [*map(distinct.index, own)]  # which of them each piece has
         if len(distinct) == 1:  # it is in every piece alike
             costs.append((owner, sums[0]))
         elif owner is None:
-            paid.append(choice @ cp.hstack(sums))
+            paid.append(cp.hstack(sums)[choice])
         else:
             d = cp.Variable(len(distinct) - 1, name="d")  # a shift of all changes nothing
             costs.append((owner, cp.maximum(sums[0], *(g + d[k] for k, g in enumerate(sums[1:])))))
-            paid.append(-choice[:, 1:] @ d)
+            paid.append(-cp.hstack([np.zeros(1), d])[choice])
             multipliers.append(d)
     return costs + ([(None, cp.max(reduce(add, paid)))] if paid else []), multipliers
 

@@ -23,6 +23,7 @@ from cvxdro.modeling import checks
 from cvxdro.modeling.checks import Share
 from cvxdro.modeling.parts.base import UNSOLVED, Part
 from cvxdro.modeling.parts.on_points import PartOnPoints
+from cvxdro.modeling.parts.without_points import NotTaken
 from cvxdro.modeling.priced import dependence, facts, joint, saddle
 from cvxdro.modeling.terms import WorstCase
 
@@ -38,6 +39,10 @@ ANY_DEPENDENCE = Step(
     "min over d of  max_k (c_k − Σ_j d_kj) + Σ_j sup E max_k (g_kj(ξ_j) + d_kj)",
     r"\min_d\ \max_k \Big( c_k - \sum_j d_{kj} \Big) + \sum_j \sup \mathrm{E}\,\max_k"
     r" \big( g_{kj}(\xi_j) + d_{kj} \big)",
+)
+ADDED = (
+    "The facts from & count as part of the cost. A mean alone adds only an affine term: state it "
+    "as ExpectationAmbiguity(z, means=[z == ...])."
 )
 
 
@@ -85,7 +90,10 @@ class PricedTerm(WorstCase):
         self._shares = [self._with_its_facts(share) for share in shares]
         for variable in (each for group in self._named.values() for each in group):
             assign(variable, np.zeros(variable.shape))  # any value gives a bound
-        parts = self._parts_of(self._shares, None)
+        try:
+            parts = self._parts_of(self._shares, None)
+        except NotTaken as error:
+            raise NotTaken(f"{error} {ADDED}" if self._named["facts"] else str(error)) from None
         self._require_members_of(randoms)
         return parts
 
