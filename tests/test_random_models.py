@@ -21,6 +21,13 @@ def test_every_method_that_takes_a_model_is_right(seed):
     assert verdicts["saa"][0] == "right", verdicts
 
 
+@pytest.mark.parametrize("seed", [*range(12), 318])
+def test_stated_sets_intersections_and_any_dependence_match_their_primal(seed):
+    verdicts = random_models.verdicts(seed, together=True)
+    assert {verdict for verdict, _ in verdicts.values()}.isdisjoint(FAULTS), verdicts
+    assert verdicts["saa"][0] == "right", verdicts
+
+
 def test_a_cost_that_is_flat_at_the_optimum_has_a_worst_case():
     assert random_models.verdicts(11429)["saa"][0] == "right"
 
