@@ -245,6 +245,54 @@ def kernel_memory():
     return seconds
 
 
+def stated_set():
+    """The CDF is within 0.05 of the samples', and the mean is known."""
+    points, mean = np.linspace(*studies.SUPPORT, 1000), SAMPLES.mean()
+    cdf = (points[:, None] >= SAMPLES).mean(axis=1)
+
+    def rows(p):
+        return [cp.cumsum(p) <= cdf + 0.05, cp.cumsum(p) >= cdf - 0.05, points @ p == mean]
+
+    def by_hand():
+        price, slope, (above, below) = (
+            cp.Variable(),
+            cp.Variable(),
+            cp.Variable((2, 1000), nonneg=True),
+        )
+        later = cp.cumsum((above - below)[::-1])[::-1]
+        costs = studies.newsvendor_cost(cp.Variable(nonneg=True), points)
+        value = price + mean * slope + (cdf + 0.05) @ above - (cdf - 0.05) @ below
+        dual = cp.Problem(cp.Minimize(value), [price + slope * points + later >= costs])
+        return dual.solve(solver=cp.CLARABEL)
+
+    return race(
+        lambda: studies.newsvendor(dro.DiscreteAmbiguity(points, rows)).solve(),
+        by_hand,
+        agree_to=1e-5,
+    )
+
+
+def any_dependence():
+    """At worst the columns rise together, so pooling them saves nothing and the values agree."""
+    columns = DEMAND.rvs((10, 300), random_state=0)
+    sets = [dro.UnimodalAmbiguity(each, support=studies.SUPPORT, alpha=0.01) for each in columns]
+
+    def pooled():
+        total, stock = sum(map(dro.RandomVariable, sets)), cp.Variable()
+        short = dro.max_expectation(cp.pos(total - stock), dependence="any")
+        return cp.Problem(cp.Minimize(stock + 4 * short)).solve()
+
+    def apart():
+        stocks = cp.Variable(10)
+        short = [
+            dro.max_expectation(cp.pos(dro.RandomVariable(each) - stock))
+            for each, stock in zip(sets, stocks)
+        ]
+        return cp.Problem(cp.Minimize(cp.sum(stocks) + 4 * sum(short))).solve()
+
+    return race(pooled, apart, agree_to=1e-4, repeats=3)
+
+
 ROWS = [  # the work, what it is measured against, and the largest ratio of times that is wanted
     (classic_band, "classic band at 256 points / linprog at each", 1 / 5),
     (saa_portfolio, "saa, portfolio, 20,000 points / hand-vectorised", 1.2),
@@ -281,6 +329,8 @@ ROWS = [  # the work, what it is measured against, and the largest ratio of time
     (operations.booleans, "a service level by 200 booleans / hand-written", 1.5),
     (operations.scoring_with_a_limit, "100,000 rows of 10 columns, a limit / none", 2),
     (operations.scoring_one_column, "the same in one column", 2),
+    (stated_set, "a set from linear constraints, 1,000 points / its dual", 3),
+    (any_dependence, "any dependence of ten columns / ten separate terms", 3),
     (kernel_memory, "10,000 kernels at 100,000 points, Gaussian / compact", None),
 ]
 
