@@ -50,14 +50,14 @@ def test_with_no_mode_a_fact_bounds_the_worst_case_of_each_mode(level):
     exact, priced, plain = (
         worst_term(cp.abs(dro.RandomVariable(each) - 30), level)
         for each in (
-            unimodal & dro.DiscreteAmbiguity(t, lambda p: [t @ p == 31]),
-            unimodal & mean_of(31),
+            unimodal & dro.DiscreteAmbiguity(t, lambda p: [t @ p == 24]),
+            unimodal & mean_of(24),
             unimodal,
         )
     )
     assert exact.value - 1e-4 <= priced.value < plain.value - 1e-2
     p = exact.distribution.probabilities
-    assert (t @ p, risk_of(np.abs(t - 30), p, level)) == approx((31, exact.value), rel=1e-4)
+    assert (t @ p, risk_of(np.abs(t - 30), p, level)) == approx((24, exact.value), rel=1e-4)
 
 
 def test_a_ball_with_a_known_mean_moves_half_its_radius_each_way():
