@@ -69,7 +69,8 @@ def like_fitted(features: Any, fitted: Any) -> Any:
     if frames.is_frame(fitted) and plain and features.shape[1:] == fitted.shape[1:]:
         return frames.like(fitted, features)
     if frames.is_frame(fitted) and frames.is_frame(features):
-        return columns.selected(features, frames.column_labels(fitted), "features")
+        features = columns.selected(features, frames.column_labels(fitted), "features")
+        return frames.with_categories_of(fitted, features)
     return features
 
 
@@ -81,7 +82,7 @@ def _one_feature(features: Any, fitted: Any) -> Any:
     values: Any = list(features.values()) if isinstance(features, Mapping) else features
     if frames.library_of(values) and not frames.is_frame(values):
         values = values.to_list()
-    return frames.like(fitted, as_features(np.ravel(values)))
+    return frames.with_categories_of(fitted, frames.like(fitted, as_features(np.ravel(values))))
 
 
 def row_of(features: Any, place: int) -> Any:

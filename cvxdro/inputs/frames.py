@@ -166,6 +166,38 @@ def entries(values: Any) -> np.ndarray:
     return np.asarray(values.rows() if is_frame(values) else values.to_list(), dtype=object)
 
 
+def with_categories_of(template: Any, table: Any) -> Any:
+    """Return a table whose columns have the template's categories, where their entries are some.
+
+    A dict or a row has only the labels, which would be compared and encoded as plain text.
+    """
+    if not library_of(template) or library_of(table) != library_of(template):
+        return table
+    if is_frame(template):
+        table = table.clone() if library_of(table) == "polars" else table.copy(deep=False)
+        for place, pair in enumerate(zip(*(_columns(each) for each in (template, table)))):
+            if (column := with_categories_of(*pair)) is not pair[1]:
+                is_polars = library_of(table) == "polars"
+                (table.replace_column if is_polars else table.isetitem)(place, column)
+        return table
+    known = getattr(template.dtype, "categories", None)
+    if (
+        known is None
+        or not hasattr(known, "to_list")
+        or not {*table.to_list()} <= {*known.to_list()}
+    ):
+        return table
+    return (
+        table.cast(template.dtype)
+        if library_of(table) == "polars"
+        else table.astype(template.dtype)
+    )
+
+
+def _columns(frame: Any) -> list[Any]:
+    return [by_position(frame)[:, place] for place in range(frame.shape[1])]
+
+
 def like(template: Any, table: np.ndarray) -> Any:
     """Return numbers as the type of `template`, and with its column names."""
     names = column_labels(template)

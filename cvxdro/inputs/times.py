@@ -141,7 +141,8 @@ def as_times(column: Any, name: str) -> Times:
         raise DataError(
             f"{name} has numbers such as {values[0]}, which look like dates with the year last and "
             "do not sort as dates. Turn it into dates, as with "
-            'pandas.to_datetime(column.astype(str).str.zfill(8), format="%d%m%Y").'
+            'pandas.to_datetime(column.astype(str).str.zfill(8), format="%d%m%Y"), or with '
+            '"%m%d%Y" if the month is first.'
         )
     elif values.dtype.kind in "iufm":
         found = [Times(values, values)]

@@ -88,3 +88,23 @@ def test_a_step_that_draws_from_numpy_s_own_generator_is_seeded_too():
     policy = {"p": dro.Policy(median, make_pipeline(jitter, LinearRegression()))}
     first, second = (dro.backtest(policy, Y["y"], features=X, start=38) for _ in range(2))
     assert first.costs["p"] == approx(second.costs["p"], rel=1e-9)
+
+
+SIZES = ["small", "medium", "large"]
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        pd.DataFrame({"size": pd.Categorical(SIZES * 10, categories=SIZES, ordered=True)}),
+        pl.DataFrame({"size": pl.Series(SIZES * 10, dtype=pl.Enum(SIZES))}),
+    ],
+)
+def test_today_s_category_keeps_its_order_when_it_comes_as_a_dict(sizes):
+    steps = FunctionTransformer(
+        lambda rows: np.c_[rows["size"] >= "medium", rows["size"] >= "large"]
+    )
+    policy = dro.Policy(median, make_pipeline(steps, LinearRegression())).fit(
+        sizes, [10.0, 20, 30] * 10
+    )
+    assert policy.decide({"size": "large"}).variables()[0].value == approx(30, abs=1e-4)
