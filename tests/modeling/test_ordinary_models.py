@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 import cvxdro as dro
-from tests.support import least_mean, outcome
+from tests.support import flat_variable, least_mean, outcome
 
 BOTH_SIGNS = np.r_[-np.arange(1.0, 11), np.arange(1.0, 91)]
 HAS_BOUNDS = pytest.mark.skipif(
@@ -261,3 +261,20 @@ def test_a_day_of_no_demand_times_the_decision_is_refused_by_name(atom):
         dro.max_expectation(atom(x * demand))
     floored = cp.Problem(cp.Minimize(dro.max_expectation(atom(x * cp.maximum(demand, 1)))))
     assert floored.solve() == approx(np.mean(atom(np.array([2.0, 4, 8])).value), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("event", "share"),
+    [
+        (lambda d: cp.minimum(d, 60) >= d, 0.6),
+        (lambda d: cp.minimum(d + 1, 61) / (d + 1) >= 1, 0.6),
+        (lambda d: cp.minimum(d, 57) >= 0.95 * d, 0.6),
+        (lambda d: 10 * d >= 9 * d + 40, 0.6),
+        (lambda d: 100 * d - d**2 >= 2499, 0.02),
+        (lambda d: 100 * d - d**2 >= 2505, 0.0),
+    ],
+)
+def test_an_event_may_have_the_outcome_twice(event, share):
+    demand = flat_variable(1, 1, support=(0, 100))
+    found = [each(event(demand)).value for each in (dro.min_probability, dro.max_probability)]
+    assert found == approx([share] * 2, abs=1e-4)

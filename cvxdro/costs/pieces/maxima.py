@@ -196,4 +196,7 @@ def expanded(blocks: Iterable[Block]) -> Block:
 def _check_count(count: int) -> None:
     if count > MAX_PIECES:
         size = f"{count:,}" if count < 1e12 else "over a trillion"
-        raise NotPiecewise(f"it has {size} pieces or more, and the limit is {MAX_PIECES}")
+        raise NotPiecewise(
+            f"it expands to {size} pieces or more, and the limit is {MAX_PIECES} (a maximum that "
+            "is built once and used again adds none)"
+        )

@@ -14,12 +14,11 @@ from cvxdro.costs import poles
 from cvxdro.costs.domains import fixed_on, with_true_curvature
 from cvxdro.costs.lifting import Lifter
 from cvxdro.costs.numeric import costs_at
-from cvxdro.costs.ranges import Ranges
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.chance.event import Event
-from cvxdro.modeling.chance.intervals import intervals_on
+from cvxdro.modeling.chance.intervals import in_cells, intervals_on
 from cvxdro.modeling.parts import gridded
 from cvxdro.modeling.parts.base import UNSOLVED, Epigraph, Measure, Part, PartSolution, with_costs
 from cvxdro.numerics.regions import Box, Polyhedron, meeting
@@ -121,27 +120,14 @@ class ProbabilityPart(Part):
 
     def _ends(self, ambiguity: Any) -> tuple[Array, Array, bool]:
         """Return the least and the most loss in each cell, and whether they are proved."""
-        (_, low, high), seen = self._seen_in_cells(ambiguity)
+        places = _places_in_cells(ambiguity)
         leaves = trees.find((cp.Variable, cp.Parameter), self.cost)
         numbers = {leaf: cp.Constant(leaf.value) for leaf in leaves}
-        cost, excess = (
-            with_true_curvature(trees.substitute(each, numbers), ambiguity.region)
-            for each in (self.cost, self.event.excess)
-        )
-        ranges = Ranges(low, high)
-        least, most = (np.where(low < high, end[:, 0], seen[0]) for end in ranges(cost))
-        # The formula says nothing beside a pole, or in a function that cannot be seen into.
-        unseen = (least < most) & ~np.isfinite(ranges(excess)).all(axis=(0, 2))
-        least, most = np.where(unseen, [seen.min(axis=0), seen.max(axis=0)], [least, most])
-        return least, most, not unseen.any()
-
-    def _seen_in_cells(self, ambiguity: Any) -> tuple[Array, Array]:
-        """Return each cell's point and its two ends as three rows, and the losses there."""
-        low, high, points = ambiguity.cells.low, ambiguity.cells.high, ambiguity.points
-        # A density puts no mass on the edge of a cell, and an event often ends right there.
-        inset = ROUNDING * (high - low) * (not ambiguity.cells.lattice) * (points > low)
-        places = np.array([points, low + inset, high - inset * (points < high)])
-        return places, costs_at(self.cost, places.ravel()).reshape(places.shape)
+        excess = with_true_curvature(trees.substitute(self.event.excess, numbers), ambiguity.region)
+        happens = partial(costs_at, self.event.indicator)
+        may_hold, may_fail, proved = in_cells(places, excess, happens)
+        ends = self.sense * np.array([1.0 * ~may_fail, 1.0 * may_hold])
+        return ends.min(axis=0), ends.max(axis=0), proved
 
     def _regions(self) -> list[Polyhedron]:
         """Return where the event holds, or for the least probability where it fails.
@@ -173,7 +159,8 @@ class ProbabilityPart(Part):
             if ambiguity.cells is None or ambiguity.only_at_points:
                 return worst
             # Where the event ends inside a cell, the cell's mass is on the worse side of that end.
-            places, seen = self._seen_in_cells(ambiguity)
+            places = _places_in_cells(ambiguity)
+            seen = costs_at(self.cost, places.ravel()).reshape(places.shape)
             return replace(worst, points=np.choose(seen.argmax(axis=0), places))
         worst = self._on_the_regions()
         losses = costs_at(self.cost, worst.points)
@@ -210,3 +197,11 @@ class ProbabilityPart(Part):
 
     def epigraph(self, lifter: Lifter, majorant: Majorant | None = None) -> Epigraph:
         raise ModelError("A probability enters a program only through a chance constraint.")
+
+
+def _places_in_cells(ambiguity: Any) -> Array:
+    """Return each cell's point and its two ends, as three rows."""
+    low, high, points = ambiguity.cells.low, ambiguity.cells.high, ambiguity.points
+    # A density puts no mass on the edge of a cell, and an event often ends right there.
+    inset = ROUNDING * (high - low) * (not ambiguity.cells.lattice) * (points > low)
+    return np.array([points, low + inset, high - inset * (points < high)])
