@@ -81,7 +81,7 @@ class Distribution:
     def _row_labels(self) -> Any:
         """Return the label of each point's sample, or None if the points do not come from them."""
         if (weighted := self._data.weighted) is None:
-            return None
+            return self._data.index  # of points that were stated, and not observed
         samples, weights = weighted
         if self._origins is not None:
             rows = np.flatnonzero(weights)[self._origins]

@@ -12,6 +12,7 @@ from cvxdro import cvxpy_internals
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.by_pieces.seen_moves import SeenMoves
 from cvxdro.ambiguity.by_pieces.wasserstein import WassersteinAmbiguity
+from cvxdro.ambiguity.discrete.stated import Probabilities
 from cvxdro.bands.base import Band
 from cvxdro.cvxpy_internals import KeepsIds, Leaf, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
@@ -214,7 +215,7 @@ def _first_levels(names: Sequence[Any]) -> list[Any]:
 
 
 def holds_an_outcome(expression: cp.Expression) -> bool:
-    return bool(trees.find((RandomVariable, Recourse), expression))
+    return bool(trees.find((RandomVariable, Recourse, Probabilities), expression))
 
 
 class Applied(OpaqueAtom):

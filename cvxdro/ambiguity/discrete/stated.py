@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step
 from cvxdro.ambiguity.discrete import accuracy, dual
 from cvxdro.ambiguity.discrete.primal import Primal
-from cvxdro.errors import ModelError, shorten
+from cvxdro.cvxpy_internals import labels_of
+from cvxdro.errors import DataError, ModelError, shorten
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import Observations, observed
 from cvxdro.numerics.constraints import (
@@ -19,6 +20,10 @@ from cvxdro.numerics.constraints import (
     plain_rows,
     without_bounds,
 )
+
+
+class Probabilities(cp.Variable):
+    """The p of the constraints. Operators of pandas give way to it, as they do to an outcome."""
 
 
 class DiscreteAmbiguity(PointAmbiguity):
@@ -34,7 +39,7 @@ class DiscreteAmbiguity(PointAmbiguity):
     constraints : callable
         `constraints(p)` returns a list of convex CVXPY constraints on the S probabilities. They may
         hold parameters, and other variables that only describe the set. That p >= 0 and
-        sum(p) == 1 is understood.
+        sum(p) == 1 is understood. A pandas operand must have its labels in the points' order.
 
     See Also
     --------
@@ -60,11 +65,13 @@ class DiscreteAmbiguity(PointAmbiguity):
                 f"0.1]; got {shorten(repr(constraints), 60)}."
             )
         self.points, data = observed(points, at_least=1, name="points")
-        self.data = data.but(samples=None)  # they may be a grid, which nobody has observed
+        # They may be a grid, which nobody has observed.
+        self.data = data.but(samples=None, index=data.index)
         self.support = self.points.min(axis=0), self.points.max(axis=0)
-        self._p = cp.Variable(len(self.points), name="p", nonneg=True)
+        self._p = Probabilities(len(self.points), name="p", nonneg=True)
         written = as_convex_rows(constraints(self._p), "constraints(p)")
         everything = cp.Problem(cp.Minimize(cp.sum(self._p)), written)
+        _require_one_order_of_labels(everything.constants(), data)
         if not has_a_convex_domain(everything):
             raise ModelError(
                 "DiscreteAmbiguity needs a convex set, so its constraints may have no integer, "
@@ -115,3 +122,16 @@ class DiscreteAmbiguity(PointAmbiguity):
 
     def __repr__(self) -> str:
         return f"DiscreteAmbiguity({len(self.points)} points, {len(self._rows)} constraint(s))"
+
+
+def _require_one_order_of_labels(constants: Iterable[cp.Constant], points: Observations) -> None:
+    """Refuse the same labels in two orders, which CVXPY would pair by position."""
+    of_points = [() if points.index is None else tuple(points.index), points.columns or ()]
+    orders: dict[frozenset[Any], tuple[Any, ...]] = {frozenset(each): each for each in of_points}
+    for labels in (axis for each in constants for axis in labels_of(each) if axis):
+        if (wanted := orders.setdefault(frozenset(labels), labels)) != labels:
+            raise DataError(
+                f"An operand of the constraints has the labels {shorten(list(labels), 60)}, where "
+                f"the points or another operand have {shorten(list(wanted), 60)}. Put it in that "
+                "order with .loc, or pass its .to_numpy() to pair them by position."
+            )

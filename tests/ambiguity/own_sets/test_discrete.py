@@ -118,3 +118,16 @@ def test_regret_under_a_cap_on_each_probability():
     found = dro.minimize_regret(problem).value
     savings = newsvendor_cost(order.value, rows) - newsvendor_cost(rows[:, None], rows)
     assert found == approx(np.sort(savings)[:, 15:].mean(axis=1).max(), rel=5e-3)
+
+
+def test_labels_in_the_constraints_are_in_the_points_order_or_refused():
+    sizes = pd.Series({"low": 10.0, "mid": 30, "high": 80})
+    caps = pd.Series({"high": 0.1, "low": 0.6, "mid": 0.7})
+    with pytest.raises(dro.DataError, match=r"\.loc"):
+        dro.DiscreteAmbiguity(sizes, lambda p: [p <= caps])
+    known = dro.DiscreteAmbiguity(sizes, lambda p: [caps.loc[sizes.index] >= p, sizes @ p >= 0])
+    worst = dro.max_expectation(dro.RandomVariable(known)).distribution.to_frame()
+    assert worst["probability"].to_dict() == approx({"low": 0.2, "mid": 0.7, "high": 0.1})
+    prices = pd.DataFrame({"gas": [0.0, 10], "oil": [10.0, 0]})
+    with pytest.raises(dro.DataError, match="'oil', 'gas'"):
+        dro.DiscreteAmbiguity(prices, lambda p: [p @ prices == pd.Series({"oil": 8.0, "gas": 2})])
