@@ -12,6 +12,7 @@ from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.released import ReleasedAttributes
 from cvxdro.bands.base import Band
 from cvxdro.bands.cells import Cells
+from cvxdro.errors import DataError
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.filling import tail_weights
@@ -94,7 +95,11 @@ class Ambiguity(ReleasedAttributes, ABC):
         """Return the set of the distributions that are in both."""
         from cvxdro.ambiguity.together.intersection import intersection  # it builds on this class
 
+        if isinstance(other, Band):
+            raise DataError("A band is no set yet. Wrap it, as in ConfidenceBandAmbiguity(band).")
         return intersection(self, other) if isinstance(other, Ambiguity) else NotImplemented
+
+    __rand__ = __and__
 
     def require_sound(self) -> None:
         """Refuse what a user's subclass, of a set or of a band, has wrongly declared."""
@@ -103,6 +108,7 @@ class Ambiguity(ReleasedAttributes, ABC):
         if any(is_a_users) and not self._is_complete:
             subclasses.complete(self, self._tables)
             self._is_complete, self._tables = True, []
+            subclasses.warn_if_its_dual_disagrees(self)
 
     def as_explained(self, multipliers: dict[str, Any]) -> dict[str, Any]:
         """Return the dual's variables in the symbols of `derivation`, if its program has others."""
@@ -116,6 +122,11 @@ class Ambiguity(ReleasedAttributes, ABC):
     def possible_rows(self) -> Observations:
         """Its `data`, with anything else that may be the rows that a model was fitted on."""
         return self.data
+
+    @property
+    def fitted_rows(self) -> list[Observations]:
+        """The `possible_rows` of every set that it is made of."""
+        return [self.possible_rows]
 
     @property
     def base_set(self) -> "Ambiguity":

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.ambiguity import abilities
+from cvxdro.errors import DataError, ModelError, shorten, warn
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.numerics.solving import conic
 
 KINDS = ("none", "finite-sample", "asymptotic")
+MOST_POINTS = 2000  # on which a dual is solved just to check it
 SLACK = 1e-4  # of a probability: what a user's own solver may be off by
 
 
@@ -101,6 +104,28 @@ def complete(ambiguity: Any, tables: list[tuple[Any, Array]]) -> None:
     if ambiguity.coverage.kind != "none" and data.samples is not None and not data.dependence:
         data = data.but(dependence=warn_if_dependent(np.asarray(data.samples, dtype=float)))
     ambiguity.data = data
+
+
+def warn_if_its_dual_disagrees(ambiguity: Any) -> None:
+    """Hold a set's `majorant` against its `worst_case`, on some arbitrary costs."""
+    is_its_own = ambiguity.has_points and any(
+        is_a_users(getattr(type(ambiguity), name)) for name in ("worst_case", "majorant")
+    )
+    if not is_its_own or ambiguity.parameters or len(ambiguity.points) > MOST_POINTS:
+        return
+    costs = np.random.default_rng(0).random(len(ambiguity.points))
+    try:
+        dual = ambiguity.majorant(abilities.all_cases(ambiguity))
+        least = conic.least(dual.value, [*dual.constraints, dual.ceiling >= costs])
+        most = ambiguity.worst_case(costs) @ costs
+    except Exception:  # a method that needs the broken one will say so
+        return
+    if not abs(least - most) <= 10 * SLACK:
+        warn(
+            f"The worst_case and the majorant of {type(ambiguity).__name__} disagree: on some "
+            f"costs between 0 and 1 they give {most:.4g} and {least:.4g}. One of them is wrong, "
+            "and so may any answer be."
+        )
 
 
 def _is_new(ambiguity: Any) -> bool:

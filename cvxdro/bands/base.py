@@ -162,6 +162,10 @@ class Band(ABC):
     def cells(self, edges: Array) -> Cells:
         return grids.between(edges)
 
+    def edges_at(self, outcomes: Array) -> Array:
+        """Return the edges that `cells` takes, for cells that end at these outcomes."""
+        return outcomes
+
     def cell_masses(self, edges: Array) -> tuple[Array, Array]:
         """Return bounds on the cells' masses, from a survey or the band at their centres."""
         if self._survey:

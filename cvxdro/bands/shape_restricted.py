@@ -349,6 +349,9 @@ class ShapeRestrictedBand(Band):
     def cells(self, edges: Array) -> grids.Cells:
         return self._column.cells(edges)
 
+    def edges_at(self, outcomes: Array) -> Array:
+        return self._line.position(outcomes)
+
     def cell_masses(self, edges: Array) -> tuple[Array, Array]:
         return self._table.masses(edges)
 

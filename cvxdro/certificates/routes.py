@@ -115,7 +115,7 @@ def certify(
     for random, outcomes in rows.rows.items():
         if numbers is not None and len(outcomes) != len(numbers):
             raise DataError("With groups, every random variable needs as many held-out rows.")
-        guards.check_rows(outcomes, random.base_set.possible_rows, numbers)
+        guards.check_rows(outcomes, random.ambiguity.fitted_rows, numbers)
     guards.warn_if_censored(randoms)
     return certify_on_rows(rows, by_term(max_cost, model), asked or DEFAULT_ALPHA, block)
 
@@ -198,7 +198,7 @@ def fit_and_certify(
     rows = {}
     for random, places in sources.items():
         every_row = table.numbers(places)
-        guards.check_rows(every_row, None, numbers)
+        guards.check_rows(every_row, [], numbers)
         rows[random] = every_row[other_rows]
     times = other_rows if block == 1 and numbers is None else None
     supports = supports_by_source(support, table, sources)

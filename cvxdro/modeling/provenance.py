@@ -45,7 +45,7 @@ def source_of(random: RandomVariable, given: GivenRows, alone: bool) -> Source |
 
     `alone` says whether it is the model's only random variable.
     """
-    samples = random.base_set.possible_rows.samples
+    samples = random.ambiguity.possible_rows.samples
     found = None if samples is None else _with_rows(random, samples, given)
     if random.ambiguity.data.samples is not None or (found and not found.doubt):
         return found

@@ -106,6 +106,16 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         assert self._edges is not None
         return self._on_cells(self.band.split(self._edges, counts))
 
+    def on_cells_shared_with(self, other: "ConfidenceBandAmbiguity") -> "ConfidenceBandAmbiguity":
+        """Return the set cut at the edges of another band's cells too, if both have plain ones."""
+        if not (self.cells and other.cells) or self.band.discrete or other.band.discrete:
+            return self
+        edges = np.union1d(self.cells.low, other.cells.low)
+        edges = edges[np.r_[True, np.diff(edges) > ROUNDING * np.ptp(self.support)]]
+        if self.support != other.support or len(edges) == len(self.points):
+            return self
+        return self._on_cells(self.band.edges_at(np.r_[edges, self.support[1]]))
+
     def _on_cells(self, edges: Array) -> "ConfidenceBandAmbiguity":
         return self._on("grid", schemes.on_cells(self.band, edges, tight=self._is_drawn))
 
@@ -323,7 +333,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
         ]
 
     def __repr__(self) -> str:
-        name = type(self.band).__name__
+        name = type(self.band).__name__.lstrip("_")
         return f"ConfidenceBandAmbiguity({name}, {len(self.points)} {self.scheme} points)"
 
 

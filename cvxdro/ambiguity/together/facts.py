@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity
 from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
 from cvxdro.ambiguity.coverage import PER_TERM, Coverage
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Support
+from cvxdro.inputs.columns import positions_in
 from cvxdro.inputs.observations import Observations
 
 FACTS = (MomentAmbiguity, ExpectationAmbiguity)
@@ -37,6 +40,19 @@ class WithFacts(Ambiguity):
     def data(self) -> Observations:
         names = (each.data.columns for each in (self._base, *self.facts))
         return self._base.data.but(columns=next(filter(None, names), None))
+
+    @property
+    def possible_rows(self) -> Observations:
+        return next((each for each in self.fitted_rows if each.samples is not None), self.data)
+
+    @property
+    def fitted_rows(self) -> list[Observations]:
+        found, names = list(self._base.fitted_rows), self.data.columns
+        for data in (each.data for each in self.facts):
+            order = positions_in(data.columns, names, "The set")
+            is_ready = order is None or data.samples is None
+            found.append(data if is_ready else data.but(samples=np.take(data.samples, order, 1)))  # type: ignore[arg-type]
+        return found
 
     @property
     def coverage(self) -> Coverage:

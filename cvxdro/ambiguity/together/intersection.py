@@ -2,25 +2,23 @@
 
 from typing import Any
 
-import numpy as np
-
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.together.facts import FACTS, WithFacts
 from cvxdro.ambiguity.together.same_points import OnTheSamePoints
-from cvxdro.errors import DataError, ModelError, shorten
+from cvxdro.errors import DataError, shorten
 
 
 def intersection(first: Ambiguity, second: Ambiguity) -> Ambiguity:
     for each in (first, second):
         each.require_sound()
     _require_one_outcome(first, second)
-    sets = [first.base_set, second.base_set]
+    sets: list[Any] = [first.base_set, second.base_set]
     facts: list[Any] = [*first.facts, *second.facts]
     if isinstance(sets[0], FACTS) and not isinstance(sets[1], FACTS):
         sets.reverse()
     if isinstance(sets[1], FACTS):
         return WithFacts(sets[0], [*facts, sets[1]])
-    both = _on_the_same_points(*sets)
+    both = OnTheSamePoints(*sets)
     return WithFacts(both, facts) if facts else both
 
 
@@ -43,27 +41,3 @@ def _require_one_outcome(first: Ambiguity, second: Ambiguity) -> None:
             f"The two sets have different columns, {shorten(list(ours), 60)} and "
             f"{shorten(list(theirs), 60)}. Give both the same ones."
         )
-
-
-def _on_the_same_points(first: Any, second: Any) -> OnTheSamePoints:
-    if first.has_points and second.has_points and np.array_equal(first.points, second.points):
-        names = [each.data.columns for each in (first, second)]
-        if all(names) and names[0] != names[1]:
-            raise DataError("The two sets have their columns in different orders. Use one order.")
-        if {each.id for each in first.stand_ins} & {each.id for each in second.stand_ins}:
-            raise ModelError(
-                "The two sets share a variable, and each would choose it by itself. Write all "
-                "their constraints in one DiscreteAmbiguity."
-            )
-        return OnTheSamePoints(first, second)
-    remedy = (
-        "Give the one with points the name a, and write the other as constraints on them: "
-        "a & DiscreteAmbiguity(a.points, lambda p: [...])."
-        if first.has_points or second.has_points
-        else "Put both on points of your own, as constraints: DiscreteAmbiguity(points, ...). With "
-        "a set a that has points, write a & DiscreteAmbiguity(a.points, ...)."
-    )
-    raise ModelError(
-        f"{first!r} and {second!r} cannot be intersected. That takes two sets on the same points, "
-        f"or a MomentAmbiguity or an ExpectationAmbiguity as one of them. {remedy}"
-    )

@@ -16,12 +16,12 @@ from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, joined_majoran
 from cvxdro.ambiguity.coverage import PER_TERM, Coverage
 from cvxdro.ambiguity.discrete import accuracy
 from cvxdro.ambiguity.distribution import Distribution
-from cvxdro.errors import EmptyAmbiguityError
+from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import Observations
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.solving import conic
-from cvxdro.tolerances import PRECISION
+from cvxdro.tolerances import FLOAT_NOISE, PRECISION
 
 NO_CELLS = "two sets on drawn points have no bound on the error of those points."
 
@@ -34,7 +34,11 @@ class _Best(NamedTuple):
 class OnTheSamePoints(PointAmbiguity):
     """If one of the two is a union of cases, so is this: each case is intersected by itself."""
 
-    def __init__(self, first: PointAmbiguity, second: PointAmbiguity) -> None:
+    def __init__(self, first: Any, second: Any) -> None:
+        self._given = first, second
+        if hasattr(first, "on_cells_shared_with") and hasattr(second, "on_cells_shared_with"):
+            first, second = first.on_cells_shared_with(second), second.on_cells_shared_with(first)
+        _require_the_same_points(first, second)
         if len(abilities.all_cases(second)) > len(abilities.all_cases(first)):
             first, second = second, first
         self._sets: tuple[Any, Any] = first, second
@@ -84,8 +88,12 @@ class OnTheSamePoints(PointAmbiguity):
     def possible_rows(self) -> Observations:
         return self.data.but(samples=self._described.possible_rows.samples)
 
+    @property
+    def fitted_rows(self) -> list[Observations]:
+        return [rows for each in self._sets for rows in each.fitted_rows]
+
     def void_guarantee(self, reason: str) -> None:
-        for each in self._sets:
+        for each in (*self._given, *self._sets):
             each.void_guarantee(reason)
 
     def check(self) -> None:
@@ -190,11 +198,42 @@ class OnTheSamePoints(PointAmbiguity):
         return f"{self._sets[0]!r} & {self._sets[1]!r}"
 
 
+def _are_equal(first: Any, second: Any) -> bool:
+    """Return whether two tables differ by no more than rounding."""
+    first, second = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
+    noise = FLOAT_NOISE * np.abs(np.atleast_1d(first)).max(axis=0)
+    return first.shape == second.shape and bool(np.all(np.abs(first - second) <= noise))
+
+
+def _require_the_same_points(first: Any, second: Any) -> None:
+    if not (first.has_points and second.has_points and _are_equal(first.points, second.points)):
+        remedy = (
+            "Give the one with points the name a, and write the other as constraints on them: "
+            "a & DiscreteAmbiguity(a.points, lambda p: [...])."
+            if first.has_points or second.has_points
+            else "Put both on points of your own, as constraints: DiscreteAmbiguity(points, ...). "
+            "With a set a that has points, write a & DiscreteAmbiguity(a.points, ...)."
+        )
+        raise ModelError(
+            f"{first!r} and {second!r} cannot be intersected. That takes the very same points, "
+            "two bands on one support, or a MomentAmbiguity or an ExpectationAmbiguity as one of "
+            f"them. {remedy}"
+        )
+    names = [each.data.columns for each in (first, second)]
+    if all(names) and names[0] != names[1]:
+        raise DataError("The two sets have their columns in different orders. Use one order.")
+    if {each.id for each in first.stand_ins} & {each.id for each in second.stand_ins}:
+        raise ModelError(
+            "The two sets share a variable, and each would choose it by itself. Write all their "
+            "constraints in one DiscreteAmbiguity."
+        )
+
+
 def _have_the_same_cells(first: PointAmbiguity, second: PointAmbiguity) -> bool:
     """Return whether both have cells, which they can also cut alike."""
     if not (first.cells and second.cells and hasattr(first, "split") and hasattr(second, "split")):
         return False
-    return all(np.array_equal(*pair) for pair in zip(first.cells, second.cells))  # type: ignore[arg-type]
+    return all(map(_are_equal, first.cells, second.cells))
 
 
 def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, float]:

@@ -4,7 +4,7 @@ Equal rows are evidence only in *continuous* data, since counts and rounded valu
 chance. For those, only a whole table that comes again is.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ class Copies(NamedTuple):
     doubts: list[str]  # in words, other rows that look like copies
 
 
-def check_rows(rows: Array, fitted: Observations | None, groups: Array | None) -> None:
+def check_rows(rows: Array, fitted: Sequence[Observations], groups: Array | None) -> None:
     """Refuse rows that the model was fitted on, and warn of rows that are copies of each other."""
     copies = copies_in(rows, fitted, groups)
     if copies.reused:
@@ -87,15 +87,17 @@ def warn_if_censored(randoms: Iterable[RandomVariable]) -> None:
         )
 
 
-def copies_in(rows: Array, fitted: Observations | None, groups: Array | None) -> Copies:
+def copies_in(rows: Array, fitted: Sequence[Observations], groups: Array | None) -> Copies:
     """Return the signs that some rows are fitted ones, or copies of each other."""
     new, found = Tally.of(rows), []
-    if fitted is not None and fitted.samples is not None:
-        found.append(_shared(new, Tally.of(fitted.samples)))
+    for old in fitted:
+        if old.samples is None:
+            continue
+        found.append(_shared(new, Tally.of(old.samples)))
         # Weights may be the counts of a table, which then has these very rows.
-        counts = len(rows) * (np.zeros(1) if fitted.weights is None else fitted.weights)
+        counts = len(rows) * (np.zeros(1) if old.weights is None else old.weights)
         if counts.any() and np.abs(counts - counts.round()).max() < NUDGE:
-            repeated = fitted.samples.repeat(counts.round().astype(int), axis=0)
+            repeated = old.samples.repeat(counts.round().astype(int), axis=0)
             found.append(_shared(new, Tally.of(repeated)))
     reused = max((each.reused for each in found), default=0)
     doubts = [doubt for each in found for doubt in each.doubts]

@@ -83,7 +83,7 @@ def _noise_in(*columns: Array) -> float:
 
 def _require_new(rows: Rows, groups: Array | None) -> None:
     for random, outcomes in rows.items():
-        copies = guards.copies_in(outcomes, random.base_set.possible_rows, groups)
+        copies = guards.copies_in(outcomes, random.ambiguity.fitted_rows, groups)
         if copies.reused:
             raise FlawedRows(
                 f"about {copies.reused:,} of the rows are rows that the model was fitted on, and a "

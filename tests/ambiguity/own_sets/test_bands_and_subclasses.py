@@ -126,3 +126,12 @@ def test_a_joint_kernel_band_warns_of_far_mass_and_a_smaller_delta_helps():
     with pytest.warns(dro.CvxdroWarning, match='far from the samples.*dependence="any"'):
         wide = mean_cost()
     assert wide > 3 * mean_cost(delta=1e-6)
+
+
+def test_a_worst_case_that_disagrees_with_the_dual_warns():
+    class Backwards(Contaminated):
+        def worst_case(self, costs):
+            return super().worst_case(-costs)
+
+    with pytest.warns(dro.CvxdroWarning, match="majorant of Backwards disagree"):
+        dro.RandomVariable(Backwards(PAST))

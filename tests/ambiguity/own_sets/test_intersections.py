@@ -160,3 +160,24 @@ def test_moments_are_matched_to_the_columns_by_name():
 def test_other_pairs_are_refused(other, error, words):
     with pytest.raises(error, match=words):
         newsvendor(dro.EmpiricalAmbiguity(PAST) & other)
+
+
+def test_rows_that_gave_a_moment_are_not_held_out():
+    flat = dro.ConfidenceBandAmbiguity(dro.FunctionBand.from_table([0, 60], [0, 0], [0.1, 0.1]))
+    problem = newsvendor(flat & dro.MomentAmbiguity(PAST))[0]
+    problem.solve()
+    with pytest.raises(dro.DataError, match="fitted on"):
+        dro.certify(problem, PAST, support=(0, 60))
+
+
+def test_two_bands_on_one_support_get_common_points():
+    table = dro.FunctionBand.from_table([0, 60], [0, 0], [0.04, 0.02], alpha=0.05)
+    first, second = (dro.ConfidenceBandAmbiguity(each) for each in (BAND, table))
+    problem, order, _ = newsvendor(first & second)
+    value, t = problem.solve(), first.points
+    cap = table.bounds(t)[1] * first.cells.widths
+    rows = lambda p: [*in_the_band(first, p), p <= cap]  # noqa: E731
+    assert value == approx(worst_by_primal(newsvendor_cost(order.value, t), rows), rel=5e-3)
+    assert dro.certify(problem).alpha == approx(BAND.alpha + 0.05)
+    with pytest.raises(dro.DataError, match="Wrap it"):
+        BAND & mean_of(27)
