@@ -201,11 +201,16 @@ def _are_dates_in_the_order_of_text(labels: np.ndarray) -> bool:
     return is_sorted and labels.dtype.kind == "O" and looks_like_dates(labels)
 
 
-def _are_falling_years(values: np.ndarray) -> bool:
-    if values.dtype.kind not in "iuf" or len(values) < SAMPLE:
+def _count_time_backwards(values: np.ndarray) -> bool:
+    """Return whether whole numbers from 1900 up only fall, as years or 202402 do, newest first."""
+    if values.dtype.kind not in "iufO" or len(values) < SAMPLE:
         return False
-    years = values.astype(float)
-    return bool(np.all((years >= 1900) & (years < 2100)) and np.all(np.diff(years) == -1))
+    try:
+        numbers = values.astype(float)
+    except (ValueError, TypeError):
+        return False
+    are_whole = np.all((numbers >= 1900) & (numbers == numbers.round()))
+    return bool(are_whole and np.all(np.diff(numbers) <= 0) and numbers[-1] < numbers[0])
 
 
 def looks_like_dates(column: Any) -> bool:
@@ -213,7 +218,9 @@ def looks_like_dates(column: Any) -> bool:
     values = entries_of(column)
     some = [each for each in values[:: 1 + len(values) // SAMPLE] if not is_blank(each)]
     is_dated = all(isinstance(each, str) and HINT_OF_A_DATE.search(each) for each in some)
-    return (is_dated and len(set(some)) > 1) or _end_in_a_year(values) or _are_falling_years(values)
+    return (
+        (is_dated and len(set(some)) > 1) or _end_in_a_year(values) or _count_time_backwards(values)
+    )
 
 
 def are_clock_times_that_fall(column: Any) -> bool:

@@ -172,3 +172,17 @@ def test_features_in_another_order_than_the_outcomes_are_refused(column, options
     other = table[[column]].iloc[[2, 1, 0, 3, 4, 5]].reset_index(drop=True)
     with pytest.raises(dro.DataError, match=f"'{column}' of features disagree"):
         last_values(table, features=other, time="t", **options)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        [202403, 202402, 202401, 202312, 202311],
+        ["202403", "202402", "202401", "202312", "202311"],
+        [2024, 2024, 2024, 2023, 2023],
+        [45352, 45323, 45292, 45261, 45231],
+    ],
+)
+def test_numbers_that_count_time_backwards_warn(numbers):
+    with pytest.warns(dro.CvxdroWarning, match="looks like dates"):
+        last_values(pd.DataFrame({"date": numbers, "y": np.arange(5.0)}))

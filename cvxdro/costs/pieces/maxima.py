@@ -131,7 +131,7 @@ class MaximaReader:
         if known is None and not (factor.is_nonneg() or factor.is_nonpos()):
             raise NotPiecewise(
                 f"the sign of the factor {trees.as_written(factor, 40)} in "
-                f"{trees.as_written(rule.atom)} is unknown (declare its variables nonneg=True)"
+                f"{trees.as_written(rule.atom)} is unknown (make it a variable with nonneg=True)"
             )
         self.by_present_signs |= known is not None and not is_number(factor)
         for term in rule.terms_of(index):

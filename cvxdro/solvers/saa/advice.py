@@ -23,7 +23,7 @@ def advice_for(model: Model, is_rescaled: bool) -> str:
         return "In x <= M * z use the smallest M that is true, and tighten any very wide bounds."
     if not model.obstacle_to_subgradients():
         return 'Use method="bundle", which solves no such program.'
-    return 'Another solver may do better: "HIGHS" if all is piecewise linear, and else "SCS".'
+    return 'Another solver may do better: "HIGHS" if the finite program is linear, else "SCS".'
 
 
 def _remote_numbers(data: Observations, name: str) -> str:
