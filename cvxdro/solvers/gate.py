@@ -67,6 +67,10 @@ def judge(
     # Our methods hold these in closed form, which the repair does not.
     broken = broken if ours else broken or decision.violations_in_many_columns
 
+    # A run that fell short may have left poor multipliers, and the value is the decision's own.
+    if model.multipliers and (stopped or proposal.bound == -np.inf) and not broken:
+        decision = decision.with_best_multipliers(choose)
+
     # The bound may be on finer points than the problem's own, so the gap is taken there.
     value, lower = decision.solved_loss(choose), proposal.bound
     if stopped and (broken or value == np.inf):

@@ -162,6 +162,12 @@ class LevelMethod:
         sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0.0), np.abs(direct))
         typical = np.median(sizes, axis=0)
         felt = np.where(typical > UNFELT * sizes[-1], typical, sizes.max(axis=0))
+        # Slopes that cancel at the recent trials leave only noise. Earlier ones show the real size.
+        if (is_faint := (felt > 0) & (felt < UNFELT * felt.max(initial=0.0))).any():
+            earlier = np.abs([trial.slopes for trial in self.trials]) / best.term_units[:, None]
+            earlier = earlier.max(axis=1, initial=0.0)
+            real = np.where(earlier > PRECISION * earlier.max(axis=0), earlier, np.inf).min(axis=0)
+            felt = np.where(is_faint & (real < np.inf), np.maximum(felt, real), felt)
         # A slope of mere rounding, as cash has, would give a step that dwarfs a shared budget.
         if (is_faint := (felt > 0) & (felt < UNFELT * felt.max(initial=0.0))).any():
             steps = np.divide(1, felt, out=np.full(self._n, np.inf), where=(felt > 0) & ~is_faint)

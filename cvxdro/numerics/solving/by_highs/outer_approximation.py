@@ -21,7 +21,7 @@ from cvxdro.numerics.pieces import picking
 from cvxdro.numerics.solving import scaling, strategies
 from cvxdro.numerics.solving.attempts import LIMITS, SOLVED, Attempt
 from cvxdro.numerics.solving.by_highs.cone_cuts import ConeCuts
-from cvxdro.numerics.solving.by_highs.linear import FAR_FROM_ZERO, WIDE, is_far_from_zero
+from cvxdro.numerics.solving.by_highs.linear import FAR_FROM_ZERO, is_far_from_zero
 from cvxdro.numerics.solving.cones import ConeProgram
 from cvxdro.tolerances import FLOAT_NOISE, SOLVER_NOISE
 
@@ -100,10 +100,10 @@ def solve(
         status = cp.OPTIMAL if best.status == "Solved" else cp.OPTIMAL_INACCURATE
         return Found(status, best, max(upper - lower, 0.0))
 
-    # Beside large integers, rounding costs less than the noise in a master's cuts.
-    if best is not None and relaxed.settled and np.all(columns[whole] > WIDE):
+    # The relaxation's bound has none of the noise in a master's cuts, and rounding may cost less.
+    if relaxed.settled:
         lower = relaxed.objective - relaxed.error
-        if is_close():
+        if best is not None and is_close():
             return ended()
     while time.perf_counter() < deadline:
         master = cp.Problem(cp.Minimize(program.costs @ x), rows + cuts.constraints())
