@@ -3,7 +3,7 @@
 import functools
 import itertools
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -220,14 +220,21 @@ def rename(variable: cp.Variable, name: str) -> None:
     variable._name = name
 
 
-def forget_canonical_forms(variables: Sequence[cp.Variable]) -> None:
-    """Clear a cache that would abort the compiler on a deep copy of these variables.
+def forget_canonical_forms(leaves: Sequence[Leaf]) -> None:
+    """Clear a cache that would abort the compiler on a deep copy of these leaves.
 
     The copy gets a new id, but the cache keeps the old one.
     """
-    for variable in variables:
-        for name in [name for name in vars(variable) if name.endswith("_canonical_form")]:
-            delattr(variable, name)
+    for leaf in leaves:
+        for name in [name for name in vars(leaf) if name.endswith("_canonical_form")]:
+            delattr(leaf, name)
+
+
+def forget_signs(nodes: Iterable[Any]) -> None:
+    """Clear what some expressions have cached of their signs, and so of their curvature."""
+    for node in nodes:
+        for name in [k for k in vars(node) if k.endswith("__cache__") or k.startswith("_lazy")]:
+            delattr(node, name)
 
 
 def unpack_clarabel(problem: cp.Problem, compiled: Compiled, found: Any) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from cvxdro.ambiguity import subclasses
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.ambiguity.released import ReleasedAttributes
+from cvxdro.ambiguity.updating import Updatable
 from cvxdro.bands.base import Band
 from cvxdro.bands.cells import Cells
 from cvxdro.errors import DataError
@@ -41,7 +42,7 @@ class Majorant(NamedTuple):
     multiplier: cp.Expression | None = None
 
 
-class Ambiguity(ReleasedAttributes, ABC):
+class Ambiguity(ReleasedAttributes, Updatable, ABC):
     """A set of distributions for one random variable.
 
     This class and its two subclasses declare all that a set must have. What it may have besides

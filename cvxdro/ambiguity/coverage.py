@@ -24,7 +24,16 @@ class Coverage(NamedTuple):
 
     @classmethod
     def of(cls, band: Band) -> "Coverage":
-        return cls(band.guarantee, band.alpha, band.assumptions, band).voided(band.void)
+        return (
+            cls(band.guarantee, band.alpha, band.assumptions, band)
+            .in_one_sentence()
+            .voided(band.void)
+        )
+
+    def in_one_sentence(self) -> "Coverage":
+        """A user's own class may list its assumptions."""
+        listed = [self.assumptions] if isinstance(self.assumptions, str) else self.assumptions
+        return self._replace(assumptions="; ".join(listed or ()))
 
     def voided(self, reason: str) -> "Coverage":
         return self._replace(kind="none", void=reason) if reason else self

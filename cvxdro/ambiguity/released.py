@@ -4,6 +4,8 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.inputs.observations import Observations
 
@@ -30,11 +32,13 @@ class ReleasedAttributes:
         given = self._assigned(OF_DATA)
         if given.get("columns") is not None:  # it may be a list, or a frame's own index
             given["columns"] = tuple(given["columns"])
+        if given.get("samples") is not None:
+            given["samples"] = np.asarray(given["samples"])
         return Observations(**given)
 
     @cached_property
     def coverage(self) -> Coverage:
-        return Coverage(**self._assigned(OF_COVERAGE))
+        return Coverage(**self._assigned(OF_COVERAGE)).in_one_sentence()
 
     def _assigned(self, fields: dict[str, str]) -> dict[str, Any]:
         found = {}

@@ -92,6 +92,10 @@ def require_a_level(ambiguity: Any) -> None:
 def complete(ambiguity: Any, tables: list[tuple[Any, Array]]) -> None:
     """Work out what our own sets note of their rows: the columns' names, and any correlation."""
     data = ambiguity.data
+    if data.samples is None and vars(ambiguity).get("samples") is not None:
+        data = data.but(
+            samples=np.asarray(ambiguity.samples, dtype=float)
+        )  # set after our own init
     if not data.columns and ambiguity.shape:
         held: list[Any] = [
             data.samples,

@@ -14,6 +14,7 @@ from cvxdro.inputs import (
 )
 from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.inputs.recipe import remembers_its_options
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING
 
 MAX_BINS = 100_000
@@ -51,6 +52,7 @@ class HistogramBand(Band):
 
     guarantee = "finite-sample"
 
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike,

@@ -24,6 +24,7 @@ from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import in_row_order
 from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.inputs.recipe import remembers_its_options
 
 MAX_EXACT_POINTS = 100_000
 BESIDE = 1e-6  # of the samples' spread: just inside an end
@@ -99,6 +100,7 @@ class ShapeRestrictedBand(Band):
     samples: Array
     alpha: float
 
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike,

@@ -22,6 +22,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array, frames
 from cvxdro.inputs.table import GivenRows, group_numbers, renumbered
 from cvxdro.modeling.model import Model
+from cvxdro.modeling.priced.joint import with_joint_rows
 from cvxdro.modeling.provenance import required_sources
 from cvxdro.solvers.dispatch import solved_problem
 from cvxdro.tolerances import FLOAT_NOISE
@@ -107,6 +108,7 @@ def certify(
         return found
     randoms, held_out = _random_variables(model), frames.eager(held_out)
     given = by_variable(held_out, randoms, "held_out", shared=False)
+    given = with_joint_rows(given, model.all_terms, "held_out")
     first = given[randoms[0]]
     numbers = None if groups is None else group_numbers(groups, first, len(first))
     rows = checked_rows(
@@ -115,7 +117,7 @@ def certify(
     for random, outcomes in rows.rows.items():
         if numbers is not None and len(outcomes) != len(numbers):
             raise DataError("With groups, every random variable needs as many held-out rows.")
-        guards.check_rows(outcomes, random.ambiguity.fitted_rows, numbers)
+        guards.check_rows(outcomes, decision.fitted_rows(random), numbers)
     guards.warn_if_censored(randoms)
     return certify_on_rows(rows, by_term(max_cost, model), asked or DEFAULT_ALPHA, block)
 

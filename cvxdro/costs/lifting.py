@@ -52,7 +52,7 @@ class Lifter:
 
     def reference_point(self) -> Array | None:
         """Return an x at which to measure sizes, or None if there is none."""
-        return None if self.symbolic else self._reference() if self._variables else np.zeros(0)
+        return self._reference() if self._variables or self.symbolic else np.zeros(0)
 
     def moved_to(self, points: Array) -> "Lifter":
         """Return a lifter for other points, with a recourse of their own."""

@@ -18,9 +18,9 @@ class NumericCost:
     """The cost at every point, and subgradients of weighted sums of it."""
 
     def __init__(
-        self, cost: cp.Expression, variables: Sequence[cp.Variable], points: Array
+        self, cost: cp.Expression | Tape, variables: Sequence[cp.Variable], points: Array
     ) -> None:
-        self._tape = tape = Tape([cost], variables)
+        self._tape = tape = cost if isinstance(cost, Tape) else Tape([cost], variables)
         entries = sum(node.expression.size for node in tape.nodes if node.random)
         step = max(1, ENTRIES_PER_CHUNK // max(entries, 1))
         self._count = len(points)

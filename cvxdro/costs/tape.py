@@ -51,7 +51,7 @@ class Tape:
     """Expressions in one random variable, as a list of rules in the order of evaluation.
 
     Parameters, and any variable that is not in `variables` and not a `Recourse`, enter with
-    the values they have now. So a tape is built for each solve, and is never stale.
+    the values they have now. So a tape that is kept must be kept in a `Memo`.
     """
 
     def __init__(self, roots: Sequence[cp.Expression], variables: Sequence[cp.Variable]) -> None:

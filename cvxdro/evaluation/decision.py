@@ -1,7 +1,7 @@
 """A decision as a frozen value. Everything that judges or scores a decision asks this class."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
@@ -12,7 +12,7 @@ import numpy as np
 from cvxdro.ambiguity import abilities
 from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.costs import poles
-from cvxdro.costs.numeric import NumericCost, costs_at
+from cvxdro.costs.numeric import costs_at
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import DataError, ModelError, shorten, warn
 from cvxdro.evaluation import highest, shared_recourse, upper_bounds
@@ -32,6 +32,7 @@ from cvxdro.evaluation.upper_bounds import CostRange
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array
+from cvxdro.inputs.observations import Observations
 from cvxdro.modeling import points_error
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.base import UNSOLVED, Measure, Part, PartSolution
@@ -151,9 +152,22 @@ class Decision:
         parameters = {**self.parameters, **best}  # those of terms with no decision in them
         return replace(self, values=values, parameters=parameters, solutions=solutions)
 
+    def held(self) -> AbstractContextManager[None]:
+        """Let the model's variables and parameters have this decision's values for a while.
+
+        Its sets then have the rows that they had, too.
+        """
+        if self.model.editions.are_current:
+            return self._with_its_values()
+        return self._with_its_rows()
+
     @contextmanager
-    def held(self) -> Iterator[None]:
-        """Let the model's variables and parameters have this decision's values for a while."""
+    def _with_its_rows(self) -> Iterator[None]:
+        with self.model.editions.lent(), self._with_its_values():
+            yield
+
+    @contextmanager
+    def _with_its_values(self) -> Iterator[None]:
         leaves = {**self.values, **self.parameters}
         if all(leaf.value is value for leaf, value in leaves.items()) and not self.choices:
             yield  # they have them already
@@ -283,6 +297,15 @@ class Decision:
     # Rows
 
     @_at_its_values
+    def fitted_rows(self, random: RandomVariable) -> list[Observations]:
+        """Return the rows of a random variable's set, and any others that it was solved on."""
+        found = list(random.ambiguity.fitted_rows)
+        if self.model.solved_on is not None and not self.model.solved_on.are_current:
+            with self.model.solved_on.lent():
+                found += random.ambiguity.fitted_rows
+        return found
+
+    @_at_its_values
     def costs(self, part: Part, points: Array) -> Array:
         """Return a part's loss at each outcome. Terms that share a recourse share its choice."""
         return self.recourse.costs(part, points)
@@ -295,7 +318,7 @@ class Decision:
         poles.refuse_zero_divisors([part.cost, *part.constraints], points)
         if part.recourse or any(variable.is_complex() for variable in part.variables):
             return self.costs(part, points)
-        costs = NumericCost(part.cost, part.variables, points).costs(trees.pack(part.variables))
+        costs = part.costs_at(points)
         return np.where(np.isfinite(costs), costs, np.inf)
 
     @_at_its_values

@@ -13,6 +13,7 @@ from cvxdro.ambiguity.base import Ambiguity
 from cvxdro.ambiguity.by_pieces.seen_moves import SeenMoves
 from cvxdro.ambiguity.by_pieces.wasserstein import WassersteinAmbiguity
 from cvxdro.ambiguity.discrete.stated import Probabilities
+from cvxdro.ambiguity.updating import start_an_edition
 from cvxdro.bands.base import Band
 from cvxdro.cvxpy_internals import KeepsIds, Leaf, OpaqueAtom
 from cvxdro.errors import ModelError, shorten
@@ -54,6 +55,8 @@ class RandomVariable(KeepsIds, Leaf):
 
     placeholder = False  # whether it stands in a term that has no random variable
     sources: Sequence["RandomVariable"] = ()  # those whose columns it joins, if it stands for some
+    has_lost_its_sign = False  # through new rows; expressions in it may still have the old one
+    _longer: tuple[list[object], "RandomVariable"] | None = None
     given_name: str | None = None  # the user's own, and not one that was made up
 
     def __init__(self, ambiguity: Ambiguity, name: str | None = None) -> None:
@@ -64,6 +67,7 @@ class RandomVariable(KeepsIds, Leaf):
                 f"Wrap it, as in RandomVariable({wrapper}Ambiguity(...))."
             )
         ambiguity.require_sound()
+        ambiguity.edition()
         self.ambiguity = ambiguity
         self.id = cp.Variable().id
         self._name = f"xi{self.id}" if name is None else str(name)
@@ -110,7 +114,13 @@ class RandomVariable(KeepsIds, Leaf):
             raise TypeError(f"The random variable {self._name} is a scalar, and has no entries.")
         return (Leaf.__getitem__(self, place) for place in range(self.shape[0]))
 
-    @cached_property
+    def follow_its_set(self) -> None:
+        """Give up a sign that the set's new rows do not have."""
+        for name, holds in zip(("nonneg", "nonpos"), self.ambiguity.signs):
+            if self.attributes[name] and not holds:
+                self.attributes[name], self.has_lost_its_sign = False, True
+
+    @property
     def with_its_move(self) -> "RandomVariable":
         """The longer outcome that a rule for each sample sees."""
         if not isinstance(self.ambiguity, WassersteinAmbiguity):
@@ -118,7 +128,10 @@ class RandomVariable(KeepsIds, Leaf):
                 f'rule="per-sample" needs a WassersteinAmbiguity, and {self._name} has a '
                 f'{type(self.ambiguity).__name__}. Use rule="affine", or no rule if it has points.'
             )
-        return RandomVariable(SeenMoves(self.ambiguity), self._name)
+        if self._longer is None or self._longer[0] != self.ambiguity.edition():
+            longer = RandomVariable(SeenMoves(self.ambiguity), self._name)
+            self._longer = self.ambiguity.edition(), longer
+        return self._longer[1]
 
     @property
     def loc(self) -> "_ByName":
@@ -212,6 +225,14 @@ class _ByName:
 def _first_levels(names: Sequence[Any]) -> list[Any]:
     """Return the outermost label of each column under a MultiIndex, and else nothing."""
     return [name[0] for name in names if isinstance(name, tuple)]
+
+
+def refresh_signs(randoms: Sequence[RandomVariable], *roots: Any) -> None:
+    """Keep the DCP rules from using a sign that some random variables no longer have."""
+    for random in randoms:
+        random.follow_its_set()
+    if any(random.has_lost_its_sign for random in randoms):
+        cvxpy_internals.forget_signs(n for n in trees.walk(roots) if not isinstance(n, list))
 
 
 def holds_an_outcome(expression: cp.Expression) -> bool:
@@ -356,6 +377,7 @@ class Recourse(KeepsIds, cp.Variable):
             cvxpy_internals.set_labels(self, (frames.row_labels(depends_on),))
         self.policy: AffineRule | PerSampleRule | None = None
         self.tree: Tree | None = None
+        self._made_for: list[object] = []  # the edition of its set
         self.values: Array | None = None
         # The terms that it has appeared in, for `evaluate` on a bare cost.
         self.second_stages: list[SecondStage] = []
@@ -368,6 +390,11 @@ class Recourse(KeepsIds, cp.Variable):
                 f"The rule {name} reacts to two random variables. Give each its own Recourse, or "
                 "join them in one vector variable."
             )
+        edition = random.ambiguity.edition()
+        if known is not None and self.rule != "affine" and edition != self._made_for:
+            start_an_edition(self)  # a tree or a rule for each sample follows the set's rows
+            known = self.values = None
+        self._made_for = edition
         if known is None and self.rule == "affine":
             self.policy = AffineRule(name, self.shape, self._depends_on, random)
         elif known is None and self.rule:

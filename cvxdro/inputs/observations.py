@@ -11,6 +11,7 @@ from cvxdro import inputs
 from cvxdro.errors import DataError
 from cvxdro.inputs import Array, Support, columns, frames
 from cvxdro.inputs.columns import Columns
+from cvxdro.inputs.recipe import present_value
 
 
 class TailCutoff(NamedTuple):
@@ -85,7 +86,7 @@ def observed(
     samples = frames.eager(samples)
     clean = inputs.as_samples(samples, at_least=at_least, must_vary=must_vary, name=name)
     shape = np.shape(samples[0]) if isinstance(samples, list | tuple) else np.shape(samples)[1:]
-    if weights is not None:
+    if (weights := present_value(weights, np.ones)) is not None:
         weights = inputs.as_weights(columns.in_row_order(weights, samples, "weights"), len(clean))
     matrix = tuple(shape) if len(shape) > 1 else None
     names, index = frames.column_labels(samples), frames.row_index(samples)

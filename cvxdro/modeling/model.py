@@ -9,10 +9,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdro import cvxpy_internals
+from cvxdro.ambiguity.updating import Editions
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import labels, trees
 from cvxdro.expressions.convexity import dcp_error
-from cvxdro.expressions.leaves import RandomVariable, Recourse, has_integers, outside_expectation
+from cvxdro.expressions.leaves import (
+    RandomVariable,
+    Recourse,
+    has_integers,
+    outside_expectation,
+    refresh_signs,
+)
 from cvxdro.inputs import Array
 from cvxdro.modeling.chance.forms import Form, exact_form
 from cvxdro.modeling.chance.terms import Probability, level_in, not_a_chance_constraint
@@ -27,12 +34,18 @@ def involves_cvxdro(problem: cp.Problem) -> bool:
 
 
 def is_as_solved(problem: cp.Problem) -> bool:
-    """Return whether a solver left these values, and no variable or parameter has changed since."""
+    """Return whether a solver left these values, and no variable, parameter or set has changed."""
     if problem.status not in cp.settings.SOLUTION_PRESENT:
+        return False
+    if (editions := _solved_on(problem)) is not None and not editions.are_current:
         return False
     known = problem.solution.primal_vars | problem.solution.attr.get("parameters", {})
     leaves = [*problem.variables(), *problem.parameters()]
     return all(np.array_equal(known.get(leaf.id), leaf.value) for leaf in leaves)
+
+
+def _solved_on(problem: cp.Problem) -> Editions | None:
+    return None if problem.solution is None else problem.solution.attr.get("editions")
 
 
 def is_ratio(problem: cp.Problem) -> bool:
@@ -59,13 +72,17 @@ class Model:
                 raise cp.error.ParameterError(f"The parameter {parameter.name()} has no value.")
         self.problem, self.variables = problem, problem.variables()
         self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+        self.all_terms = trees.find(WorstCase, problem)
+        self.all_parts = every_part = [part for term in self.all_terms for part in term.parts]
+        refresh_signs([part.random for part in every_part], problem)
         _require_dcp(
             cp.Problem(cp.Minimize(0), problem.constraints) if ratio else problem, self.sense
         )
-
-        self.all_terms = trees.find(WorstCase, problem)
         _require_one_order_of_labels(problem, self.all_terms)
-        every_part = [part for term in self.all_terms for part in term.parts]
+        self.sets = [*dict.fromkeys(k for p in every_part for k in p.random.ambiguity.members)]
+        recourse = (each for part in every_part for each in part.recourse)
+        self.editions = Editions([*self.sets, *self.all_terms, *recourse])
+        self.solved_on = _solved_on(problem)  # those of the decision that the variables hold
         of_rules = (variable for part in every_part for variable in part.variables)
         # A term without variables is a number, wherever it stands.
         open_terms = [term for term in self.all_terms if not term.is_constant()]
@@ -148,11 +165,6 @@ class Model:
         """Return the parts whose sets have points, each with the index of its term."""
         pairs = ((index, part) for index, term in enumerate(self.terms) for part in term.parts)
         return [(k, cast(PartOnPoints, part)) for k, part in pairs if part.ambiguity.has_points]
-
-    @property
-    def all_parts(self) -> list[Part]:
-        """The parts of all terms, those without variables too."""
-        return [part for term in self.all_terms for part in term.parts]
 
     @property
     def random_variables(self) -> list[RandomVariable]:

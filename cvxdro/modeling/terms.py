@@ -10,10 +10,11 @@ import scipy.sparse as sp
 
 from cvxdro.ambiguity.base import Step
 from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.ambiguity.updating import Latest, start_an_edition
 from cvxdro.cvxpy_internals import KeepsIds, OpaqueAtom, assign, restoring
 from cvxdro.errors import ModelError, shorten
 from cvxdro.expressions import labels, trees
-from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage
+from cvxdro.expressions.leaves import RandomVariable, Recourse, SecondStage, refresh_signs
 from cvxdro.inputs import Array, frames
 from cvxdro.modeling import checks
 from cvxdro.modeling.parts.base import UNSOLVED, Part, PartSolution
@@ -37,6 +38,8 @@ class WorstCase(KeepsIds, OpaqueAtom):
     is_a_probability = False
     _parts: list[Part] | None = None
     _unset: Sequence[cp.Parameter] = ()  # those that had no value when the parts were made
+    _made_for: Mapping[RandomVariable, list[object]] = {}  # the editions of its sets
+    _up_to_date_at: object = None
     _found: tuple[list[cp.Expression], Array, dict[Part, PartSolution]] | None = None
 
     @property
@@ -77,7 +80,9 @@ class WorstCase(KeepsIds, OpaqueAtom):
             if not isinstance(v, Recourse)
         ]
         of_sets = [
-            p for r in trees.find(RandomVariable, *expressions) for p in r.ambiguity.parameters
+            p
+            for r in trees.find(RandomVariable, *expressions)
+            for p in [*r.ambiguity.parameters, *r.ambiguity.inputs]
         ]
         variables += [
             v
@@ -95,11 +100,30 @@ class WorstCase(KeepsIds, OpaqueAtom):
 
     @property
     def parts(self) -> list[Part]:
-        """One for each random variable. Their form is settled once all parameters have values."""
-        if self._parts is None or (self._unset and all(p.value is not None for p in self._unset)):
-            self._parts = self._checked_parts()
+        """One for each random variable.
+
+        They are made again once all parameters have values, and whenever a set has new rows.
+        """
+        is_settling = self._unset and all(p.value is not None for p in self._unset)
+        if self._parts is None or is_settling or not self._is_up_to_date():
+            if self._parts is not None:
+                start_an_edition(self)
+                self._found = None
+            randoms = checks.random_variables_of(self.cost, self.subject_to, self.function)
+            editions = {random: random.ambiguity.edition() for random in randoms}
+            refresh_signs(randoms, self, self.cost, *self.subject_to)
+            self._parts, self._made_for = self._checked_parts(), editions
             self._unset = [p for part in self._parts for p in part.parameters if p.value is None]
         return self._parts
+
+    def _is_up_to_date(self) -> bool:
+        if self._up_to_date_at is Latest.change:
+            return True
+        if any(random.ambiguity.edition() != made for random, made in self._made_for.items()):
+            return False
+        if not any(random.ambiguity.inputs for random in self._made_for):
+            self._up_to_date_at = Latest.change
+        return True
 
     def _checked_parts(self) -> list[Part]:
         randoms = checks.random_variables_of(self.cost, self.subject_to, self.function)

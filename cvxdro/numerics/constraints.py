@@ -90,3 +90,25 @@ def rewritten(row: cp.Constraint, swaps: Mapping[cp.Expression, cp.Expression]) 
         return node.copy([*map(rewrite, node.args)]) if node.args else swaps.get(node, node)
 
     return cvxpy_internals.renewed(row, [*map(rewrite, row.args)]) if swaps else row
+
+
+def without_zero_references(rows: Sequence[cp.Constraint]) -> list[cp.Constraint]:
+    """Return the constraints with each x log(x / 0) written as x == 0, and then those equations.
+
+    As a cone that leaves no room, and a solver's noise in the zero would let x be far from it.
+    """
+    equations = []
+
+    def rewrite(node: Any) -> Any:
+        args = [*map(rewrite, node.args)]
+        if type(node) in (cp.rel_entr, cp.kl_div) and isinstance(args[1], cp.Constant):
+            is_zero = np.broadcast_to(args[1].value == 0, node.shape)
+            if is_zero.any():  # both atoms are 0 at (1, 1), as they are at (0, 0)
+                equations.append(cp.multiply(is_zero, args[0]) == 0)
+                return type(node)(args[0] + is_zero, args[1].value + is_zero)
+        if all(new is old for new, old in zip(args, node.args)):
+            return node
+        is_a_row = isinstance(node, cp.Constraint)
+        return cvxpy_internals.renewed(node, args) if is_a_row else node.copy(args)
+
+    return [*map(rewrite, rows)] + equations

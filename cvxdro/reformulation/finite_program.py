@@ -100,6 +100,13 @@ def apply(
     return problem, Inverse(epigraphs, in_use, stages)
 
 
+def without_domains(program: cp.Problem, inverse: Inverse) -> cp.Problem:
+    """Return the program without its `domain_rows`."""
+    if not (waiting := set(inverse.domain_rows)):
+        return program
+    return cp.Problem(program.objective, [k for k in program.constraints if k not in waiting])
+
+
 def name_variables(program: cp.Problem, model: Model) -> list[cp.Variable]:
     """Give each variable that the program adds a name of its own, and return those variables.
 

@@ -3,6 +3,7 @@
 import cvxpy as cp
 
 from cvxdro.ambiguity import abilities
+from cvxdro.errors import ModelError, shorten
 from cvxdro.modeling.model import Model
 from cvxdro.reformulation import finite_program, size
 
@@ -37,6 +38,11 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
     1.6667 2.0
     """
     model = Model(problem, symbolic=True)
+    for given in (each for ambiguity in model.sets for each in ambiguity.inputs):
+        raise ModelError(
+            f"reformulate cannot keep a problem right as {shorten(given, 40)} changes, since a "
+            "mean, a covariance or a weight shapes the whole set. Pass its .value to the set."
+        )
     size.require_room(
         model, {part: len(abilities.all_cases(part.ambiguity)) for part in model.parts}
     )

@@ -131,8 +131,8 @@ def run(problem: cp.Problem, method: Method, options: Mapping[str, Any]) -> tupl
     as_a_ratio = bool(options.pop("qcp", False)) and is_ratio(problem)
     options = _method_options(method, options)
     model = Model(problem, ratio=as_a_ratio)
-    recorder.sense = model.sense
-    cvxpy_internals.forget_canonical_forms(model.variables)
+    recorder.sense, model.solved_on = model.sense, None  # the old decision is about to go
+    cvxpy_internals.forget_canonical_forms([*model.variables, *problem.parameters()])
     try:
         with storing.untouched(model):
             judged = _judged_ratio if as_a_ratio else _judged

@@ -47,6 +47,7 @@ def store(model: Model, verdict: Verdict) -> None:
                 recourse.values = decision.choices.get(recourse) if decision else None
     stats = _copyable(verdict.proposal.stats)
     cvxpy_internals.store_outcome(model.problem, verdict.status, value_of(model, verdict), stats)
+    model.problem.solution.attr["editions"] = model.editions
 
 
 def _copyable(stats: Any) -> Any:

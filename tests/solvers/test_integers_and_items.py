@@ -75,7 +75,9 @@ def test_a_time_limit_ends_the_search_with_a_warning():
 def test_a_separable_problem_by_blocks_equals_its_whole_program(n_jobs):
     rng, order, terms = np.random.default_rng(0), cp.Variable(10), []
     for own in order:
-        demand = dro.RandomVariable(dro.CDFBandAmbiguity(rng.uniform(0, 9, 20), support=(0, 10)))
+        demand = dro.RandomVariable(
+            dro.DivergenceAmbiguity(rng.uniform(0, 9, 500), radius=0.1, divergence="tv")
+        )
         terms.append(dro.max_expectation(cp.maximum(3 * (demand - own), own - demand)))
     budget = cp.sum(order) <= 45.3
     problem = cp.Problem(cp.Minimize(cp.sum(terms) + cp.sum_squares(order) / 100), [budget])

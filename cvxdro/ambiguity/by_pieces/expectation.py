@@ -99,6 +99,10 @@ class ExpectationAmbiguity(OneAnchorAmbiguity):
         return bool(self._always or self.z.domain)
 
     @property
+    def has_affine_means(self) -> bool:
+        return all(side.is_affine() for row in self._means for side in row.args)
+
+    @property
     def support(self) -> Support:  # type: ignore[override]
         """The smallest box around the outcomes."""
         with cvxpy_internals.restoring(self.stand_ins):

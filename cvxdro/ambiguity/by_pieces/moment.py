@@ -1,5 +1,6 @@
 """The distributions with a given mean and at most a given covariance."""
 
+import copy
 from typing import Any
 
 import cvxpy as cp
@@ -15,11 +16,21 @@ from cvxdro.display.text import as_numbers
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, Support, columns, frames
 from cvxdro.inputs.observations import Observations, observed
+from cvxdro.inputs.recipe import present_value, remembers_its_options
+from cvxdro.numerics.pieces import Pieces
 
 NO_SPREAD = 1e-100  # stands in for a standard deviation of zero; its square is still a float
+FEW_BLOCKS = 8
 ASYMMETRY = 1e-6  # of a correlation: more is no rounding
 INDEFINITE = 1e-7  # of a correlation matrix's eigenvalues: a lower one is no rounding
 NO_VARIANCE = 1e-10  # of a correlation matrix's eigenvalues
+ONE_SCORE = Step(
+    "The mean of a hinge in one affine score y, and the CVaR of y, need only its mean m and its "
+    "deviation s. For those the solver gets this closed form instead (shown for ρ = 0)",
+    "sup E y₊ = (m + √(m² + s²)) / 2,   sup CVaR_ℓ y = m + s √(ℓ / (1 − ℓ))",
+    r"\sup \mathrm{E}\,y_+ = \tfrac12 \big(m + \sqrt{m^2 + s^2}\big), \quad"
+    r" \sup \mathrm{CVaR}_\ell\,y = m + s \sqrt{\ell / (1 - \ell)}",
+)
 
 
 class MomentAmbiguity(OneAnchorAmbiguity):
@@ -34,9 +45,9 @@ class MomentAmbiguity(OneAnchorAmbiguity):
     ----------
     samples : array of shape (N,) or (N, m), optional
         They give whichever of `mean` and `covariance` is left out.
-    mean : float or array of shape (m,)
+    mean : float or array of shape (m,), or a parameter
         The centre of the means that are allowed.
-    covariance : float or array of shape (m, m)
+    covariance : float or array of shape (m, m), or a parameter
         An upper bound. It may be singular: the outcome then stays in its range.
     support : (low, high), optional
         A box, whose ends may be None or infinite.
@@ -62,6 +73,9 @@ class MomentAmbiguity(OneAnchorAmbiguity):
     7.0
     """
 
+    _in_full = False
+
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike | None = None,
@@ -74,7 +88,9 @@ class MomentAmbiguity(OneAnchorAmbiguity):
     ) -> None:
         if samples is None and (mean is None or covariance is None):
             raise DataError("MomentAmbiguity needs samples, or both mean and covariance.")
-        data, (mean, covariance) = Observations(), map(frames.eager, (mean, covariance))
+        has_no_mean_yet = present_value(mean, lambda shape: None) is None and mean is not None
+        data, mean = Observations(), frames.eager(present_value(mean, np.zeros))
+        covariance = frames.eager(present_value(covariance, lambda shape: np.eye(*shape or [1])))
         self.is_estimated = mean is None or covariance is None
         if samples is not None:
             rows, data = observed(samples)
@@ -91,6 +107,7 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         box = (None, None) if support is None else support
         self.support = data.box(box, allow_infinite=True, width=self.mean.size)
         self.data = data.but(stated_support=None if support is None else self.support)
+        self.mean = np.clip(self.mean, *self.support) if has_no_mean_yet else self.mean
         self.anchors, self._root = self.mean[None], _root(np.atleast_2d(self.covariance))
         self._rooms = np.ravel(self.support[1] - self.mean), np.ravel(self.mean - self.support[0])
         if np.min(self._rooms) < 0:
@@ -115,6 +132,50 @@ class MomentAmbiguity(OneAnchorAmbiguity):
             f"No distribution on support={shorten(support)} has a mean near enough to "
             f"mean={shorten(self.mean)}. Move the mean inside, or raise mean_radius."
         )
+
+    def _has_one_score(self, pieces: Pieces, level: float | None) -> bool:
+        """Return whether only the mean and the deviation of one affine function matter."""
+        is_free = self._root.size > 0 and not np.isfinite(self.support).any()
+        is_a_hinge = pieces.count == 2 and not level and not self.mean_radius
+        return is_free and not self._in_full and (pieces.count == 1 or is_a_hinge)
+
+    def _by_one_score(self, values: Any, slopes: Any, level: float | None) -> cp.Expression:
+        """Return the worst case of one affine piece, or the worst mean of two (Popescu, 2007).
+
+        A maximum of two pieces is their average plus |y| / 2, where y is their difference. The
+        highest mean of |y| is the root of its second moment.
+        """
+        if values.size == 2:
+            reach = np.sqrt(self.covariance_scale) * self._root
+            y = cp.hstack([values[:1] - values[1:], reach.T @ (slopes[:, 0] - slopes[:, 1])])
+            return (cp.sum(values) + cp.norm(y)) / 2
+        shift = min(self.mean_radius, np.sqrt(self.covariance_scale))
+        reach = self.quantile_spread(level) if level else shift * self._root
+        return values[0] + (cp.norm(reach.T @ slopes[:, 0]) if reach.any() else 0.0)
+
+    def dual(self, pieces: Pieces, level: float | None) -> Dual:
+        if not self._has_one_score(pieces, level):
+            return super().dual(pieces, level)
+        values, rows = pieces.values, []
+        if pieces.count == 2:  # the worst case rises with the values, so a bound on them will do
+            values = cp.Variable(2)
+            rows = [pieces.values <= values]
+        return Dual(self._by_one_score(values, pieces.table(self.mean.size), level), rows)
+
+    def worst_value(self, pieces: Pieces, level: float | None) -> float:
+        if not self._has_one_score(pieces, level):
+            return super().worst_value(pieces, level)
+        numbers = cp.Constant(pieces.values), cp.Constant(pieces.table(self.mean.size))
+        return float(self._by_one_score(*numbers, level).value)
+
+    def with_its_full_dual(self) -> "MomentAmbiguity":
+        """Return the set without its closed forms, which have no multipliers."""
+        full = copy.copy(self)
+        full._in_full = True
+        return full
+
+    def remarks(self, pieces: Pieces) -> list[Step]:
+        return [ONE_SCORE] * self._has_one_score(pieces, None)
 
     def mean_dual(self, values: Any, slopes: Any) -> Dual:
         """Return the dual, in z = L⁻¹(ξ − mean) where L Lᵀ is the covariance (Delage and Ye).
@@ -252,12 +313,15 @@ def _dominated(vectors: Any, matrix: cp.Variable, limits: Any) -> list[cp.Constr
         scale = matrix[0, 0]
         cone = cp.SOC(room + scale, cp.vstack([room - scale, 2 * vectors[0]]), axis=0)
         return [room <= limits, cone]
-    corners = cp.reshape(room, (1, count), order="F")
+    corners, rows = cp.reshape(room, (1, count), order="F"), [room <= limits]
+    if count > FEW_BLOCKS:  # CVXPY would compile all of the columns again for each one
+        named = cp.Variable(vectors.shape)
+        vectors, rows = named, [*rows, named == vectors]
     blocks = (
         cp.bmat([[matrix, vectors[:, k : k + 1]], [vectors[:, k : k + 1].T, corners[:, k : k + 1]]])
         for k in range(count)
     )
-    return [room <= limits, *(block >> 0 for block in blocks)]
+    return [*rows, *(block >> 0 for block in blocks)]
 
 
 def _as_moments(mean: Any, covariance: Any, data: Observations) -> tuple[Array, Array]:

@@ -32,6 +32,7 @@ from cvxdro.errors import DataError, ModelError
 from cvxdro.inputs import Array, Support, columns
 from cvxdro.inputs.observations import observed
 from cvxdro.inputs.radius import as_price, as_radius, parameters_of, present
+from cvxdro.inputs.recipe import remembers_its_options
 from cvxdro.numerics.pieces import Pieces
 from cvxdro.numerics.regions import Polyhedron
 from cvxdro.tolerances import SOLVER_NOISE
@@ -95,6 +96,7 @@ class WassersteinAmbiguity(PiecewiseAmbiguity):
 
     samples: Array
 
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike,

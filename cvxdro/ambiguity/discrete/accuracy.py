@@ -1,11 +1,13 @@
 """Judge worst-case probabilities that a conic solver has found."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from cvxdro.ambiguity.base import PointAmbiguity
 from cvxdro.inputs import Array
-from cvxdro.tolerances import FEASIBLE, PRECISION, SOLVER_NOISE
+from cvxdro.tolerances import FEASIBLE, PRECISION
 
+NO_MASS = 1e-8
 TIED = 1e-8  # of the costs' range
 
 
@@ -26,11 +28,20 @@ def is_small(error: float, weights: Array, costs: Array) -> bool:
     return error <= FEASIBLE * typical or error * np.ptp(costs) <= PRECISION * abs(weights @ costs)
 
 
-def idle_points(ambiguity: PointAmbiguity) -> Array:
-    """Return the points on which no distribution of a set has more mass than a solver's noise."""
-    idle = np.ones(len(ambiguity.points), dtype=bool)
-    while (
-        idle.any() and (reached := idle & (ambiguity.worst_case(1.0 * idle) > SOLVER_NOISE)).any()
-    ):
+def idle_among(count: int, worst_case: Callable[[Array], Array]) -> Array:
+    """Return on which points no distribution of a set has more mass than a solver's noise."""
+    idle = np.ones(count, dtype=bool)
+    while idle.any() and (reached := idle & (worst_case(1.0 * idle) > NO_MASS)).any():
         idle &= ~reached
-    return ambiguity.points[idle]
+    return idle
+
+
+def levelled(costs: Array, idle: Array) -> Array:
+    """Return the costs with a typical one at each idle point. Its own would only add noise."""
+    return np.where(idle, np.median(costs[~idle]), costs)
+
+
+def cleaned(masses: Array, idle: Array) -> Array:
+    """Return a solver's masses as probabilities, with none at the idle points."""
+    masses = np.where(idle, 0.0, np.maximum(masses, 0.0))
+    return masses / masses.sum()

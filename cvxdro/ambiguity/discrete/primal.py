@@ -53,25 +53,29 @@ class Primal:
                 f"{shorten([shorten(row, 60) for row in self._constraints], 200)}. Loosen the "
                 "constraints, or add points."
             )
+        self.idle = np.zeros(self._p.size, dtype=bool)
+        self.idle = accuracy.idle_among(self._p.size, lambda costs: self._solved(costs, 0.0)[0])
         self._checked_at = values
 
     def worst(self, costs: Array, level: float) -> tuple[Array, Array]:
         """Return worst-case probabilities, and the weights that give their mean or CVaR."""
         self.require_a_member()
+        return self._solved(accuracy.levelled(costs, self.idle), level)
+
+    def _solved(self, costs: Array, level: float) -> tuple[Array, Array]:
         program, of_p, of_weights = self._at_level(level)
         objective, centred = np.zeros(len(program.costs)), accuracy.centred(costs)
         objective[of_weights] = -centred
         found = conic.minimiser(replace(program, costs=objective))
         if found is not None:
-            masses = np.maximum(found.x[of_p], 0.0)
-            masses /= masses.sum()
+            masses = accuracy.cleaned(found.x[of_p], self.idle)
             weights = tail_weights(costs, masses, level) if level else masses
             error = found.error + abs(weights @ centred + found.objective)
             if accuracy.is_small(error, weights, costs):
                 return masses, weights
         raise cp.SolverError(
-            "The worst case under DiscreteAmbiguity could not be worked out. Leave out any points "
-            "that can have no probability, and give each curved constraint a little room."
+            "The worst case under DiscreteAmbiguity could not be worked out. Give each curved "
+            "constraint a little room, and leave out any points that can have no probability."
         )
 
     def multipliers(self, costs: Array, level: float | None) -> dict[str, Any]:

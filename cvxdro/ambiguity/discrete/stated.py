@@ -8,7 +8,7 @@ import cvxpy as cp
 from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step
-from cvxdro.ambiguity.discrete import accuracy, dual
+from cvxdro.ambiguity.discrete import dual
 from cvxdro.ambiguity.discrete.primal import Primal
 from cvxdro.cvxpy_internals import labels_of
 from cvxdro.errors import DataError, ModelError, shorten
@@ -19,6 +19,7 @@ from cvxdro.numerics.constraints import (
     has_a_convex_domain,
     plain_rows,
     without_bounds,
+    without_zero_references,
 )
 
 
@@ -71,7 +72,8 @@ class DiscreteAmbiguity(PointAmbiguity):
         self._p = Probabilities(len(self.points), name="p", nonneg=True)
         written = as_convex_rows(constraints(self._p), "constraints(p)")
         everything = cp.Problem(cp.Minimize(cp.sum(self._p)), written)
-        _require_one_order_of_labels(everything.constants(), data)
+        self._constants = everything.constants()
+        self.require_labels_in_the_order_of(data)
         if not has_a_convex_domain(everything):
             raise ModelError(
                 "DiscreteAmbiguity needs a convex set, so its constraints may have no integer, "
@@ -79,7 +81,7 @@ class DiscreteAmbiguity(PointAmbiguity):
             )
         self.stand_ins = [each for each in everything.variables() if each is not self._p]
         plain, bounds = without_bounds(self.stand_ins)
-        self._rows = plain_rows(written + bounds, plain)
+        self._rows = without_zero_references(plain_rows(written + bounds, plain))
         self.parameters = cp.Problem(cp.Minimize(0), self._rows).parameters()
         self._primal = Primal(self._p, self._rows)
         if all(parameter.value is not None for parameter in self.parameters):
@@ -87,13 +89,30 @@ class DiscreteAmbiguity(PointAmbiguity):
 
     @property
     def possible_rows(self) -> Observations:
-        return self.data.but(samples=self.points)
+        return self.data if self.data.samples is not None else self.data.but(samples=self.points)
+
+    def require_labels_in_the_order_of(self, data: Observations) -> None:
+        """Refuse the same labels in two orders, which CVXPY would pair by position.
+
+        The points may themselves be labels, as they are in the index of `value_counts`.
+        """
+        known = [() if data.index is None else data.index, data.columns or ()]
+        known = [self.points.tolist() if self.points.ndim == 1 else (), *known]
+        orders = {frozenset(each): tuple(each) for each in known}
+        for labels in (axis for each in self._constants for axis in labels_of(each) if axis):
+            if (wanted := orders.setdefault(frozenset(labels), labels)) != labels:
+                raise DataError(
+                    f"An operand of the constraints has the labels {shorten(list(labels), 60)}, "
+                    f"where the points or another operand have {shorten(list(wanted), 60)}. Put it "
+                    "in that order with .loc, or pass its .to_numpy() to pair them by position."
+                )
 
     def check(self) -> None:
         self._primal.require_a_member()
 
     def idle_points(self) -> Array:
-        return accuracy.idle_points(self)
+        self.check()
+        return self.points[self._primal.idle]
 
     def at_present_values(self) -> "DiscreteAmbiguity":
         plain = copy.copy(self)
@@ -122,16 +141,3 @@ class DiscreteAmbiguity(PointAmbiguity):
 
     def __repr__(self) -> str:
         return f"DiscreteAmbiguity({len(self.points)} points, {len(self._rows)} constraint(s))"
-
-
-def _require_one_order_of_labels(constants: Iterable[cp.Constant], points: Observations) -> None:
-    """Refuse the same labels in two orders, which CVXPY would pair by position."""
-    of_points = [() if points.index is None else tuple(points.index), points.columns or ()]
-    orders: dict[frozenset[Any], tuple[Any, ...]] = {frozenset(each): each for each in of_points}
-    for labels in (axis for each in constants for axis in labels_of(each) if axis):
-        if (wanted := orders.setdefault(frozenset(labels), labels)) != labels:
-            raise DataError(
-                f"An operand of the constraints has the labels {shorten(list(labels), 60)}, where "
-                f"the points or another operand have {shorten(list(wanted), 60)}. Put it in that "
-                "order with .loc, or pass its .to_numpy() to pair them by position."
-            )

@@ -20,6 +20,7 @@ from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import in_row_order
 from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.inputs.recipe import remembers_its_options
 from cvxdro.tolerances import ROUNDING
 
 
@@ -61,6 +62,7 @@ class CDFBandAmbiguity(PolyhedralAmbiguity):
     samples: Array
     cells: Cells
 
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike,

@@ -18,6 +18,7 @@ from cvxdro.bands.base import Band
 from cvxdro.bands.kernel.kde import KDEBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten, warn
 from cvxdro.inputs import Array
+from cvxdro.inputs.recipe import remembers_its_options
 from cvxdro.numerics.filling import fill_from_highest_cost
 from cvxdro.tolerances import FLOAT_NOISE, ROUNDING, TINY
 
@@ -70,6 +71,7 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
 
     ranks_alone = True
 
+    @remembers_its_options
     def __init__(
         self, band: Band, *, points: str = "auto", n_points: int | None = None, seed: int = 0
     ) -> None:

@@ -19,6 +19,7 @@ from cvxdro.inputs import Array
 from cvxdro.inputs.observations import observed, without_weightless
 from cvxdro.inputs.order import warn_if_dependent
 from cvxdro.inputs.radius import as_radius, parameters_of, present
+from cvxdro.inputs.recipe import remembers_its_options
 from cvxdro.numerics.filling import fill_from_highest_cost
 from cvxdro.numerics.pieces import picking
 from cvxdro.tolerances import FLOAT_NOISE, TINY
@@ -64,6 +65,7 @@ class DivergenceAmbiguity(PointAmbiguity):
 
     only_at_points = True
 
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike,

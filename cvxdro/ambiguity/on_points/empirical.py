@@ -11,6 +11,7 @@ from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, frozen
 from cvxdro.ambiguity.distribution import Distribution, on_rows
 from cvxdro.inputs import Array, as_weights
 from cvxdro.inputs.observations import observed, without_weightless
+from cvxdro.inputs.recipe import remembers_its_options
 
 
 class EmpiricalAmbiguity(PointAmbiguity):
@@ -20,7 +21,7 @@ class EmpiricalAmbiguity(PointAmbiguity):
     ----------
     samples : array of shape (N,) or (N, m)
         Independent observations, one in each row.
-    weights : array of shape (N,), optional
+    weights : array or parameter of shape (N,), optional
         How much each sample counts. They are scaled to sum to 1, and are equal by default. A row of
         weight 0 is no outcome.
 
@@ -38,6 +39,7 @@ class EmpiricalAmbiguity(PointAmbiguity):
 
     only_at_points = ranks_alone = True
 
+    @remembers_its_options
     def __init__(self, samples: ArrayLike, *, weights: ArrayLike | None = None) -> None:
         self._rows, self.data = observed(samples, weights=weights, at_least=1)
         self.points = without_weightless(self._rows, self.data.weights)

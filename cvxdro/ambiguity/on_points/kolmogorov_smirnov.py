@@ -14,6 +14,7 @@ from cvxdro.errors import DataError
 from cvxdro.inputs import Array, Support
 from cvxdro.inputs.observations import observed_column
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.inputs.recipe import remembers_its_options
 from cvxdro.numerics.polytope import MassPolytope
 
 
@@ -55,6 +56,7 @@ class KolmogorovSmirnovAmbiguity(PolyhedralAmbiguity):
     samples: Array
     cells: Cells
 
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike,

@@ -15,6 +15,7 @@ from cvxdro.bands.shape.rejection import HEAVY_TAIL
 from cvxdro.bands.shape_restricted import BudgetBand, ShapeRestrictedBand
 from cvxdro.errors import DataError, EmptyAmbiguityError, shorten
 from cvxdro.inputs import Array, as_count
+from cvxdro.inputs.recipe import remembers_its_options
 
 
 class UnimodalAmbiguity(PolyhedralAmbiguity):
@@ -64,6 +65,7 @@ class UnimodalAmbiguity(PolyhedralAmbiguity):
 
     cells: Cells
 
+    @remembers_its_options
     def __init__(
         self,
         samples: Any = None,

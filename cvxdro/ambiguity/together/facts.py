@@ -1,8 +1,10 @@
 """A set together with facts about means. A term prices those in its cost: see `modeling.priced`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity
@@ -35,6 +37,14 @@ class WithFacts(Ambiguity):
     @property
     def base_set(self) -> Ambiguity:
         return self._base
+
+    @property
+    def members(self) -> list[Any]:
+        return [*(each for part in (self._base, *self.facts) for each in part.members), self]
+
+    def update(self, samples: ArrayLike, **per_row: Any) -> None:
+        """Give the new rows to the set that the facts were added to."""
+        self._base.update(samples, **per_row)
 
     @property
     def data(self) -> Observations:

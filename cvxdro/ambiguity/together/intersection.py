@@ -3,6 +3,7 @@
 from typing import Any
 
 from cvxdro.ambiguity.base import Ambiguity
+from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
 from cvxdro.ambiguity.together.facts import FACTS, WithFacts
 from cvxdro.ambiguity.together.same_points import OnTheSamePoints
 from cvxdro.errors import DataError, shorten
@@ -14,12 +15,20 @@ def intersection(first: Ambiguity, second: Ambiguity) -> Ambiguity:
     _require_one_outcome(first, second)
     sets: list[Any] = [first.base_set, second.base_set]
     facts: list[Any] = [*first.facts, *second.facts]
-    if isinstance(sets[0], FACTS) and not isinstance(sets[1], FACTS):
-        sets.reverse()
+    sets.sort(key=_suits_as_facts)
     if isinstance(sets[1], FACTS):
         return WithFacts(sets[0], [*facts, sets[1]])
     both = OnTheSamePoints(*sets)
     return WithFacts(both, facts) if facts else both
+
+
+def _suits_as_facts(ambiguity: Any) -> int:
+    """Rank a set by how little it asks of the other, if it is priced in the cost."""
+    if not isinstance(ambiguity, FACTS):
+        return 0
+    if isinstance(ambiguity, MomentAmbiguity):
+        return 1 if ambiguity.data.stated_support else 3
+    return 1 if ambiguity.covers_its_support else 4 if ambiguity.has_affine_means else 2
 
 
 def _require_one_outcome(first: Ambiguity, second: Ambiguity) -> None:

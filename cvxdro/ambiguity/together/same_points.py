@@ -19,6 +19,7 @@ from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import Observations
+from cvxdro.numerics.constraints import values_of
 from cvxdro.numerics.filling import tail_weights
 from cvxdro.numerics.solving import conic
 from cvxdro.tolerances import FLOAT_NOISE, PRECISION
@@ -35,7 +36,7 @@ class OnTheSamePoints(PointAmbiguity):
     """If one of the two is a union of cases, so is this: each case is intersected by itself."""
 
     def __init__(self, first: Any, second: Any) -> None:
-        self._given = first, second
+        self._given, self._built_on = (first, second), [first.edition(), second.edition()]
         if hasattr(first, "on_cells_shared_with") and hasattr(second, "on_cells_shared_with"):
             first, second = first.on_cells_shared_with(second), second.on_cells_shared_with(first)
         _require_the_same_points(first, second)
@@ -54,8 +55,20 @@ class OnTheSamePoints(PointAmbiguity):
             stated_support=first.data.stated_support or second.data.stated_support,
             cutoffs=self._narrower.data.cutoffs,
         )
+        for each, other in (self._sets, self._sets[::-1]):
+            if hasattr(each, "require_labels_in_the_order_of"):
+                each.require_labels_in_the_order_of(other.data)
+        self._idle_at: list[Any] = [None, None]  # the sets' state, and the idle points in it
         if all(parameter.value is not None for parameter in self.parameters):
             self.check()
+
+    @property
+    def members(self) -> list[Any]:
+        return [*(each for part in self._given for each in part.members), self]
+
+    def _catch_up(self) -> None:
+        if self._built_on != [each.edition() for each in self._given]:
+            self._become(OnTheSamePoints(*self._given))
 
     @property
     def _narrower(self) -> PointAmbiguity:
@@ -102,12 +115,24 @@ class OnTheSamePoints(PointAmbiguity):
         self._best(np.zeros(len(self.points)))
 
     def idle_points(self) -> Array:
-        return accuracy.idle_points(self) if self.only_at_points else self.points[:0]
+        return self.points[self._idle() & self.only_at_points]
+
+    def _idle(self) -> Array:
+        """Return which points can have no probability. The cells of a band are not searched."""
+        none = np.zeros(len(self.points), dtype=bool)
+        if not self.only_at_points:
+            return none
+        of_sets = [each for ambiguity in self._sets for each in ambiguity.parameters]
+        state = values_of(of_sets), [each._assigned_at for each in self._given]
+        if self._idle_at[0] != state:
+            found = accuracy.idle_among(len(none), lambda c: self._searched(c, 0.0, none).masses)
+            self._idle_at[:] = state, found
+        return self._idle_at[1]
 
     def at_present_values(self) -> "OnTheSamePoints":
         plain = copy.copy(self)
         first, second = (each.at_present_values() for each in self._sets)
-        plain._sets, plain.parameters = (first, second), []
+        plain._sets, plain.parameters, plain._idle_at = (first, second), [], [None, None]
         return plain
 
     def split(self, counts: Array) -> "OnTheSamePoints":
@@ -143,6 +168,10 @@ class OnTheSamePoints(PointAmbiguity):
         return masses, tail_weights(costs, masses, level)
 
     def _best(self, costs: Array, level: float = 0.0) -> _Best:
+        idle = self._idle()
+        return self._searched(accuracy.levelled(costs, idle), level, idle)
+
+    def _searched(self, costs: Array, level: float, idle: Array) -> _Best:
         """Solve the dual case by case. The multipliers of f₁ + f₂ ≥ f are the probabilities.
 
         Each solve shares the costs out between the sets. That bounds every other case too, and most
@@ -159,7 +188,7 @@ class OnTheSamePoints(PointAmbiguity):
                 (case,) = abilities.among(first, waiting).dearest_cases(ours) & {*waiting} or {case}
             waiting.remove(case)
             dual, theirs = plain._duals(case)
-            masses, value = _solved(dual, costs, level)
+            masses, value = _solved(dual, costs, level, idle)
             if masses is not None and value > most:
                 best, most = _Best(case, masses), value
             if masses is not None and waiting:
@@ -236,7 +265,7 @@ def _have_the_same_cells(first: PointAmbiguity, second: PointAmbiguity) -> bool:
     return all(map(_are_equal, first.cells, second.cells))
 
 
-def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, float]:
+def _solved(dual: Majorant, costs: Array, level: float, idle: Array) -> tuple[Array | None, float]:
     """Return the worst-case probabilities and their centred value, or None if there are none."""
     centred = accuracy.centred(costs)
     threshold = cp.Variable() if level else cp.Constant(0.0)
@@ -247,8 +276,7 @@ def _solved(dual: Majorant, costs: Array, level: float) -> tuple[Array | None, f
     if "unbounded" in problem.status:
         return None, -np.inf
     if problem.status in conic.OPTIMAL:
-        masses = np.maximum(np.sum([link.dual_value for link in links], axis=0), 0.0)
-        masses /= masses.sum()
+        masses = accuracy.cleaned(np.sum([link.dual_value for link in links], axis=0), idle)
         weights = tail_weights(costs, masses, level)
         if accuracy.is_small(abs(weights @ centred - problem.value), weights, costs):
             return masses, float(problem.value)

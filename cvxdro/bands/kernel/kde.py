@@ -15,6 +15,7 @@ from cvxdro.inputs import Array, Support
 from cvxdro.inputs.columns import selected
 from cvxdro.inputs.observations import observed
 from cvxdro.inputs.order import warn_if_dependent
+from cvxdro.inputs.recipe import remembers_its_options
 
 MAX_SAMPLES = 100_000
 MAX_DIMENSION = 100
@@ -72,6 +73,7 @@ class KDEBand(Band):
     samples: Array
     alpha: float
 
+    @remembers_its_options
     def __init__(
         self,
         samples: ArrayLike,

@@ -48,6 +48,8 @@ def certify_on_rows(
     if len(summed) == 1 and objective.weights is not None:
         each_row = model.sense * (objective([0.0] * len(objective.terms)) + costs.values(summed[0]))
     notes = [_independence(held_out, block), *held_out.assumptions]
+    if any(part.random.sources for term in model.all_terms for part in term.row_parts):
+        notes.append("the variables' outcomes in one row were recorded together")
     notes += [shared_recourse.ASSUMPTION] if decision.recourse.objectives else []
     notes += [f"no outcome costs more than {top:g}" for top in max_costs.values()]
     table = Table(map(verdict, limits))

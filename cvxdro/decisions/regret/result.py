@@ -1,6 +1,7 @@
 """A bound on how far a decision can be from the best one."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -80,7 +81,8 @@ class Regret:
         """Draw the regret and the worst case against the one variable, with both optima."""
         if self._curves is None:
             raise ModelError("Regret.plot draws against one variable, and this problem has more.")
-        return drawing.two_criteria(ax, *self._curves())
+        with self._frozen.held() if self._frozen else nullcontext():
+            return drawing.two_criteria(ax, *self._curves())
 
     def __repr__(self) -> str:
         gain = "save" if isinstance(self.problem.objective, cp.Minimize) else "gain"

@@ -42,7 +42,8 @@ def problem_at(decision: Decision | None, status: str) -> cp.Problem:
     if decision is None:
         raise MethodError(f"The model returned a result with no decision: it is {status}.")
     leaves = {**decision.values, **decision.parameters}
-    if not all(np.array_equal(trees.dense(leaf.value), value) for leaf, value in leaves.items()):
+    is_as_it_was = all(np.array_equal(trees.dense(k.value), value) for k, value in leaves.items())
+    if not (is_as_it_was and decision.model.editions.are_current):
         raise ModelError(
             "The model returned a result, but its problem has since been changed or solved again. "
             "Return the result of the last solve."

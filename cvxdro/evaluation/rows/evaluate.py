@@ -20,7 +20,7 @@ from cvxdro.expressions.leaves import RandomVariable, Recourse
 from cvxdro.inputs import Array, as_points, frames
 from cvxdro.modeling import checks
 from cvxdro.modeling.model import Model, is_ratio
-from cvxdro.modeling.priced.joint import columns_in
+from cvxdro.modeling.priced.joint import columns_in, with_joint_rows
 from cvxdro.modeling.provenance import warn_if_a_column_has_two_meanings
 from cvxdro.modeling.terms import WorstCase
 
@@ -73,6 +73,7 @@ def evaluate(
     if decision is None and not isinstance(cost, cp.Problem):
         cost = checks.as_scalar_cost(cost, "evaluate")
         if isinstance(cost, WorstCase) or not trees.find(WorstCase, cost):
+            samples = with_joint_rows(samples, trees.find(WorstCase, cost), "samples")
             return _of_a_cost(cost, samples, constraints)
     if constraints is not None:
         raise ModelError(
@@ -114,6 +115,7 @@ def _losses(
     used = [part.random for term in loss.terms for part in term.parts]
     randoms = [r for r in [*used, *trees.find(RandomVariable, *rules)] if not r.placeholder]
     # An objective may hold no outcome. The samples are then checked against the constraints'.
+    samples = with_joint_rows(samples, loss.terms, "samples")
     tables, count = _tables([*dict.fromkeys(randoms)] or decision.model.random_variables, samples)
     costs = np.zeros((count, len(loss.terms)))
     for column, term in zip(costs.T, loss.terms):

@@ -41,7 +41,7 @@ class Scale:
 
     def __init__(self, model: Model, layout: Layout, loss: OuterFunction, listing: Listing) -> None:
         self._layout, self._loss, self._listing = layout, loss, listing
-        self._probes = {part: Probe(part, layout) for part in model.all_parts}
+        self._probes = {part: Probe.of(part, layout) for part in model.all_parts}
         is_a_price = [isinstance(variable, FactMultiplier) for variable in layout.variables]
         self._prices = np.repeat(np.array(is_a_price, dtype=bool), layout.sizes)
 

@@ -19,6 +19,7 @@ from cvxdro.modeling.parts.base import Part
 from cvxdro.tolerances import LAST_BITS, NUDGE
 
 FEW_POINTS, FEW_PAIRS = 48, 500
+FEW_SLOPES = 20_000  # that a part keeps
 HARDLY_ANY = 1e-6  # a probability
 
 
@@ -29,7 +30,13 @@ class Probe:
         self._part, self._variables = part, layout.variables
         event = getattr(part, "event", None)
         self.is_staged = bool(part.recourse)
+        self._fixed_slopes: Array | None = None  # of the meetings, if no x changes them
         self._expression = part.cost if event is None else event.excess
+
+    @classmethod
+    def of(cls, part: Part, layout: Layout) -> "Probe":
+        """Return the part's probe from the last solve, if nothing that it has read has changed."""
+        return part.memo.get("probe", [part.points, *layout.variables], lambda: cls(part, layout))
 
     @cached_property
     def _points(self) -> Array:
@@ -78,6 +85,7 @@ class Probe:
             trees.flat(node) for r in roots for node in _meetings_in(trees.substitute(r, zeros))
         ]
         joined = cp.hstack(found) if len(found) > 1 else next(iter(found), None)
+        self._meets_affinely = all(each.is_affine() for each in found)
         return None if joined is None else NumericVector(joined, self._variables, self._points)
 
     def lengths(self, x: Array) -> Array:
@@ -103,7 +111,12 @@ class Probe:
         """Return the slopes of those expressions, with a row for some outcomes of each."""
         if self._meetings is None:
             return np.zeros((0, len(x)))
-        return _slopes(self._meetings, len(self._points), x)[0]
+        if self._fixed_slopes is not None:
+            return self._fixed_slopes
+        slopes = _slopes(self._meetings, len(self._points), x)[0]
+        if self._meets_affinely and np.isfinite(slopes).all() and slopes.size <= FEW_SLOPES:
+            self._fixed_slopes = slopes
+        return slopes
 
     def typical_slopes(self, x: Array) -> Array:
         """Return the median size of the cost's slope in each entry."""

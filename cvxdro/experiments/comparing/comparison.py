@@ -18,6 +18,7 @@ from cvxdro.experiments.comparing.reference_points import Curve, ReferencePoints
 from cvxdro.experiments.comparing.runs import Methods, Runs, runs_in
 from cvxdro.inputs import Array, as_choice
 from cvxdro.modeling.model import Model, is_ratio
+from cvxdro.reformulation import kept
 from cvxdro.solvers import gate, storing
 from cvxdro.solvers.dispatch import Method, method_named, name_of, run
 from cvxdro.solvers.result import Result
@@ -202,6 +203,7 @@ def run_all(problem: cp.Problem, runs: Runs, labelled: bool, progress: bool | No
     reference_points = ReferencePoints(model)
     results, scores, verdicts, errors = {}, {}, {}, {}
     for label, (method, run_options) in runs.items():
+        kept.forget(problem)  # so that each run pays for its own building
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", gate.NO_BOUND)  # the table shows the distance

@@ -17,6 +17,7 @@ from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import columns, frames
 from cvxdro.inputs.table import for_each_row, group_numbers, row_weights
 from cvxdro.modeling.model import Model, is_as_solved, is_ratio
+from cvxdro.modeling.priced.joint import with_joint_rows
 from cvxdro.solvers.result import Result
 
 
@@ -101,6 +102,7 @@ def rows_in(
     for label, decision in decisions.items():
         try:
             tables = by_variable(rows, decision.model.random_variables, "rows", shared=False)
+            tables = with_joint_rows(tables, decision.model.all_terms, "rows")
             found[label] = {
                 random: inputs.as_points(table, random.shape, "rows", random.ambiguity.data.columns)
                 for random, table in tables.items()

@@ -28,7 +28,7 @@ class Entry:
         self.standard_error: float | None = None
         self.obstacle: NoInterval | None = None
         try:
-            _require_new(rows, units.groups)
+            _require_new(decision, rows, units.groups)
             if not np.isfinite(self.score.loss):
                 raise NoInterval(
                     "the objective is infinite, as when a row has no feasible recourse"
@@ -81,9 +81,9 @@ def _noise_in(*columns: Array) -> float:
     return max(SOLVER_NOISE * np.ptp(each) + FLOAT_NOISE * np.abs(each).max() for each in columns)
 
 
-def _require_new(rows: Rows, groups: Array | None) -> None:
+def _require_new(decision: Decision, rows: Rows, groups: Array | None) -> None:
     for random, outcomes in rows.items():
-        copies = guards.copies_in(outcomes, random.ambiguity.fitted_rows, groups)
+        copies = guards.copies_in(outcomes, decision.fitted_rows(random), groups)
         if copies.reused:
             raise FlawedRows(
                 f"about {copies.reused:,} of the rows are rows that the model was fitted on, and a "

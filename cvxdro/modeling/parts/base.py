@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -15,10 +16,13 @@ from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import second_stage
 from cvxdro.costs.domains import atom_domains
 from cvxdro.costs.lifting import Lifter
+from cvxdro.costs.numeric import NumericCost
+from cvxdro.costs.tape import Tape
 from cvxdro.cvxpy_internals import assign, restoring
 from cvxdro.errors import ModelError
 from cvxdro.expressions import trees
 from cvxdro.expressions.leaves import FactMultiplier, RandomVariable, Recourse
+from cvxdro.expressions.memo import Memo
 from cvxdro.inputs import Array
 from cvxdro.modeling.multipliers import at_the_optimum
 
@@ -142,6 +146,19 @@ class Part(ABC):
         bounds = [bound for recourse in self.recourse for bound in recourse.bound_constraints]
         of_the_set = self.ambiguity.parameters
         self.parameters = trees.find(cp.Parameter, cost, *constraints, *bounds, *of_the_set)
+        self.memo = Memo([cost, *constraints])
+
+    @property
+    def tape(self) -> Tape:
+        """That of its cost in its `variables`. It is built again if a parameter in it changes."""
+        return self.memo.get("tape", [], partial(Tape, [self.cost], self.variables))
+
+    def numeric(self, points: Array) -> NumericCost:
+        return NumericCost(self.tape, self.variables, points)
+
+    def costs_at(self, points: Array) -> Array:
+        """Return the cost at the variables' present values. It must have no recourse."""
+        return self.numeric(points).costs(trees.pack(self.variables))
 
     @property
     def whole_set(self) -> Ambiguity:

@@ -12,8 +12,6 @@ from cvxdro.ambiguity.base import Majorant, PointAmbiguity
 from cvxdro.ambiguity.distribution import Distribution
 from cvxdro.costs import poles, second_stage
 from cvxdro.costs.lifting import Lifter
-from cvxdro.costs.numeric import NumericCost
-from cvxdro.costs.tape import Tape
 from cvxdro.errors import ModelError, shorten, warn
 from cvxdro.expressions import splitting, trees
 from cvxdro.inputs import Array
@@ -57,7 +55,7 @@ class PartOnPoints(Part):
             points = np.concatenate([points, np.array(ends)])
         if not self.random.base_set.only_at_points:
             poles.refuse_poles_between(self.cost, points)
-        Tape([self.cost], self.variables).bind(points)
+        self.tape.bind(points)
 
     def costs(self, points: Array, found: PartSolution = UNSOLVED) -> Array:
         """Return the cost at each point, at the variables' present values."""
@@ -65,7 +63,7 @@ class PartOnPoints(Part):
             return found.costs
         if self.recourse:
             return second_stage.least_costs(self.cost, self.second_stage_constraints(found), points)
-        return NumericCost(self.cost, self.variables, points).costs(trees.pack(self.variables))
+        return self.costs_at(points)
 
     def worst(self, costs: Array, ambiguity: PointAmbiguity) -> tuple[Array, Array]:
         """Return the worst-case probabilities, and the weights on the costs that give the value."""
@@ -137,7 +135,7 @@ class PartOnPoints(Part):
     def gradient(self) -> Array | None:
         if self.recourse:
             return None
-        numeric = NumericCost(self.cost, self.variables, self.ambiguity.points)
+        numeric = self.numeric(self.ambiguity.points)
         x = trees.pack(self.variables)
         costs = numeric.costs(x)
         if not np.isfinite(costs).all():

@@ -1,5 +1,6 @@
 """A part whose set has no points, and takes the cost through its affine pieces."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -74,7 +75,10 @@ class PartWithoutPoints(Part):
                 "more, above all if it is bounded on both sides. One rule for all samples, "
                 f'rule="affine", solves faster and can cost far more. Or use {with_points}.'
             )
-        return f'{AS_A_FORMULA} Give that Recourse rule="affine" otherwise, or use {with_points}.'
+        return (
+            f'{AS_A_FORMULA} Give that Recourse rule="affine" otherwise, which can cost far more. '
+            f"Or use {with_points}."
+        )
 
     def structure(self) -> Structure:
         """Return the cost's pieces. They are read afresh if they may depend on a parameter."""
@@ -110,7 +114,7 @@ class PartWithoutPoints(Part):
         pieces = self._numbers(ambiguity.anchors)
         if pieces is None or (value := ambiguity.worst_value(pieces, self.level or None)) == np.inf:
             return Measure(np.inf, 0.0)
-        costs = without_windfalls(costs_at(self.cost, ambiguity.anchors), self.level)
+        costs = without_windfalls(self.costs_at(ambiguity.anchors), self.level)
         spread = float(np.abs(costs - value).mean())
         # A linear cost under a fixed mean shows no spread, only the noise of the solve above.
         sloped = np.abs(pieces.slopes).sum() * np.abs(ambiguity.anchors).max()
@@ -140,6 +144,12 @@ class PartWithoutPoints(Part):
                 f"ever further. Under {self.owner} with a bounded support, one does."
             )
         return replace(worst, _costs=costs)
+
+    def dual_variables_at_best(self, found: PartSolution) -> dict[str, Any]:
+        full = copy.copy(self)
+        if hasattr(self.ambiguity, "with_its_full_dual"):
+            full.ambiguity = self.ambiguity.with_its_full_dual()
+        return Part.dual_variables_at_best(full, found)
 
     def derivation(self) -> list[Step]:
         pieces = self.structure().pieces(self.points, Lifter(self.points, self.variables).at_points)

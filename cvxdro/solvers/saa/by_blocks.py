@@ -31,6 +31,7 @@ from cvxdro.solvers.result import Outcome, Recorder
 from cvxdro.tolerances import SOLVER_NOISE, allowance
 
 FEWEST_BLOCKS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 150
+FEWEST_POINTS = 500  # in a block: with fewer, the whole program is as quick
 FURTHER = 30.0  # each time the cuts leave the loss unbounded, probes go this much further out
 WIDENINGS = 6
 ROUGH = 1e-3  # of the loss: the gap at which the whole sets are first searched
@@ -53,6 +54,8 @@ class _Block:
 def suits(model: Model) -> bool:
     """Return whether the model is separable, with piecewise linear costs."""
     if len(model.parts) < FEWEST_BLOCKS or model.obstacle_to_subgradients():
+        return False
+    if np.mean([len(part.points) for part in model.parts]) < FEWEST_POINTS:
         return False
     plain = all(part.cost.is_pwl() and not part.constraints for part in model.parts)
     if not plain or model.robust_constraints or weights_in_the_loss(model) is None:

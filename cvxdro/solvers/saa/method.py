@@ -14,7 +14,7 @@ from cvxdro.expressions import trees
 from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.numerics.solving import interrupts, solver_options
-from cvxdro.reformulation import finite_program, size
+from cvxdro.reformulation import finite_program, kept, size
 from cvxdro.solvers.result import Outcome, Recorder
 from cvxdro.solvers.saa import by_blocks, integers
 from cvxdro.solvers.saa.advice import advice_for
@@ -31,7 +31,7 @@ LOOSE_GAPS = ("mip_rel_gap", "tol_gap_rel")
 
 def check(model: Model) -> None:
     """Refuse a model that does not fit in memory. It takes every other."""
-    if not by_blocks.suits(model):
+    if not (kept.is_at_hand(model) or by_blocks.suits(model)):
         _require_room(model)
 
 
@@ -68,7 +68,9 @@ def solve(
         if by_default and (proposal := by_blocks.solve(model, recorder, n_jobs, progress)):
             return proposal._replace(closer=partial(program.closer, recorder.best))
         _require_room(model)
-    return program.proposal()
+    proposal = program.proposal()
+    kept.note_a_solve(model)
+    return proposal
 
 
 class _Program(NamedTuple):

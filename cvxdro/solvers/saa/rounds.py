@@ -18,7 +18,7 @@ from cvxdro.inputs import Array
 from cvxdro.modeling.model import Model
 from cvxdro.modeling.parts.on_points import PartOnPoints
 from cvxdro.numerics.solving import conic
-from cvxdro.reformulation import finite_program
+from cvxdro.reformulation import finite_program, kept
 from cvxdro.solvers.result import Recorder
 from cvxdro.solvers.saa.approximations import Approximation, Solved, first_approximation
 from cvxdro.tolerances import ROUNDING, WIDEST, scale_of
@@ -148,13 +148,18 @@ def _solve_once(
         asked.append(True)
         return np.zeros(sum(v.size for v in model.variables)) if guess is None else guess
 
-    program, inverse = finite_program.apply(model, majorants, reference)
-    waiting = set() if with_domains else set(inverse.domain_rows)
-    kept = [row for row in program.constraints if row not in waiting]
-    program = cp.Problem(program.objective, [*kept, *more_rows])
+    is_plain = not (majorants or more_rows or options.get("basis") or options.get("ignore_dpp"))
+    if found := kept.program_for(model) if is_plain and guess is None else None:
+        program, inverse = found.whole if with_domains else found.without_domains, found.inverse
+    else:
+        program, inverse = finite_program.apply(model, majorants, reference)
+        program = program if with_domains else finite_program.without_domains(program, inverse)
+        program = cp.Problem(program.objective, [*program.constraints, *more_rows])
     if len(program.constraints) > MANY_CONSTRAINTS:
         options = {"canon_backend": cp.SCIPY_CANON_BACKEND} | options
-    options = options | {"ignore_dpp": True, "deadline": recorder.deadline}
+    options = options | {"ignore_dpp": not found, "deadline": recorder.deadline}
+    if found:  # or a solver that the user names would start from the last answer
+        options = {"warm_start": False} | options
     basis = options.pop("basis", None)
     report = (basis.solve if basis else conic.solve)(program, solver, **options)
     recorder.solver_seconds += getattr(program.solver_stats, "solve_time", None) or 0.0

@@ -113,3 +113,40 @@ def test_what_it_cannot_take_is_refused():
         dro.max_expectation(cp.square(a + b), dependence="any")
     with pytest.raises(dro.ModelError, match="limit is 256"):
         dro.max_expectation(sum(cp.pos(a + each - 3) for each in more), dependence="any")
+
+
+def test_joint_rows_are_matched_by_their_index():
+    a, b = outcome([1.0, 2]), outcome([1.0, 2])
+    term = dro.max_expectation(cp.abs(a - b), dependence="any")
+    problem, days = cp.Problem(cp.Minimize(term)), pd.Series([3.0, 5, 9], index=list("xyz"))
+    rows = {a: days, b: days[::-1]}
+    assert not dro.evaluate(term, rows).any() and not dro.evaluate(problem, rows).any()
+    certificate = dro.certify(problem, rows, max_cost=10)
+    assert certificate.value == dro.certify(problem, {a: days, b: days}, max_cost=10).value
+    assert "recorded together" in str(certificate)
+    with pytest.raises(dro.DataError, match="index"):
+        dro.evaluate(term, {a: days, b: days.set_axis(list("uvw"))})
+
+
+def three_stated_sets():
+    limits = {
+        (1, 2, 4, 7): lambda p: [cp.norm1(p - np.array([0.3, 0.3, 0.3, 0.1])) <= 0.2],
+        (2, 3, 5): lambda p: [cp.sum(cp.rel_entr(p, np.array([0.5, 0.3, 0.2]))) <= 0.05],
+        (0.5, 3, 6, 9): lambda p: [np.array([0.5, 3, 6, 9]) @ p == 3.5, p <= 0.5],
+    }
+    return [dro.RandomVariable(dro.DiscreteAmbiguity(*each)) for each in limits.items()]
+
+
+def test_bundle_closes_its_gap_where_a_multiplier_s_slopes_cancel():
+    (a, b, c), x = three_stated_sets(), cp.Variable(bounds=[0, 10])
+    risk = dro.max_cvar(2 * x - 5 * cp.minimum(a + b, x + c), 0.8, dependence="any")
+    problem = cp.Problem(cp.Minimize(risk))
+    assert problem.solve(method="bundle") == approx(-10, rel=1e-4)
+    with pytest.warns(dro.CvxdroWarning, match="stopped"):
+        assert problem.solve(method="bundle", max_iters=7) == approx(risk.value, rel=1e-5)
+
+
+def test_integers_whose_relaxation_is_whole_are_proved_optimal():
+    (a, b, c), x = three_stated_sets(), cp.Variable(2, integer=True, bounds=[0, 10])
+    longest = dro.max_expectation(cp.maximum(a - x[0], b - x[1], c), dependence="any")
+    assert dro.solve(cp.Problem(cp.Minimize(longest + 0.4 * cp.sum(x)))).status == "optimal"

@@ -135,3 +135,19 @@ def test_a_worst_case_that_disagrees_with_the_dual_warns():
 
     with pytest.warns(dro.CvxdroWarning, match="majorant of Backwards disagree"):
         dro.RandomVariable(Backwards(PAST))
+
+
+@pytest.mark.parametrize("kind", [list, pd.Series])
+def test_a_stated_set_that_declares_its_samples_is_guarded_too(kind):
+    class NearTheRows(dro.DiscreteAmbiguity):
+        guarantee, alpha, assumptions = "finite-sample", 0.1, ("one thing", "another")
+
+        def __init__(self, rows):
+            super().__init__(np.arange(0, 70, 10), lambda p: [p <= 0.5])
+            self.samples = kind(rows)
+
+    problem = newsvendor(NearTheRows(PAST))[0]
+    problem.solve()
+    assert "one thing; another" in str(dro.certify(problem))
+    with pytest.raises(dro.DataError, match="fitted on"):
+        dro.certify(problem, PAST, support=(0, 70))

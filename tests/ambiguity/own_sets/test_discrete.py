@@ -131,3 +131,19 @@ def test_labels_in_the_constraints_are_in_the_points_order_or_refused():
     prices = pd.DataFrame({"gas": [0.0, 10], "oil": [10.0, 0]})
     with pytest.raises(dro.DataError, match="'oil', 'gas'"):
         dro.DiscreteAmbiguity(prices, lambda p: [p @ prices == pd.Series({"oil": 8.0, "gas": 2})])
+
+
+@pytest.mark.parametrize("method", ["saa", "bundle"])
+def test_a_histogram_with_empty_bins(method):
+    """The highest count is 10, and a worst tenth can lie there."""
+    shares = np.bincount(np.random.default_rng(1).poisson(6, 40), minlength=21) / 40
+    near = dro.DiscreteAmbiguity(np.arange(21), lambda p: [cp.sum(cp.rel_entr(p, shares)) <= 0.1])
+    x = cp.Variable()
+    risk = dro.max_cvar(x + 3 * cp.pos(dro.RandomVariable(near) - x), 0.9)
+    assert cp.Problem(cp.Minimize(risk)).solve(method=method) == approx(10, rel=1e-4)
+
+
+def test_shares_from_value_counts_must_be_in_the_points_order():
+    shares = pd.Series([30, 30, 30, 10, 10, 20]).value_counts(normalize=True)
+    with pytest.raises(dro.DataError, match=r"\.loc"):
+        dro.DiscreteAmbiguity([10, 20, 30], lambda p: [p == shares])

@@ -181,3 +181,21 @@ def test_two_bands_on_one_support_get_common_points():
     assert dro.certify(problem).alpha == approx(BAND.alpha + 0.05)
     with pytest.raises(dro.DataError, match="Wrap it"):
         BAND & mean_of(27)
+
+
+def test_constraints_on_another_set_s_points_are_held_to_its_labels():
+    ball = dro.DivergenceAmbiguity(pd.DataFrame({"a": [0.0, 2], "b": [2.0, 0]}), radius=1)
+    mean = pd.Series({"b": 1.5, "a": 0.5})
+    with pytest.raises(dro.DataError, match="'b', 'a'"):
+        ball & dro.DiscreteAmbiguity(ball.points, lambda p: [ball.points.T @ p == mean])
+
+
+def test_the_order_of_two_sets_of_facts_does_not_matter():
+    z = cp.Variable()
+    box = dro.ExpectationAmbiguity(z, support=[z >= 0, z <= 100])
+    near = dro.ExpectationAmbiguity(z, means=[cp.abs(z - 27) <= 6])
+    moments = dro.MomentAmbiguity(mean=27, covariance=81)
+    for first, second, expected in ((mean_of(27), box, 27 * 0.73), (moments, near, 3)):
+        for both in (first & second, second & first):
+            excess = dro.max_expectation(cp.pos(dro.RandomVariable(both) - 27))
+            assert excess.value == approx(expected, rel=1e-4)

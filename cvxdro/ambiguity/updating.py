@@ -1,0 +1,142 @@
+"""New rows for a set, while earlier results keep the old ones.
+
+An update gives the set a new `__dict__`, and so a new *edition*. A term does the same when it
+follows its sets. An earlier result has kept the old dicts, and lends them back while it is read.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+from numpy.typing import ArrayLike
+
+from cvxdro.ambiguity.subclasses import is_a_users
+from cvxdro.errors import DataError
+from cvxdro.inputs.recipe import Recipe, on_other_rows
+
+ASSIGNABLE = ("radius", "price")  # options that can be assigned, and that an update then keeps
+
+
+class Latest:
+    """`change` is another object whenever anything has had its dict replaced."""
+
+    change = object()
+
+
+def start_an_edition(owner: Any, state: dict[str, Any] | None = None) -> None:
+    """Give an object a new dict, by default a copy of its own. The old one stays as it is."""
+    state = dict(vars(owner)) if state is None else state
+    state["_edition"] = object()
+    _swap(owner, state)
+
+
+def _swap(owner: Any, state: dict[str, Any]) -> None:
+    object.__setattr__(owner, "__dict__", state)
+    Latest.change = object()
+
+
+class Editions:
+    """The present dicts of some objects."""
+
+    def __init__(self, owners: Iterable[Any]) -> None:
+        self._states = [(owner, vars(owner)) for owner in owners]
+        self._current_at = Latest.change
+
+    def _replaced(self) -> list[tuple[Any, dict[str, Any]]]:
+        if self._current_at is Latest.change:
+            return []
+        found = [
+            (k, v) for k, v in self._states if vars(k).get("_edition") is not v.get("_edition")
+        ]
+        self._current_at = None if found else Latest.change
+        return found
+
+    @property
+    def are_current(self) -> bool:
+        return not self._replaced()
+
+    @contextmanager
+    def lent(self) -> Iterator[None]:
+        """Let the objects have those dicts again for a while."""
+        later = [(owner, vars(owner), state) for owner, state in self._replaced()]
+        try:
+            for owner, _, state in later:
+                _swap(owner, state)
+            yield
+        finally:
+            for owner, state, _ in later:
+                _swap(owner, state)
+
+
+class Updatable:
+    """The part of every set that lets its rows change."""
+
+    _recipe: Recipe | None = None
+    _edition: object = None
+    _assigned_at: object = None  # another object after any attribute is assigned
+
+    def update(self, samples: ArrayLike, **per_row: Any) -> None:
+        """Make this the set with the same options on new rows.
+
+        Every problem on it then solves as if it were built anew. Earlier results and certificates
+        keep their values, and rows that are refused change nothing.
+
+        Parameters
+        ----------
+        samples : array or table
+            Any number of rows, with the set's columns.
+        **per_row
+            `weights` or `censored`, if the set takes them. One that it was built with must be
+            passed again.
+        """
+        self._become(on_other_rows(self, samples, per_row))
+
+    def _become(self: Any, new: Any) -> None:
+        if (new.shape, new.data.matrix) != (self.shape, self.data.matrix):
+            raise DataError(
+                f"An outcome of the set has the shape {self.data.matrix or self.shape}, and a new "
+                f"row has {new.data.matrix or new.shape}. Pass the same columns."
+            )
+        if new.data.columns != self.data.columns:  # costs were matched to the old names, if any
+            new.data = new.data.but(columns=self.data.columns)
+        if (
+            self.coverage.void and not new.coverage.void
+        ):  # its options were tuned, perhaps on some of these rows
+            new.void_guarantee(self.coverage.void)
+        start_an_edition(self, vars(new))
+
+    @property
+    def members(self) -> list[Any]:
+        """The sets that it is made of, and last the set itself."""
+        return [self]
+
+    @property
+    def inputs(self) -> list[cp.Expression]:
+        """The parameters that it reads by value, such as a mean. A new value builds it again."""
+        return [each for k in self.members if k._recipe for each in k._recipe.inputs]
+
+    def edition(self) -> list[object]:
+        """Follow its `inputs` and members, and return what changes whenever it is built again."""
+        for member in self.members:
+            member._catch_up()
+        return [member._edition for member in self.members]
+
+    def _catch_up(self) -> None:
+        if self._recipe and self._recipe.is_out_of_date:
+            kind: Any = next(k for k in type(self).__mro__ if not is_a_users(k))
+            self._become(kind(self._recipe.rows, **self._recipe.options))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        state = vars(self)
+        if name == "samples" and not is_a_users(type(self)):
+            is_built = self._recipe or not hasattr(type(self).__init__, "leaves_a_recipe")
+            if is_built:
+                raise AttributeError(
+                    "A set's samples cannot be assigned. Call ambiguity.update(samples), or build "
+                    "a new set."
+                )
+        super().__setattr__(name, value)
+        state["_assigned_at"] = object()
+        if name in ASSIGNABLE and self._recipe and hasattr(self, "weights"):
+            state["_recipe"] = self._recipe.but(**{name: value})

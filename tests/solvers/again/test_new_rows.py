@@ -1,0 +1,195 @@
+"""`update`, and parameters as moments and weights. The reference is a set that is built anew."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from pytest import approx
+
+import cvxdro as dro
+from tests.support import least_mean, newsvendor
+
+OLD, NEW = (100 * np.random.default_rng(k).beta(3, 4, n) for k, n in enumerate((40, 60)))
+BOX = {"support": (0, 100)}
+SETS = {
+    "divergence": dro.DivergenceAmbiguity,
+    "unimodal": lambda rows: dro.UnimodalAmbiguity(rows, mode=40, **BOX),
+    "on a band": lambda rows: dro.UnimodalAmbiguity(
+        band=dro.ShapeRestrictedBand(rows, mode=40, **BOX)
+    ),
+    "band": lambda rows: dro.ConfidenceBandAmbiguity(dro.ShapeRestrictedBand(rows, mode=40, **BOX)),
+    "kernel": lambda rows: dro.ConfidenceBandAmbiguity(dro.KDEBand(rows, **BOX), n_points=200),
+    "ks": lambda rows: dro.KolmogorovSmirnovAmbiguity(samples=rows, **BOX),
+    "with facts": lambda rows: (
+        dro.CDFBandAmbiguity(rows, **BOX) & dro.MomentAmbiguity(mean=43, covariance=400)
+    ),
+}
+
+
+@pytest.mark.parametrize("declare", SETS.values(), ids=SETS)
+def test_a_problem_follows_and_an_earlier_result_does_not(declare):
+    ambiguity = declare(OLD)
+    problem, _, term = newsvendor(ambiguity)
+    first = dro.solve(problem)
+    before = first.on_fresh_points(repeats=2).value, dro.evaluate(first, [5, 95])
+    ambiguity.update(NEW)
+    fresh, order, fresh_term = newsvendor(declare(NEW))
+    order.value = first.decision["order"]
+    assert term.value == approx(fresh_term.value, rel=1e-6)
+    assert problem.solve() == approx(fresh.solve(), rel=1e-5)
+    assert first.on_fresh_points(repeats=2).value == approx(before[0], rel=1e-9)
+    assert dro.evaluate(first, [5, 95]) == approx(before[1])
+
+
+def test_the_old_band_is_unchanged_and_the_certificate_is_the_new_set_s():
+    band = dro.ShapeRestrictedBand(OLD, mode=40, **BOX)
+    problem, fresh = (
+        newsvendor(ambiguity := dro.UnimodalAmbiguity(band))[0],
+        newsvendor(dro.UnimodalAmbiguity(dro.ShapeRestrictedBand(NEW, mode=40, **BOX)))[0],
+    )
+    ambiguity.update(NEW)
+    problem.solve(), fresh.solve()
+    assert len(band.samples) == len(OLD) and len(ambiguity.band.samples) == len(NEW)
+    assert dro.certify(problem).value == approx(dro.certify(fresh).value, rel=1e-5)
+
+
+def test_rows_that_were_put_in_or_solved_on_are_not_held_out():
+    problem = newsvendor(ambiguity := dro.EmpiricalAmbiguity(OLD))[0]
+    problem.solve()
+    ambiguity.update(NEW)
+    for rows in (OLD, NEW):
+        with pytest.raises(dro.DataError, match="fitted on"):
+            dro.certify(problem, rows, **BOX)
+    problem.solve()
+    assert dro.certify(problem, OLD, **BOX).value > 0
+
+
+def test_a_sign_that_the_old_rows_had_is_given_up():
+    xi = dro.RandomVariable(ambiguity := dro.EmpiricalAmbiguity([1.0, 2]))
+    x = cp.Variable(bounds=[1, 2])
+    problems = least_mean(xi * x + cp.abs(xi)), least_mean(xi * cp.square(x))
+    assert [each.solve() for each in problems] == approx([3, 1.5], rel=1e-5)
+    ambiguity.update([-1.0, -2])
+    assert problems[0].solve() == approx(-1.5, rel=1e-5)
+    with pytest.raises(cp.DCPError):
+        problems[1].solve()
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, lambda d: np.c_[d["a"], d["b"]]])
+def test_columns_go_by_name_and_so_do_options(kind):
+    old = pd.DataFrame({"a": [1.0, 2], "b": [10.0, 20]})
+    ball = dro.WassersteinAmbiguity(
+        old, radius=100, support={"b": (0, 50), "a": (0, 9)}, fixed=["a"]
+    )
+    xi = dro.RandomVariable(ball)
+    term = dro.max_expectation(xi["a"] + 2 * xi["b"])
+    ball.update(kind({"b": [30.0, 40], "a": [3.0, 4]}))
+    assert term.value == approx(3.5 + 100)
+
+
+@pytest.mark.parametrize(
+    ("declare", "recourse"),
+    [
+        (lambda rows: dro.WassersteinAmbiguity(rows, radius=0.1), {"rule": "per-sample"}),
+        (dro.EmpiricalAmbiguity, {"rule": "affine"}),
+        (dro.EmpiricalAmbiguity, {"depends_on": [0]}),
+        (dro.EmpiricalAmbiguity, {}),
+    ],
+)
+def test_a_recourse_follows(declare, recourse):
+    def model(ambiguity):
+        xi, x, y = (
+            dro.RandomVariable(ambiguity),
+            cp.Variable(),
+            dro.Recourse(nonneg=True, **recourse),
+        )
+        return cp.Problem(cp.Minimize(dro.max_expectation(x + 1.5 * y, [x + y >= cp.sum(xi)])))
+
+    new = [[3, 1], [3, 5], [7, 2], [7, 9], [7, 4]]
+    problem = model(ambiguity := declare([[0, 1], [0, 2], [1, 3], [1, 5]]))
+    first = dro.solve(problem)
+    ambiguity.update(new)
+    assert problem.solve() == approx(model(declare(new)).solve(), rel=1e-5)
+    assert first.on_fresh_points(repeats=2).value == approx(first.value, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("ambiguity", "rows", "per_row", "words"),
+    [
+        (dro.CDFBandAmbiguity(OLD, **BOX), [1.0, 2, 300], {}, "support"),
+        (dro.EmpiricalAmbiguity(OLD), np.ones((3, 2)), {}, "same columns"),
+        (dro.EmpiricalAmbiguity(OLD, weights=OLD), NEW, {}, "Pass weights="),
+        (dro.CDFBandAmbiguity(OLD, censored=OLD > 60, **BOX), NEW, {}, "Pass censored="),
+        (dro.MomentAmbiguity(OLD), NEW, {"weights": NEW}, "takes no weights"),
+        (dro.MomentAmbiguity(mean=1, covariance=1), NEW, {}, "not built from samples"),
+        (dro.DiscreteAmbiguity(OLD, lambda p: []), NEW, {}, "Build a new one"),
+    ],
+)
+def test_what_is_refused_changes_nothing(ambiguity, rows, per_row, words):
+    term = dro.max_expectation(dro.RandomVariable(ambiguity))
+    before = term.value
+    with pytest.raises((dro.DataError, dro.ModelError), match=words):
+        ambiguity.update(rows, **per_row)
+    assert term.value == approx(before)
+    with pytest.raises(AttributeError, match="update"):
+        ambiguity.samples = NEW
+
+
+def test_an_intersection_follows_its_sets_or_is_refused():
+    ball = dro.DivergenceAmbiguity([1.0, 2, 6], radius=1, divergence="tv")
+    rows = dro.EmpiricalAmbiguity([1.0, 2, 6])
+    term = dro.max_expectation(dro.RandomVariable(ball & rows))
+    ball.update([2.0, 4])
+    with pytest.raises(dro.ModelError, match="very same points"):
+        _ = term.value
+    rows.update([2.0, 4], weights=[3, 1])
+    assert term.value == approx(2.5)
+
+
+def test_parameters_as_moments():
+    """By Scarf, the least worst case is √19 deviations."""
+    mean, variance = cp.Parameter(), cp.Parameter(nonneg=True)
+    problem, order, _ = newsvendor(dro.MomentAmbiguity(mean=mean, covariance=variance))
+    results = []
+    for mean.value, variance.value in ((100, 400), (5000, 1)):
+        results.append(dro.solve(problem))
+        assert order.value == approx(mean.value + 9 * np.sqrt(variance.value / 19), rel=1e-4)
+    assert [each.on_fresh_points().value for each in results] == approx(
+        np.sqrt(19) * np.array([20, 1]), rel=1e-5
+    )
+    with pytest.raises(dro.ModelError, match=r"Pass its \.value"):
+        dro.reformulate(problem)
+
+
+def test_a_parameter_as_weights():
+    weights = cp.Parameter(3, nonneg=True)
+    xi = dro.RandomVariable(dro.EmpiricalAmbiguity([1, 2, 90], weights=weights))
+    mean, top = dro.max_expectation(xi), dro.max_over_support(xi)
+    assert mean.value is None
+    for weights.value, expected in (
+        (np.array([1, 1, 2]), [45.75, 90]),
+        (np.array([3, 1, 0]), [1.25, 2]),
+    ):
+        assert [mean.value, top.value] == approx(expected)
+
+
+def test_a_model_may_put_its_rows_into_one_problem():
+    radius = cp.Parameter(nonneg=True)
+    problem = newsvendor(ball := dro.DivergenceAmbiguity(OLD, radius=radius))[0]
+
+    def reused(rows, r=0.1):
+        ball.update(rows)
+        radius.value = r
+        return problem
+
+    def anew(rows, r=0.1):
+        return newsvendor(dro.DivergenceAmbiguity(rows, radius=r))[0]
+
+    def figures(model):
+        tuned = dro.tune(model, NEW, {"r": [0.01, 0.5]}, folds=2)
+        found = [*tuned.table["score"], tuned.problem.value]
+        found.append(dro.fit_and_certify(model, NEW, **BOX).value)
+        return [*found, *dro.backtest({"p": model}, NEW, start=54, refit=2).costs["p"]]
+
+    assert figures(reused) == approx(figures(anew), rel=1e-4)
