@@ -9,7 +9,7 @@ from scipy import special
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from cvxdro.bands.kernel import mirrors
+from cvxdro.bands.kernel import gaussian_sums, mirrors
 from cvxdro.inputs import Array
 from cvxdro.numerics.pieces import picking
 
@@ -123,6 +123,15 @@ class KernelSum:
         first = self._factors[0]
         if first.tree is not None and first.kernel.order == 0:  # a boxcar only counts
             return first.tree.query_ball_point(points, 1.0, return_length=True).astype(float)
+        if first.kernel.separable and points.shape[1] <= 2 and len(points):
+            columns = {
+                column: gaussian_sums.Column(centres, factor.copies.owners)
+                for factor in self._factors
+                for column, centres in zip(factor.columns, factor.copies.centres.T)
+            }
+            ordered = [columns[k] for k in sorted(columns)]
+            if (sums := gaussian_sums.summed(ordered, len(self.centres), points)) is not None:
+                return sums
         return np.concatenate([chunk.sum(axis=1) for chunk in self.chunks(points)])
 
 

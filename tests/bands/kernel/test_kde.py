@@ -171,3 +171,15 @@ def test_never_holds_all_pairs(name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4000 * 8000 * 8 / 2
+
+
+@pytest.mark.parametrize("support", [None, (0, 30)])
+@pytest.mark.parametrize("shape", [(1500,), (4500, 2)])
+def test_many_gaussian_kernels_add_up_as_they_do_point_by_point(shape, support):
+    """A few points are summed pair by pair, and many through a grid."""
+    rng = np.random.default_rng(0)
+    band = dro.KDEBand(rng.gamma(2, 1, shape), support=support, bandwidth=0.8)
+    points = rng.uniform(0, 25, (5000, *shape[1:]))
+    assert band.log_estimate(points)[:20] == pytest.approx(
+        band.log_estimate(points[:20]), abs=1e-10
+    )
