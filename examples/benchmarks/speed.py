@@ -20,7 +20,7 @@ import cvxdro as dro
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import studies
-from benchmarks import operations, workloads
+from benchmarks import operations, solving_again, workloads
 from benchmarks.timing import race
 
 DEMAND, MODE = studies.DEMANDS["normal"]
@@ -307,7 +307,14 @@ ROWS = [  # the work, what it is measured against, and the largest ratio of time
     (workloads.million_counts, "unimodal set, a million counts / 100,000", 12),
     (workloads.million_rows, "certify, a million rows / 100,000", 12),
     (workloads.sure_costs, "a sure cost inside the term / outside it", 1.5),
-    (workloads.sweep, "30 values of a parameter / hand-written DPP", 1.2),
+    (workloads.sweep, "30 values of a parameter / hand-written DPP", 1.1),
+    (solving_again.radii, "again: a portfolio in a ball, 30 radii / DPP", 6),
+    (solving_again.budgets, "again: 100 terms, 10 budgets / DPP", 4),
+    (solving_again.budgets_in_one_term, "the same as one vector term / DPP", 4),
+    (solving_again.prices, "again: a CVaR under moments, 20 prices / DPP", 6),
+    (solving_again.memory, "memory after 1,000 solves / after 100, in MiB", 1.1),
+    (solving_again.by_blocks, "100 bands of 1,000 points, by blocks / whole", 0.5),
+    (workloads.kernel_rows, "a kernel band in two columns, 10,000 rows / 1,000", 15),
     (workloads.published_set, "unknown mode, the band / the unimodal set", 1.5),
     (workloads.cells, "unimodal set, 2,000 cells / 200", 12),
     (workloads.items, "100 items, each with a unimodal set / 10", 11),

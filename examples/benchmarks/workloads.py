@@ -1,5 +1,6 @@
 """Rows of speed.py for models as people build them: many terms, sweeps and long tables."""
 
+import warnings
 from functools import partial
 
 import cvxpy as cp
@@ -137,6 +138,18 @@ def divergence():
     rows = np.random.default_rng(0).gamma(4, 10, (5000, 7))
     sets = dro.DivergenceAmbiguity, dro.EmpiricalAmbiguity
     return race(*(lambda d=d: kitchen(d(rows)).solve() for d in sets), agree_to=0.05, repeats=3)
+
+
+def kernel_rows():
+    rows = np.random.default_rng(0).gamma(9, 3, (10_000, 2))
+
+    def value(count):
+        band = dro.KDEBand(rows[:count], support=(0, 120))
+        with warnings.catch_warnings():  # such a band is wide, and says so
+            warnings.simplefilter("ignore", dro.CvxdroWarning)
+            return kitchen(dro.ConfidenceBandAmbiguity(band)).solve()
+
+    return race(partial(value, 10_000), partial(value, 1000), agree_to=None, repeats=2)
 
 
 def regret(**options):
