@@ -13,7 +13,8 @@ def reformulate(problem: cp.Problem) -> cp.Problem:
 
     It is on your own variables and parameters, stays right when they change, and is DPP wherever
     your cost is. For an unknown mode it has a dual for every mode, so it is larger than what
-    "saa" solves. CVXPY solves it as it stands: nothing rescales it or checks the answer.
+    "saa" solves. CVXPY solves it as it stands: nothing rescales it or checks the answer. It
+    does not follow a later `update` of a set.
 
     Parameters
     ----------
