@@ -15,7 +15,8 @@ from cvxdro.ambiguity.subclasses import is_a_users
 from cvxdro.errors import DataError
 from cvxdro.inputs.recipe import Recipe, on_other_rows
 
-ASSIGNABLE = ("radius", "price")  # options that can be assigned, and that an update then keeps
+# Options that can be assigned, and that an update then keeps.
+ASSIGNABLE = ("radius", "price", "mean_radius", "covariance_scale")
 
 
 class Latest:
@@ -125,7 +126,10 @@ class Updatable:
     def _catch_up(self) -> None:
         if self._recipe and self._recipe.is_out_of_date:
             kind: Any = next(k for k in type(self).__mro__ if not is_a_users(k))
-            self._become(kind(self._recipe.rows, **self._recipe.options))
+            new = kind(self._recipe.rows, **self._recipe.options)
+            if kind is not type(self):  # a user's subclass keeps what it has added
+                new.__dict__ = vars(self) | vars(new)
+            self._become(new)
 
     def __setattr__(self, name: str, value: Any) -> None:
         state = vars(self)
@@ -138,5 +142,5 @@ class Updatable:
                 )
         super().__setattr__(name, value)
         state["_assigned_at"] = object()
-        if name in ASSIGNABLE and self._recipe and hasattr(self, "weights"):
+        if name in ASSIGNABLE and self._recipe and name in self._recipe.accepted:
             state["_recipe"] = self._recipe.but(**{name: value})

@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
@@ -23,6 +23,7 @@ Init = TypeVar("Init", bound=Callable[..., None])
 @dataclass(frozen=True, eq=False)
 class Recipe:
     options: Mapping[str, Any]  # all arguments but the first
+    accepted: Sequence[str]  # the names of the constructor's arguments
     band: Any  # the first argument, if that was no table
     labels: Any  # a table of no rows, with the samples' type and column names
     has_rows: bool
@@ -43,7 +44,7 @@ class Recipe:
 
 def remembers_its_options(init: Init) -> Init:
     """Let a constructor leave a `_recipe`. Its first argument is the samples, or a band."""
-    first = list(inspect.signature(init).parameters)[1]
+    _, first, *accepted = inspect.signature(init).parameters
 
     @functools.wraps(init)
     def remembering(self: Any, *args: Any, **options: Any) -> None:
@@ -54,6 +55,7 @@ def remembers_its_options(init: Init) -> Init:
         inputs = _inputs_in(options)
         vars(self)["_recipe"] = Recipe(
             {name: _copied(value) for name, value in options.items()},
+            accepted,
             given if is_a_band else None,
             _copied(given.head(0)) if frames.library_of(given) else None,
             given is not None,
@@ -74,7 +76,7 @@ def on_other_rows(built: Any, samples: Any, per_row: Mapping[str, Any]) -> Any:
         raise ModelError(f"This {name} was not built from samples, so it takes no new ones.")
     if recipe.band is not None:
         return type(built)(on_other_rows(recipe.band, samples, per_row), **recipe.options)
-    taken = inspect.signature(type(built)).parameters
+    taken = recipe.accepted
     for key in per_row:
         if key not in PER_ROW or not (key in taken or ("options" in taken and key == "censored")):
             raise DataError(
