@@ -126,7 +126,7 @@ def in_order(samples: Array) -> Array:
 
 def as_points(points: Any, shape: tuple[int, ...], name: str, names: Columns = None) -> Array:
     """Return outcomes of a variable of this shape and these column names, one to a flat row."""
-    points = frames.eager(points)
+    points = columns.in_one_order(frames.eager(points), names, name)
     if not shape and not frames.is_frame(points) and frames.library_of(points):
         _warn_of_another_name(frames.column_labels(points), names, name)
     else:

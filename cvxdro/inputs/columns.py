@@ -54,6 +54,29 @@ def selected(values: Any, wanted: Columns, owner: str) -> Any:
     return frames.by_position(values)[(slice(None), order) if frames.is_frame(values) else order]
 
 
+def in_one_order(rows: Any, wanted: Columns, owner: str) -> Any:
+    """Return a list of series or frames with the labels of each in one order.
+
+    That is the `wanted` one for series, or else that of the first.
+    """
+    if not (
+        isinstance(rows, list | tuple)
+        and rows
+        and all(frames.row_index(k) is not None for k in rows)
+    ):
+        return rows
+    orders = frames.axis_labels(rows[0])
+    orders = (wanted,) if wanted and len(orders) == 1 else orders
+    found = []
+    for row in rows:
+        entries = row.to_numpy()
+        for axis, (labels, order) in enumerate(zip(frames.axis_labels(row), orders)):
+            if labels and order and labels != order and set(labels) == set(order):
+                entries = np.take(entries, positions_in(labels, order, owner) or [], axis)
+        found.append(entries)
+    return found
+
+
 def labels_of(values: Any) -> Columns:
     """Return the names on one row, or on a frame's columns."""
     if frames.is_frame(values):

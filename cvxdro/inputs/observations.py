@@ -83,7 +83,7 @@ def observed(
     name: str = "samples",
 ) -> tuple[Array, Observations]:
     """Return clean samples, and the same with their labels, shape and weights."""
-    samples = frames.eager(samples)
+    samples = columns.in_one_order(frames.eager(samples), None, name)
     clean = inputs.as_samples(samples, at_least=at_least, must_vary=must_vary, name=name)
     shape = np.shape(samples[0]) if isinstance(samples, list | tuple) else np.shape(samples)[1:]
     if (weights := present_value(weights, np.ones)) is not None:

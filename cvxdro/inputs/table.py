@@ -1,5 +1,6 @@
 """The rows that are handed to a model. A column that it does not use may hold anything."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -120,6 +121,7 @@ def require_one_spelling(labels: Iterable[Any], owner: str) -> None:
     for label in labels:
         visible = "".join(each for each in str(label) if unicodedata.category(each) != "Cf")
         spelling = " ".join(unicodedata.normalize("NFKC", visible).casefold().split())
+        spelling = re.sub(r"(?<!\d) | (?!\d)", "", spelling)  # "1 11" is not "11 1"
         if (other := first.setdefault(spelling, label)) != label:
             raise DataError(
                 f"{owner} has both {other!r} and {label!r}. If they are the same, spell them "

@@ -162,18 +162,34 @@ def as_times(column: Any, name: str) -> Times:
 def warn_if_numbers_start_again(
     numbers: np.ndarray, series: np.ndarray, column: Any, name: str
 ) -> None:
-    """Warn of plain numbers that rise with the rows and then start again, as weeks do each year."""
+    """Warn of plain numbers that start again, as weeks do each year."""
     if entries_of(column).dtype.kind not in "iuf" or readings(column):
         return
     order = np.argsort(series, kind="stable")
     steps = np.diff(numbers[order].astype(float)) * (np.diff(series[order]) == 0)
+    steps *= 1 if np.sum(steps > 0) >= np.sum(steps < 0) else -1  # the newest row may come first
+    distinct = np.unique(numbers.astype(float))
     if 0 < RUNS * np.sum(steps < 0) <= np.sum(steps > 0):
-        before, after = numbers[order][np.argmax(steps < 0) + np.arange(2)]
-        warn(
-            f"{name} mostly rises from row to row, but falls from {before:g} to {after:g}. The "
-            "rows are sorted by it, so if it starts again, as weeks or two-digit years do, a row "
-            "is decided from its future. Then use full dates. If it is right, sort the rows by it."
-        )
+        ends, remedy = numbers[order][np.argmax(steps < 0) + np.arange(2)], "sort the rows by it"
+    elif _wrap_around_a_century(distinct):
+        ends, remedy = distinct[np.diff(distinct).argmax() + np.arange(2)], "pass its ranks"
+    else:
+        return
+    warn(
+        f"{name} jumps from {ends[0]:g} to {ends[1]:g}. The rows are sorted by it, so if it starts "
+        "again, as weeks or two-digit years do, a row is decided from its future. Then use full "
+        f"dates. If it is right, {remedy}."
+    )
+
+
+def _wrap_around_a_century(numbers: np.ndarray) -> bool:
+    """Return whether sorted numbers are near 0 and near 100, as 05 and 99 are, with none between.
+
+    The year may be followed by a month, or by a month and a day.
+    """
+    gap, are_whole = np.diff(numbers).max(initial=0), np.all(numbers == numbers.round())
+    fits = (numbers[0] >= 0 and 0.9 * end <= numbers[-1] < end < 2 * gap for end in (1e2, 1e4, 1e6))
+    return bool(are_whole and any(fits))
 
 
 def _end_in_a_year(values: np.ndarray) -> bool:

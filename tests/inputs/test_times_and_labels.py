@@ -156,13 +156,28 @@ def test_an_hour_may_have_one_digit():
 
 
 @pytest.mark.parametrize("numbers", [[49, 50, 51, 52, 1, 2], [991229, 991230, 991231, 101, 102]])
-def test_numbers_that_start_again_warn_unless_the_rows_are_sorted(numbers):
+def test_numbers_that_start_again_warn(numbers):
     table = pd.DataFrame({"t": numbers, "y": np.arange(len(numbers), dtype=float)})
-    with pytest.warns(dro.CvxdroWarning, match="starts again"):
-        last_values(table, time="t")
     ordered = table.sort_values("t")
-    for rows in (ordered, ordered[::-1]):
-        assert last_values(rows, time="t") == approx(ordered["y"][:-1], abs=1e-3)
+    for rows in [table, table[::-1], *[ordered] * (max(numbers) > 100)]:
+        with pytest.warns(dro.CvxdroWarning, match="starts again"):
+            last_values(rows, time="t")
+    assert last_values(ordered, time=ordered["t"].rank()) == approx(ordered["y"][:-1], abs=1e-3)
+
+
+def test_a_list_of_labelled_rows_or_matrices_goes_by_name():
+    row = pd.Series({"bond": 1.0, "stock": 9.0})
+    assert dro.max_expectation(outcome([row, row[::-1]])[0]).value == approx(1)
+    named = dro.max_expectation(outcome(row.to_frame().T)["bond"])
+    assert dro.evaluate(named, [row[::-1]] * 2) == approx([1, 1])
+    matrix = pd.DataFrame(np.diag(row), index=row.index, columns=row.index)
+    assert dro.max_expectation(outcome([matrix, matrix.iloc[::-1, ::-1]])[0, 0]).value == approx(1)
+
+
+def test_a_missing_space_starts_no_new_series():
+    table = pd.DataFrame({"t": [1, 2, 3], "shop": ["Shop 1", "Shop 1", "Shop1"], "y": 1.0})
+    with pytest.raises(dro.DataError, match="spell them alike"):
+        last_values(table, time="t", by="shop")
 
 
 @pytest.mark.parametrize(("column", "options"), [("t", {}), ("shop", {"by": "shop"})])
