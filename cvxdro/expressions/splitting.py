@@ -158,8 +158,9 @@ def coupling_error(part: object, randoms: Sequence[RandomVariable]) -> ModelErro
     names = " and ".join(shorten(random.name(), 30) for random in randoms[:3])
     return ModelError(
         f"{shorten(part)} couples the random variables {names}, whose sets say nothing of how they "
-        'move together. If they meet only in the sums and maxima of a cost, dependence="any" takes '
-        "the worst way, for a mean or a CVaR. If they were recorded together, use one vector "
-        "variable: xi = RandomVariable(DivergenceAmbiguity(np.column_stack([a, b]))), then xi[0] "
+        "move together. If they meet only in the sums and maxima of a cost, and in no subject_to "
+        'or Recourse, dependence="any" takes the worst way, for a mean or a CVaR. If they were '
+        "recorded together, use one vector variable: "
+        "xi = RandomVariable(DivergenceAmbiguity(np.column_stack([a, b]))), then xi[0] "
         "and xi[1]."
     )

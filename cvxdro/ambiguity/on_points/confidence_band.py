@@ -189,7 +189,10 @@ class ConfidenceBandAmbiguity(PointAmbiguity):
                 f"The support cuts off {1 - self.band.mass_inside:.1%} of the kernels' mass: widen "
                 f"it, lower the bandwidth, or raise delta to about {1.05 * needed:.3g}."
             )
-        return 'Widen the band, or raise n_points. If you chose the points, try points="auto".'
+        return (
+            "The limits are densities, and not probabilities. Widen the band, or raise n_points. "
+            'If you chose the points, try points="auto".'
+        )
 
     def worst_case(self, costs: Array) -> Array:
         return self.lower_mass + fill_from_highest_cost(costs, self._room, self._free_mass)

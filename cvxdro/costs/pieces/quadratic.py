@@ -4,7 +4,7 @@ In moves ξ = ξ₀ + L z around an outcome ξ₀, each piece is  ‖F w‖² + 
 F and H are affine in the decision, and c is convex in it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,6 +14,8 @@ import scipy.sparse as sp
 from cvxdro.expressions import splitting, trees
 from cvxdro.expressions.leaves import RandomVariable
 from cvxdro.inputs import Array
+
+MOST_PIECES = 32  # each is a semidefinite constraint at every anchor
 
 Evaluate = Callable[[list[cp.Expression], Array], list[Any]]
 
@@ -44,12 +46,37 @@ class QuadraticPiece(NamedTuple):
 
 def quadratic_pieces(cost: cp.Expression, in_the_outcome: Any) -> list[QuadraticPiece] | None:
     """Return the pieces, or None if the cost has none. `in_the_outcome` makes ξ the variable."""
-    summands = splitting.summands(cost)
-    maxima = [each for each in summands if trees.kind(each) == "maximum" and _is_random(each)]
-    rest = [each for each in summands if not any(each is maximum for maximum in maxima[:1])]
-    choices = [splitting.summands(arg) for arg in maxima[0].args] if maxima else [[]]
-    pieces = [_read(rest + choice, in_the_outcome) for choice in choices]
-    return None if None in pieces else [piece for piece in pieces if piece]
+    pieces: list[QuadraticPiece] = []
+    for summands in _expanded(splitting.summands(cost)):
+        if len(pieces) == MOST_PIECES or (piece := _read(summands, in_the_outcome)) is None:
+            return None
+        pieces.append(piece)
+    return pieces
+
+
+def _expanded(summands: list[cp.Expression]) -> Iterator[list[cp.Expression]]:
+    """Yield the summands for every choice of one argument from each maximum."""
+    for place, summand in enumerate(summands):
+        if _is_random(summand) and (choices := _arguments_of_a_maximum(summand, 1.0)):
+            rest = summands[:place] + summands[place + 1 :]
+            for choice in choices:
+                yield from _expanded(rest + splitting.summands(choice))
+            return
+    yield summands
+
+
+def _arguments_of_a_maximum(node: cp.Expression, factor: float) -> list[cp.Expression]:
+    """Return expressions whose maximum is the factor times the node, if it has that form."""
+    name = trees.kind(node)
+    if name == ("maximum" if factor > 0 else "minimum"):
+        return [arg if factor == 1 else factor * arg for arg in node.args]
+    if name == "negexpression":
+        return _arguments_of_a_maximum(node.args[0], -factor)
+    for side in {"multiply": (0, 1), "divexpression": (1,)}.get(name, ()):
+        if (number := _number(node.args[side])) is not None and number.size == 1 and number.any():
+            scale = number.item() if name == "multiply" else 1 / number.item()
+            return _arguments_of_a_maximum(node.args[1 - side], factor * scale)
+    return []
 
 
 def _is_random(node: cp.Expression) -> bool:

@@ -188,7 +188,8 @@ class Part(ABC):
         measured = self.measure(found, ambiguity)
         if not (prices := [each for each in self.variables if isinstance(each, FactMultiplier)]):
             return measured
-        with restoring(prices):
+        plain = Measure(np.inf, 0.0)  # as it is if only the facts make the worst case finite
+        with restoring(prices), suppress(cp.SolverError):
             for each in prices:
                 assign(each, np.zeros(each.shape))
             plain = self.measure(

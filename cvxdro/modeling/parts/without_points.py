@@ -76,8 +76,8 @@ class PartWithoutPoints(Part):
                 f'rule="affine", solves faster and can cost far more. Or use {with_points}.'
             )
         return (
-            f'{AS_A_FORMULA} Give that Recourse rule="affine" otherwise, which can cost far more. '
-            f"Or use {with_points}."
+            f'{AS_A_FORMULA} Give that Recourse rule="affine" otherwise, which can cost far more, '
+            f"and may be infeasible without a bounded support. Or use {with_points}."
         )
 
     def structure(self) -> Structure:

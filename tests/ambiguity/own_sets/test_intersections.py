@@ -199,3 +199,18 @@ def test_the_order_of_two_sets_of_facts_does_not_matter():
         for both in (first & second, second & first):
             excess = dro.max_expectation(cp.pos(dro.RandomVariable(both) - 27))
             assert excess.value == approx(expected, rel=1e-4)
+
+
+def test_moments_with_a_support_from_another_set():
+    """Scarf's worst demands are positive here, so the support changes nothing."""
+    z = cp.Variable()
+    both = dro.MomentAmbiguity(mean=100, covariance=81) & dro.ExpectationAmbiguity(
+        z, support=[z >= 0]
+    )
+    assert newsvendor(both)[0].solve() == approx(9 * np.sqrt(19), rel=1e-4)
+
+
+def test_a_cvar_under_a_wide_ball_with_a_covariance_is_that_of_the_moments():
+    ball = dro.WassersteinAmbiguity([[1.0, 0], [-1, 0]], radius=10, order=2, norm=2)
+    xi = dro.RandomVariable(ball & dro.MomentAmbiguity(mean=np.zeros(2), covariance=np.eye(2)))
+    assert dro.max_cvar(cp.sum(xi), 0.9).value == approx(3 * np.sqrt(2), rel=1e-4)
