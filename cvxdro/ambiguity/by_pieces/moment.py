@@ -139,34 +139,38 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         is_a_hinge = pieces.count == 2 and not level and not self.mean_radius
         return is_free and not self._in_full and (pieces.count == 1 or is_a_hinge)
 
-    def _by_one_score(self, values: Any, slopes: Any, level: float | None) -> cp.Expression:
-        """Return the worst case of one affine piece, or the worst mean of two (Popescu, 2007).
-
-        A maximum of two pieces is their average plus |y| / 2, where y is their difference. The
-        highest mean of |y| is the root of its second moment.
-        """
-        if values.size == 2:
-            reach = np.sqrt(self.covariance_scale) * self._root
-            y = cp.hstack([values[:1] - values[1:], reach.T @ (slopes[:, 0] - slopes[:, 1])])
-            return (cp.sum(values) + cp.norm(y)) / 2
+    def _reach(self, level: float | None) -> Array:
+        """Return S such that the worst mean or CVaR of aᵀξ is aᵀmean + ‖Sᵀa‖."""
         shift = min(self.mean_radius, np.sqrt(self.covariance_scale))
-        reach = self.quantile_spread(level) if level else shift * self._root
-        return values[0] + (cp.norm(reach.T @ slopes[:, 0]) if reach.any() else 0.0)
+        return self.quantile_spread(level) if level else shift * self._root
+
+    def _deviations(self, slopes: Any) -> Any:
+        """Return a vector whose length s is the deviation of the difference of two pieces."""
+        return np.sqrt(self.covariance_scale) * self._root.T @ (slopes[:, 0] - slopes[:, 1])
 
     def dual(self, pieces: Pieces, level: float | None) -> Dual:
+        """For one score, this is the closed form of Popescu (2007).
+
+        The worst mean of a maximum of two pieces, whose means are b₁ and b₂, is the least t above
+        both with (t − b₁)(t − b₂) ≥ s² / 4.
+        """
         if not self._has_one_score(pieces, level):
             return super().dual(pieces, level)
-        values, rows = pieces.values, []
-        if pieces.count == 2:  # the worst case rises with the values, so a bound on them will do
-            values = cp.Variable(2)
-            rows = [pieces.values <= values]
-        return Dual(self._by_one_score(values, pieces.table(self.mean.size), level), rows)
+        b, slopes, reach = pieces.values, pieces.table(self.mean.size), self._reach(level)
+        if pieces.count == 1:
+            return Dual(b[0] + (cp.norm(reach.T @ slopes[:, 0]) if reach.any() else 0.0), [])
+        t, room = cp.Variable(name="t"), cp.Variable(2)
+        cone = cp.SOC(cp.sum(room), cp.hstack([room[:1] - room[1:], self._deviations(slopes)]))
+        return Dual(t, [room <= t - b, cone])
 
     def worst_value(self, pieces: Pieces, level: float | None) -> float:
         if not self._has_one_score(pieces, level):
             return super().worst_value(pieces, level)
-        numbers = cp.Constant(pieces.values), cp.Constant(pieces.table(self.mean.size))
-        return float(self._by_one_score(*numbers, level).value)
+        b, slopes = pieces.values, pieces.table(self.mean.size)
+        if pieces.count == 1:
+            return float(b[0] + np.linalg.norm(self._reach(level).T @ slopes[:, 0]))
+        s, apart = np.linalg.norm(self._deviations(slopes)), np.ptp(b)
+        return float(b.max() + (s and s**2 / (apart + np.hypot(apart, s)) / 2))
 
     def with_its_full_dual(self) -> "MomentAmbiguity":
         """Return the set without its closed forms, which have no multipliers."""
