@@ -67,15 +67,16 @@ def forget(problem: cp.Problem) -> None:
 def _may_keep(model: Model) -> bool:
     """Return whether there are parameters, with values that need no form of their own.
 
-    A ball of radius 0 has no dual that attains its value, and an infinite bound is left out. The
-    form of a chance constraint rests on values, and a user's own set may change unseen.
+    A ball of radius 0 has no dual that attains its value, a term times 0 is left out, and so is an
+    infinite bound. The form of a chance constraint rests on values, and a user's own set may
+    change unseen.
     """
     values = [trees.dense(each.value) for each in model.problem.parameters()]
     if not values or model.chances or sum(each.size for each in values) > MOST_ENTRIES:
         return False
     of_sets = (each for ambiguity in model.sets for each in ambiguity.parameters)
     return (
-        all(np.isfinite(each).all() for each in values)
+        all(np.isfinite(each).all() and each.any() for each in values)
         and all(trees.dense(each.value).all() for each in of_sets)
         and not any(is_a_users(type(each)) for each in model.sets)
     )
