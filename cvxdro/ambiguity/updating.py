@@ -4,19 +4,32 @@ An update gives the set a new `__dict__`, and so a new *edition*. A term does th
 follows its sets. An earlier result has kept the old dicts, and lends them back while it is read.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 from numpy.typing import ArrayLike
 
+from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.subclasses import is_a_users
 from cvxdro.errors import DataError
+from cvxdro.inputs import as_positive
+from cvxdro.inputs.radius import as_price, as_radius
 from cvxdro.inputs.recipe import Recipe, on_other_rows
 
-# Options that can be assigned, and that an update then keeps.
-ASSIGNABLE = ("radius", "price", "mean_radius", "covariance_scale")
+# The options that can be assigned, each with its check.
+ASSIGNABLE: dict[str, Callable[[Any], Any]] = {
+    "radius": as_radius,
+    "price": as_price,
+    "mean_radius": partial(as_positive, name="mean_radius", allow_zero=True),
+    "covariance_scale": partial(as_positive, name="covariance_scale"),
+}
+EACH_BY_ITSELF = (
+    "Nothing says which sets of this intersection the rows are for. Call update on each of those, "
+    "and the intersection follows."
+)
 
 
 class Latest:
@@ -75,6 +88,7 @@ class Updatable:
 
     _recipe: Recipe | None = None
     _edition: object = None
+    _is_a_copy = False
     _assigned_at: object = None  # another object after any attribute is assigned
 
     def update(self, samples: ArrayLike, **per_row: Any) -> None:
@@ -131,16 +145,33 @@ class Updatable:
                 new.__dict__ = vars(self) | vars(new)
             self._become(new)
 
+    def __copy__(self) -> Any:
+        """Return a shallow copy. The package changes such copies freely, as a user must not."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _is_a_copy=True)
+        return other
+
     def __setattr__(self, name: str, value: Any) -> None:
-        state = vars(self)
-        if name == "samples" and not is_a_users(type(self)):
-            is_built = self._recipe or not hasattr(type(self).__init__, "leaves_a_recipe")
-            if is_built:
-                raise AttributeError(
-                    "A set's samples cannot be assigned. Call ambiguity.update(samples), or build "
-                    "a new set."
-                )
-        super().__setattr__(name, value)
-        state["_assigned_at"] = object()
-        if name in ASSIGNABLE and self._recipe and name in self._recipe.accepted:
-            state["_recipe"] = self._recipe.but(**{name: value})
+        is_being_built = self._recipe is None and hasattr(type(self).__init__, "leaves_a_recipe")
+        options = ["samples", *(["radius", *self._recipe.accepted] if self._recipe else [])]
+        if name in options and not (is_being_built or self._is_a_copy or is_a_users(type(self))):
+            self._assign_an_option(name, value)
+        else:
+            super().__setattr__(name, value)
+        vars(self)["_assigned_at"] = object()
+
+    def _assign_an_option(self, name: str, value: Any) -> None:
+        """Take a new value as a new set would, or refuse it. It must not be ignored."""
+        recipe = self._recipe
+        is_taken = recipe and name in ASSIGNABLE and name in recipe.accepted
+        if recipe is None or not is_taken or getattr(self, name) is None:
+            raise AttributeError(
+                f"The {name} of this set cannot be assigned. Call ambiguity.update(samples) for "
+                "new rows, build the set on a cvxpy.Parameter where it takes one, or build a new "
+                "set."
+            )
+        checked = ASSIGNABLE[name](value)
+        start_an_edition(self)
+        vars(self).update({name: checked, "_recipe": recipe.but(**{name: value})})
+        if name == "radius":  # only a default one has a guarantee
+            vars(self)["coverage"] = Coverage(void=vars(self).get("coverage", Coverage()).void)

@@ -1,7 +1,7 @@
 """A bound on a decision's true objective, and what it rests on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -78,6 +78,11 @@ class Certificate:
     _on_samples: float | None = None  # the objective on the samples that the sets were built from
     _events: Sequence[tuple[str, int, float]] = ()  # each one, its sense, and its probability
     _missed_by: float = 0.0  # the most by which a bound exceeds a limit that is said to hold
+    _solved_as: str = field(init=False, default="")
+
+    def __post_init__(self) -> None:
+        # The problem's sets may get other points later.
+        object.__setattr__(self, "_solved_as", _as_solved(self.problem))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw on `ax` the bound beside what it is a bound on, and return the axes."""
@@ -121,7 +126,7 @@ class Certificate:
         source = (
             f"On {self._n_rows:,} held-out rows {'the objective' if self._events else 'it'}"
             if self._n_rows
-            else _as_solved(self.problem)
+            else self._solved_as
         )
         return f"{first}. {source} is {estimate}. This assumes that {self.assumptions}."
 

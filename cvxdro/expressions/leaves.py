@@ -56,7 +56,7 @@ class RandomVariable(KeepsIds, Leaf):
     placeholder = False  # whether it stands in a term that has no random variable
     sources: Sequence["RandomVariable"] = ()  # those whose columns it joins, if it stands for some
     has_lost_its_sign = False  # through new rows; expressions in it may still have the old one
-    _longer: tuple[list[object], "RandomVariable"] | None = None
+    _longer: tuple[object, "RandomVariable"] | None = None
     given_name: str | None = None  # the user's own, and not one that was made up
 
     def __init__(self, ambiguity: Ambiguity, name: str | None = None) -> None:
@@ -128,9 +128,9 @@ class RandomVariable(KeepsIds, Leaf):
                 f'rule="per-sample" needs a WassersteinAmbiguity, and {self._name} has a '
                 f'{type(self.ambiguity).__name__}. Use rule="affine", or no rule if it has points.'
             )
-        if self._longer is None or self._longer[0] != self.ambiguity.edition():
+        if self._longer is None or self._longer[0] is not self.ambiguity.data:
             longer = RandomVariable(SeenMoves(self.ambiguity), self._name)
-            self._longer = self.ambiguity.edition(), longer
+            self._longer = self.ambiguity.data, longer
         return self._longer[1]
 
     @property
@@ -377,7 +377,7 @@ class Recourse(KeepsIds, cp.Variable):
             cvxpy_internals.set_labels(self, (frames.row_labels(depends_on),))
         self.policy: AffineRule | PerSampleRule | None = None
         self.tree: Tree | None = None
-        self._made_for: list[object] = []  # the edition of its set
+        self._made_for: object = None  # the data of its set
         self.values: Array | None = None
         # The terms that it has appeared in, for `evaluate` on a bare cost.
         self.second_stages: list[SecondStage] = []
@@ -390,11 +390,14 @@ class Recourse(KeepsIds, cp.Variable):
                 f"The rule {name} reacts to two random variables. Give each its own Recourse, or "
                 "join them in one vector variable."
             )
-        edition = random.ambiguity.edition()
-        if known is not None and self.rule != "affine" and edition != self._made_for:
+        if (
+            known is not None
+            and self.rule != "affine"
+            and random.base_set.data is not self._made_for
+        ):
             start_an_edition(self)  # a tree or a rule for each sample follows the set's rows
             known = self.values = None
-        self._made_for = edition
+        self._made_for = random.base_set.data
         if known is None and self.rule == "affine":
             self.policy = AffineRule(name, self.shape, self._depends_on, random)
         elif known is None and self.rule:

@@ -10,6 +10,7 @@ from cvxdro.ambiguity.base import Ambiguity, Step
 from cvxdro.ambiguity.by_pieces.expectation import ExpectationAmbiguity
 from cvxdro.ambiguity.by_pieces.moment import MomentAmbiguity
 from cvxdro.ambiguity.coverage import PER_TERM, Coverage
+from cvxdro.ambiguity.updating import EACH_BY_ITSELF
 from cvxdro.errors import ModelError, shorten
 from cvxdro.inputs import Support
 from cvxdro.inputs.columns import positions_in
@@ -44,6 +45,8 @@ class WithFacts(Ambiguity):
 
     def update(self, samples: ArrayLike, **per_row: Any) -> None:
         """Give the new rows to the set that the facts were added to."""
+        if any(each.data.samples is not None for each in self.facts):
+            raise ModelError(EACH_BY_ITSELF)
         self._base.update(samples, **per_row)
 
     @property

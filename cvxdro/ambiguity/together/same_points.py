@@ -16,6 +16,7 @@ from cvxdro.ambiguity.base import Majorant, PointAmbiguity, Step, joined_majoran
 from cvxdro.ambiguity.coverage import PER_TERM, Coverage
 from cvxdro.ambiguity.discrete import accuracy
 from cvxdro.ambiguity.distribution import Distribution
+from cvxdro.ambiguity.updating import EACH_BY_ITSELF
 from cvxdro.errors import DataError, EmptyAmbiguityError, ModelError
 from cvxdro.inputs import Array
 from cvxdro.inputs.observations import Observations
@@ -65,6 +66,9 @@ class OnTheSamePoints(PointAmbiguity):
     @property
     def members(self) -> list[Any]:
         return [*(each for part in self._given for each in part.members), self]
+
+    def update(self, samples: Any, **per_row: Any) -> None:
+        raise ModelError(EACH_BY_ITSELF)
 
     def _catch_up(self) -> None:
         if self._built_on != [each.edition() for each in self._given]:

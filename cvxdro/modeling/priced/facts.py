@@ -31,7 +31,7 @@ from cvxdro.tolerances import ROUNDING
 ROOM = 1e-6
 ON_POINTS = "Under a set a that has points, write it as a & DiscreteAmbiguity(a.points, ...)."
 
-_checked: "WeakKeyDictionary[Any, Any]" = WeakKeyDictionary()  # each set's values at its last check
+_checked: "WeakKeyDictionary[Any, Any]" = WeakKeyDictionary()  # each set's state at its last check
 
 
 class Fact(NamedTuple):
@@ -179,8 +179,8 @@ def require_a_member(random: RandomVariable) -> None:
     One does if no θ of a limited size makes the worst case of −θᵀh negative.
     """
     ambiguity, base = random.ambiguity, random.base_set
-    radius = getattr(base, "radius", None)  # it can be assigned
-    values = values_of(ambiguity.parameters), radius if isinstance(radius, float | int) else None
+    assigned = [each._assigned_at for each in ambiguity.members]
+    values = values_of(ambiguity.parameters), ambiguity.edition(), assigned
     if _checked.get(ambiguity) == values:
         return
     plain, outcomes, prices, limits = RandomVariable(base), typical_outcomes(base), [], []

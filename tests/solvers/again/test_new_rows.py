@@ -193,3 +193,50 @@ def test_a_model_may_put_its_rows_into_one_problem():
         return [*found, *dro.backtest({"p": model}, NEW, start=54, refit=2).costs["p"]]
 
     assert figures(reused) == approx(figures(anew), rel=1e-4)
+
+
+def test_new_rows_that_contradict_a_fact_are_noticed():
+    z = cp.Variable()
+    ball = dro.DivergenceAmbiguity(OLD, radius=0.1)
+    demand = dro.RandomVariable(ball & dro.ExpectationAmbiguity(z, means=[z == 43]))
+    stock = cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(stock), [dro.max_cvar(demand - stock, 0.9) <= 0])
+    assert problem.solve() > 43
+    ball.update(OLD + 30)
+    with pytest.raises(dro.EmptyAmbiguityError):
+        problem.solve()
+    with pytest.raises(dro.ModelError, match="update on each"):
+        (ball & dro.MomentAmbiguity(OLD)).update(NEW)
+
+
+def test_an_assigned_radius_is_checked_and_has_no_guarantee():
+    ball = dro.DivergenceAmbiguity(OLD)
+    with pytest.raises(dro.DataError, match="radius"):
+        ball.radius = -1
+    assert ball.guarantee == "asymptotic"
+    ball.radius = 0.3
+    ball.update(NEW)
+    assert (ball.guarantee, ball.radius) == ("none", 0.3)
+
+
+@pytest.mark.parametrize(
+    ("ambiguity", "name"),
+    [
+        (dro.MomentAmbiguity(OLD), "covariance"),
+        (dro.EmpiricalAmbiguity(OLD), "weights"),
+        (dro.CDFBandAmbiguity(OLD, **BOX), "alpha"),
+        (dro.KolmogorovSmirnovAmbiguity(OLD, **BOX), "radius"),
+        (dro.WassersteinAmbiguity(OLD, radius=1), "price"),
+    ],
+)
+def test_an_option_that_would_be_ignored_cannot_be_assigned(ambiguity, name):
+    with pytest.raises(AttributeError, match=f"The {name} of this set"):
+        setattr(ambiguity, name, 0.5)
+
+
+def test_an_earlier_certificate_reads_as_it_did():
+    problem = newsvendor(ambiguity := dro.CDFBandAmbiguity(OLD, **BOX))[0]
+    problem.solve()
+    text = str(certificate := dro.certify(problem))
+    ambiguity.update(NEW)
+    assert str(certificate) == text

@@ -95,5 +95,5 @@ def test_each_solve_equals_that_of_a_new_problem(name, steps):
         result = dro.solve(kept.problems[which], **options)
         assert result.value == approx(anew[which].solve(), rel=1e-3, abs=1e-4)
         kept.results.append(result)
-    for result in kept.results if "radius" in kept.parameters else ():
+    for result in kept.results:
         assert result.on_fresh_points(repeats=2).value == approx(result.value, rel=1e-6, abs=1e-6)
