@@ -74,7 +74,10 @@ class AnyPoint(OnSupport, PointAmbiguity):
 
 
 class AnyOutcome(OnSupport, PiecewiseAmbiguity):
-    instead = "On a box of a few columns, any cost that is convex in the outcome will do."
+    instead = (
+        "On a box of a few columns, whose ends are numbers and not parameters, any cost that is "
+        "convex in the outcome will do."
+    )
 
     def __init__(self, source: Ambiguity) -> None:
         self.separable = source.region.separable
