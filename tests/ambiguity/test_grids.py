@@ -151,3 +151,23 @@ def test_the_grid_follows_a_peak_that_a_parameter_moves():
         lengths = np.sort(np.abs(FEW - place.value))
         paid = np.diff(np.minimum(np.cumsum(np.r_[0, lengths / 5]), 0.3))
         assert term.value == approx(np.sum(paid / lengths), rel=2e-3)
+
+
+@pytest.mark.parametrize("as_given", [float, lambda value: cp.Parameter(nonneg=True, value=value)])
+@pytest.mark.parametrize(
+    ("rows", "radius", "end", "cost", "right"),
+    [
+        ([1.0, 1.0], 0.05, 1000, lambda xi: -cp.square(xi - 1.1), -0.0025),
+        ([0.0, 0.0], 1e-4, 100, cp.sqrt, 0.01),
+        ([0.0, 0.0, 9.0], 1e-4, 100, lambda xi: cp.sqrt(xi) - 1, 2 / 3 * np.sqrt(1.5e-4)),
+    ],
+)
+def test_a_radius_far_shorter_than_a_cell_still_moves_the_samples(
+    rows, radius, end, cost, right, as_given
+):
+    xi = dro.RandomVariable(
+        dro.WassersteinAmbiguity(rows, radius=as_given(radius), support=(0, end))
+    )
+    term, bound = dro.max_expectation(cost(xi)), cp.Variable()
+    assert term.value == pytest.approx(right, rel=1e-3)
+    assert cp.Problem(cp.Minimize(bound), [term <= bound]).solve() == pytest.approx(right, rel=1e-3)

@@ -21,6 +21,8 @@ from cvxdro.tolerances import FLOAT_NOISE
 MOST_TANGENTS = 200
 SHORT_MOVES = np.array([0.5, 1.0, 1.5, 2.5])  # radii
 FEW_CELLS = 10  # the grid is too coarse for a radius that spans fewer
+NEAR_POINTS = 1000  # to each side of the samples, shared out by their masses
+SHORTEST = 1e-4  # of a cell: the least radius that the grid is made for, if that is a parameter
 FEWEST_MOVES = 15  # of each sample, to each side
 MANY_MOVES = 60_000  # of all samples together
 
@@ -32,7 +34,7 @@ class BallOnALine(OnAGrid):
     """
 
     def __init__(self, source: Any, ball: Ball, more: Array) -> None:
-        points = _line_for(source, more)
+        points = _line_for(source, np.r_[more, _beside_the_samples(source, ball)])
         super().__init__(source, points)
         rising, self.order = np.argsort(ball.samples[:, 0]), ball.order
         self._samples, self._masses = ball.samples[rising, 0], ball.masses[rising]
@@ -135,6 +137,21 @@ class BallOnALine(OnAGrid):
         squares = (self.points[point] - self._samples[sample]) ** 2
         rows = [f[point] <= s[sample] + lam * squares]
         return Majorant(f, radius**2 * lam + self._masses @ s, rows, lam)
+
+
+def _beside_the_samples(source: Any, ball: Ball) -> Array:
+    """Return points ever nearer to the samples, for a radius that is short beside the cells."""
+    if source.order == np.inf:
+        return np.zeros(0)
+    cell = np.ptp(source.support) / POINTS
+    radius = SHORTEST * cell if source.parameters else source.radius
+    if not 0 < radius < FEW_CELLS * cell:
+        return np.zeros(0)
+    samples, which = np.unique(ball.samples[:, 0], return_inverse=True)
+    counts = (NEAR_POINTS * np.bincount(which, ball.masses)).astype(int)
+    owner, place = runs(np.zeros_like(counts), counts)
+    lengths = radius * (FEW_CELLS * cell / radius) ** (place / counts[owner])
+    return np.r_[samples[owner] - lengths, samples[owner] + lengths]
 
 
 def _line_for(source: Any, more: Array) -> Array:
