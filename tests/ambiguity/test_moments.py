@@ -163,3 +163,13 @@ def test_a_support_far_beyond_the_mass_gives_the_right_value_or_an_error():
         assert variance(1e7).value == pytest.approx(400, rel=1e-3)
     except cp.SolverError as error:
         assert "narrower" in str(error)
+
+
+def test_a_perfect_hedge_has_no_shortfall_and_no_warning():
+    xi = dro.RandomVariable(
+        dro.MomentAmbiguity(mean=[2, 3, 4], covariance=np.outer([1, -1, 1], [1, -1, 1]))
+    )
+    x = cp.Variable(3, nonneg=True)
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cp.pos(1 - xi @ x))), [cp.sum(x) == 1])
+    assert problem.solve() == pytest.approx(0, abs=1e-9)
+    assert problem.status == cp.OPTIMAL

@@ -18,6 +18,7 @@ from cvxdro.inputs import Array, Support, columns, frames
 from cvxdro.inputs.observations import Observations, observed
 from cvxdro.inputs.recipe import present_value, remembers_its_options
 from cvxdro.numerics.pieces import Pieces
+from cvxdro.tolerances import LAST_BITS
 
 NO_SPREAD = 1e-100  # stands in for a standard deviation of zero; its square is still a float
 FEW_BLOCKS = 8
@@ -170,7 +171,9 @@ class MomentAmbiguity(OneAnchorAmbiguity):
         if pieces.count == 1:
             return float(b[0] + np.linalg.norm(self._reach(level).T @ slopes[:, 0]))
         s, apart = np.linalg.norm(self._deviations(slopes)), np.ptp(b)
-        return float(b.max() + (s and s**2 / (apart + np.hypot(apart, s)) / 2))
+        excess = s and s**2 / (apart + np.hypot(apart, s)) / 2
+        # One that is lost in the rounding of the pieces comes from a deviation of 0.
+        return float(b.max() + excess * (excess > LAST_BITS * apart))
 
     def with_its_full_dual(self) -> "MomentAmbiguity":
         """Return the set without its closed forms, which have no multipliers."""
