@@ -4,7 +4,7 @@ An update gives the set a new `__dict__`, and so a new *edition*. A term does th
 follows its sets. An earlier result has kept the old dicts, and lends them back while it is read.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from cvxdro.ambiguity.coverage import Coverage
 from cvxdro.ambiguity.subclasses import is_a_users
 from cvxdro.errors import DataError
 from cvxdro.inputs import as_positive
+from cvxdro.inputs.observations import Observations
 from cvxdro.inputs.radius import as_price, as_radius
 from cvxdro.inputs.recipe import Recipe, on_other_rows
 
@@ -26,6 +27,7 @@ ASSIGNABLE: dict[str, Callable[[Any], Any]] = {
     "mean_radius": partial(as_positive, name="mean_radius", allow_zero=True),
     "covariance_scale": partial(as_positive, name="covariance_scale"),
 }
+DATA = ("samples", "points", "band", "support")
 EACH_BY_ITSELF = (
     "Nothing says which sets of this intersection the rows are for. Call update on each of those, "
     "and the intersection follows."
@@ -90,6 +92,8 @@ class Updatable:
     _edition: object = None
     _is_a_copy = False
     _assigned_at: object = None  # another object after any attribute is assigned
+    _was_solved_on = False
+    _earlier_rows: Sequence[Observations] = ()  # those of its latest solve, if it has others now
 
     def update(self, samples: ArrayLike, **per_row: Any) -> None:
         """Make this the set with the same options on new rows.
@@ -119,7 +123,12 @@ class Updatable:
             self.coverage.void and not new.coverage.void
         ):  # its options were tuned, perhaps on some of these rows
             new.void_guarantee(self.coverage.void)
-        start_an_edition(self, vars(new))
+        earlier = [self.possible_rows] if self._was_solved_on else self._earlier_rows
+        start_an_edition(self, vars(new) | {"_earlier_rows": earlier, "_was_solved_on": False})
+
+    def note_a_solve(self) -> None:
+        """Let its present rows count as fitted until the next solve, even after an update."""
+        vars(self).update(_was_solved_on=True, _earlier_rows=())
 
     @property
     def members(self) -> list[Any]:
@@ -152,24 +161,33 @@ class Updatable:
         return other
 
     def __setattr__(self, name: str, value: Any) -> None:
-        is_being_built = self._recipe is None and hasattr(type(self).__init__, "leaves_a_recipe")
-        options = ["samples", *(["radius", *self._recipe.accepted] if self._recipe else [])]
-        if name in options and not (is_being_built or self._is_a_copy or is_a_users(type(self))):
+        if self._is_an_option(name):
             self._assign_an_option(name, value)
         else:
             super().__setattr__(name, value)
         vars(self)["_assigned_at"] = object()
+
+    def _is_an_option(self, name: str) -> bool:
+        """Return whether a user who assigns this would expect the set to change."""
+        if self._is_a_copy or is_a_users(type(self)):
+            return False
+        if self._recipe:
+            return name in (*DATA, *ASSIGNABLE, *self._recipe.accepted)
+        if hasattr(type(self).__init__, "leaves_a_recipe"):
+            return False  # it is being built
+        return name == "samples" or (name in ASSIGNABLE and len(self.members) > 1)
 
     def _assign_an_option(self, name: str, value: Any) -> None:
         """Take a new value as a new set would, or refuse it. It must not be ignored."""
         recipe = self._recipe
         is_taken = recipe and name in ASSIGNABLE and name in recipe.accepted
         if recipe is None or not is_taken or getattr(self, name) is None:
-            raise AttributeError(
-                f"The {name} of this set cannot be assigned. Call ambiguity.update(samples) for "
-                "new rows, build the set on a cvxpy.Parameter where it takes one, or build a new "
-                "set."
-            )
+            remedy = "Build a new set."
+            if name in DATA and name != "support":
+                remedy = "Call ambiguity.update(samples) for new rows, or build a new set."
+            elif len(self.members) > 1:
+                remedy = "Assign it on the set that was intersected."
+            raise AttributeError(f"The {name} of this set cannot be assigned. {remedy}")
         checked = ASSIGNABLE[name](value)
         start_an_edition(self)
         vars(self).update({name: checked, "_recipe": recipe.but(**{name: value})})

@@ -45,6 +45,16 @@ class Band(ABC):
     cutoffs: Sequence[TailCutoff] = ()
     matrix: tuple[int, ...] | None = None  # the shape of one outcome, if it is a matrix
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse new samples or options, from which the limits were already worked out."""
+        recipe = vars(self).get("_recipe") if type(self).__module__.startswith("cvxdro.") else None
+        if recipe and name in ("samples", *recipe.accepted):
+            raise AttributeError(
+                f"The {name} of a band cannot be assigned. Build a new band, or for new rows call "
+                "update(samples) on its set."
+            )
+        super().__setattr__(name, value)
+
     @property
     def data(self) -> Observations:
         """What a set on this band knows of the samples."""

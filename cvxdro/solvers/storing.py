@@ -48,6 +48,8 @@ def store(model: Model, verdict: Verdict) -> None:
     stats = _copyable(verdict.proposal.stats)
     cvxpy_internals.store_outcome(model.problem, verdict.status, value_of(model, verdict), stats)
     model.problem.solution.attr["editions"] = model.editions
+    for ambiguity in model.sets:
+        ambiguity.note_a_solve()
 
 
 def _copyable(stats: Any) -> Any:

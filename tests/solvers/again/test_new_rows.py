@@ -240,3 +240,31 @@ def test_an_earlier_certificate_reads_as_it_did():
     text = str(certificate := dro.certify(problem))
     ambiguity.update(NEW)
     assert str(certificate) == text
+
+
+def test_data_that_would_be_ignored_cannot_be_assigned():
+    band, ball = dro.ShapeRestrictedBand(OLD, **BOX), dro.DivergenceAmbiguity(OLD, radius=1)
+    both = ball & dro.ExpectationAmbiguity(z := cp.Variable(), means=[z <= 44])
+    for owner, name, value in [
+        (dro.ConfidenceBandAmbiguity(band), "band", band),
+        (band, "samples", NEW),
+        (band, "alpha", 0.01),
+        (ball, "points", NEW),
+        (ball, "price", 3.0),
+        (both, "radius", 0.01),
+        (ball & dro.DivergenceAmbiguity(OLD, radius=2), "radius", 0.01),
+    ]:
+        with pytest.raises(AttributeError, match=f"The {name} of"):
+            setattr(owner, name, value)
+
+
+def test_the_rows_of_the_latest_solve_are_fitted_for_any_problem_on_its_decision():
+    problem = newsvendor(ambiguity := dro.EmpiricalAmbiguity(OLD))[0]
+    problem.solve()
+    ambiguity.update(NEW)
+    ambiguity.update(NEW + 0.5)
+    with pytest.raises(dro.DataError, match="fitted|built"):
+        dro.certify(cp.Problem(problem.objective), OLD, **BOX)
+    problem.solve()
+    certificate = dro.certify(cp.Problem(problem.objective), OLD, **BOX)
+    assert certificate.value > certificate.estimate
