@@ -153,4 +153,5 @@ def _hidden_in_cells(part: Any, cost: cp.Expression, ambiguity: Any) -> Array:
     above, below = np.where(np.isfinite(beyond), np.maximum(beyond, 0.0), 0.0)
     if not (above.any() or below.any()):
         return above
-    return (above + below) * part.worst(costs + above, ambiguity)[1]
+    # A cell that holds a peak draws mass by that peak, however low its own point is.
+    return (above + below) * part.worst(np.where(above > 0, high, costs), ambiguity)[1]

@@ -338,3 +338,13 @@ def test_a_far_tail_keeps_its_mass_under_a_steep_cost(side):
     at_the_median = 2**-0.1
     exact = 6 * (1 - at_the_median) + 14 * (at_the_median - np.exp(-5))
     assert dro.max_expectation(cp.exp(0.9 * side * xi)).value == approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("peak", [27.0, 27.3, 27.9, 31.0])
+def test_a_peak_in_the_cell_of_a_low_point_is_noticed(peak):
+    ambiguity = dro.KolmogorovSmirnovAmbiguity(np.linspace(5, 20, 60), support=(0, 1000))
+    cost = cp.exp(-cp.square(dro.RandomVariable(ambiguity) - peak))
+    problem = cp.Problem(cp.Minimize(dro.max_expectation(cost)))
+    with pytest.warns(dro.CvxdroWarning, match="points are too few"):
+        problem.solve()
+        assert dro.certify(problem).value == approx(ambiguity.radius, rel=0.01)
