@@ -126,8 +126,8 @@ class Ambiguity(ReleasedAttributes, Updatable, ABC):
 
     @property
     def fitted_rows(self) -> list[Observations]:
-        """The `possible_rows` of every set that it is made of, now and at its latest solve."""
-        return [self.possible_rows, *self._earlier_rows]
+        """The `possible_rows` of every set that it is made of, and earlier ones that count."""
+        return [self.possible_rows, *self._earlier_rows, *self._tuned_rows]
 
     @property
     def base_set(self) -> "Ambiguity":

@@ -93,7 +93,8 @@ class Updatable:
     _is_a_copy = False
     _assigned_at: object = None  # another object after any attribute is assigned
     _was_solved_on = False
-    _earlier_rows: Sequence[Observations] = ()  # those of its latest solve, if it has others now
+    _earlier_rows: Sequence[Observations] = ()  # those that its latest decision rests on
+    _tuned_rows: Sequence[Observations] = ()  # those that chose its options
 
     def update(self, samples: ArrayLike, **per_row: Any) -> None:
         """Make this the set with the same options on new rows.
@@ -119,16 +120,18 @@ class Updatable:
             )
         if new.data.columns != self.data.columns:  # costs were matched to the old names, if any
             new.data = new.data.but(columns=self.data.columns)
-        if (
-            self.coverage.void and not new.coverage.void
-        ):  # its options were tuned, perhaps on some of these rows
+        if self.coverage.void:  # its options were tuned, perhaps on some of the new rows
             new.void_guarantee(self.coverage.void)
-        earlier = [self.possible_rows] if self._was_solved_on else self._earlier_rows
+            new._tuned_rows = self._tuned_rows or [self.possible_rows]
+        earlier = [*self._earlier_rows, *([self.possible_rows] if self._was_solved_on else [])]
         start_an_edition(self, vars(new) | {"_earlier_rows": earlier, "_was_solved_on": False})
 
-    def note_a_solve(self) -> None:
-        """Let its present rows count as fitted until the next solve, even after an update."""
-        vars(self).update(_was_solved_on=True, _earlier_rows=())
+    def note_a_solve(self, warm: bool) -> None:
+        """Let its present rows count as fitted until a solve starts afresh, even after an update.
+
+        A `warm` solve starts from the last decision, and may stay there.
+        """
+        vars(self).update(_was_solved_on=True, _earlier_rows=self._earlier_rows if warm else ())
 
     @property
     def members(self) -> list[Any]:

@@ -128,6 +128,7 @@ def run(problem: cp.Problem, method: Method, options: Mapping[str, Any]) -> tupl
     chosen, name, options = method_named(method), name_of(method), dict(options)
     verbose = bool(options.get("verbose") or options.get("solver_verbose"))
     recorder = Recorder(options.get("time_limit"), verbose)
+    warm = bool(options.get("warm_start"))
     as_a_ratio = bool(options.pop("qcp", False)) and is_ratio(problem)
     options = _method_options(method, options)
     model = Model(problem, ratio=as_a_ratio)
@@ -142,13 +143,13 @@ def run(problem: cp.Problem, method: Method, options: Mapping[str, Any]) -> tupl
     except KeyboardInterrupt:
         if recorder.best is not None:  # the program stops, but the work so far is not lost
             stopped = recorder.proposal(model, cp.USER_LIMIT)
-            storing.store(model, gate.judge(model, stopped, ours=chosen in OURS))
+            storing.store(model, gate.judge(model, stopped, ours=chosen in OURS), warm)
         raise
     if verdict.proposal.stats is None:
         stats = cvxpy_internals.SolverStats(name, recorder.seconds, num_iters=recorder.iterations)
         verdict = verdict._replace(proposal=verdict.proposal._replace(stats=stats))
     if verdict.frozen is not None or not recorder.interrupted:
-        storing.store(model, verdict)
+        storing.store(model, verdict, warm)
     if recorder.interrupted:
         raise KeyboardInterrupt
     return _result(name, model, verdict, recorder), verdict

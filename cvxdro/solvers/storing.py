@@ -33,7 +33,7 @@ def value_of(model: Model, verdict: Verdict) -> float:
     return float(model.sense * verdict.loss)
 
 
-def store(model: Model, verdict: Verdict) -> None:
+def store(model: Model, verdict: Verdict, warm: bool = False) -> None:
     decision = verdict.frozen
     for variable in model.variables:
         assign(variable, np.array(decision.values[variable]) if decision else None)
@@ -49,7 +49,7 @@ def store(model: Model, verdict: Verdict) -> None:
     cvxpy_internals.store_outcome(model.problem, verdict.status, value_of(model, verdict), stats)
     model.problem.solution.attr["editions"] = model.editions
     for ambiguity in model.sets:
-        ambiguity.note_a_solve()
+        ambiguity.note_a_solve(warm)
 
 
 def _copyable(stats: Any) -> Any:

@@ -268,3 +268,30 @@ def test_the_rows_of_the_latest_solve_are_fitted_for_any_problem_on_its_decision
     problem.solve()
     certificate = dro.certify(cp.Problem(problem.objective), OLD, **BOX)
     assert certificate.value > certificate.estimate
+
+
+def test_the_rows_behind_a_warm_start_count_as_fitted():
+    problem = newsvendor(ambiguity := dro.EmpiricalAmbiguity(OLD))[0]
+    problem.solve()
+    for rows in (NEW, NEW + 0.5):
+        ambiguity.update(rows)
+        dro.solve(problem, "bundle", warm_start=True)
+    with pytest.raises(dro.DataError, match="fitted|built"):
+        dro.certify(problem, OLD, **BOX)
+
+
+def test_the_rows_that_tuned_a_set_count_as_fitted():
+    sets = []
+
+    def model(rows, radius):
+        sets.append(dro.DivergenceAmbiguity(rows, radius=radius))
+        return newsvendor(sets[-1])[0]
+
+    problem = dro.tune(model, OLD, {"radius": [0.01, 0.1]}).problem
+    for rows in (NEW, NEW + 0.5):
+        sets[-1].update(rows)
+        problem.solve()
+    with pytest.raises(dro.DataError, match="fitted|built"):
+        dro.certify(problem, OLD, **BOX)
+    certificate = dro.certify(problem, NEW + 0.25, **BOX)
+    assert certificate.value > certificate.estimate
