@@ -226,7 +226,9 @@ def test_an_optimum_on_the_edge_of_the_domain():
 def test_a_method_returns_its_outcome_and_dispatch_stores_it(name, monkeypatch):
     problem, order, term = newsvendor(flat_set())
     stored = []
-    monkeypatch.setattr("cvxdro.solvers.storing.store", lambda model, found: stored.append(found))
+    monkeypatch.setattr(
+        "cvxdro.solvers.storing.store", lambda model, found, warm: stored.append(found)
+    )
     problem.solve(method=name)
     assert order.value is None and problem.status is None and term.value is None
     assert stored[0].decision[order] == pytest.approx(0.9655, abs=0.02)

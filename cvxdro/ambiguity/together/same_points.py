@@ -250,7 +250,8 @@ def _require_the_same_points(first: Any, second: Any) -> None:
         raise ModelError(
             f"{first!r} and {second!r} cannot be intersected. That takes the very same points, "
             "two bands on one support, or a MomentAmbiguity or an ExpectationAmbiguity as one of "
-            f"them. {remedy}"
+            f"them. {remedy} If an update has moved the points, build the intersection and its "
+            "problem again."
         )
     names = [each.data.columns for each in (first, second)]
     if all(names) and names[0] != names[1]:
