@@ -32,6 +32,7 @@ from cvxdro.tolerances import SOLVER_NOISE, allowance
 
 FEWEST_BLOCKS, MOST_ENTRIES, MOST_ROUNDS = 10, 2, 150
 FEWEST_POINTS = 500  # in a block: with fewer, the whole program is as quick
+MOST_IN_ALL = 50_000  # points: beyond that, the whole program is slower and takes much memory
 FURTHER = 30.0  # each time the cuts leave the loss unbounded, probes go this much further out
 WIDENINGS = 6
 ROUGH = 1e-3  # of the loss: the gap at which the whole sets are first searched
@@ -55,7 +56,8 @@ def suits(model: Model) -> bool:
     """Return whether the model is separable, with piecewise linear costs."""
     if len(model.parts) < FEWEST_BLOCKS or model.obstacle_to_subgradients():
         return False
-    if np.mean([len(part.points) for part in model.parts]) < FEWEST_POINTS:
+    counts = [len(part.points) for part in model.parts]
+    if np.mean(counts) < FEWEST_POINTS and sum(counts) <= MOST_IN_ALL:
         return False
     plain = all(part.cost.is_pwl() and not part.constraints for part in model.parts)
     if not plain or model.robust_constraints or weights_in_the_loss(model) is None:
