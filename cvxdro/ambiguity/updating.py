@@ -120,7 +120,8 @@ class Updatable:
             )
         if new.data.columns != self.data.columns:  # costs were matched to the old names, if any
             new.data = new.data.but(columns=self.data.columns)
-        if self.coverage.void:  # its options were tuned, perhaps on some of the new rows
+        # Its options were tuned. An intersection's own void comes again, and spares its sets.
+        if self.coverage.void and not new.coverage.void:
             new.void_guarantee(self.coverage.void)
             new._tuned_rows = self._tuned_rows or [self.possible_rows]
         earlier = [*self._earlier_rows, *([self.possible_rows] if self._was_solved_on else [])]

@@ -295,3 +295,12 @@ def test_the_rows_that_tuned_a_set_count_as_fitted():
         dro.certify(problem, OLD, **BOX)
     certificate = dro.certify(problem, NEW + 0.25, **BOX)
     assert certificate.value > certificate.estimate
+
+
+def test_an_intersection_with_no_guarantee_takes_none_from_its_updated_sets():
+    balls = [dro.DivergenceAmbiguity(OLD, divergence=each) for each in ("kl", "hellinger")]
+    term = dro.max_expectation(dro.RandomVariable(balls[0] & balls[1]))
+    for ball in balls:
+        ball.update(NEW)
+    assert term.value > NEW.mean()
+    assert [ball.guarantee for ball in balls] == ["asymptotic"] * 2
